@@ -1,0 +1,1 @@
+"""Where state lives, and how the files that people write are read."""

@@ -1,0 +1,56 @@
+"""The folder that holds all state."""
+
+import os
+import stat
+from dataclasses import dataclass
+from pathlib import Path
+
+from protocol.errors import InvalidInput
+
+
+@dataclass(frozen=True)
+class Home:
+    path: Path
+
+    @classmethod
+    def locate(cls, given: str | None = None) -> "Home":
+        chosen = given or os.environ.get("ORCH_HOME") or "~/.orch"
+        return cls(Path(os.path.abspath(os.path.expanduser(chosen))))
+
+    @property
+    def database(self) -> Path:
+        return self.path / "orch.db"
+
+    @property
+    def spool(self) -> Path:
+        return self.path / "spool"
+
+    @property
+    def doorbell(self) -> Path:
+        return self.path / "doorbell"
+
+    @property
+    def worker_log(self) -> Path:
+        return self.path / "workers.log"
+
+    def prepare(self) -> None:
+        """Create the folder, and close it to others: it holds commands and environments."""
+        try:
+            self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
+            found = self.path.stat()
+            if found.st_uid != os.geteuid() or found.st_mode & stat.S_ISVTX:
+                raise InvalidInput(
+                    f"{self.path}: the home folder must be yours alone. "
+                    "Name another with --home or ORCH_HOME."
+                )
+            if found.st_mode & 0o077:
+                self.path.chmod(0o700)
+            self.spool.mkdir(mode=0o700, exist_ok=True)
+            # Never open a database that exists: closing it would drop this process's locks.
+            if not self.database.exists():
+                os.close(os.open(self.database, os.O_CREAT | os.O_WRONLY, 0o600))
+        except OSError as error:
+            raise InvalidInput(
+                f"{self.path}: cannot use it as the home folder: {error.strerror}. "
+                "Name another with --home or ORCH_HOME."
+            ) from None

@@ -1,0 +1,53 @@
+"""The one place where a file that a person saved becomes text."""
+
+import codecs
+from pathlib import Path
+
+from protocol.errors import InvalidInput
+
+MAX_FILE_BYTES = 32 << 20
+
+_MARKS = (  # UTF-32 comes first, because its little-endian mark begins with UTF-16's.
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: Path, shown_as: str | None = None) -> str:
+    name = shown_as or str(path)
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise InvalidInput(f"{name}: cannot read it: {error.strerror}. Check the path.") from None
+    return decode_text(data, name)
+
+
+def decode_text(data: bytes, name: str) -> str:
+    """Decode Unicode in any of its forms, and make every line end in a line feed."""
+    if len(data) > MAX_FILE_BYTES:
+        raise InvalidInput(
+            f"{name}: larger than the limit of {MAX_FILE_BYTES >> 20} MiB. Split it."
+        )
+    encoding = _encoding(data)
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        # Code pages cannot be told apart, and a wrong guess would change a command or a path.
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InvalidInput(
+            f"{name}:{line}: byte 0x{data[error.start]:02x} is not {encoding.upper()}. "
+            "The file may be in a legacy code page; save it as UTF-8."
+        ) from None
+    return text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _encoding(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    if data[1:2] == b"\0":
+        return "utf-16-le"
+    return "utf-16-be" if data[:1] == b"\0" else "utf-8"

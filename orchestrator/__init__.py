@@ -1,0 +1,1 @@
+"""An orchestrator that keeps work running through failure."""

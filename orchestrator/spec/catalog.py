@@ -1,0 +1,114 @@
+"""The named records of one kind, and lookups in them that explain themselves when they fail."""
+
+import re
+from collections.abc import Iterable
+from typing import Any, Generic, NamedTuple, TypeVar
+
+from msgspec import structs
+
+from orchestrator.spec.binding import Scope
+from orchestrator.spec.schema import JobSpec, Record
+from orchestrator.spec.tree import Table
+from protocol.errors import quoted, suggest
+
+R = TypeVar("R", bound=Record)
+
+
+class Origin(NamedTuple):
+    """Where a record was written. The copies of a sweep share one."""
+
+    node: Table
+    scope: Scope
+
+
+class Catalog(Generic[R]):
+    def __init__(self, noun: str, section: str) -> None:
+        self.noun = noun
+        self.section = section
+        self.records: list[R] = []
+        self.origins: list[Origin] = []
+        self.index: dict[str, int] = {}
+        self.is_whole = True  # If not, a name that is missing may be no error of its own.
+        self._copies: dict[int, list[JobSpec]] = {}
+        self._matches: dict[str, tuple[int, ...]] = {}
+
+    def add(self, record: R, origin: Origin) -> None:
+        name = getattr(record, "name", None)
+        place = self.index.setdefault(name, len(self.records)) if name else len(self.records)
+        if place == len(self.records):
+            self.records.append(record)
+            self.origins.append(origin)
+            return
+        first, first_origin = self.records[place], self.origins[place]
+        if first_origin is not origin:
+            cause = f"the name {quoted(str(name))} is taken on line {first_origin.node.line}"
+            origin.scope.error(origin.node.line, f"{cause}. Rename one.", topic="duplicate")
+        elif _essence(first) != _essence(record):
+            origin.scope.error(
+                origin.node.line,
+                f"copies that differ share the name {quoted(str(name))}. "
+                "Put each parameter in the name.",
+                topic="duplicate",
+            )
+        elif isinstance(record, JobSpec):
+            self._copies.setdefault(place, []).append(record)
+
+    def merge_copies(self) -> None:
+        """Give a job that a sweep made many times the lists of all its copies."""
+        for place, copies in self._copies.items():
+            first = self.records[place]
+            lists = {
+                key: tuple(dict.fromkeys(x for job in (first, *copies) for x in getattr(job, key)))
+                for key in _LIST_KEYS
+            }
+            self.records[place] = structs.replace(first, **lists)
+        self._copies.clear()
+
+    def find(self, names: Iterable[str], key: str, origin: Origin) -> list[int]:
+        found = []
+        for name in names:
+            if (place := self.index.get(name)) is not None:
+                found.append(place)
+            elif self.is_whole:
+                self._unknown(name, key, origin)
+        return found
+
+    def search(
+        self, pattern: str, key: str, origin: Origin, but: int | None = None
+    ) -> tuple[int, ...]:
+        """The records whose names hold a match. One besides `but` must."""
+        try:
+            if pattern not in self._matches:
+                search = re.compile(pattern).search
+                self._matches[pattern] = tuple(i for name, i in self.index.items() if search(name))
+        except (re.error, OverflowError, RecursionError) as error:
+            found: tuple[int, ...] = ()
+            fault = f"is not a regular expression: {error}. Escape special characters with \\."
+        else:
+            found = self._matches[pattern]
+            if found not in ((), (but,)) or not self.is_whole:
+                return found
+            fault = f"matches no {'other ' if found else ''}{self.noun}. Correct or remove it."
+        line = origin.node.line_of(key, pattern)
+        origin.scope.error(line, f"{key}: {quoted(pattern)} {fault}", topic=_topic(key, pattern))
+        return found
+
+    def _unknown(self, name: str, key: str, origin: Origin) -> None:
+        line, topic = origin.node.line_of(key, name), _topic(key, name)
+        if not origin.scope.problems.has(line, topic):
+            remedy = suggest(name, self.index, f'Add it under "{self.section}".')
+            message = f"{key}: unknown {self.noun} {quoted(name)}.{remedy}"
+            origin.scope.error(line, message, topic=topic)
+
+
+_LIST_KEYS = [field.name for field in structs.fields(JobSpec) if field.default == ()]
+
+
+def _essence(record: Record) -> Any:
+    """What the copies of a record must share if they are to be one."""
+    return record.command if isinstance(record, JobSpec) else record
+
+
+def _topic(key: str, name: str) -> str:
+    """Names that differ only in their numbers, as in a sweep, are one mistake."""
+    return key + re.sub(r"\d+", "", name)

@@ -1,0 +1,26 @@
+"""One parser for each format. Each is imported only when a file needs it."""
+
+import re
+from importlib import import_module
+from pathlib import PurePath
+
+from orchestrator.spec.limits import MAX_DEPTH
+from orchestrator.spec.problems import Problems
+from orchestrator.spec.tree import Node
+
+TOO_DEEP = f"nested more than {MAX_DEPTH} levels deep, which is the limit. Flatten it."
+
+_BY_SUFFIX = {".yaml": "yaml", ".yml": "yaml", ".json": "json5", ".json5": "json5", ".kdl": "kdl"}
+
+
+def parse(text: str, problems: Problems) -> Node:
+    """Parse by the suffix of the source's name or, where that says nothing, by the content."""
+    name = _BY_SUFFIX.get(PurePath(problems.source).suffix.lower()) or _guess(text)
+    tree: Node = import_module(f"{__name__}.{name}").parse(text, problems)
+    return tree
+
+
+def _guess(text: str) -> str:
+    if re.search(r'^job[ \t]+"', text, re.MULTILINE):
+        return "kdl"
+    return "json5" if text.lstrip().startswith(("{", "//", "/*")) else "yaml"

@@ -1,0 +1,101 @@
+"""YAML, built from the parser's events so that depth and aliases are bounded as they come."""
+
+import yaml
+
+from orchestrator.spec.formats import TOO_DEEP
+from orchestrator.spec.limits import MAX_DEPTH, MAX_VALUES
+from orchestrator.spec.problems import Problems
+from orchestrator.spec.tree import Items, Node, Scalar, Table, members
+
+_Loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+
+
+def parse(text: str, problems: Problems) -> Node:
+    try:
+        return _Builder(text, problems).document()
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line if error.problem_mark else 0
+        has_tab = "\t" in "".join(text.split("\n")[line : line + 1])
+        remedy = "Indent with spaces, not tabs." if has_tab else "Check quotes and indentation."
+        began = error.context_mark
+        context = f" ({error.context}, from line {began.line + 1})" if began else ""
+        problems.stop(line + 1, f"not valid YAML: {error.problem}{context}. {remedy}")
+    except yaml.reader.ReaderError as error:
+        line = text.count("\n", 0, max(text.find(chr(error.character)), 0))
+        problems.stop(line + 1, f"not valid YAML: {error.reason}. Remove the character.")
+
+
+class _Builder:
+    def __init__(self, text: str, problems: Problems) -> None:
+        self._events = yaml.parse(text, _Loader)
+        self._problems = problems
+        self._anchors: dict[str, tuple[Node, int, int]] = {}  # The node, its values, its height.
+        self._values = 0
+        self._deepest = 0
+
+    def document(self) -> Node:
+        root: Node | None = None
+        for event in self._events:
+            if isinstance(event, yaml.NodeEvent):
+                node = self._node(event, 0)
+                if root is not None and members(node):
+                    self._problems.stop(node.line, "a second YAML document. Keep one in a file.")
+                root = root or node
+        return root or Scalar(1, "", bare=True)
+
+    def _node(self, event: yaml.NodeEvent, depth: int) -> Node:
+        line = event.start_mark.line + 1 if event.start_mark else 1
+        if isinstance(event, yaml.AliasEvent):
+            if event.anchor not in self._anchors:
+                self._problems.stop(line, f"no &{event.anchor} ends before this alias. Define it.")
+            node, values, height = self._anchors[event.anchor]
+            self._count(line, values, depth + height)
+            return node
+
+        values_before, deepest_before, self._deepest = self._values, self._deepest, 0
+        self._count(line, 1, depth)
+        if isinstance(event, yaml.ScalarEvent):
+            if event.tag and event.tag.startswith("!"):
+                self._problems.error(line, f'YAML reads "{event.tag}" as a tag. Quote the value.')
+            node = Scalar(line, event.value, bare=event.implicit[0] and not event.style)
+        elif isinstance(event, yaml.SequenceStartEvent):
+            node = Items(line, self._children(depth))
+        else:
+            node = self._table(line, self._children(depth))
+        if event.anchor:
+            self._anchors[event.anchor] = node, self._values - values_before, self._deepest - depth
+        self._deepest = max(self._deepest, deepest_before)
+        return node
+
+    def _children(self, depth: int) -> list[Node]:
+        children = []
+        while isinstance(event := next(self._events), yaml.NodeEvent):
+            children.append(self._node(event, depth + 1))
+        return children
+
+    def _table(self, line: int, children: list[Node]) -> Table:
+        table = Table(line)
+        merged: list[Node] = []
+        for key, value in zip(children[::2], children[1::2], strict=True):
+            if not isinstance(key, Scalar):
+                self._problems.error(key.line, "a key must be text. Quote a value that starts {.")
+            elif key.bare and key.text == "<<":
+                merged += members(value)
+            else:
+                table.add(key.text, key.line, value, self._problems)
+        for other in merged:
+            if not isinstance(other, Table):
+                self._problems.stop(line, "<< merges mappings only. Give it an alias of one.")
+            for name, value in other.without(table.entries).entries.items():
+                table.add(name, other.key_lines[name], value, self._problems)
+        return table
+
+    def _count(self, line: int, values: int, depth: int) -> None:
+        self._values += values
+        self._deepest = max(self._deepest, depth)
+        if depth > MAX_DEPTH:
+            self._problems.stop(line, TOO_DEEP)
+        if self._values > MAX_VALUES:
+            self._problems.stop(
+                line, f"with aliases written out, over the limit of {MAX_VALUES:,} values."
+            )

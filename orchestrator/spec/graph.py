@@ -1,0 +1,51 @@
+"""A workflow that has been expanded and checked: every name in it is known, and it has no cycle."""
+
+from msgspec import Struct
+
+from orchestrator.spec.schema import (
+    Action,
+    FailureHandler,
+    FileSpec,
+    JobSpec,
+    Resources,
+    Scheduler,
+    UserDataSpec,
+    WorkflowSpec,
+)
+
+Places = tuple[int, ...]  # Positions in one of the graph's lists, ascending.
+
+
+class Links(Struct, frozen=True):
+    """What a job waits for, reads and writes. Jobs that declare the same share one."""
+
+    blockers: Places = ()
+    input_files: Places = ()
+    output_files: Places = ()
+    input_user_data: Places = ()
+    output_user_data: Places = ()
+
+
+class Graph(Struct, frozen=True):
+    workflow: WorkflowSpec
+    jobs: list[JobSpec]
+    links: list[Links]  # One for each job.
+    files: list[FileSpec] = []
+    user_data: list[UserDataSpec] = []
+    resources: list[Resources] = []
+    handlers: list[FailureHandler] = []
+    schedulers: list[Scheduler] = []
+    actions: list[tuple[Action, Places]] = []  # With the jobs that each one watches.
+    warnings: list[str] = []
+
+    def external_inputs(self) -> list[tuple[str, str]]:
+        """The files that a job reads and no other job makes, each as a path and a reader."""
+        enabled = [pair for pair in zip(self.jobs, self.links, strict=True) if not pair[0].disabled]
+        made = {place for _, links in enabled for place in links.output_files}
+        readers = {
+            place: job.name
+            for job, links in reversed(enabled)
+            for place in links.input_files
+            if place not in made
+        }
+        return [(self.files[place].path, readers[place]) for place in sorted(readers)]

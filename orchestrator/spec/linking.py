@@ -1,0 +1,133 @@
+"""Turns the names that jobs mention into dependencies, and looks for cycles among them."""
+
+from collections import defaultdict
+from graphlib import CycleError, TopologicalSorter
+from operator import attrgetter
+from typing import Any
+
+from msgspec import structs
+
+from orchestrator.spec.catalog import Catalog, Origin
+from orchestrator.spec.graph import Links, Places
+from orchestrator.spec.limits import MAX_LINKS
+from orchestrator.spec.references import references_in, with_paths
+from orchestrator.spec.schema import FileSpec, JobSpec, UserDataSpec
+from protocol.errors import quoted
+
+_REGEX_KEYS = {
+    "input_files": "input_file_regexes",
+    "output_files": "output_file_regexes",
+    "input_user_data": "input_user_data_regexes",
+    "output_user_data": "output_user_data_regexes",
+}
+_uses_of = attrgetter(*_REGEX_KEYS, *_REGEX_KEYS.values())
+_MOST_CYCLES = 10
+
+
+class Linker:
+    """Work is done once for each distinct declaration, so a wide fan-in costs its width."""
+
+    def __init__(
+        self, jobs: Catalog[JobSpec], files: Catalog[FileSpec], user_data: Catalog[UserDataSpec]
+    ) -> None:
+        self._jobs = jobs
+        self._files = files
+        self._user_data = user_data
+        self._paths = {file.name: file.path for file in files.records}
+        self._file_writers: dict[int, list[int]] = defaultdict(list)
+        self._data_writers: dict[int, list[int]] = defaultdict(list)
+        self._uses: dict[Any, Links] = {}
+        self._blockers: dict[Any, tuple[Places, frozenset[int]]] = {}
+        self._room = MAX_LINKS
+
+    def link(self) -> list[Links]:
+        uses = [self._read_uses(place) for place in range(len(self._jobs.records))]
+        links = [self._add_blockers(place, own) for place, own in enumerate(uses)]
+        self._check_cycles(links)
+        return links
+
+    def _read_uses(self, place: int) -> Links:
+        job, origin = self._jobs.records[place], self._jobs.origins[place]
+        mentioned = references_in(job.command) if "${" in job.command else []
+        if mentioned:
+            command = with_paths(job.command, self._paths)
+            self._jobs.records[place] = structs.replace(job, command=command)
+        declaration = (_uses_of(job), *mentioned)
+        uses = self._uses.get(declaration)
+        if uses is None:
+            found = {key: self._resolve(job, key, mentioned, origin) for key in _REGEX_KEYS}
+            uses = self._uses[declaration] = Links(**found)
+        self._spend(sum(map(len, structs.astuple(uses))), origin)
+        for file in uses.output_files:
+            self._file_writers[file].append(place)
+        for record in uses.output_user_data:
+            self._data_writers[record].append(place)
+        return uses
+
+    def _resolve(
+        self, job: JobSpec, key: str, mentioned: list[tuple[str, str]], origin: Origin
+    ) -> Places:
+        catalog = self._files if key.endswith("files") else self._user_data
+        found = set(catalog.find(getattr(job, key), key, origin))
+        found.update(catalog.find((name for k, name in mentioned if k == key), "command", origin))
+        for pattern in getattr(job, _REGEX_KEYS[key]):
+            found.update(catalog.search(pattern, _REGEX_KEYS[key], origin))
+        return tuple(sorted(found))
+
+    def _add_blockers(self, place: int, uses: Links) -> Links:
+        job, origin = self._jobs.records[place], self._jobs.origins[place]
+        declaration = job.depends_on, job.depends_on_regexes, uses.input_files, uses.input_user_data
+        if not any(declaration):
+            return uses
+        if declaration not in self._blockers:
+            found = set(self._jobs.find(job.depends_on, "depends_on", origin))
+            for pattern in job.depends_on_regexes:
+                found.update(self._jobs.search(pattern, "depends_on_regexes", origin, but=place))
+            found.update(*(self._file_writers[file] for file in uses.input_files))
+            found.update(*(self._data_writers[record] for record in uses.input_user_data))
+            self._spend(len(found), origin)
+            self._blockers[declaration] = tuple(sorted(found)), frozenset(found)
+        blockers, members = self._blockers[declaration]
+        # A job may match its own regex, or update a file in place. Only naming itself is a cycle.
+        if place in members and job.name not in job.depends_on:
+            self._spend(len(blockers), origin)
+            blockers = tuple(other for other in blockers if other != place)
+        return structs.replace(uses, blockers=blockers)
+
+    def _spend(self, links: int, origin: Origin) -> None:
+        self._room -= links
+        if self._room < 0:
+            origin.scope.problems.stop(
+                origin.node.line,
+                f"{origin.scope.owner}: past the limit of {MAX_LINKS:,} dependencies. "
+                "Put one job between two stages, and depend on that.",
+            )
+
+    def _check_cycles(self, links: list[Links]) -> None:
+        # A shared list of blockers is one node, numbered below zero, between its two sides.
+        edges: dict[int, Places] = {}
+        for place, own in enumerate(links):
+            if own.blockers:
+                edges[place] = (-id(own.blockers),)
+                edges[-id(own.blockers)] = own.blockers
+        for _ in range(_MOST_CYCLES):
+            try:
+                TopologicalSorter(edges).prepare()
+                return
+            except CycleError as error:
+                cycle = [place for place in reversed(error.args[1][1:]) if place >= 0]
+            self._report_cycle(cycle)
+            for place in cycle:
+                del edges[place]
+
+    def _report_cycle(self, cycle: list[int]) -> None:
+        start = cycle.index(min(cycle))
+        cycle = [*cycle[start:], *cycle[: start + 1]]
+        names = [quoted(self._jobs.records[place].name) for place in cycle]
+        path = " -> ".join(names if len(names) <= 12 else [*names[:10], "...", names[-1]])
+        node, scope = self._jobs.origins[cycle[0]]
+        scope.error(
+            node.line_of("depends_on"),
+            f"dependency cycle, each waiting for the next: {path}. Remove one dependency.",
+            topic="cycle",
+        )

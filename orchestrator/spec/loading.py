@@ -1,0 +1,137 @@
+"""Reads a workflow: parse, fill in variables, expand sweeps, link, check."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from orchestrator.spec import formats
+from orchestrator.spec.binding import Scope, as_table, bind
+from orchestrator.spec.catalog import Catalog, Origin
+from orchestrator.spec.graph import Graph, Places
+from orchestrator.spec.linking import Linker
+from orchestrator.spec.problems import Problems
+from orchestrator.spec.schema import (
+    Action,
+    FailureHandler,
+    FileSpec,
+    JobSpec,
+    Record,
+    Resources,
+    Scheduler,
+    UserDataSpec,
+    WorkflowSpec,
+)
+from orchestrator.spec.sweeps import Sweeper
+from orchestrator.spec.tree import Table, members
+from orchestrator.spec.variables import apply_variables
+from protocol.errors import quoted
+
+_SECTIONS: dict[str, tuple[str, type[Record]]] = {
+    "jobs": ("job", JobSpec),
+    "files": ("file", FileSpec),
+    "user_data": ("user data", UserDataSpec),
+    "resource_requirements": ("resource requirements", Resources),
+    "failure_handlers": ("failure handler", FailureHandler),
+    "slurm_schedulers": ("scheduler", Scheduler),
+    "actions": ("action", Action),
+}
+_SWEPT = ("jobs", "files", "user_data")
+_NAMED_BY_JOBS = {
+    "resource_requirements": "resource_requirements",
+    "failure_handler": "failure_handlers",
+    "scheduler": "slurm_schedulers",
+}
+
+
+def load_workflow(text: str, source: str, folder: Path, environ: Mapping[str, str]) -> Graph:
+    """Check a workflow. Raises InvalidInput with every problem found.
+
+    `source` names it in messages, and its suffix chooses the format.
+    """
+    problems = Problems(source)
+    scope = Scope(problems, "workflow")
+    parsed = formats.parse(text, problems)
+    if not isinstance(parsed, Table):
+        problems.stop(parsed.line, 'not a workflow. It needs the keys "name" and "jobs".')
+    root, variables = apply_variables(parsed, environ, scope)
+
+    elsewhere = (*_SECTIONS, "variables", "parameters", "parameters_file")
+    workflow = bind(WorkflowSpec, root, scope, also=elsewhere)
+    sweeper = Sweeper(root, variables, folder, scope)
+    found = {section: _read_section(root, section, sweeper, scope) for section in _SECTIONS}
+    jobs = found["jobs"]
+    if not members(root.entries.get("jobs")):
+        scope.error(root.line_of("jobs"), 'there are no jobs. List at least one under "jobs".')
+
+    for key, section in _NAMED_BY_JOBS.items():
+        for job, origin in zip(jobs.records, jobs.origins, strict=True):
+            if (name := getattr(job, key)) is not None:
+                found[section].find([name], key, origin)
+    _check_handlers(found["failure_handlers"])
+    links = Linker(jobs, found["files"], found["user_data"]).link()
+    actions = [
+        (action, _check_action(action, origin, jobs, found["slurm_schedulers"]))
+        for action, origin in zip(found["actions"].records, found["actions"].origins, strict=True)
+    ]
+    problems.raise_if_any()
+    return Graph(
+        workflow=workflow,
+        jobs=jobs.records,
+        links=links,
+        files=found["files"].records,
+        user_data=found["user_data"].records,
+        resources=found["resource_requirements"].records,
+        handlers=found["failure_handlers"].records,
+        schedulers=found["slurm_schedulers"].records,
+        actions=actions,
+        warnings=problems.warnings,
+    )
+
+
+def _read_section(root: Table, section: str, sweeper: Sweeper, outer: Scope) -> Catalog[Any]:
+    noun, record = _SECTIONS[section]
+    catalog: Catalog[Any] = Catalog(noun, section)
+    sweeper.is_whole = True
+    for number, item in enumerate(members(root.entries.get(section)), start=1):
+        if (node := as_table(item, f"each item of {section}", outer)) is None:
+            continue
+        name = node.text_of("name")
+        scope = Scope(outer.problems, f"{noun} {quoted(name) if name else number}")
+        origin = Origin(node, scope)
+        if section in _SWEPT:
+            for copy in sweeper.expand(record, node, scope):
+                catalog.add(copy, origin)
+        else:
+            catalog.add(bind(record, node, scope), origin)
+    catalog.is_whole = sweeper.is_whole
+    catalog.merge_copies()
+    return catalog
+
+
+def _check_handlers(handlers: Catalog[FailureHandler]) -> None:
+    for handler, (node, scope) in zip(handlers.records, handlers.origins, strict=True):
+        if not all(rule.exit_codes or rule.match_all_exit_codes for rule in handler.rules):
+            scope.problems.warn(
+                node.line_of("rules"),
+                f"{scope.owner}: a rule matches nothing. "
+                "Give it exit_codes or match_all_exit_codes.",
+            )
+
+
+def _check_action(
+    action: Action, origin: Origin, jobs: Catalog[JobSpec], schedulers: Catalog[Scheduler]
+) -> Places:
+    """Return the jobs that the action watches."""
+    node, scope = origin
+    if action.action_type == "run_commands" and not action.commands:
+        scope.error(node.line, 'run_commands has nothing to run. Add "commands".')
+    if action.action_type == "schedule_nodes" and action.scheduler is None:
+        scope.error(node.line, 'schedule_nodes names no scheduler. Add "scheduler".')
+    if action.scheduler is not None and action.scheduler_type == "slurm":
+        schedulers.find([action.scheduler], "scheduler", origin)
+    if action.trigger_type.startswith("on_jobs") and not (action.jobs or action.job_name_regexes):
+        scope.error(node.line, 'the trigger watches no jobs. Add "jobs" or "job_name_regexes".')
+    watched = set(jobs.find(action.jobs, "jobs", origin))
+    for pattern in action.job_name_regexes:
+        watched.update(jobs.search(pattern, "job_name_regexes", origin))
+    return tuple(sorted(watched))

@@ -1,0 +1,51 @@
+"""The values that one parameter takes. They stay text, so `007` and `3.10` arrive as written."""
+
+import re
+from decimal import Decimal, localcontext
+
+from orchestrator.spec.limits import MAX_COPIES
+
+_NUMBER = r"\s*([-+]?(?:\d{1,30}(?:\.\d{0,30})?|\.\d{1,30})(?:[eE][-+]?\d{1,2})?)\s*"
+_RANGE = re.compile(rf"{_NUMBER}:{_NUMBER}(?::{_NUMBER})?")
+_ITEM = re.compile(r"""\s*+(?:'([^']*)'|"((?:[^"\\]|\\.)*)"|([^,'"\[\]][^,\[\]]*))\s*(?:,|\Z)""")
+_EXACT = 300  # Digits: more than any sum or product of the numbers that _NUMBER admits.
+
+
+def parse_values(written: str) -> list[str]:
+    """Read a range, a list or a single value. Raises ValueError with the remedy."""
+    text = written.strip()
+    if text.startswith("["):
+        return _list(text)
+    if match := _RANGE.fullmatch(text):
+        return _range(match[1], match[2], match[3] or "1")
+    if re.match(r"[-+.\d]*:|[-+]?\d+\.\.\d+$", text):
+        raise ValueError('is not a range. Write "1:10" or "0:100:5", or a list for plain values.')
+    return [written]
+
+
+def _list(text: str) -> list[str]:
+    body, position, values = text[1:-1].rstrip(), 0, []
+    while match := _ITEM.match(body, position):
+        single, double, bare = match.groups()
+        values.append(bare.strip() if bare else single or re.sub(r'\\(["\\])', r"\1", double or ""))
+        position = match.end()
+    if position < len(body) or not text.endswith("]"):
+        raise ValueError("""is not a list. Write it like "[1,5]" or "['a','b']".""")
+    if not values:
+        raise ValueError("has no values. Give at least one.")
+    return values
+
+
+def _range(*written: str) -> list[str]:
+    """An inclusive range, worked out in decimal so that steps of 0.1 do not drift."""
+    start, stop, step = map(Decimal, written)
+    with localcontext(prec=_EXACT):
+        if not step or (stop - start) * step < 0:
+            raise ValueError("never reaches its end. Check the order and the step.")
+        length = int((stop - start) // step) + 1
+        if length > MAX_COPIES:
+            raise ValueError(f"has {length:,} values; the limit is {MAX_COPIES:,}.")
+        if all(part.lstrip("+-").isdigit() for part in written):
+            return list(map(str, range(int(start), int(start + length * step), int(step))))
+        texts = (format((start + i * step).normalize(), "f") for i in range(length))
+        return [text if "." in text else f"{text}.0" for text in texts]

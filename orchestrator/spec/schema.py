@@ -1,0 +1,202 @@
+"""The keys of a workflow file. Some of these records are stored as JSON, so fields only grow."""
+
+from typing import Any, ClassVar, Literal
+
+from msgspec import Struct
+
+from orchestrator.spec.values import (
+    Count,
+    Duration,
+    ExitCode,
+    FailureCode,
+    Filled,
+    Identifier,
+    Name,
+    Positive,
+    Priority,
+    Seconds,
+    SignalName,
+    Size,
+    Timeout,
+)
+
+Trigger = Literal[  # Actions that are due together run in this order.
+    "on_workflow_start",
+    "on_worker_start",
+    "on_jobs_complete",
+    "on_jobs_ready",
+    "on_workflow_complete",
+    "on_worker_complete",
+]
+
+
+class Record(Struct, frozen=True, omit_defaults=True):
+    IGNORED: ClassVar[tuple[str, ...]] = ()  # Patterns for Torc's keys that we do not act on.
+    ALIASES: ClassVar[dict[str, str]] = {}
+    SHORT_FORM: ClassVar[str | None] = None  # The field that a lone value stands for.
+
+
+class Stdio(Record, frozen=True):
+    SHORT_FORM = "mode"
+
+    mode: Literal["separate", "combined", "no_stdout", "no_stderr", "none"] = "separate"
+    delete_on_success: bool = False
+
+
+class JobSpec(Record, frozen=True):
+    name: Name
+    command: Filled
+    invocation_script: str | None = None
+    depends_on: tuple[str, ...] = ()
+    depends_on_regexes: tuple[str, ...] = ()
+    input_files: tuple[str, ...] = ()
+    input_file_regexes: tuple[str, ...] = ()
+    output_files: tuple[str, ...] = ()
+    output_file_regexes: tuple[str, ...] = ()
+    input_user_data: tuple[str, ...] = ()
+    input_user_data_regexes: tuple[str, ...] = ()
+    output_user_data: tuple[str, ...] = ()
+    output_user_data_regexes: tuple[str, ...] = ()
+    resource_requirements: str | None = None
+    failure_handler: str | None = None
+    scheduler: str | None = None
+    cancel_on_blocking_job_failure: bool = True
+    supports_termination: bool = False
+    priority: Priority = 0
+    env: dict[Identifier, str] | None = None
+    stdio: Stdio | None = None
+    timeout_secs: Timeout | None = None
+    max_lost_attempts: Count = 3
+    disabled: bool = False
+
+
+class FileSpec(Record, frozen=True):
+    IGNORED = ("identifier", "st_mtime")
+
+    name: Name
+    path: Filled
+
+
+class UserDataSpec(Record, frozen=True):
+    name: Name | None = None
+    data: Any = None
+    is_ephemeral: bool = False
+
+
+class Resources(Record, frozen=True):
+    name: Name
+    num_cpus: Count = 1
+    memory: Size = 0
+    num_gpus: Count = 0
+    num_nodes: Positive = 1
+    runtime: Duration | None = None
+
+
+class Rule(Record, frozen=True):
+    exit_codes: tuple[ExitCode, ...] = ()
+    match_all_exit_codes: bool = False
+    max_retries: Count = 3
+    recovery_script: Filled | None = None
+    recovery_timeout_secs: Timeout = 300
+    initial_backoff_ms: Count = 0
+    max_backoff_ms: Count | None = None
+
+
+class FailureHandler(Record, frozen=True):
+    name: Name
+    rules: tuple[Rule, ...]
+
+
+class Scheduler(Record, frozen=True):
+    IGNORED = ("serialize_allocations",)
+    ALIASES: ClassVar[dict[str, str]] = {"num_nodes": "nodes"}
+
+    name: Name | None = None
+    account: Name | None = None
+    partition: Name | None = None
+    nodes: Positive = 1
+    walltime: Name = "01:00:00"
+    mem: Name | None = None
+    gres: Name | None = None
+    qos: Name | None = None
+    ntasks_per_node: Positive | None = None
+    tmp: Name | None = None
+    extra: str | None = None
+
+
+class Action(Record, frozen=True):
+    IGNORED = ("persistent",)
+
+    trigger_type: Trigger
+    action_type: Literal["run_commands", "schedule_nodes"]
+    jobs: tuple[str, ...] = ()
+    job_name_regexes: tuple[str, ...] = ()
+    commands: tuple[Filled, ...] = ()
+    timeout_secs: Timeout | None = None
+    scheduler: str | None = None
+    scheduler_type: Literal["slurm", "local"] = "slurm"
+    num_allocations: Count = 1
+    start_one_worker_per_node: bool = False
+    max_parallel_jobs: Positive | None = None
+
+
+class ResourceMonitor(Record, frozen=True):
+    IGNORED = (
+        "generate_plots",
+        "metrics",
+        "jobs",
+        "compute_node",
+        "flush_interval_seconds",
+        "live_monitoring",
+    )
+
+    enabled: bool = False
+    granularity: Literal["summary", "time_series"] = "summary"
+    sample_interval_seconds: Timeout = 10
+
+
+class ExecutionConfig(Record, frozen=True):
+    IGNORED = (
+        "mode",
+        "sigkill_headroom_seconds",
+        "staggered_start",
+        "srun_*",
+        "enable_cpu_bind",
+        "job_stdio_overrides",
+    )
+
+    limit_resources: bool = True
+    termination_signal: SignalName = "SIGTERM"
+    sigterm_lead_seconds: Seconds | None = None
+    timeout_exit_code: FailureCode = 152
+    oom_exit_code: FailureCode = 137
+    stdio: Stdio = Stdio()
+
+
+class WorkflowSpec(Record, frozen=True):
+    """What a workflow says of itself. Its lists of records are read one record at a time."""
+
+    IGNORED = (
+        "compute_node_*",
+        "jobs_sort_method",
+        "enable_ro_crate",
+        "access_groups",
+        "dynamic_jobs",
+        "slurm_config",
+        "use_srun",
+        "srun_*",
+        "enable_cpu_bind",
+        "limit_resources",
+        "$schema",
+    )
+
+    name: Name
+    user: Name | None = None
+    description: str | None = None
+    project: Name | None = None
+    metadata: Any = None
+    env: dict[Identifier, str] | None = None
+    use_pending_failed: bool = False
+    resource_monitor: ResourceMonitor = ResourceMonitor()
+    execution_config: ExecutionConfig = ExecutionConfig()
+    slurm_defaults: dict[Name, str] | None = None

@@ -1,0 +1,91 @@
+"""The kinds of scalar in a workflow file. Each is a type with the function that reads it."""
+
+import re
+import signal
+from collections.abc import Callable
+from typing import Annotated
+
+from protocol.units import parse_duration, parse_size
+
+_LARGEST = 2**31 - 1
+_TRUTHS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+_UNPASSABLE = re.compile("[\0\ud800-\udfff]")
+_CONTROL = re.compile("[\0-\x1f\x7f-\x9f]")
+
+
+def text(written: str) -> str:
+    if _UNPASSABLE.search(written):
+        raise ValueError("holds a NUL or a broken Unicode escape. Remove it.")
+    return written
+
+
+def boolean(written: str) -> bool:
+    if written.lower() not in _TRUTHS:
+        raise ValueError("is not true or false.")
+    return _TRUTHS[written.lower()]
+
+
+def whole_number(least: int, most: int = _LARGEST) -> Callable[[str], int]:
+    def read(written: str) -> int:
+        match = re.fullmatch(r"\s*([-+]?\d{1,18})(?:\.0*)?\s*", written)
+        if not match or not least <= int(match[1]) <= most:
+            raise ValueError(f"is not a whole number from {least:,} to {most:,}.")
+        return int(match[1])
+
+    return read
+
+
+def _seconds(written: str) -> float:
+    seconds = float(written) if re.fullmatch(r"\d*\.?\d+", written) else parse_duration(written)
+    if seconds > _LARGEST:
+        raise ValueError(f"is more than the limit of {_LARGEST:,} seconds.")
+    return seconds
+
+
+def _positive(read: Callable[[str], float]) -> Callable[[str], float]:
+    def checked(written: str) -> float:
+        if (seconds := read(written)) <= 0:
+            raise ValueError("leaves no time at all. Give more, or leave the key out.")
+        return seconds
+
+    return checked
+
+
+def _filled(written: str) -> str:
+    if not written.strip():
+        raise ValueError("is empty. Give it a value.")
+    return text(written)
+
+
+def _name(written: str) -> str:
+    if len(written) > 1000 or _CONTROL.search(written):
+        raise ValueError("is not a name: use one line of at most 1,000 printable characters.")
+    return _filled(written)
+
+
+def _signal(written: str) -> str:
+    name = "SIG" + written.upper().removeprefix("SIG")
+    if name not in signal.Signals.__members__:
+        raise ValueError("is not a signal. Write it like SIGTERM or SIGINT.")
+    return name
+
+
+def _identifier(written: str) -> str:
+    if not (written.isascii() and written.isidentifier()):
+        raise ValueError("is not a valid name. Use letters, digits and _, and no digit first.")
+    return written
+
+
+Filled = Annotated[str, _filled]
+Name = Annotated[str, _name]
+Identifier = Annotated[str, _identifier]
+SignalName = Annotated[str, _signal]
+Count = Annotated[int, whole_number(0)]
+Positive = Annotated[int, whole_number(1)]
+Priority = Annotated[int, whole_number(-_LARGEST)]
+ExitCode = Annotated[int, whole_number(-255, 255)]
+FailureCode = Annotated[int, whole_number(1, 255)]
+Size = Annotated[int, parse_size]
+Seconds = Annotated[float, _seconds]
+Timeout = Annotated[float, _positive(_seconds)]
+Duration = Annotated[float, _positive(parse_duration)]

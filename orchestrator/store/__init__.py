@@ -1,0 +1,1 @@
+"""All SQL. Functions take an open transaction and leave the commit to the Store."""

@@ -1,0 +1,1 @@
+"""The process that runs commands. It imports the standard library only, to start quickly."""

@@ -1,0 +1,57 @@
+"""Errors that are meant for users. Each message names the place, the cause and the remedy."""
+
+import json
+from collections.abc import Iterable, Sequence
+from itertools import islice
+
+
+class OrchError(Exception):
+    """Something that a door reports in words, without a traceback."""
+
+    code = "internal"
+
+
+class InvalidInput(OrchError):
+    """The request is wrong, in one or more ways."""
+
+    code = "validation_failed"
+
+    def __init__(self, *problems: str) -> None:
+        super().__init__("\n".join(problems))
+        self.problems = problems
+
+
+class NotFound(OrchError):
+    code = "not_found"
+
+
+class Conflict(OrchError):
+    """The request does not suit the present state of what it names."""
+
+    code = "conflict"
+
+
+class StoreUnavailable(OrchError):
+    """The database cannot be used now: the disk is full, say. A later try may work."""
+
+    code = "store_unavailable"
+
+
+def quoted(text: str) -> str:
+    """Show a user's text inside a message: on one line, and cut if it is long."""
+    return json.dumps(text if len(text) <= 120 else text[:117] + "...", ensure_ascii=False)
+
+
+def some(names: Sequence[str], most: int = 5) -> str:
+    """List the first few names and count the rest."""
+    shown = ", ".join(names[:most])
+    return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
+
+
+def suggest(word: str, known: Iterable[str], otherwise: str = "") -> str:
+    """Return a sentence that offers the closest known word, with a space before it."""
+    from difflib import get_close_matches
+
+    if close := get_close_matches(word[:200], list(islice(known, 2_000)), n=1):
+        return f" Did you mean {quoted(close[0])}?"
+    return f" {otherwise}" if otherwise else ""

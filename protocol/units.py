@@ -1,0 +1,63 @@
+"""Sizes and durations as people write them. The parsers raise ValueError with the remedy."""
+
+import re
+from datetime import UTC, datetime
+from decimal import Decimal
+
+_NUMBER = r"\d{1,15}(?:\.\d{1,9})?"
+_SIZE = re.compile(rf"({_NUMBER}) ?(?:([kmgt])i?)?(b)?", re.IGNORECASE)
+_SIZE_UNITS = {"t": 1 << 40, "g": 1 << 30, "m": 1 << 20, "k": 1 << 10}
+_LARGEST_SIZE = 1 << 60
+
+_W, _D, _H, _M, _S = (rf"(?:({_NUMBER}) ?{unit} ?)?" for unit in "wdhms")
+_DURATIONS = (
+    re.compile(rf"p{_W}{_D}(?:t{_H}{_M}{_S})?"),  # ISO 8601
+    re.compile(rf"{_W}{_D}{_H}{_M}{_S}"),  # 1h30m
+    re.compile(r"()(?:(\d{1,9})-)?(\d{1,9}):([0-5]\d):([0-5]\d)"),  # Slurm's 1-12:00:00
+)
+_SECONDS = (604_800, 86_400, 3_600, 60, 1)
+
+
+def parse_size(text: str) -> int:
+    """Read "512m" or "2 GiB" as bytes. Units are powers of 1,024."""
+    match = _SIZE.fullmatch(text.strip())
+    if not match:
+        raise ValueError("is not a size. Write it like 512m or 2g.")
+    number, unit, says_bytes = match.groups()
+    size = int(Decimal(number) * (_SIZE_UNITS[unit.lower()] if unit else 1))
+    if not unit and not says_bytes and 0 < Decimal(number) < _SIZE_UNITS["m"]:
+        raise ValueError(f"has no unit. Write {number}m or {number}g.")
+    if size > _LARGEST_SIZE:
+        raise ValueError("is more than any machine has. Write it like 512m or 2g.")
+    return size
+
+
+def format_size(size: int) -> str:
+    for unit, factor in _SIZE_UNITS.items():
+        if size >= factor:
+            return f"{size / factor:.1f}".removesuffix(".0") + unit
+    return f"{size}b"
+
+
+def parse_duration(text: str) -> float:
+    """Read "PT1H30M", "1h30m" or "01:30:00" as seconds."""
+    for form in _DURATIONS:
+        match = form.fullmatch(text.strip().lower())
+        if match and any(match.groups()):
+            parts = zip(match.groups(), _SECONDS, strict=True)
+            return sum(float(count) * seconds for count, seconds in parts if count)
+    raise ValueError("is not a duration. Write it like PT1H30M, 90m or 01:30:00.")
+
+
+def format_duration(seconds: float) -> str:
+    if seconds < 1:
+        return f"{seconds * 1000:.0f}ms"
+    if seconds < 60:
+        return f"{seconds:.1f}".removesuffix(".0") + "s"
+    minutes, rest = divmod(round(seconds), 60)
+    return f"{minutes}m{rest:02d}s" if minutes < 60 else f"{minutes // 60}h{minutes % 60:02d}m"
+
+
+def moment(timestamp: float | None) -> datetime | None:
+    """Turn a stored time into one that is encoded as RFC 3339."""
+    return None if timestamp is None else datetime.fromtimestamp(timestamp, UTC)

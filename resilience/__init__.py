@@ -1,0 +1,1 @@
+"""Policies for calling things that fail. Nothing here knows of jobs or SQL."""
