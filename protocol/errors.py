@@ -9,6 +9,11 @@ class OrchError(Exception):
     """Something that a door reports in words, without a traceback."""
 
     code = "internal"
+    details: object = None
+
+    def describe(self) -> dict[str, object]:
+        """The one shape that an error has in JSON."""
+        return {"code": self.code, "message": str(self), "details": self.details}
 
 
 class InvalidInput(OrchError):
@@ -19,6 +24,7 @@ class InvalidInput(OrchError):
     def __init__(self, *problems: str) -> None:
         super().__init__("\n".join(problems))
         self.problems = problems
+        self.details = {"problems": problems}
 
 
 class NotFound(OrchError):

@@ -1,7 +1,6 @@
 """Sizes and durations as people write them. The parsers raise ValueError with the remedy."""
 
 import re
-from datetime import UTC, datetime
 from decimal import Decimal
 
 _NUMBER = r"\d{1,15}(?:\.\d{1,9})?"
@@ -56,8 +55,3 @@ def format_duration(seconds: float) -> str:
         return f"{seconds:.1f}".removesuffix(".0") + "s"
     minutes, rest = divmod(round(seconds), 60)
     return f"{minutes}m{rest:02d}s" if minutes < 60 else f"{minutes // 60}h{minutes % 60:02d}m"
-
-
-def moment(timestamp: float | None) -> datetime | None:
-    """Turn a stored time into one that is encoded as RFC 3339."""
-    return None if timestamp is None else datetime.fromtimestamp(timestamp, UTC)

@@ -37,15 +37,3 @@ class Graph(Struct, frozen=True):
     schedulers: list[Scheduler] = []
     actions: list[tuple[Action, Places]] = []  # With the jobs that each one watches.
     warnings: list[str] = []
-
-    def external_inputs(self) -> list[tuple[str, str]]:
-        """The files that a job reads and no other job makes, each as a path and a reader."""
-        enabled = [pair for pair in zip(self.jobs, self.links, strict=True) if not pair[0].disabled]
-        made = {place for _, links in enabled for place in links.output_files}
-        readers = {
-            place: job.name
-            for job, links in reversed(enabled)
-            for place in links.input_files
-            if place not in made
-        }
-        return [(self.files[place].path, readers[place]) for place in sorted(readers)]

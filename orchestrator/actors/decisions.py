@@ -1,0 +1,95 @@
+"""What follows an attempt. These functions touch nothing, and are told the time."""
+
+from msgspec import structs
+
+from orchestrator.spec.schema import Rule
+from orchestrator.store.attempts import OpenAttempt, Verdict
+from orchestrator.store.steering import CANCELED_BY_HAND
+from protocol.messages import Outcome
+from protocol.status import Cause, JobStatus
+from protocol.units import format_duration, format_size
+from resilience.retry import RetryPolicy
+
+_LONGEST_BACKOFF_MS = 300_000  # For a rule that sets no max_backoff_ms.
+_ENDED_FROM_OUTSIDE = (Cause.OOM, Cause.TIMEOUT, Cause.SIGNAL)
+
+
+def as_recorded(attempt: OpenAttempt, outcome: Outcome, now: float) -> Outcome:
+    """Give an attempt that met a limit the exit code that its workflow chose for that."""
+    if outcome.cause is Cause.LOST:
+        if attempt.stop:
+            return structs.replace(outcome, cause=attempt.stop)
+        if attempt.timeout_secs and now - outcome.started_at >= attempt.timeout_secs:
+            outcome = structs.replace(outcome, cause=Cause.TIMEOUT)
+    if outcome.cause is Cause.TIMEOUT:
+        return structs.replace(outcome, exit_code=attempt.policy.timeout_exit_code)
+    if outcome.cause is Cause.OOM:
+        return structs.replace(outcome, exit_code=attempt.policy.oom_exit_code)
+    return outcome
+
+
+def after_attempt(
+    attempt: OpenAttempt, outcome: Outcome, now: float
+) -> tuple[Verdict, Rule | None]:
+    """Return the verdict, with the handler's rule if that is what grants a retry."""
+    if outcome.cause is None:
+        return Verdict(JobStatus.COMPLETED), None
+    if attempt.stop is Cause.CANCELED:
+        return Verdict(JobStatus.CANCELED, CANCELED_BY_HAND), None
+    what = _describe(attempt, outcome)
+    if outcome.cause is Cause.INTERRUPTED:
+        return Verdict(JobStatus.READY, what), None
+    if outcome.cause is Cause.LOST:
+        return _after_loss(attempt, what), None
+
+    rule = matching_rule(attempt.policy.rules, outcome.exit_code)
+    if rule is None:
+        if outcome.cause in _ENDED_FROM_OUTSIDE:
+            return Verdict(JobStatus.TERMINATED, what), None
+        is_parked = attempt.policy.use_pending_failed
+        return Verdict(JobStatus.PENDING_FAILED if is_parked else JobStatus.FAILED, what), None
+    longest = rule.max_backoff_ms
+    if longest is None:
+        longest = max(_LONGEST_BACKOFF_MS, rule.initial_backoff_ms)
+    # As in Torc, max_retries counts the first attempt.
+    policy = RetryPolicy(rule.max_retries, rule.initial_backoff_ms, longest)
+    failures = attempt.failures + 1
+    if policy.is_spent(failures):
+        return Verdict(JobStatus.FAILED, f"{what}; no retries are left"), None
+    return _retry(what, policy.delay(failures), now), rule
+
+
+def matching_rule(rules: tuple[Rule, ...], exit_code: int | None) -> Rule | None:
+    """A rule for the code itself beats a catch-all, wherever each stands."""
+    specific = (rule for rule in rules if exit_code in rule.exit_codes)
+    general = (rule for rule in rules if rule.match_all_exit_codes)
+    return next(specific, None) or next(general, None)
+
+
+def _retry(what: str, delay: float, now: float) -> Verdict:
+    note = f"{what}; retrying" + (f" in {format_duration(delay)}" if delay else "")
+    return Verdict(JobStatus.READY, note, True, now + delay if delay else None)
+
+
+def _after_loss(attempt: OpenAttempt, what: str) -> Verdict:
+    budget = attempt.policy.max_lost_attempts
+    if attempt.losses < budget:
+        return Verdict(JobStatus.READY, f"{what}; running it again")
+    return Verdict(JobStatus.FAILED, f"{what}; max_lost_attempts is {budget}")
+
+
+def _describe(attempt: OpenAttempt, outcome: Outcome) -> str:
+    match outcome.cause:
+        case Cause.TIMEOUT:
+            return f"timed out after {format_duration(attempt.timeout_secs or 0)}"
+        case Cause.OOM:
+            used, limit = outcome.peak_memory or 0, attempt.memory_limit or 0
+            return f"used {format_size(used)} of memory, over its limit of {format_size(limit)}"
+        case Cause.SIGNAL:
+            return f"killed by signal {(outcome.exit_code or 128) - 128}"
+        case Cause.LOST:
+            return outcome.error or "its worker was told to end"
+        case Cause.INTERRUPTED:
+            return "interrupted"
+        case _:
+            return outcome.error or f"exit code {outcome.exit_code}"

@@ -1,0 +1,84 @@
+"""What this machine has to offer, within the limits that this process is under."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Protocol
+
+from msgspec import Struct
+
+from protocol.units import format_size
+
+_CGROUPS = Path("/sys/fs/cgroup")
+
+
+class Demand(Protocol):
+    @property
+    def num_cpus(self) -> int: ...
+    @property
+    def memory(self) -> int: ...
+    @property
+    def num_gpus(self) -> int: ...
+    @property
+    def num_nodes(self) -> int: ...
+
+
+class Machine(Struct, frozen=True):
+    cpus: int
+    memory: int
+    gpus: tuple[str, ...] = ()
+
+    def shortfall(self, demand: Demand) -> str | None:
+        """Why a job could not run here even alone."""
+        if demand.num_nodes > 1:
+            return f"it asks for {demand.num_nodes} nodes, and this is one machine"
+        for noun, asked, has, show in (
+            ("CPUs", demand.num_cpus, self.cpus, str),
+            ("of memory", demand.memory, self.memory, format_size),
+            ("GPUs", demand.num_gpus, len(self.gpus), str),
+        ):
+            if asked > has:
+                return f"it asks for {show(asked)} {noun}, and this machine has {show(has)}"
+        return None
+
+
+def this_machine() -> Machine:
+    allowed = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else ()
+    installed = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    quotas = [
+        *_cgroup_numbers("", "cpu.max"),
+        *_cgroup_numbers("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us"),
+    ]
+    limits = [
+        *_cgroup_numbers("", "memory.max"),
+        *_cgroup_numbers("memory", "memory.limit_in_bytes"),
+    ]
+    shares = [math.ceil(quota / period) for quota, period in quotas if quota > 0]
+    return Machine(
+        cpus=min([len(allowed) or os.cpu_count() or 1, *shares]),
+        memory=min([installed, *(numbers[0] for numbers in limits)]),
+        gpus=_gpus(),
+    )
+
+
+def _gpus() -> tuple[str, ...]:
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+    if visible is None:
+        return tuple(str(n) for n, _ in enumerate(Path("/dev").glob("nvidia[0-9]*")))
+    names = (name.strip() for name in visible.split(","))
+    return tuple(dict.fromkeys(name for name in names if name not in ("", "-1", "NoDevFiles")))
+
+
+def _cgroup_numbers(controller: str, *files: str) -> Iterator[list[int]]:
+    """The numbers in these files, for this process's control group and each one above it."""
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, name = line.split(":", 2)
+            if controller in controllers.split(","):
+                group = Path(name.lstrip("/"))
+                for level in (group, *group.parents):
+                    with suppress(OSError, ValueError):  # Absent, or "max".
+                        texts = [(_CGROUPS / controller / level / f).read_text() for f in files]
+                        yield [int(word) for word in " ".join(texts).split()]

@@ -1,0 +1,79 @@
+"""The first half of a round: bring the database level with what an executor reports."""
+
+from msgspec import structs
+
+from orchestrator.actors.adoption import REBOOTED
+from orchestrator.actors.decisions import after_attempt, as_recorded
+from orchestrator.spec.schema import Rule
+from orchestrator.store import attempts
+from orchestrator.store.advancing import add_hook
+from orchestrator.store.attempts import OpenAttempt
+from orchestrator.store.policy import HOOK_POLICY
+from orchestrator.store.rows import Transaction
+from protocol.messages import Outcome, Report
+from protocol.status import Cause, Hook
+
+
+def record(
+    db: Transaction, report: Report, now: float
+) -> tuple[list[OpenAttempt], list[tuple[OpenAttempt, Outcome]]]:
+    """Return the attempts that are still open, and those that ended."""
+    still_open = attempts.open_attempts(db)
+    ended = [(still_open.pop(o.ticket), o) for o in report.ended if o.ticket in still_open]
+    unheld = still_open.keys() - report.running.keys() - set(report.spare)
+    unstarted = []
+    for attempt in map(still_open.pop, sorted(unheld)):
+        if attempt.saw_reboot:
+            ended.append((attempt, _vanished(attempt, now)))
+        else:  # A worker notes a start in its spool first, so this one never started.
+            unstarted.append(attempt)
+    attempts.hand_back(db, unstarted)
+
+    running = [(still_open[t], time) for t, time in report.running.items() if t in still_open]
+    began = [*((attempt, outcome.started_at) for attempt, outcome in ended), *running]
+    # A job that began and ended between two reports still passes through `running`, and the
+    # events come in the order in which things happened.
+    steps: list[tuple[float, OpenAttempt, Outcome | None]] = [
+        *((time, attempt, None) for attempt, time in began if attempt.started_at is None),
+        *((max(one.started_at, one.ended_at), attempt, one) for attempt, one in ended),
+    ]
+    for time, attempt, outcome in sorted(steps, key=lambda step: step[0]):
+        if outcome:
+            _close(db, attempt, outcome, now)
+        else:
+            attempts.mark_started(db, attempt, time)
+    return list(still_open.values()), ended
+
+
+def _vanished(attempt: OpenAttempt, now: float) -> Outcome:
+    started_at = attempt.started_at or attempt.claimed_at
+    return Outcome(attempt.ticket, started_at, now, cause=Cause.LOST, error=REBOOTED)
+
+
+def _close(db: Transaction, attempt: OpenAttempt, outcome: Outcome, now: float) -> None:
+    outcome = as_recorded(attempt, outcome, now)
+    verdict, rule = after_attempt(attempt, outcome, now)
+    attempts.close(db, attempt, outcome, verdict)
+    if rule and rule.recovery_script:
+        script = _add_recovery(db, attempt, outcome, rule)
+        attempts.hold(db, attempt.job_id, until_job_id=script)
+
+
+def _add_recovery(db: Transaction, attempt: OpenAttempt, outcome: Outcome, rule: Rule) -> int:
+    variables = {
+        "JOB_ID": str(attempt.job_id),
+        "JOB_NAME": attempt.name,
+        "ATTEMPT_ID": str(attempt.attempt_id),
+        "RETURN_CODE": str(outcome.exit_code),
+    }
+    return add_hook(
+        db,
+        Hook.RECOVERY,
+        workflow_id=attempt.workflow_id,
+        queue_id=attempt.queue_id,
+        name=f"recovery_j{attempt.job_id}_a{attempt.attempt_id}",
+        command=rule.recovery_script or "",
+        timeout_secs=rule.recovery_timeout_secs,
+        policy=structs.replace(HOOK_POLICY, env=attempt.policy.env, variables=variables),
+        parent_id=attempt.job_id,
+    )

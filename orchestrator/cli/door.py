@@ -1,0 +1,99 @@
+"""What all commands share: the options for the home folder and for JSON, and the open store."""
+
+import functools
+import logging
+import os
+from collections.abc import Awaitable, Callable, Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import click
+
+from config.home import Home
+from orchestrator.cli import terminal
+from protocol.values import as_id
+
+if TYPE_CHECKING:
+    from orchestrator.store.database import Store
+
+T = TypeVar("T")
+
+
+class _Id(click.ParamType):  # type: ignore[type-arg,unused-ignore]
+    name = "id"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> int:
+        if (number := as_id(str(value))) is None:
+            self.fail(f"{value!r} is not a workflow id. `orch list` shows them.", param, ctx)
+        return number
+
+
+workflow_argument = click.argument("workflow_id", metavar="ID", type=_Id())
+workflow_option = click.option(
+    "-w", "--workflow", "workflow_id", type=_Id(), help="The workflow in which to look for a name."
+)
+COUNT = click.IntRange(1, 2**31 - 1)
+
+
+def file_or_id(text: str) -> str | int:
+    number = as_id(text)
+    return text if number is None or os.path.isfile(text) else number
+
+
+@dataclass(frozen=True)
+class Door:
+    home: Home
+    as_json: bool
+
+    def report(self, value: T, render: Callable[[T], Iterable[str]]) -> None:
+        if self.as_json:
+            terminal.show_json(value)
+        else:
+            terminal.show(*render(value))
+
+    def with_store(self, work: Callable[["Store"], Awaitable[T]]) -> T:
+        # Imported here, because checking a file needs none of this.
+        import trio
+
+        from orchestrator.store.database import open_store
+
+        async def opened() -> T:
+            async with open_store(self.home) as store:
+                return await work(store)
+
+        logging.basicConfig(format="orch: %(message)s")
+        try:
+            return trio.run(opened)
+        except BaseExceptionGroup as group:
+            raise _lone(group) from None
+
+
+def _lone(error: BaseException) -> BaseException:
+    while isinstance(error, BaseExceptionGroup) and len(error.exceptions) == 1:
+        error = error.exceptions[0]
+    return error
+
+
+def with_door(command: Callable[..., T]) -> Callable[..., T]:
+    """Take --home and --json, before or after the command's name, and pass a Door."""
+
+    @click.option("--home", metavar="DIR", help="Where state lives.")
+    @click.option("--json", "as_json", is_flag=True, help="Print JSON alone on stdout.")
+    @functools.wraps(command)
+    def wrapper(home: str | None, as_json: bool, **arguments: Any) -> T:
+        before = click.get_current_context().find_root().params
+        door = Door(Home.locate(home or before["home"]), as_json or before["as_json"])
+        return command(door, **arguments)
+
+    return wrapper
+
+
+def with_store(command: Callable[..., Awaitable[T]]) -> Callable[..., T]:
+    """Run an async command, which takes a Door and the open store."""
+
+    @with_door
+    @functools.wraps(command)
+    def wrapper(door: Door, **arguments: Any) -> T:
+        return door.with_store(lambda store: command(door, store, **arguments))
+
+    return wrapper

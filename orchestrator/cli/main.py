@@ -1,0 +1,106 @@
+"""The `orch` command: finds the subcommand, and turns errors into words and exit codes."""
+
+import os
+import sys
+from importlib import import_module
+
+import click
+
+from orchestrator.cli import terminal
+from orchestrator.cli.exits import Exit
+from protocol.errors import InvalidInput, OrchError, StoreUnavailable, quoted, suggest
+
+# A command's module is imported only when it is asked for.
+_SECTIONS = {
+    "Run workflows": {
+        "run": "running",
+        "create": "running",
+        "cancel": "running",
+        "validate": "checking",
+        "graph": "checking",
+    },
+    "See what happened": {
+        "list": "viewing",
+        "status": "viewing",
+        "jobs": "viewing",
+        "why": "viewing",
+        "logs": "logs",
+        "events": "events",
+    },
+    "Other": {"user-data": "user_data", "completion": "completion"},
+}
+_MODULES = {name: module for section in _SECTIONS.values() for name, module in section.items()}
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_MODULES)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _MODULES:
+            return None
+        members = vars(import_module(f"orchestrator.cli.{_MODULES[cmd_name]}")).values()
+        return next(m for m in members if isinstance(m, click.Command) and m.name == cmd_name)
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        if args[0] not in _MODULES and not ctx.resilient_parsing:
+            ctx.fail(f"No such command {quoted(args[0])}.{suggest(args[0], _MODULES)}")
+        return super().resolve_command(ctx, args)
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        for title, names in _SECTIONS.items():
+            commands = filter(None, (self.get_command(ctx, name) for name in names))
+            with formatter.section(title):
+                formatter.write_dl([(c.name or "", c.get_short_help_str(70)) for c in commands])
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="trio-orchestrator", message="orch %(version)s")
+@click.option("--home", metavar="DIR", help="Where state lives. [default: $ORCH_HOME, or ~/.orch]")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON alone on stdout.")
+def orch(home: str | None, as_json: bool) -> None:
+    """Run workflows, and keep them running through failure.
+
+    Exit codes: 0 done, 1 work failed, 2 bad input, 3 waiting on pending_failed jobs,
+    130 interrupted.
+    """
+
+
+def main() -> None:
+    terminal.prepare()
+    try:
+        code = _run()
+        sys.stdout.flush()
+    except BrokenPipeError:  # Whoever was reading has seen enough.
+        terminal.discard(sys.stdout)
+        code = Exit.DONE
+    sys.exit(code)
+
+
+def _run() -> int:
+    try:
+        if os.environ.get("_ORCH_COMPLETE"):
+            orch.main(prog_name="orch")
+        if not all(map(terminal.is_unicode, sys.argv[1:])):
+            raise InvalidInput("An argument is not valid UTF-8. Check the terminal's encoding.")
+        with orch.make_context("orch", sys.argv[1:]) as context:
+            return int(orch.invoke(context) or Exit.DONE)
+    except click.exceptions.Exit as done:
+        return done.exit_code
+    except click.ClickException as error:
+        error.show()
+        _show_as_json(InvalidInput(error.format_message()))
+        return Exit.BAD_INPUT
+    except OrchError as error:
+        terminal.complain(str(error))
+        _show_as_json(error)
+        return Exit.FAILED if isinstance(error, StoreUnavailable) else Exit.BAD_INPUT
+    except KeyboardInterrupt:
+        return Exit.INTERRUPTED
+
+
+def _show_as_json(error: OrchError) -> None:
+    if "--json" in sys.argv:
+        terminal.show_json({"error": error.describe()})

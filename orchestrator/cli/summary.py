@@ -1,0 +1,56 @@
+"""What a run says last: how it ended, what went wrong, and what to type next."""
+
+from orchestrator.cli import wording
+from orchestrator.cli.exits import Exit
+from orchestrator.operations import viewing
+from orchestrator.operations.logs import last_lines
+from orchestrator.store.database import Store
+from orchestrator.store.jobs import JobFilter
+from protocol.status import JobStatus, WorkflowState
+from protocol.units import format_duration
+from protocol.views import JobView, WorkflowView
+
+_FAILURES = (JobStatus.FAILED, JobStatus.TERMINATED, JobStatus.PENDING_FAILED)
+_MOST_FAILURES = 20
+_TAIL_LINES = 5
+
+
+def exit_code(workflow: WorkflowView) -> Exit:
+    if workflow.state is WorkflowState.PAUSED:
+        return Exit.INTERRUPTED
+    if workflow.count(JobStatus.PENDING_FAILED):
+        return Exit.PENDING_FAILED
+    return Exit.FAILED if workflow.count(*_FAILURES, JobStatus.CANCELED) else Exit.DONE
+
+
+async def summarise(store: Store, workflow: WorkflowView, orch: str) -> list[str]:
+    """`orch` is how the user must spell the command to reach this home folder."""
+    lines = []
+    failed = await viewing.list_jobs(store, JobFilter(workflow.id, _FAILURES, limit=_MOST_FAILURES))
+    hooks = JobFilter(workflow.id, _FAILURES, hooks=True, limit=_MOST_FAILURES)
+    for job in [*await viewing.list_jobs(store, hooks), *failed]:
+        kind = f"warning: the {job.hook} script" if job.hook else "Job"
+        lines += ["", f"{kind} {job.id} ({job.name}) {job.status}: {job.note}"]
+        lines += wording.quoted_lines(last_lines(job.stderr, _TAIL_LINES))
+    if (more := workflow.count(*_FAILURES) - len(failed)) > 0:
+        lines += ["", f"...and {more:,} more."]
+    lines += ["", f"{wording.title(workflow)} {_ending(workflow)}: {wording.counts(workflow)}."]
+    return lines + _next_steps(workflow, failed, orch)
+
+
+def _ending(workflow: WorkflowView) -> str:
+    if workflow.started_at and workflow.ended_at:
+        took = format_duration(max(0, (workflow.ended_at - workflow.started_at).total_seconds()))
+        return f"ended after {took}" if exit_code(workflow) else f"finished in {took}"
+    return {
+        Exit.INTERRUPTED: "was interrupted",
+        Exit.PENDING_FAILED: "waits for a decision",
+    }.get(exit_code(workflow), "has ended")
+
+
+def _next_steps(workflow: WorkflowView, failed: list[JobView], orch: str) -> list[str]:
+    if exit_code(workflow) is Exit.INTERRUPTED:
+        return [f"To go on:  {orch} run {workflow.id}"]
+    if not failed:
+        return [f"Next:  {orch} jobs {workflow.id}"]
+    return [f"Next:  {orch} why {failed[0].id}", f"       {orch} logs {failed[0].id} --stderr"]

@@ -1,0 +1,65 @@
+"""`orch user-data`."""
+
+import os
+import sys
+
+import click
+
+from orchestrator.cli import terminal
+from orchestrator.cli.door import Door, with_store, workflow_argument, workflow_option
+from orchestrator.operations import user_data
+from orchestrator.store.database import Store
+from protocol.values import MAX_VALUE_BYTES, as_id, parse_json
+
+
+@click.group("user-data")
+def group() -> None:
+    """Get and set the JSON values that jobs pass to each other.
+
+    KEY is an id, as ${user_data.input.NAME} gives it. Inside a job, or with -w, a name will do.
+    """
+
+
+@group.command()
+@click.argument("key")
+@workflow_option
+@click.option("--text", is_flag=True, help="Print a string without its quotes.")
+@with_store
+async def get(door: Door, store: Store, key: str, workflow_id: int | None, text: bool) -> None:
+    """Print a value as JSON."""
+    data = (await user_data.get(store, key, workflow_id or _own_workflow())).data
+    if text and isinstance(data, str) and not door.as_json:
+        sys.stdout.write((terminal.harmless(data) if sys.stdout.isatty() else data) + "\n")
+    else:
+        terminal.show_json(data)
+
+
+@group.command("set", context_settings={"ignore_unknown_options": True})
+@click.argument("key")
+@click.argument("value", default="-")
+@workflow_option
+@click.option("--text", is_flag=True, help="Store VALUE as a string, whatever it looks like.")
+@with_store
+async def put(
+    door: Door, store: Store, key: str, value: str, workflow_id: int | None, text: bool
+) -> None:
+    """Store a value: VALUE as JSON, or else standard input."""
+    given = sys.stdin.buffer.read(MAX_VALUE_BYTES + 1) if value == "-" else value.encode()
+    if text:
+        given = terminal.as_json(given.decode(errors="replace")).encode()
+    data = parse_json(given, "the value", "To store it as a string, add --text.")
+    door.report(await user_data.put(store, key, data, workflow_id or _own_workflow()), lambda _: [])
+
+
+@group.command("list")
+@workflow_argument
+@with_store
+async def list_all(door: Door, store: Store, workflow_id: int) -> None:
+    """List a workflow's values."""
+    found = await user_data.list_all(store, workflow_id)
+    rows = [(one.id, one.name, terminal.as_json(one.data)[:200]) for one in found]
+    door.report(found, lambda _: terminal.table(("ID", "NAME", "VALUE"), rows))
+
+
+def _own_workflow() -> int | None:
+    return as_id(os.environ.get("ORCH_WORKFLOW_ID", ""))

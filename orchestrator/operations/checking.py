@@ -1,0 +1,28 @@
+"""Reading a workflow file, which needs no home folder."""
+
+import os
+import sys
+from pathlib import Path
+
+from config.text import MAX_FILE_BYTES, decode_text, read_text
+from orchestrator.spec.graph import Graph
+from orchestrator.spec.loading import load_workflow
+from protocol.views import Outline, OutlinedJob
+
+
+def read_workflow(path: str) -> Graph:
+    """`-` is standard input."""
+    if path == "-":
+        text = decode_text(sys.stdin.buffer.read(MAX_FILE_BYTES + 1), "stdin")
+        return load_workflow(text, "stdin", Path(), os.environ)
+    return load_workflow(read_text(Path(path), path), path, Path(path).parent, os.environ)
+
+
+def outline_of(graph: Graph) -> Outline:
+    shared = {id(links.blockers): links.blockers for links in graph.links}
+    names = {key: [graph.jobs[place].name for place in places] for key, places in shared.items()}
+    jobs = [
+        OutlinedJob(job.name, job.command, names[id(links.blockers)])
+        for job, links in zip(graph.jobs, graph.links, strict=True)
+    ]
+    return Outline(graph.workflow.name, jobs, graph.warnings)

@@ -1,0 +1,96 @@
+"""Reading a job's output, by range or from its end, so that its size never matters."""
+
+import codecs
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import BinaryIO
+
+from orchestrator.operations import viewing
+from orchestrator.store.database import Store
+from protocol.errors import NotFound, quoted
+from protocol.views import AttemptView, JobView, LogSlice
+
+CHUNK = 1 << 20
+_TAIL_BYTES = 16 << 10
+
+
+async def find_attempt(store: Store, job: JobView, attempt_id: int | None) -> AttemptView:
+    """The given attempt, or the latest."""
+    attempts = await viewing.attempts(store, job.id)
+    for attempt in reversed(attempts):
+        if attempt_id in (None, attempt.attempt_id):
+            return attempt
+    if not attempts:
+        raise NotFound(
+            f"Job {quoted(job.name)} has not run: it is {job.status}. See `orch why {job.id}`."
+        )
+    raise NotFound(
+        f"Job {quoted(job.name)} has no attempt {attempt_id}. "
+        f"Its latest is {attempts[-1].attempt_id}."
+    )
+
+
+def log_path(attempt: AttemptView, stderr: bool) -> str:
+    path = attempt.stderr if stderr else attempt.stdout
+    if path is None:
+        stream = "stderr" if stderr else "stdout"
+        raise NotFound(f"The job's {stream} was not kept. Its `stdio` setting decides that.")
+    if attempt.error and not os.path.exists(path):
+        raise NotFound(f"The job wrote no log: {attempt.error}.")
+    return path
+
+
+@contextmanager
+def _opened(path: str) -> Iterator[BinaryIO]:
+    try:
+        with open(path, "rb") as file:
+            yield file
+    except OSError as error:
+        raise NotFound(
+            f"{path}: cannot read the log: {error.strerror}. "
+            "It may have been moved, or removed by delete_on_success."
+        ) from None
+
+
+def read_bytes(path: str, offset: int, limit: int = CHUNK) -> bytes:
+    with _opened(path) as file:
+        file.seek(offset)
+        return file.read(limit)
+
+
+def read_slice(path: str, offset: int, limit: int = CHUNK) -> LogSlice:
+    """Decode a range. A character that the range cuts in two is left for the next one."""
+    with _opened(path) as file:
+        size = file.seek(0, os.SEEK_END)
+        offset = file.seek(min(offset, size))
+        data = file.read(min(limit, size - offset))
+    decoder = codecs.getincrementaldecoder("utf-8")(errors="replace")
+    text = decoder.decode(data, final=offset + len(data) == size or len(data) < 4)
+    return LogSlice(path, text, offset, offset + len(data) - len(decoder.getstate()[0]), size)
+
+
+def tail_offset(path: str, lines: int, most_bytes: int | None = None) -> int:
+    """Where the last few lines begin."""
+    with _opened(path) as file:
+        size = file.seek(0, os.SEEK_END)
+        floor = max(0, size - most_bytes) if most_bytes else 0
+        end = size - 1  # The file's last newline ends a line, and does not begin one.
+        while lines and end > floor:
+            start = file.seek(max(floor, end - CHUNK))
+            data = file.read(end - start)
+            position = len(data)
+            while lines and (position := data.rfind(b"\n", 0, position)) >= 0:
+                lines -= 1
+            if not lines:
+                return start + position + 1
+            end = start
+        return floor if lines else size
+
+
+def last_lines(path: str | None, lines: int) -> list[str]:
+    """Nothing, if there is no such log."""
+    if path is None or not os.access(path, os.R_OK):
+        return []
+    text = read_slice(path, tail_offset(path, lines, _TAIL_BYTES), _TAIL_BYTES).text
+    return text.splitlines()[-lines:]

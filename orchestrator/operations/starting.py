@@ -1,0 +1,131 @@
+"""Storing a workflow and setting it going, if it can run here."""
+
+import json
+import os
+import re
+import shutil
+import sysconfig
+import time
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+from msgspec import Struct
+
+from orchestrator.actors.machine import this_machine
+from orchestrator.spec.graph import Graph
+from orchestrator.store import claiming, events, lease, steering, workflows
+from orchestrator.store.creating import Submitter, create_workflow
+from orchestrator.store.database import Store
+from orchestrator.store.rows import Transaction
+from orchestrator.worker import processes
+from protocol.errors import InvalidInput, quoted
+from protocol.views import Outline, WorkflowView
+
+# Set for each job. A workflow that is submitted by a job must not inherit that job's.
+_PER_JOB = re.compile(
+    r"(ORCH|TORC)_((WORKFLOW|RUN|JOB|ATTEMPT)_ID|JOB_NAME|OUTPUT_DIR|RETURN_CODE|ATTEMPT_TOKEN)"
+)
+_MOST_PROBLEMS = 50
+
+
+class Submission(Struct, frozen=True):
+    graph: Graph
+    submitter: Submitter
+
+
+class RunOptions(Struct, frozen=True):
+    """What is None stays as it is stored."""
+
+    max_parallel: int | None = None
+    output_dir: str | None = None
+
+
+def submitter_here(output_dir: str | None = None) -> Submitter:
+    """This process's folder and environment."""
+    try:
+        folder = os.getcwd()
+        folder.encode()
+    except (OSError, UnicodeEncodeError):
+        raise InvalidInput(
+            "The current folder is gone, or its path is not UTF-8. Change to another."
+        ) from None
+    environment = {k: v for k, v in os.environ.items() if not _PER_JOB.fullmatch(k)}
+    if not shutil.which("orch"):  # Jobs call `orch user-data`.
+        path = environment.get("PATH", os.defpath)
+        environment["PATH"] = path + os.pathsep + sysconfig.get_path("scripts")
+    return Submitter(folder, os.path.abspath(output_dir or "output"), environment)
+
+
+async def create(store: Store, submission: Submission) -> WorkflowView:
+    return await store.request(lambda db: workflows.get(db, _stored(db, submission)))
+
+
+async def start(
+    store: Store, workflow: Submission | int, options: RunOptions
+) -> tuple[WorkflowView, int]:
+    """Start or resume it, with this process in attendance. Also return the event to follow from."""
+    return await store.request(_start, workflow, options)
+
+
+async def rehearse(store: Store, workflow: Submission | int, options: RunOptions) -> Outline:
+    """Make every check that `start` makes, and store nothing."""
+    return await store.rehearse(
+        lambda db: workflows.outline(db, _start(db, workflow, options)[0].id)
+    )
+
+
+def _stored(db: Transaction, workflow: Submission | int) -> int:
+    if isinstance(workflow, int):
+        return workflows.get(db, workflow).id
+    return create_workflow(db, workflow.graph, workflow.submitter, time.time())
+
+
+def _start(
+    db: Transaction, workflow: Submission | int, options: RunOptions
+) -> tuple[WorkflowView, int]:
+    workflow_id = _stored(db, workflow)
+    steering.start(db, workflow_id, options.max_parallel, options.output_dir, time.time())
+    started = workflows.get(db, workflow_id)
+    if not started.settled:
+        problems = [*_too_large(db, started), *_missing(db, started), *_unwritable(started)]
+        if (more := len(problems) - _MOST_PROBLEMS) > 0:
+            problems[_MOST_PROBLEMS:] = [f"...and {more:,} more."]
+        if problems:
+            raise InvalidInput(*problems)
+        lease.attend(db, workflow_id, processes.own_identity())
+    return started, events.latest_id(db)
+
+
+def _too_large(db: Transaction, workflow: WorkflowView) -> Iterator[str]:
+    if workflow.max_parallel is None:
+        machine = this_machine()
+        for queue, name in workflows.demands(db, workflow.id):
+            if shortfall := machine.shortfall(queue):
+                yield (
+                    f"job {quoted(name)} can never run here: {shortfall}. Lower its "
+                    "resource_requirements, or use -j N to run jobs whatever they ask for."
+                )
+
+
+def _missing(db: Transaction, workflow: WorkflowView) -> Iterator[str]:
+    environment = json.loads(claiming.environment(db, workflow.id))
+    for path, reader in workflows.outside_inputs(db, workflow.id):
+        place = os.path.join(workflow.folder, _expanded(path, environment))
+        if not os.path.exists(place):
+            yield (
+                f"job {quoted(reader)} reads {place}, which is missing and which no job makes. "
+                "Create it, or add it to a job's output_files."
+            )
+
+
+def _expanded(path: str, environment: Mapping[str, str]) -> str:
+    """The path as the job's shell will read it."""
+    path = re.sub(r"\$(\w+)|\$\{(\w+)\}", lambda m: environment.get(m[1] or m[2], m[0]), path)
+    return os.path.expanduser(path)
+
+
+def _unwritable(workflow: WorkflowView) -> Iterator[str]:
+    output = Path(workflow.output_dir)
+    nearest = next(place for place in (output, *output.parents) if os.path.lexists(place))
+    if not (os.path.isdir(nearest) and os.access(nearest, os.W_OK | os.X_OK)):
+        yield f"{nearest}: not a folder that logs can be written in. Name another with -o."

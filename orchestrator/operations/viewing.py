@@ -1,0 +1,40 @@
+"""Looking at stored work."""
+
+from orchestrator.store import events, jobs, workflows
+from orchestrator.store.database import Store
+from orchestrator.store.jobs import JobFilter
+from protocol.views import AttemptView, Event, JobView, Outline, WorkflowView
+
+
+async def workflow(store: Store, workflow_id: int) -> WorkflowView:
+    return await store.read(workflows.get, workflow_id)
+
+
+async def list_workflows(
+    store: Store, before: int | None = None, limit: int | None = None
+) -> list[WorkflowView]:
+    return await store.read(workflows.newest, before, limit)
+
+
+async def outline(store: Store, workflow_id: int) -> Outline:
+    return await store.read(workflows.outline, workflow_id)
+
+
+async def job(store: Store, key: str, workflow_id: int | None = None) -> JobView:
+    return await store.read(jobs.find, key, workflow_id)
+
+
+async def list_jobs(store: Store, wanted: JobFilter) -> list[JobView]:
+    if wanted.workflow_id is not None:
+        await workflow(store, wanted.workflow_id)
+    return await store.read(jobs.matching, wanted)
+
+
+async def attempts(store: Store, job_id: int) -> list[AttemptView]:
+    return await store.read(jobs.attempts_of, job_id)
+
+
+async def list_events(
+    store: Store, after: int, workflow_id: int | None, limit: int = events.PAGE
+) -> list[Event]:
+    return await store.read(events.after, after, workflow_id, limit)

@@ -1,0 +1,122 @@
+"""An attempt from its claim to its end, and the job's status along with it."""
+
+from collections.abc import Iterable
+
+from msgspec import Struct
+
+from orchestrator.store.policy import Policy, read_policy
+from orchestrator.store.rows import Transaction, select
+from orchestrator.store.steering import CANCELED_BY_HAND
+from protocol.messages import Outcome
+from protocol.status import Cause, JobStatus
+
+
+class OpenAttempt(Struct, frozen=True):
+    ticket: int
+    job_id: int
+    name: str
+    workflow_id: int
+    queue_id: int
+    parent_id: int | None
+    attempt_id: int
+    failures: int
+    losses: int
+    timeout_secs: float | None
+    memory_limit: int | None
+    stored_policy: str
+    gpus: str
+    stop: Cause | None
+    stop_at_once: bool
+    saw_reboot: bool
+    claimed_at: float
+    started_at: float | None
+
+    @property
+    def policy(self) -> Policy:
+        return read_policy(self.stored_policy)
+
+
+class Verdict(Struct, frozen=True):
+    """What becomes of a job after an attempt. `READY` is a retry."""
+
+    status: JobStatus
+    note: str | None = None
+    spends_retry: bool = False
+    not_before: float | None = None
+
+
+def open_attempts(db: Transaction) -> dict[int, OpenAttempt]:
+    found = select(
+        db,
+        OpenAttempt,
+        """SELECT a.id AS ticket, a.job_id, j.name, j.workflow_id, j.queue_id, j.parent_id,
+            a.attempt_id, j.failures, j.losses, j.timeout_secs, j.memory_limit,
+            j.policy AS stored_policy, a.gpus, a.stop, a.stop_at_once, a.saw_reboot,
+            a.claimed_at, a.started_at
+        FROM attempts a INDEXED BY attempts_open CROSS JOIN jobs j ON j.id = a.job_id
+        WHERE a.ended_at IS NULL""",
+    )
+    return {attempt.ticket: attempt for attempt in found}
+
+
+def mark_started(db: Transaction, attempt: OpenAttempt, time: float) -> None:
+    db.execute("UPDATE attempts SET started_at = ? WHERE id = ?", (time, attempt.ticket))
+    db.execute(f"UPDATE jobs SET status = {JobStatus.RUNNING} WHERE id = ?", (attempt.job_id,))
+
+
+def hand_back(db: Transaction, attempts: Iterable[OpenAttempt]) -> None:
+    """Undo claims whose commands never started."""
+    for attempt in attempts:
+        db.execute("DELETE FROM attempts WHERE id = ?", (attempt.ticket,))
+        is_canceled = attempt.stop is Cause.CANCELED
+        change = (JobStatus.CANCELED, CANCELED_BY_HAND) if is_canceled else (JobStatus.READY, None)
+        db.execute("UPDATE jobs SET status = ?, note = ? WHERE id = ?", (*change, attempt.job_id))
+        if is_canceled:
+            _release_parent(db, attempt)
+
+
+def close(db: Transaction, attempt: OpenAttempt, outcome: Outcome, verdict: Verdict) -> None:
+    db.execute(
+        """UPDATE attempts SET started_at = ?, ended_at = ?, exit_code = ?, cause = ?, error = ?,
+            cpu_secs = ?, peak_memory = ?
+        WHERE id = ?""",
+        (
+            outcome.started_at,
+            outcome.ended_at,
+            outcome.exit_code,
+            outcome.cause,
+            outcome.error,
+            outcome.cpu_secs,
+            outcome.peak_memory,
+            attempt.ticket,
+        ),
+    )
+    is_retry = verdict.status is JobStatus.READY
+    db.execute(
+        """UPDATE jobs SET status = ?, note = ?, not_before = ?,
+            attempt_id = attempt_id + ?, failures = failures + ?, losses = losses + ?
+        WHERE id = ?""",
+        (
+            verdict.status,
+            verdict.note,
+            verdict.not_before,
+            is_retry,
+            verdict.spends_retry,
+            outcome.cause is Cause.LOST,
+            attempt.job_id,
+        ),
+    )
+    if not is_retry:
+        _release_parent(db, attempt)
+
+
+def hold(db: Transaction, job_id: int, until_job_id: int) -> None:
+    db.execute("UPDATE jobs SET held_by = ? WHERE id = ?", (until_job_id, job_id))
+
+
+def _release_parent(db: Transaction, attempt: OpenAttempt) -> None:
+    if attempt.parent_id is not None:
+        db.execute(
+            "UPDATE jobs SET held_by = NULL WHERE id = ? AND held_by = ?",
+            (attempt.parent_id, attempt.job_id),
+        )

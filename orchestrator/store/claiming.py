@@ -1,0 +1,143 @@
+"""Finds ready jobs and claims them. Each query reads an index, and none a whole workflow."""
+
+from collections.abc import Iterable, Iterator
+
+from msgspec import Struct
+
+from orchestrator.store.advancing import has_unfinished
+from orchestrator.store.policy import Policy, read_policy
+from orchestrator.store.rows import Transaction, listed, scalar, select
+from protocol.status import Hook, JobStatus
+
+_STARTABLE = f"status = {JobStatus.READY} AND not_before IS NULL AND held_by IS NULL"
+
+
+class Queue(Struct, frozen=True):
+    id: int
+    workflow_id: int
+    num_cpus: int
+    memory: int
+    num_gpus: int
+    num_nodes: int
+    is_for_actions: bool
+    max_parallel: int | None
+    last_turn: int
+    may_start: bool  # Its workflow is active, and does not wait for an action.
+
+
+class Candidate(Struct, frozen=True):
+    job_id: int
+    priority: int
+
+
+class Claimed(Struct, frozen=True):
+    job_id: int
+    workflow_id: int
+    queue_id: int
+    run_id: int
+    attempt_id: int
+    name: str
+    hook: str
+    command: str
+    timeout_secs: float | None
+    memory_limit: int | None
+    stored_policy: str
+    folder: str
+    output_dir: str
+
+    @property
+    def policy(self) -> Policy:
+        return read_policy(self.stored_policy)
+
+
+def end_backoffs(db: Transaction, now: float) -> float | None:
+    """Free the jobs whose wait is over, and return when the next one's is."""
+    db.execute("UPDATE jobs SET not_before = NULL WHERE not_before <= ?", (now,))
+    due: float | None = scalar(db, "SELECT min(not_before) FROM jobs WHERE not_before IS NOT NULL")
+    return due
+
+
+def queues(db: Transaction, in_use: Iterable[int]) -> list[Queue]:
+    """The queues that have a job to start, and those that are named."""
+    return select(
+        db,
+        Queue,
+        f"""SELECT q.*, w.max_parallel, w.last_turn, w.state = 'active'
+            AND (q.is_for_actions OR NOT {has_unfinished(Hook.ACTION)}) AS may_start
+        FROM queues q CROSS JOIN workflows w ON w.id = q.workflow_id
+        WHERE q.id IN (
+            SELECT value FROM json_each(?)
+            UNION ALL
+            SELECT q.id FROM workflows w CROSS JOIN queues q ON q.workflow_id = w.id
+            WHERE w.state = 'active'
+                AND EXISTS (SELECT 1 FROM jobs WHERE queue_id = q.id AND {_STARTABLE})
+        )""",
+        (listed(in_use),),
+    )
+
+
+def candidates(db: Transaction, queue_id: int) -> Iterator[Candidate]:
+    """The queue's ready jobs, best first, read only as far as they are asked for."""
+    sql = f"""SELECT id, priority FROM jobs WHERE queue_id = ? AND {_STARTABLE}
+        ORDER BY priority DESC, id LIMIT ? OFFSET ?"""
+    offset, page = 0, 8
+    while True:
+        rows = db.execute(sql, (queue_id, page, offset)).fetchall()
+        yield from (Candidate(*row) for row in rows)
+        if len(rows) < page:
+            return
+        offset, page = offset + page, page * 8
+
+
+def top_blocked_priority(db: Transaction, workflow_id: int) -> int | None:
+    sql = f"SELECT max(priority) FROM jobs WHERE workflow_id = ? AND status = {JobStatus.BLOCKED}"
+    priority: int | None = scalar(db, sql, (workflow_id,))
+    return priority
+
+
+def refuse(db: Transaction, queue_id: int, note: str) -> None:
+    db.execute(
+        f"UPDATE jobs SET status = ?, note = ? WHERE queue_id = ? AND {_STARTABLE}",
+        (JobStatus.FAILED, note, queue_id),
+    )
+
+
+def claim(db: Transaction, job_ids: list[int]) -> dict[int, Claimed]:
+    chosen = (listed(job_ids),)
+    db.execute(
+        f"""UPDATE jobs SET status = {JobStatus.PENDING}, note = NULL
+        WHERE id IN (SELECT value FROM json_each(?))""",
+        chosen,
+    )
+    found = select(
+        db,
+        Claimed,
+        """SELECT j.id AS job_id, j.workflow_id, j.queue_id, w.run_id, j.attempt_id, j.name, j.hook,
+            j.command, j.timeout_secs, j.memory_limit, j.policy AS stored_policy,
+            w.folder, w.output_dir
+        FROM jobs j CROSS JOIN workflows w ON w.id = j.workflow_id
+        WHERE j.id IN (SELECT value FROM json_each(?))""",
+        chosen,
+    )
+    return {job.job_id: job for job in found}
+
+
+def open_attempt(
+    db: Transaction, job: Claimed, gpus: str, logs: tuple[str | None, str | None], now: float
+) -> int:
+    """Return the ticket."""
+    cursor = db.execute(
+        """INSERT INTO attempts (job_id, run_id, attempt_id, gpus, stdout, stderr, claimed_at)
+        VALUES (?, ?, ?, ?, ?, ?, ?)""",
+        (job.job_id, job.run_id, job.attempt_id, gpus, *logs, now),
+    )
+    return cursor.lastrowid or 0
+
+
+def note_turns(db: Transaction, last_tickets: dict[int, int]) -> None:
+    turns = ((ticket, workflow_id) for workflow_id, ticket in last_tickets.items())
+    db.executemany("UPDATE workflows SET last_turn = ? WHERE id = ?", turns)
+
+
+def environment(db: Transaction, workflow_id: int) -> str:
+    return str(scalar(db, "SELECT variables FROM environments WHERE workflow_id=?", (workflow_id,)))

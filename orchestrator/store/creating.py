@@ -1,0 +1,155 @@
+"""Stores a checked graph as a new workflow."""
+
+import json
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from msgspec import Struct
+
+from orchestrator.spec.graph import Graph, Places
+from orchestrator.spec.references import with_user_data_ids
+from orchestrator.spec.schema import Resources
+from orchestrator.store.policy import policy_for
+from orchestrator.store.rows import Transaction, as_json, insert, scalar
+
+_ORDINARY = Resources(name="default")
+
+
+class Submitter(Struct, frozen=True):
+    """Where a workflow's jobs run, and with what."""
+
+    folder: str
+    output_dir: str
+    environment: Mapping[str, str]
+
+
+def create_workflow(db: Transaction, graph: Graph, submitter: Submitter, now: float) -> int:
+    workflow_id = insert(
+        db,
+        "workflows",
+        name=graph.workflow.name,
+        spec=as_json(graph.workflow),
+        folder=submitter.folder,
+        output_dir=submitter.output_dir,
+        created_at=now,
+    )
+    # The standard encoder, because it keeps bytes of the environment that are not UTF-8.
+    variables = json.dumps({**submitter.environment, **(graph.workflow.env or {})})
+    insert(db, "environments", workflow_id=workflow_id, variables=variables)
+    _Writer(db, graph, workflow_id).write(now)
+    return workflow_id
+
+
+class _Writer:
+    def __init__(self, db: Transaction, graph: Graph, workflow_id: int) -> None:
+        self._db = db
+        self._graph = graph
+        self._workflow_id = workflow_id
+        self._queues: dict[tuple[int, ...], int] = {}
+        self._barriers: dict[int, tuple[int, Places]] = {}  # By the id() of a shared tuple.
+        self._first_job = 1 + (scalar(db, "SELECT seq FROM sqlite_sequence WHERE name='jobs'") or 0)
+
+    def write(self, now: float) -> None:
+        graph = self._graph
+        files = [self._add("files", name=file.name, path=file.path) for file in graph.files]
+        records = [
+            self._add(
+                "user_data",
+                name=record.name,
+                data=as_json(record.data),
+                is_ephemeral=record.is_ephemeral,
+                updated_at=now,
+            )
+            for record in graph.user_data
+        ]
+        self._db.executemany(
+            """INSERT INTO jobs (id, workflow_id, name, queue_id, barrier_id, handler_id, priority,
+                is_disabled, cancel_on_failure, timeout_secs, memory_limit, policy, command)
+            VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)""",
+            self._job_rows({r.name: i for r, i in zip(graph.user_data, records, strict=True)}),
+        )
+        self._link("files", files)
+        self._link("user_data", records)
+        for scheduler in graph.schedulers:
+            self._add("schedulers", name=scheduler.name, spec=as_json(scheduler))
+        self._add_actions()
+        self._db.executemany(
+            "INSERT INTO barrier_members VALUES (?, ?)",
+            (
+                (self._first_job + place, barrier_id)
+                for barrier_id, members in self._barriers.values()
+                for place in members
+            ),
+        )
+
+    def _add(self, table: str, **values: Any) -> int:
+        return insert(self._db, table, workflow_id=self._workflow_id, **values)
+
+    def _job_rows(self, user_data: Mapping[Any, int]) -> Iterator[tuple[Any, ...]]:
+        graph = self._graph
+        resources = {record.name: record for record in graph.resources}
+        handlers = {
+            one.name: (self._add("failure_handlers", name=one.name, rules=as_json(one.rules)), one)
+            for one in graph.handlers
+        }
+        is_limited = graph.workflow.execution_config.limit_resources
+        for place, (job, links) in enumerate(zip(graph.jobs, graph.links, strict=True)):
+            asked = resources.get(job.resource_requirements or "", _ORDINARY)
+            limits = asked if is_limited else _ORDINARY
+            handler_id, handler = handlers.get(job.failure_handler or "", (None, None))
+            yield (
+                self._first_job + place,
+                self._workflow_id,
+                job.name,
+                self._queue(asked),
+                self._barrier(links.blockers),
+                handler_id,
+                job.priority,
+                job.disabled,
+                job.cancel_on_blocking_job_failure,
+                min(filter(None, (job.timeout_secs, limits.runtime)), default=None),
+                limits.memory or None,
+                as_json(policy_for(job, graph.workflow, handler)),
+                with_user_data_ids(job.command, user_data) if user_data else job.command,
+            )
+
+    def _queue(self, asked: Resources) -> int:
+        shape = asked.num_cpus, asked.memory, asked.num_gpus, asked.num_nodes
+        if shape not in self._queues:
+            columns = zip(("num_cpus", "memory", "num_gpus", "num_nodes"), shape, strict=True)
+            self._queues[shape] = self._add("queues", **dict(columns))
+        return self._queues[shape]
+
+    def _barrier(self, members: Places) -> int | None:
+        if not members:
+            return None
+        if id(members) not in self._barriers:
+            size = len(members)
+            barrier_id = self._add("barriers", size=size, unready=size, unfinished=size)
+            self._barriers[id(members)] = barrier_id, members
+        return self._barriers[id(members)][0]
+
+    def _link(self, kind: str, ids: list[int]) -> None:
+        if ids:
+            self._db.executemany(
+                f"INSERT INTO job_{kind} VALUES (?, ?, ?)",
+                (
+                    (job_id, ids[place], is_output)
+                    for job_id, links in enumerate(self._graph.links, start=self._first_job)
+                    for is_output, way in enumerate(("input", "output"))
+                    for place in getattr(links, f"{way}_{kind}")
+                ),
+            )
+
+    def _add_actions(self) -> None:
+        if self._graph.actions:
+            self._add("queues", num_cpus=0, memory=0, num_gpus=0, num_nodes=1, is_for_actions=True)
+        for number, (action, watched) in enumerate(self._graph.actions, start=1):
+            self._add(
+                "actions",
+                number=number,
+                trigger_type=action.trigger_type,
+                action_type=action.action_type,
+                barrier_id=self._barrier(watched),
+                spec=as_json(action),
+            )

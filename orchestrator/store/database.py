@@ -1,0 +1,136 @@
+"""Opens the database, and runs transactions on it for Trio tasks.
+
+aiosqlite needs asyncio, so it lives behind an anyio portal. Crossing that costs far more than a
+statement does. So a transaction is a plain function that runs whole on aiosqlite's thread.
+"""
+
+import sqlite3
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager, suppress
+from functools import partial
+from typing import Concatenate, ParamSpec, TypeVar
+
+import aiosqlite
+import trio
+from anyio.from_thread import BlockingPortal, start_blocking_portal
+
+from config.home import Home
+from orchestrator.store import doorbell, migrating
+from orchestrator.store.rows import Transaction
+from protocol.errors import StoreUnavailable
+from protocol.status import JobStatus
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_BUSY_SECONDS = 60
+_REMEDIES = {
+    "SQLITE_BUSY": f"another process has kept it busy for {_BUSY_SECONDS} seconds. "
+    "Resume or end any orch that is suspended, and try again.",
+    "SQLITE_FULL": "the disk is full. Free some space.",
+    "SQLITE_IOERR": "it cannot be read or written. Check the disk and its free space.",
+    "SQLITE_CANTOPEN": "it cannot be opened. Check the folder and its permissions.",
+    "SQLITE_READONLY": "it is read-only. Check the permissions and the mount.",
+    "SQLITE_NOTADB": "it is not a database. Name another home folder with --home.",
+    "SQLITE_CORRUPT": "it is damaged. Restore it from a backup.",
+}
+
+
+class _Connection(aiosqlite.Connection):
+    async def run(self, function: Callable[[Transaction], T]) -> T:
+        result: T = await self._execute(function, self._conn)  # type: ignore[no-untyped-call]
+        return result
+
+
+class Store:
+    def __init__(self, home: Home, portal: BlockingPortal) -> None:
+        self.home = home
+        self._portal = portal
+        self._connection = _Connection(partial(_connect, home), iter_chunk_size=64)
+
+    async def read(
+        self, function: Callable[Concatenate[Transaction, P], T], *args: P.args, **kwargs: P.kwargs
+    ) -> T:
+        """Call the function on one consistent view of the database."""
+        return await self._transact("BEGIN", lambda db: function(db, *args, **kwargs))
+
+    async def write(
+        self, function: Callable[Concatenate[Transaction, P], T], *args: P.args, **kwargs: P.kwargs
+    ) -> T:
+        """Call the function with the write lock. All that it does reaches the disk, or none."""
+        return await self._transact("BEGIN IMMEDIATE", lambda db: function(db, *args, **kwargs))
+
+    async def request(
+        self, function: Callable[Concatenate[Transaction, P], T], *args: P.args, **kwargs: P.kwargs
+    ) -> T:
+        """Write, and then wake the supervisor to act on it."""
+        result = await self.write(function, *args, **kwargs)
+        doorbell.ring(self.home)
+        return result
+
+    async def rehearse(
+        self, function: Callable[Concatenate[Transaction, P], T], *args: P.args, **kwargs: P.kwargs
+    ) -> T:
+        """Call the function as `write` would, and undo all that it did."""
+
+        def undone(db: Transaction) -> T:
+            result = function(db, *args, **kwargs)
+            db.rollback()
+            return result
+
+        return await self.write(undone)
+
+    async def _transact(self, begin: str, function: Callable[[Transaction], T]) -> T:
+        def transaction(db: Transaction) -> T:
+            db.execute(begin)
+            with db:
+                return function(db)
+
+        await trio.lowlevel.checkpoint_if_cancelled()
+        return await self._cross(partial(self._connection.run, transaction))
+
+    async def _cross(self, call: Callable[[], Awaitable[T]]) -> T:
+        done, token = trio.Event(), trio.lowlevel.current_trio_token()
+
+        def wake(_: object) -> None:
+            with suppress(trio.RunFinishedError):
+                token.run_sync_soon(done.set)
+
+        future = self._portal.start_task_soon(call)
+        future.add_done_callback(wake)
+        with trio.CancelScope(shield=True):  # The caller must learn whether it was committed.
+            await done.wait()
+        try:
+            return future.result()
+        except sqlite3.Error as error:
+            kind = "_".join(getattr(error, "sqlite_errorname", "").split("_")[:2])
+            if kind not in _REMEDIES:
+                raise
+            raise StoreUnavailable(f"{self.home.database}: {_REMEDIES[kind]}") from None
+
+
+@asynccontextmanager
+async def open_store(home: Home) -> AsyncIterator[Store]:
+    home.prepare()
+    with start_blocking_portal("asyncio") as portal:
+        store = Store(home, portal)
+        await store._cross(store._connection.__aenter__)
+        try:
+            yield store
+        finally:
+            await store._cross(store._connection.close)
+
+
+def _connect(home: Home) -> sqlite3.Connection:
+    db = sqlite3.connect(home.database, timeout=_BUSY_SECONDS, isolation_level=None)
+    try:
+        db.execute("PRAGMA synchronous = FULL")
+        db.execute("PRAGMA temp_store = MEMORY")
+        migrating.bring_up_to_date(db, home)
+        db.execute("PRAGMA foreign_keys = ON")
+        labels = {status.value: status.label for status in JobStatus}
+        db.create_function("label", 1, lambda value: labels.get(value, value), deterministic=True)
+    except BaseException:
+        db.close()
+        raise
+    return db

@@ -1,0 +1,108 @@
+"""Reads jobs and their attempts."""
+
+from collections.abc import Collection
+
+from msgspec import Struct
+
+from orchestrator.store.advancing import NOT_FINAL, UNSUCCESSFUL
+from orchestrator.store.rows import Parameters, Transaction, column, listed, scalar, select
+from protocol.errors import NotFound, quoted, suggest
+from protocol.status import JobStatus
+from protocol.values import as_id
+from protocol.views import AttemptView, JobView
+
+_FIGURES = """a.exit_code, a.cause, a.started_at, a.ended_at,
+    round(a.ended_at - a.started_at, 6) AS duration_secs, a.cpu_secs,
+    a.peak_memory AS peak_memory_bytes, a.stdout, a.stderr"""
+
+
+class JobFilter(Struct, frozen=True):
+    workflow_id: int | None = None
+    statuses: Collection[JobStatus] = ()
+    hooks: bool = False  # Actions and recovery scripts in place of jobs.
+    after: int = 0
+    limit: int | None = None
+
+
+def find(db: Transaction, job: str, workflow_id: int | None = None) -> JobView:
+    """By id, or else by name. A name without a workflow means the latest job of that name."""
+    within = "(:workflow IS NULL OR j.workflow_id = :workflow)"
+    parameters = {"id": as_id(job), "name": job, "workflow": workflow_id}
+    for condition in ("j.id = :id", "j.name = :name AND j.hook = ''"):
+        tail = f"{condition} AND {within} ORDER BY j.workflow_id DESC LIMIT 1"
+        if found := _views(db, tail, parameters):
+            return found[0]
+    names = f"SELECT name FROM jobs j WHERE {within} AND hook = '' ORDER BY id DESC LIMIT 2000"
+    place = "" if workflow_id is None else f" in workflow {workflow_id}"
+    known = [] if job.isdecimal() else column(db, names, parameters)
+    remedy = suggest(job, known, f"See `orch jobs {workflow_id or 'ID'}`.")
+    raise NotFound(f"There is no job {job if as_id(job) else quoted(job)}{place}.{remedy}")
+
+
+def matching(db: Transaction, wanted: JobFilter) -> list[JobView]:
+    conditions = ["j.id > :after", "j.hook != ''" if wanted.hooks else "j.hook = ''"]
+    if wanted.workflow_id is not None:
+        conditions.append("j.workflow_id = :workflow")
+    if wanted.statuses:
+        conditions.append("j.status IN (SELECT value FROM json_each(:statuses))")
+    parameters = {
+        "after": wanted.after,
+        "workflow": wanted.workflow_id,
+        "statuses": listed(wanted.statuses),
+        "limit": wanted.limit or -1,
+    }
+    return _views(db, f"{' AND '.join(conditions)} ORDER BY j.id LIMIT :limit", parameters)
+
+
+def attempts_of(db: Transaction, job_id: int) -> list[AttemptView]:
+    return select(
+        db,
+        AttemptView,
+        f"""SELECT a.attempt_id, a.run_id, a.error, {_FIGURES} FROM attempts a
+        WHERE a.job_id = ? AND a.started_at IS NOT NULL ORDER BY a.id""",
+        (job_id,),
+    )
+
+
+def unfinished_blockers(db: Transaction, job_id: int, limit: int) -> tuple[list[JobView], int]:
+    """The first few, and how many there are."""
+    count = "SELECT unfinished FROM barriers WHERE id = (SELECT barrier_id FROM jobs WHERE id = ?)"
+    return _blockers(db, job_id, NOT_FINAL, limit), scalar(db, count, (job_id,)) or 0
+
+
+def failed_blockers(db: Transaction, job_id: int, limit: int) -> list[JobView]:
+    return _blockers(db, job_id, UNSUCCESSFUL, limit)
+
+
+def holders(db: Transaction, job_id: int) -> list[JobView]:
+    """The recovery script or the action that must end before this job can start."""
+    tail = f"""j.id = (SELECT held_by FROM jobs WHERE id = :job)
+        OR j.workflow_id = (SELECT workflow_id FROM jobs WHERE id = :job AND hook != 'action')
+            AND j.hook = 'action' AND j.status {NOT_FINAL}"""
+    return _views(db, tail, {"job": job_id})
+
+
+def queue_of(db: Transaction, job_id: int) -> int:
+    return int(scalar(db, "SELECT queue_id FROM jobs WHERE id = ?", (job_id,)))
+
+
+def _blockers(db: Transaction, job_id: int, statuses: str, limit: int) -> list[JobView]:
+    tail = f"""j.status {statuses} AND j.id IN (
+        SELECT job_id FROM barrier_members
+        WHERE barrier_id = (SELECT barrier_id FROM jobs WHERE id = ?)
+    ) ORDER BY j.id LIMIT ?"""
+    return _views(db, tail, (job_id, limit))
+
+
+def _views(db: Transaction, tail: str, parameters: Parameters) -> list[JobView]:
+    return select(
+        db,
+        JobView,
+        f"""SELECT j.id, j.name, label(j.status) AS status, j.attempt_id, j.note, j.workflow_id,
+            nullif(j.hook, '') AS hook, j.command, j.priority, j.not_before, {_FIGURES}
+        FROM jobs j LEFT JOIN attempts a ON a.id = (
+            SELECT max(id) FROM attempts WHERE job_id = j.id AND started_at IS NOT NULL
+        )
+        WHERE {tail}""",
+        parameters,
+    )

@@ -1,0 +1,71 @@
+"""The changes that a person asks for: start, interrupt, cancel."""
+
+from orchestrator.store.advancing import FINAL, NOT_FINAL, advance
+from orchestrator.store.rows import Transaction
+from protocol.status import Cause, JobStatus
+
+CANCELED_BY_HAND = "canceled on request"
+
+
+def start(
+    db: Transaction, workflow_id: int, max_parallel: int | None, output_dir: str | None, now: float
+) -> None:
+    """Start or resume. A setting that is not given stays as it was."""
+    db.execute(
+        """UPDATE workflows SET state = 'active', started_at = coalesce(started_at, ?),
+            max_parallel = coalesce(?, max_parallel), output_dir = coalesce(?, output_dir)
+        WHERE id = ? AND state != 'done'""",
+        (now, max_parallel, output_dir, workflow_id),
+    )
+    db.execute(
+        f"""UPDATE jobs SET status = CASE
+            WHEN is_disabled THEN {JobStatus.DISABLED}
+            WHEN barrier_id IS NULL THEN {JobStatus.READY}
+            ELSE {JobStatus.BLOCKED}
+        END
+        WHERE workflow_id = ? AND status = {JobStatus.UNINITIALIZED}""",
+        (workflow_id,),
+    )
+    db.execute("UPDATE barriers SET has_changed = 1 WHERE workflow_id = ?", (workflow_id,))
+    advance(db, now)
+
+
+def interrupt(db: Transaction, workflow_id: int, at_once: bool) -> None:
+    """Stop the running jobs, to be run again when the workflow resumes."""
+    db.execute(
+        "UPDATE workflows SET state = 'paused' WHERE id = ? AND state = 'active'", (workflow_id,)
+    )
+    db.execute(
+        f"""UPDATE attempts SET stop = coalesce(stop, '{Cause.INTERRUPTED}'), stop_at_once = ?
+        WHERE ended_at IS NULL AND (SELECT workflow_id FROM jobs WHERE id = job_id) = ?""",
+        (at_once, workflow_id),
+    )
+
+
+def cancel(db: Transaction, workflow_id: int, job_id: int | None, now: float) -> None:
+    """Cancel a workflow or one job. A job that runs stays `running` until it has stopped."""
+    chosen = "workflow_id = :workflow AND (:job IS NULL OR :job IN (id, parent_id))"
+    parameters = {"workflow": workflow_id, "job": job_id, "note": CANCELED_BY_HAND}
+    db.execute(
+        f"""UPDATE attempts SET stop = '{Cause.CANCELED}' WHERE ended_at IS NULL
+        AND EXISTS (SELECT 1 FROM jobs WHERE id = job_id AND {chosen})""",
+        parameters,
+    )
+    db.execute(
+        f"""UPDATE jobs SET status = {JobStatus.CANCELED}, note = :note, not_before = NULL
+        WHERE {chosen} AND status {NOT_FINAL}
+            AND status NOT IN ({JobStatus.PENDING}, {JobStatus.RUNNING})""",
+        parameters,
+    )
+    if job_id is None:
+        db.execute("UPDATE actions SET is_spent = 1 WHERE workflow_id = ?", (workflow_id,))
+        db.execute(
+            "UPDATE workflows SET state = 'active' WHERE id = ? AND state != 'done'", (workflow_id,)
+        )
+    else:  # It may be a recovery script that has not started.
+        db.execute(
+            f"""UPDATE jobs SET held_by = NULL WHERE held_by = :job
+            AND id = (SELECT parent_id FROM jobs WHERE id = :job AND status {FINAL})""",
+            parameters,
+        )
+    advance(db, now)

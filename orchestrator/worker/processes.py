@@ -1,0 +1,137 @@
+"""Questions about processes. Linux answers from /proc; elsewhere `ps` gives a rougher answer."""
+
+import os
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from functools import cache
+
+_HAS_PROC = os.path.exists("/proc/self/stat")
+_LISTS_CHILDREN = os.path.exists("/proc/thread-self/children")
+_PR_SET_CHILD_SUBREAPER = 36
+
+
+def become_subreaper() -> None:
+    """Inherit orphaned descendants, so that not even a daemon can leave this process's tree."""
+    if sys.platform == "linux":
+        with suppress(ImportError):
+            import ctypes
+
+            ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
+
+
+@cache
+def boot_id() -> str:
+    return _read("/proc/sys/kernel/random/boot_id").decode().strip()
+
+
+def identify(pid: int) -> str | None:
+    """Name a living process in a way that no later owner of its pid can match."""
+    if _HAS_PROC:
+        fields = _stat(pid)
+        state, started = (fields[0].decode(), fields[19].decode()) if fields else ("Z", "")
+    else:
+        state, *words = _ps("-p", str(pid), "-o", "stat=,lstart=").split() or ["Z"]
+        started = "-".join(words)
+    return None if state[0] in "ZX" else f"{pid}/{started}/{boot_id()}"
+
+
+def own_identity() -> str:
+    return identify(os.getpid()) or ""
+
+
+def pid_of(identity: str) -> int:
+    return int(identity.partition("/")[0])
+
+
+def is_alive(identity: str) -> bool:
+    return identify(pid_of(identity)) == identity
+
+
+def is_from_this_boot(identity: str) -> bool:
+    return identity.rpartition("/")[2] == boot_id()
+
+
+def send_signal(identity: str, number: int) -> None:
+    if is_alive(identity):
+        with suppress(OSError):
+            os.kill(pid_of(identity), number)
+
+
+def descendants(pid: int) -> list[int]:
+    parents = None if _LISTS_CHILDREN else _parents()
+    found = [pid]
+    for parent in found:
+        if parents is None:
+            found += _children(parent)
+        else:
+            found += [child for child, its_parent in parents.items() if its_parent == parent]
+    return found[1:]
+
+
+def with_variable(name: str, value: str) -> Iterator[int]:
+    """The processes that were started with this in their environment."""
+    entry = f"{name}={value}\0".encode()
+    return (pid for pid in _all() if entry in _read(f"/proc/{pid}/environ"))
+
+
+def peak_memory(pid: int) -> int:
+    """The most that one process has held since it began its present program."""
+    return _total([pid], "status", b"VmHWM:")
+
+
+def tree_memory(pids: list[int], if_above: int) -> int:
+    """What these processes hold together. An answer that is not above `if_above` is a bound."""
+    if not _HAS_PROC:
+        return sum(map(int, _ps("-p", ",".join(map(str, pids)), "-o", "rss=").split())) << 10
+    if len(pids) == 1:
+        return peak_memory(pids[0])
+    resident = _total(pids, "status", b"VmRSS:")
+    if resident <= if_above:
+        return resident
+    # Forked processes share pages. Counting each once is slow, so it waits until it matters.
+    return _total(pids, "smaps_rollup", b"\nPss:") or resident
+
+
+def _total(pids: Iterable[int], file: str, key: bytes) -> int:
+    values = (_read(f"/proc/{pid}/{file}").partition(key)[2] for pid in pids)
+    return sum(int(value.split(maxsplit=1)[0]) for value in values if value) << 10
+
+
+def _children(pid: int) -> list[int]:
+    try:
+        threads = os.listdir(f"/proc/{pid}/task")
+    except OSError:
+        return []
+    lists = (_read(f"/proc/{pid}/task/{thread}/children") for thread in threads)
+    return [int(child) for listed in lists for child in listed.split()]
+
+
+def _parents() -> dict[int, int]:
+    if _HAS_PROC:
+        return {pid: int(fields[1]) for pid in _all() if (fields := _stat(pid))}
+    rows = (line.split() for line in _ps("-A", "-o", "pid=,ppid=").splitlines())
+    return {int(pid): int(parent) for pid, parent in rows if pid != parent}
+
+
+def _all() -> list[int]:
+    return [int(name) for name in os.listdir("/proc") if name.isdigit()] if _HAS_PROC else []
+
+
+def _stat(pid: int) -> list[bytes]:
+    """The fields that follow the program's name, which may itself hold spaces and brackets."""
+    return _read(f"/proc/{pid}/stat").rpartition(b")")[2].split()
+
+
+def _read(path: str) -> bytes:
+    try:
+        with open(path, "rb", buffering=0) as file:
+            return file.read()
+    except OSError:
+        return b""
+
+
+def _ps(*arguments: str) -> str:
+    import subprocess
+
+    return subprocess.run(["ps", *arguments], capture_output=True, text=True).stdout

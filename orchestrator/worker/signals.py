@@ -1,0 +1,39 @@
+"""Lets a worker sleep until a child ends, a supervisor rings, or a deadline comes."""
+
+import os
+import select
+import signal
+from types import FrameType
+
+_ENDING = (signal.SIGTERM, signal.SIGINT)
+# A handler is reset when a command starts, whereas "ignore" would be inherited by it.
+_WAKING = (
+    signal.SIGCHLD,
+    signal.SIGCONT,
+    signal.SIGHUP,
+    signal.SIGQUIT,
+    signal.SIGPIPE,
+    signal.SIGXFSZ,
+)
+
+
+class Signals:
+    def __init__(self) -> None:
+        self.told_to_end = False
+        self._wakeups, writer = os.pipe()
+        os.set_blocking(writer, False)
+        signal.set_wakeup_fd(writer, warn_on_full_buffer=False)
+        for number in (*_ENDING, *_WAKING):
+            signal.signal(number, self._note)
+        signal.pthread_sigmask(signal.SIG_SETMASK, [])
+
+    def _note(self, number: int, _: FrameType | None) -> None:
+        self.told_to_end |= number in _ENDING
+
+    def wait(self, seconds: float | None, *descriptors: int) -> list[int]:
+        """Return those of the descriptors that can be read."""
+        ready = select.select([self._wakeups, *descriptors], [], [], seconds)[0]
+        if self._wakeups in ready:
+            os.read(self._wakeups, 4096)
+            ready.remove(self._wakeups)
+        return ready

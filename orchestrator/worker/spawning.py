@@ -1,0 +1,87 @@
+"""Starts a command: its folder, its logs, its environment and its process group."""
+
+from __future__ import annotations
+
+import errno
+import os
+from functools import cache
+from typing import TYPE_CHECKING
+
+from orchestrator.worker.spool import MARK, Spool
+
+if TYPE_CHECKING:
+    from protocol.messages import Launch
+
+_LONGEST_ARGUMENT = 100_000  # Linux takes 128 KiB. A longer command is run from a file.
+_LOG_FLAGS = os.O_WRONLY | os.O_CREAT | os.O_TRUNC | os.O_APPEND
+_HOST_FAULTS = {errno.EAGAIN, errno.ENOMEM, errno.EMFILE, errno.ENFILE, errno.ENOSPC, errno.EDQUOT}
+
+
+class CannotStart(Exception):
+    def __init__(self, step: str, error: OSError) -> None:
+        reason = error.strerror
+        if error.errno == errno.E2BIG:
+            reason = (
+                "its environment is past the system's limit of 128 KiB a variable and "
+                f"{os.sysconf('SC_ARG_MAX') >> 10:,} KiB in all. Pass long values in a file"
+            )
+        super().__init__(f"cannot {step}: {reason}")
+        self.exit_code = 127 if error.errno == errno.ENOENT else 126  # As a shell would give.
+        self.is_host_fault = error.errno in _HOST_FAULTS
+
+
+def spawn(launch: Launch, environment: dict[bytes, bytes], spool: Spool) -> int:
+    """Return the pid of the command, which leads a new process group."""
+    variables = environment | {k.encode(): v.encode() for k, v in launch.variables.items()}
+    variables[MARK.encode()] = spool.mark(launch.ticket).encode()
+    logs: dict[str | None, int] = {}
+    step = f"enter the folder {launch.folder}"
+    try:
+        os.chdir(launch.folder)
+        for path in (launch.stdout, launch.stderr):
+            if path not in logs:
+                step = f"write the log {path}"
+                logs[path] = _open_log(path or os.devnull)
+        step = f"write {spool.script}"
+        arguments = _arguments(launch.command, spool)
+        step = f"start {arguments[0]}"
+        return os.posix_spawn(
+            _find(arguments[0], variables.get(b"PATH", b""), launch.folder),
+            arguments,
+            variables,
+            file_actions=[
+                (os.POSIX_SPAWN_DUP2, logs[launch.stdout], 1),
+                (os.POSIX_SPAWN_DUP2, logs[launch.stderr], 2),
+            ],
+            setpgroup=0,
+        )
+    except OSError as error:
+        raise CannotStart(step, error) from None
+    finally:
+        for descriptor in logs.values():
+            os.close(descriptor)
+
+
+def _open_log(path: str) -> int:
+    try:
+        return os.open(path, _LOG_FLAGS, 0o666)
+    except FileNotFoundError:
+        os.makedirs(os.path.dirname(path), exist_ok=True)
+        return os.open(path, _LOG_FLAGS, 0o666)
+
+
+def _arguments(command: str, spool: Spool) -> list[str]:
+    if len(command.encode()) < _LONGEST_ARGUMENT:
+        return ["bash", "-c", command]
+    with open(spool.script, "w", encoding="utf-8") as file:
+        file.write(command)
+    return ["bash", spool.script]
+
+
+@cache
+def _find(program: str, search_path: bytes, folder: str) -> str:
+    for place in [*os.fsdecode(search_path).split(":"), *os.defpath.split(":")]:
+        path = os.path.join(folder, place, program)
+        if place and os.path.isfile(path) and os.access(path, os.X_OK):
+            return path
+    raise FileNotFoundError(errno.ENOENT, "it is not on the job's PATH")

@@ -1,0 +1,87 @@
+"""The files through which a worker and any supervisor, present or future, reach each other.
+
+A worker appends a JSON line when it takes a command and another when that ends. Nothing is
+synced: the records are to outlive a process, and a reboot is recognised by its new boot id.
+
+A worker writes `started` and only then looks for its supervisor's permit. A new supervisor
+removes the old permits and only then reads the spools. So either the new supervisor sees the
+start, or the worker sees that it must decline; a job cannot start unnoticed.
+"""
+
+import errno
+import json
+import os
+from contextlib import suppress
+from typing import Any
+
+Record = dict[str, Any]
+
+MARK = "ORCH_ATTEMPT_TOKEN"  # In each command's environment, to find it if its worker dies.
+SUFFIX = ".spool"
+
+
+def encode(record: Record) -> bytes:
+    return json.dumps(record).encode() + b"\n"
+
+
+def permit_path(folder: str, epoch: int) -> str:
+    return f"{folder}/{epoch}.permit"
+
+
+def replace_permits(folder: str, epoch: int) -> None:
+    for name in os.listdir(folder):
+        number, _, kind = name.partition(".")
+        if kind == "permit" and int(number) < epoch:
+            with suppress(FileNotFoundError):
+                os.unlink(f"{folder}/{name}")
+    os.close(os.open(permit_path(folder, epoch), os.O_CREAT | os.O_WRONLY, 0o600))
+
+
+class Spool:
+    def __init__(self, path: str) -> None:
+        self.path = path
+        self.script = path + ".sh"
+        self._stop = path + ".stop"
+        self._descriptor: int | None = None
+
+    def mark(self, ticket: int) -> str:
+        return f"{os.path.basename(self.path).removesuffix(SUFFIX)}-{ticket}"
+
+    def append(self, line: bytes) -> None:
+        if self._descriptor is None:
+            self._descriptor = os.open(self.path, os.O_CREAT | os.O_WRONLY | os.O_APPEND, 0o600)
+        written = os.write(self._descriptor, line)
+        if written < len(line):  # The disk is full. Leave no half record for the next to join.
+            os.ftruncate(self._descriptor, os.fstat(self._descriptor).st_size - written)
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), self.path)
+
+    def records(self) -> list[Record]:
+        found = []
+        with suppress(FileNotFoundError), open(self.path, "rb") as file:
+            for line in file:
+                with suppress(ValueError):  # It is being written, or a power cut tore it.
+                    found.append(json.loads(line))
+        return found
+
+    def size(self) -> int:
+        try:
+            return os.path.getsize(self.path)
+        except OSError:
+            return 0
+
+    def request_stop(self, ticket: int, cause: str, at_once: bool) -> None:
+        with open(self._stop, "wb") as file:
+            file.write(encode({"ticket": ticket, "cause": cause, "at_once": at_once}))
+
+    def stop_request(self, ticket: int) -> Record | None:
+        try:
+            with open(self._stop, "rb") as file:
+                request: Record = json.load(file)
+        except (OSError, ValueError):
+            return None
+        return request if request["ticket"] == ticket else None
+
+    def delete(self) -> None:
+        for path in (self.script, self._stop, self.path):
+            with suppress(FileNotFoundError):
+                os.unlink(path)

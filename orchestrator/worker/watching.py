@@ -1,0 +1,147 @@
+"""Watches one command to its end: enforces its limits, measures it, and clears up after it."""
+
+from __future__ import annotations
+
+import os
+import resource
+import signal
+import sys
+from contextlib import suppress
+from time import monotonic
+from typing import TYPE_CHECKING
+
+from orchestrator.worker import processes
+from orchestrator.worker.signals import Signals
+from orchestrator.worker.spool import Record, Spool, encode
+
+if TYPE_CHECKING:
+    from protocol.messages import Launch
+
+_FIRST_SAMPLE = 0.01  # The pause between samples grows from this to one of the next two.
+_PAUSE_UNDER_A_LIMIT = 0.1
+_PAUSE_OTHERWISE = 1.0
+_KILL_PATIENCE = 10.0  # A process that is stuck in the kernel may never go.
+_MAXRSS_UNIT = 1 if sys.platform == "darwin" else 1024
+
+
+class Watch:
+    _own_peak = 0
+
+    def __init__(self, pid: int, launch: Launch, spool: Spool, signals: Signals) -> None:
+        self.has_leftovers = True
+        self._pid = pid
+        self._launch = launch
+        self._spool = spool
+        self._signals = signals
+        self._exit_code: int | None = None
+        self._cpu_secs = 0.0
+        self._peak = 0
+
+    def until_ended(self) -> Record:
+        cause = self._wait()
+        if self.has_leftovers and (cause or self._exit_code):
+            # After a success, what remains is a service that the job meant to start.
+            self._end_tree(0 if cause == "oom" else self._launch.grace)
+        code = self._exit_code
+        if cause is None and self._is_over_memory():
+            cause = "oom"  # Whether a job passes must not depend on when the samples fell.
+        elif cause is None and code:
+            cause = "signal" if code < 0 else "unknown"
+        return {
+            "exit_code": 128 - code if code and code < 0 else code,
+            "cause": cause,
+            "cpu_secs": round(self._cpu_secs, 6),
+            "peak_memory": self._peak or None,
+        }
+
+    def _wait(self) -> str | None:
+        """Wait for the command to exit, or return the reason to stop it."""
+        began = monotonic()
+        deadline = began + (self._launch.timeout or float("inf"))
+        longest = _PAUSE_UNDER_A_LIMIT if self._launch.memory else _PAUSE_OTHERWISE
+        sample_at = began + _FIRST_SAMPLE
+        is_noted = False
+        while True:
+            self._signals.wait(max(0, min(sample_at, deadline) - monotonic()))
+            self._reap()
+            if self._exit_code is not None:
+                return None
+            now = monotonic()
+            if now >= sample_at:
+                sample_at = now + min(longest, max(_FIRST_SAMPLE, (now - began) / 4))
+                self._sample()
+                is_noted = is_noted or self._note_identity()
+            if cause := self._reason_to_stop(now >= deadline):
+                return cause
+
+    def _reason_to_stop(self, is_late: bool) -> str | None:
+        if request := self._spool.stop_request(self._launch.ticket):
+            return str(request["cause"])
+        if self._is_over_memory():
+            return "oom"
+        if is_late:
+            return "timeout"
+        return "lost" if self._signals.told_to_end else None
+
+    def _is_over_memory(self) -> bool:
+        return self._launch.memory is not None and self._peak > self._launch.memory
+
+    def _note_identity(self) -> bool:
+        with suppress(OSError):
+            self._spool.append(encode({"command": processes.identify(self._pid)}))
+            return True
+        return False
+
+    def _sample(self) -> None:
+        tree = processes.descendants(os.getpid())
+        self._peak = max(self._peak, processes.tree_memory(tree, if_above=self._peak))
+
+    def _reap(self) -> None:
+        while True:
+            try:
+                pid, status, usage = os.wait4(-1, os.WNOHANG)
+            except ChildProcessError:
+                self.has_leftovers = False
+                return
+            if not pid:
+                return
+            self._cpu_secs += usage.ru_utime + usage.ru_stime
+            self._count_peak(usage.ru_maxrss * _MAXRSS_UNIT)
+            if pid == self._pid:
+                self._exit_code = os.waitstatus_to_exitcode(status)
+
+    def _count_peak(self, peak: int) -> None:
+        # The kernel's figure for a child starts at its parent's, so only a higher one is the job's.
+        if peak > Watch._own_peak:
+            own = processes.peak_memory(os.getpid())
+            own = own or resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * _MAXRSS_UNIT
+            Watch._own_peak = own + (1 << 20)  # The kernel's two counts differ a little.
+        if peak > Watch._own_peak:
+            self._peak = max(self._peak, peak)
+
+    def _end_tree(self, grace: float) -> None:
+        deadline = monotonic() + grace
+        if grace:
+            self._signal_tree(signal.Signals[self._launch.stop_signal], signal.SIGCONT)
+        while self.has_leftovers and (left := deadline - monotonic()) > 0:
+            if (request := self._spool.stop_request(self._launch.ticket)) and request["at_once"]:
+                break
+            self._signals.wait(min(left, _PAUSE_OTHERWISE))
+            self._reap()
+        deadline = monotonic() + _KILL_PATIENCE
+        while self.has_leftovers and monotonic() < deadline:
+            self._signal_tree(signal.SIGKILL)
+            self._signals.wait(0.02)
+            self._reap()
+
+    def _signal_tree(self, *numbers: int) -> None:
+        # A whole group at a time, because a fork cannot slip between its members.
+        targets = set()
+        for pid in processes.descendants(os.getpid()):
+            with suppress(OSError):
+                group = os.getpgid(pid)
+                targets.add(pid if group == os.getpgrp() else -group)
+        for target in targets:
+            for number in numbers:
+                with suppress(OSError):
+                    os.kill(target, number)

@@ -1,0 +1,77 @@
+"""What the actors say to each other, and to workers.
+
+A *ticket* is the id of an attempt. A *lane* is the id of a queue: jobs of one workflow that ask
+for the same resources, so that one can take another's place without a new decision.
+"""
+
+from msgspec import Struct
+
+from protocol.status import Cause
+
+
+class Message(Struct, frozen=True):
+    pass
+
+
+class Launch(Message, frozen=True):
+    """All that a worker needs to run one attempt."""
+
+    ticket: int
+    lane: int
+    command: str
+    folder: str
+    environment: str  # As JSON. Empty if the worker has it from its last launch.
+    variables: dict[str, str]
+    stdout: str | None
+    stderr: str | None
+    delete_logs_on_success: bool
+    timeout: float | None
+    memory: int | None
+    stop_signal: str
+    grace: float
+
+
+class Outcome(Message, frozen=True):
+    """How an attempt ended. A worker writes this to its spool before it reports it."""
+
+    ticket: int
+    started_at: float
+    ended_at: float
+    exit_code: int | None = None
+    cause: Cause | None = None
+    error: str | None = None
+    cpu_secs: float | None = None
+    peak_memory: int | None = None
+
+
+class Stop(Message, frozen=True):
+    ticket: int
+    cause: Cause
+    at_once: bool
+
+
+class Report(Message, frozen=True):
+    """Everything that an executor holds. A claim that it does not mention is handed back.
+
+    Because a report is a state and not a change, a new supervisor's first one is the same as any
+    other, and so is one that has to be recorded again.
+    """
+
+    running: dict[int, float]  # When each ticket started.
+    spare: list[int]
+    ended: list[Outcome]
+    wants_work: bool
+
+
+class Orders(Message, frozen=True):
+    """The planner's answer to a report, which is now committed."""
+
+    start: list[Launch]
+    spare: list[Launch]  # Claimed ahead: each starts when its lane has room.
+    lanes: dict[int, int]  # The width of each lane whose spares may still start.
+    stop: list[Stop]
+    report_within: float
+
+
+class Nudge(Message, frozen=True):
+    """A door has committed something."""

@@ -1,0 +1,121 @@
+"""What the doors show. These are the JSON that users rely on, so fields are only ever added."""
+
+from datetime import datetime
+from typing import Any
+
+from msgspec import Struct
+
+from protocol.status import Cause, JobStatus, WorkflowState
+
+
+class View(Struct, frozen=True):
+    pass
+
+
+class WorkflowView(View, frozen=True):
+    id: int
+    name: str
+    run_id: int
+    complete: bool  # All its jobs are final.
+    counts: dict[str, int]
+    total: int
+    state: WorkflowState
+    settled: bool  # Nothing more happens to it until someone acts.
+    failed_actions: int
+    max_parallel: int | None
+    folder: str
+    output_dir: str
+    created_at: datetime
+    started_at: datetime | None
+    ended_at: datetime | None
+
+    def count(self, *statuses: JobStatus) -> int:
+        return sum(self.counts.get(status.label, 0) for status in statuses)
+
+
+class JobView(View, frozen=True):
+    """A job, with the figures of its latest attempt."""
+
+    id: int
+    name: str
+    status: str
+    attempt_id: int
+    exit_code: int | None
+    cause: Cause | None
+    note: str | None
+    workflow_id: int
+    hook: str | None
+    command: str
+    priority: int
+    not_before: datetime | None
+    started_at: datetime | None
+    ended_at: datetime | None
+    duration_secs: float | None
+    cpu_secs: float | None
+    peak_memory_bytes: int | None
+    stdout: str | None
+    stderr: str | None
+
+    @property
+    def job_status(self) -> JobStatus:
+        return JobStatus[self.status.upper()]
+
+
+class AttemptView(View, frozen=True):
+    attempt_id: int
+    run_id: int
+    exit_code: int | None
+    cause: Cause | None
+    error: str | None
+    started_at: datetime
+    ended_at: datetime | None
+    duration_secs: float | None
+    cpu_secs: float | None
+    peak_memory_bytes: int | None
+    stdout: str | None
+    stderr: str | None
+
+
+class Event(View, frozen=True):
+    id: int
+    type: str
+    time: datetime
+    payload: dict[str, Any]
+
+
+class Explanation(View, frozen=True):
+    id: int
+    name: str
+    status: str
+    reason: str
+    waiting_for: list[JobView]
+    caused_by: list[JobView]
+    attempts: list[AttemptView]
+    stderr_tail: list[str]
+
+
+class OutlinedJob(View, frozen=True):
+    name: str
+    command: str
+    depends_on: list[str]
+
+
+class Outline(View, frozen=True):
+    name: str
+    jobs: list[OutlinedJob]
+    warnings: list[str] = []
+
+
+class UserData(View, frozen=True):
+    id: int
+    workflow_id: int
+    name: str | None
+    data: Any
+
+
+class LogSlice(View, frozen=True):
+    path: str
+    text: str
+    offset: int
+    next_offset: int
+    size: int
