@@ -1,5 +1,6 @@
 """The folder that holds all state."""
 
+import errno
 import os
 import stat
 from dataclasses import dataclass
@@ -49,6 +50,10 @@ class Home:
             # Never open a database that exists: closing it would drop this process's locks.
             if not self.database.exists():
                 os.close(os.open(self.database, os.O_CREAT | os.O_WRONLY, 0o600))
+            if not (self.database.is_file() and os.access(self.database, os.R_OK | os.W_OK)):
+                raise OSError(
+                    errno.EACCES, f"{self.database.name} is not a file that you may write"
+                )
         except OSError as error:
             raise InvalidInput(
                 f"{self.path}: cannot use it as the home folder: {error.strerror}. "

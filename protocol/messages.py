@@ -18,6 +18,7 @@ class Launch(Message, frozen=True):
 
     ticket: int
     lane: int
+    is_spare: bool  # Claimed ahead: it follows another job of its lane, on the same worker.
     command: str
     folder: str
     environment: str  # As JSON. Empty if the worker has it from its last launch.
@@ -66,9 +67,8 @@ class Report(Message, frozen=True):
 class Orders(Message, frozen=True):
     """The planner's answer to a report, which is now committed."""
 
-    start: list[Launch]
-    spare: list[Launch]  # Claimed ahead: each starts when its lane has room.
-    lanes: dict[int, int]  # The width of each lane whose spares may still start.
+    launches: list[Launch]
+    open_lanes: set[int]  # The spares of any other lane are to be handed back.
     stop: list[Stop]
     report_within: float
 

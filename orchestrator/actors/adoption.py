@@ -23,7 +23,6 @@ _POLL = 0.05
 class Started(Struct, frozen=True):
     ticket: int
     started_at: float
-    lane: int
     grace: float
     worker: str
 
@@ -34,7 +33,8 @@ class Line(Struct, frozen=True):
     started: Started | None = None
     command: str | None = None
     ended: Outcome | None = None
-    declined: str | None = None
+    declined: int | None = None  # A ticket whose command was never started.
+    fault: str | None = None
     is_last: bool = False
 
 
@@ -63,19 +63,20 @@ def read_history(spool: Spool) -> History:
     return history
 
 
-async def await_outcome(spool: Spool, ticket: int) -> Outcome | None:
-    """Wait for the attempt to end, one way or another. None means that it never started."""
-    while (started := (history := read_history(spool)).unfinished) and started.ticket == ticket:
+async def await_outcomes(spool: Spool) -> dict[int, Outcome]:
+    """Wait until the worker runs nothing, one way or another. Return how its attempts ended."""
+    while started := (history := read_history(spool)).unfinished:
         size = spool.size()
         # Asked before the second reading, so that a last record cannot fall between the two.
         is_alive = processes.is_alive(started.worker)
         if read_history(spool) != history:
             continue
         if not is_alive:
-            return await _clear_up(spool, started, history.command)
+            history.ended.append(await _clear_up(spool, started, history.command))
+            break
         while spool.size() == size and processes.is_alive(started.worker):  # noqa: ASYNC110
             await trio.sleep(_POLL)
-    return next((outcome for outcome in history.ended if outcome.ticket == ticket), None)
+    return {outcome.ticket: outcome for outcome in history.ended}
 
 
 async def _clear_up(spool: Spool, started: Started, command: str | None) -> Outcome:

@@ -3,21 +3,21 @@
 import logging
 import math
 import time
-from collections import Counter, deque
-from dataclasses import dataclass
+from collections import defaultdict, deque
+from collections.abc import Collection, Mapping
 
 import trio
 
 from config.home import Home
 from orchestrator.actors.adoption import read_history, spools_in
-from orchestrator.actors.workers import Finished, Gone, Link, follow_spool, request_stop
+from orchestrator.actors.workers import Answers, Gone, LinkedWorker, Worker
+from orchestrator.worker.link import BRIEF
 from orchestrator.worker.spool import Spool, replace_permits
 from protocol.messages import Launch, Message, Nudge, Orders, Outcome, Report, Stop
 
 log = logging.getLogger(__name__)
 
-_GATHER = 0.05  # How long results may wait for company while every slot is busy.
-_SPARE_LIFE = 0.25  # After this the planner should think again.
+_GATHER = 0.03  # How long news may wait for company while every slot is busy.
 _WORKER_IDLE = 5.0
 _REST_AFTER_FAULT = 1.0
 
@@ -26,16 +26,7 @@ class Leave(Message, frozen=True):
     """Start nothing more, report what is known, and return. Commands that run are left to run."""
 
 
-Letter = Orders | Nudge | Leave | Finished | Gone
-
-
-@dataclass
-class _Running:
-    lane: int
-    started_at: float
-    spool: Spool
-    link: Link | None = None  # An adopted attempt has none.
-    stop: Stop | None = None
+Letter = Orders | Nudge | Leave | Answers | Gone
 
 
 class Executor:
@@ -44,15 +35,10 @@ class Executor:
         self._home = home
         self._epoch = epoch
         self._planner = planner
-        self._running: dict[int, _Running] = {}
-        self._busy: Counter[int] = Counter()  # Running attempts, by lane.
-        self._idle: deque[tuple[float, Link]] = deque()
-        self._spares: dict[int, deque[Launch]] = {}
-        self._widths: dict[int, int] = {}
-        self._spares_until = 0.0
-        self._low_water = 0
+        self._busy: set[Worker] = set()
+        self._idle: deque[tuple[float, LinkedWorker]] = deque()
         self._ended: list[Outcome] = []
-        self._gone: list[Spool] = []
+        self._spent: list[Spool] = []
         self._reported: tuple[Report, list[Spool]] | None = None  # Awaiting its orders.
         self._is_stale = False  # Something has happened that the awaited orders cannot know of.
         self._report_at = 0.0
@@ -67,8 +53,7 @@ class Executor:
             while not self._has_left:
                 if self._reported is None and trio.current_time() >= self._report_at:
                     self._report()
-                deadline = math.inf if self._reported else self._report_at
-                with trio.move_on_at(deadline):
+                with trio.move_on_at(math.inf if self._reported else self._report_at):
                     self._handle(await self._letters.receive())
             self._nursery.cancel_scope.cancel()
 
@@ -78,46 +63,40 @@ class Executor:
             history = read_history(spool)
             self._ended += history.ended
             if started := history.unfinished:
-                self._occupy(started.ticket, _Running(started.lane, started.started_at, spool))
-                self._nursery.start_soon(follow_spool, spool, started.ticket, self.inbox.send, None)
+                worker = Worker(spool)
+                worker.tickets, worker.busy_since = [started.ticket], started.started_at
+                self._busy.add(worker)
+                self._nursery.start_soon(worker.follow, self.inbox.send)
             else:
-                self._gone.append(spool)
+                self._spent.append(spool)
 
     def _handle(self, letter: Letter) -> None:
         match letter:
-            case Finished():
-                self._finish(letter)
+            case Answers(worker, outcomes, fault):
+                self._settle(worker, outcomes, fault)
+            case Gone(worker, outcomes, fault):
+                if worker.tickets:
+                    self._settle(worker, {t: outcomes.get(t) for t in worker.tickets}, fault)
+                self._spent.append(worker.spool)
             case Orders():
                 self._obey(letter)
-            case Gone(spool):
-                self._gone.append(spool)
             case Nudge():
                 self._think_again()
             case Leave():
                 self._is_leaving = True
                 self._think_again()
 
-    def _think_again(self) -> None:
-        """Hand back the spares: the planner might no longer choose them."""
-        self._spares.clear()
-        self._is_stale = True
-        self._report_at = 0
-
     def _report(self) -> None:
         now = trio.current_time()
-        if now >= self._spares_until:
-            self._spares.clear()
         while self._idle and (self._is_leaving or now - self._idle[0][0] > _WORKER_IDLE):
-            link = self._idle.popleft()[1]
-            link.retire()
-            self._gone.append(link.spool)
+            self._retire(self._idle.popleft()[1])
         report = Report(
-            running={ticket: one.started_at for ticket, one in self._running.items()},
-            spare=[launch.ticket for lane in self._spares.values() for launch in lane],
+            running={worker.tickets[0]: worker.busy_since for worker in self._busy},
+            spare=[ticket for worker in self._busy for ticket in worker.tickets[1:]],
             ended=self._ended,
             wants_work=now >= self._rest_until and not self._is_leaving,
         )
-        self._reported, self._ended, self._gone = (report, self._gone), [], []
+        self._reported, self._ended, self._spent = (report, self._spent), [], []
         self._is_stale = False
         self._report_at = math.inf
         self._planner.send_nowait(report)
@@ -127,86 +106,106 @@ class Executor:
         (report, spent), self._reported = self._reported, None
         for spool in spent:  # All that they held is now committed.
             spool.delete()
-        for stop in orders.stop:
-            self._stop(stop)
+        self._recall_spares(but=orders.open_lanes)
+        self._stop(orders.stop)
+        now = trio.current_time()
         if self._is_leaving:
             self._has_left = not (report.wants_work or report.spare or self._ended or self._idle)
-            self._report_at = 0
+            self._report_by(now + _GATHER)
             return
-        now = trio.current_time()
-        for launch in orders.start:
-            self._start(launch)
-        self._widths = orders.lanes
-        self._spares = {lane: self._spares.get(lane) or deque() for lane in orders.lanes}
-        if orders.spare and not self._is_stale:
-            self._spares_until = now + _SPARE_LIFE
-            for launch in orders.spare:
-                self._spares[launch.lane].append(launch)
-        for lane in self._spares:
-            self._fill(lane)
-        stock = sum(map(len, self._spares.values()))
-        self._low_water = stock // 3
-        self._report_by(now + orders.report_within)
-        if orders.start:
-            self._report_by(now + _GATHER)  # So that they are seen to be running.
-        if stock or report.spare:
-            self._report_by(self._spares_until if stock else now + _GATHER)
-
-    def _finish(self, finished: Finished) -> None:
-        now = trio.current_time()
-        one = self._running.pop(finished.ticket)
-        self._busy[one.lane] -= 1
-        if one.link and one.link.is_usable:
-            self._idle.append((now, one.link))
-        if finished.fault:
-            self._rest_until = now + _REST_AFTER_FAULT
-            if finished.fault != self._fault:
-                log.error("Starting nothing new for now: %s", finished.fault)
-        self._fault = finished.fault
-        if finished.outcome:
-            self._ended.append(finished.outcome)
-        if not finished.outcome or finished.outcome.cause:
-            self._think_again()
-        elif now < self._spares_until and self._fill(one.lane):
-            is_low = len(self._spares[one.lane]) <= self._low_water
-            self._report_by(now if is_low else now + _GATHER)
-        else:
-            self._report_at = 0
-
-    def _fill(self, lane: int) -> bool:
-        spares = self._spares.get(lane)
-        before = self._busy[lane]
-        while spares and self._busy[lane] < self._widths[lane]:
-            self._start(spares.popleft())
-        return self._busy[lane] > before
+        spares = defaultdict(list)
+        for launch in orders.launches:
+            if launch.is_spare:
+                spares[launch.lane].append(launch)
+            else:
+                self._start(launch)
+        if not self._is_stale:
+            for lane, launches in spares.items():
+                self._share_out(lane, launches)
+        # Soon after a launch, so that it is seen to be running or is handed back.
+        self._report_by(now + min(orders.report_within, 2 * _GATHER if orders.launches else 60))
 
     def _start(self, launch: Launch) -> None:
         while self._idle and not self._idle[-1][1].is_usable:
             self._idle.pop()
         try:
-            link = self._idle.pop()[1] if self._idle else self._new_link()
+            worker = self._idle.pop()[1] if self._idle else self._new_worker()
         except OSError as error:
-            log.error("Starting nothing new for now: cannot start a worker: %s", error)
-            self._rest_until = trio.current_time() + _REST_AFTER_FAULT
-            return
-        link.start(launch)
-        self._occupy(launch.ticket, _Running(launch.lane, time.time(), link.spool, link))
+            self._note_fault(f"cannot start a worker: {error}")
+        else:
+            worker.give([launch])
+            self._busy.add(worker)
 
-    def _new_link(self) -> Link:
-        return Link(self._home, self._epoch, self._nursery, self.inbox.send)
+    def _new_worker(self) -> LinkedWorker:
+        return LinkedWorker(self._home, self._epoch, self._nursery, self.inbox.send)
 
-    def _occupy(self, ticket: int, running: _Running) -> None:
-        self._running[ticket] = running
-        self._busy[running.lane] += 1
+    def _share_out(self, lane: int, spares: list[Launch]) -> None:
+        lately = time.time() - 2 * BRIEF
+        shares: dict[LinkedWorker, list[Launch]] = {
+            worker: []
+            for worker in self._linked()
+            if worker.lane == lane and worker.is_usable and worker.busy_since > lately
+        }
+        for spare in spares if shares else ():
+            shares[min(shares, key=lambda one: len(one.tickets) + len(shares[one]))].append(spare)
+        for worker, share in shares.items():
+            if share:
+                worker.give(share)
 
-    def _stop(self, stop: Stop) -> None:
-        one = self._running.get(stop.ticket)
-        if one and one.stop != stop:
+    def _settle(
+        self, worker: Worker, outcomes: Mapping[int, Outcome | None], fault: str | None
+    ) -> None:
+        ended = [outcome for outcome in outcomes.values() if outcome]
+        self._ended += ended
+        worker.tickets = [ticket for ticket in worker.tickets if ticket not in outcomes]
+        if ended:
+            worker.busy_since = ended[-1].ended_at
+            self._fault = None
+        if fault:
+            self._note_fault(fault)
+        if fault or any(outcome.cause for outcome in ended):
+            self._think_again()
+        self._report_by(trio.current_time() + _GATHER)
+        if not worker.tickets:
+            self._busy.discard(worker)
+            self._report_at = 0
+            if isinstance(worker, LinkedWorker) and worker.is_usable:
+                self._idle.append((trio.current_time(), worker))
+            elif isinstance(worker, LinkedWorker):
+                self._retire(worker)
+
+    def _retire(self, worker: LinkedWorker) -> None:
+        worker.retire()
+        self._spent.append(worker.spool)
+
+    def _stop(self, orders: list[Stop]) -> None:
+        running = {worker.tickets[0]: worker for worker in self._busy} if orders else {}
+        for stop in orders:
             try:
-                request_stop(one.spool, stop)
-                one.stop = stop
+                if stop.ticket in running:
+                    running[stop.ticket].stop(stop)
             except OSError as error:  # The order comes again with every round.
                 log.error("Cannot stop a job yet: %s", error)
+
+    def _think_again(self) -> None:
+        """The planner might no longer choose the spares that it chose."""
+        self._recall_spares()
+        self._is_stale = True
+        self._report_at = 0
+
+    def _recall_spares(self, but: Collection[int] = ()) -> None:
+        for worker in self._linked():
+            if worker.lane not in but:
+                worker.recall_spares()
+
+    def _linked(self) -> list[LinkedWorker]:
+        return [worker for worker in self._busy if isinstance(worker, LinkedWorker)]
+
+    def _note_fault(self, fault: str) -> None:
+        self._rest_until = trio.current_time() + _REST_AFTER_FAULT
+        if fault != self._fault:
+            self._fault = fault
+            log.error("Starting nothing new for now: %s", fault)
 
     def _report_by(self, deadline: float) -> None:
         self._report_at = min(self._report_at, deadline)

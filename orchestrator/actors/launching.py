@@ -1,10 +1,29 @@
-"""Turns a claimed job into what a worker needs: a command, variables and log files."""
+"""Claims the chosen jobs, and turns each into what a worker needs."""
 
+from orchestrator.actors.packing import Choice
+from orchestrator.store import claiming
 from orchestrator.store.claiming import Claimed
+from orchestrator.store.rows import Transaction
 from protocol.messages import Launch
 
 
-def log_paths(job: Claimed) -> tuple[str | None, str | None]:
+def claim(db: Transaction, choices: list[Choice], home: str, now: float) -> list[Launch]:
+    if not choices:
+        return []
+    jobs = claiming.claim(db, [choice.job_id for choice in choices])
+    workflows = {choice.queue.workflow_id for choice in choices}
+    environments = {one: claiming.environment(db, one) for one in workflows}
+    launches, turns = [], {}
+    for choice in choices:
+        job = jobs[choice.job_id]
+        ticket = claiming.open_attempt(db, job, choice.gpus, _log_paths(job), now)
+        turns[job.workflow_id] = ticket
+        launches.append(_launch(job, ticket, choice, environments[job.workflow_id], home))
+    claiming.note_turns(db, turns)
+    return launches
+
+
+def _log_paths(job: Claimed) -> tuple[str | None, str | None]:
     attempt = f"r{job.run_id}_a{job.attempt_id}"
     if job.hook:
         stem = f"{job.output_dir}/hooks/{job.name}_wf{job.workflow_id}_{attempt}"
@@ -19,7 +38,7 @@ def log_paths(job: Claimed) -> tuple[str | None, str | None]:
     )
 
 
-def build_launch(job: Claimed, ticket: int, gpus: str, environment: str, home: str) -> Launch:
+def _launch(job: Claimed, ticket: int, choice: Choice, environment: str, home: str) -> Launch:
     policy = job.policy
     ours = {
         "WORKFLOW_ID": str(job.workflow_id),
@@ -33,12 +52,13 @@ def build_launch(job: Claimed, ticket: int, gpus: str, environment: str, home: s
     variables = {"ORCH_HOME": home, **(policy.env or {})}
     for name, value in ours.items():
         variables[f"ORCH_{name}"] = variables[f"TORC_{name}"] = value
-    if gpus:
-        variables["CUDA_VISIBLE_DEVICES"] = gpus
-    stdout, stderr = log_paths(job)
+    if choice.gpus:
+        variables["CUDA_VISIBLE_DEVICES"] = choice.gpus
+    stdout, stderr = _log_paths(job)
     return Launch(
         ticket=ticket,
         lane=job.queue_id,
+        is_spare=choice.is_spare,
         command=_with_invocation(job.command, policy.invocation_script),
         folder=job.folder,
         environment=environment,

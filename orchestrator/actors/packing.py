@@ -13,6 +13,7 @@ class Choice:
     queue: Queue
     job_id: int
     gpus: str = ""
+    is_spare: bool = False
 
 
 class Packer:

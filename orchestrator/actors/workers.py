@@ -5,6 +5,7 @@ import secrets
 import signal
 import socket
 import sys
+import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from pathlib import Path
@@ -15,7 +16,7 @@ from msgspec import structs
 
 import orchestrator
 from config.home import Home
-from orchestrator.actors.adoption import Line, await_outcome, read_history
+from orchestrator.actors.adoption import Line, await_outcomes, read_history
 from orchestrator.worker import processes
 from orchestrator.worker.spool import SUFFIX, Spool, permit_path
 from protocol.messages import Launch, Message, Outcome, Stop
@@ -28,24 +29,27 @@ _ARGUMENTS = [
 ]
 _MOST_LAUNCHES = 2_000  # Keeps a spool short enough to read at once.
 _USER_FILE_LIMIT = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
-_read_line = msgspec.json.Decoder(Line).decode
+_decode_lines = msgspec.json.Decoder(Line).decode_lines
+_encode_lines = msgspec.json.Encoder().encode_lines
 
 
-class Finished(Message, frozen=True):
-    """A worker is done with a ticket. Without an outcome, the command never started."""
+class Answers(Message, frozen=True):
+    """A worker is done with these tickets. One without an outcome never started."""
 
-    ticket: int
-    outcome: Outcome | None
+    worker: "Worker"
+    outcomes: dict[int, Outcome | None]
     fault: str | None = None  # What is wrong with this machine, if that is the reason.
 
 
 class Gone(Message, frozen=True):
-    """Nothing more will be heard of this worker."""
+    """Nothing more will be heard of this worker, and nothing that it started still runs."""
 
-    spool: Spool
+    worker: "Worker"
+    outcomes: dict[int, Outcome]
+    fault: str | None = None
 
 
-Tell = Callable[[Finished | Gone], Awaitable[None]]
+Tell = Callable[[Answers | Gone], Awaitable[None]]
 
 
 def allow_many_workers() -> None:
@@ -54,59 +58,86 @@ def allow_many_workers() -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
 
 
-def request_stop(spool: Spool, stop: Stop) -> None:
-    spool.request_stop(stop.ticket, stop.cause, stop.at_once)
-    if started := read_history(spool).unfinished:
-        processes.send_signal(started.worker, signal.SIGCONT)
+class Worker:
+    """One that an earlier supervisor started. It can be watched and stopped, but given no work."""
+
+    def __init__(self, spool: Spool) -> None:
+        self.spool = spool
+        self.tickets: list[int] = []  # The first is running, and the rest are spares.
+        self.lane = 0
+        self.busy_since = 0.0
+        self.is_usable = False
+        self._stop: Stop | None = None
+
+    def stop(self, stop: Stop) -> None:
+        if stop != self._stop:
+            self.spool.request_stop(stop.ticket, stop.cause, stop.at_once)
+            self._stop = stop
+            if started := read_history(self.spool).unfinished:
+                processes.send_signal(started.worker, signal.SIGCONT)
+
+    async def follow(self, tell: Tell, fault: str | None = None) -> None:
+        await tell(Gone(self, await await_outcomes(self.spool) if self.tickets else {}, fault))
 
 
-async def follow_spool(spool: Spool, ticket: int | None, tell: Tell, fault: str | None) -> None:
-    if ticket is not None:
-        outcome = await await_outcome(spool, ticket)
-        await tell(Finished(ticket, outcome, None if outcome else fault))
-    await tell(Gone(spool))
-
-
-class Link:
+class LinkedWorker(Worker):
     def __init__(self, home: Home, epoch: int, nursery: trio.Nursery, tell: Tell) -> None:
-        self.spool = Spool(f"{home.spool}/{epoch}-{secrets.token_hex(4)}{SUFFIX}")
+        super().__init__(Spool(f"{home.spool}/{epoch}-{secrets.token_hex(4)}{SUFFIX}"))
         self.is_usable = True
         self._nursery = nursery
-        self._ticket: int | None = None
         self._environment = ""
         self._launches = 0
+        self._unsent = bytearray()
+        self._has_answered = False
+        self._is_recalled = False
         self._socket, theirs = socket.socketpair()
         self._socket.setblocking(False)
         nursery.start_soon(self._run, home, epoch, theirs, tell)
 
-    def start(self, launch: Launch) -> None:
-        self._ticket = launch.ticket
-        self._launches += 1
-        if launch.environment == self._environment:
-            launch = structs.replace(launch, environment="")
-        else:
+    def give(self, launches: list[Launch]) -> None:
+        if not self.tickets:
+            self.lane, self.busy_since = launches[0].lane, time.time()
+        lines = []
+        for launch in launches:
+            self.tickets.append(launch.ticket)
+            is_known = launch.environment == self._environment
             self._environment = launch.environment
-        if rest := self._send(msgspec.json.encode(launch) + b"\n"):
-            self._nursery.start_soon(self._send_rest, rest)
+            lines.append(structs.replace(launch, environment="") if is_known else launch)
+        self._launches += len(launches)
+        self.is_usable &= self._launches < _MOST_LAUNCHES
+        self._is_recalled = False
+        self._send(_encode_lines(lines))
+
+    def recall_spares(self) -> None:
+        if len(self.tickets) > 1 and not self._is_recalled:
+            self._is_recalled = True
+            self._send(b"\n")
 
     def retire(self) -> None:
         self.is_usable = False
         with suppress(OSError):
             self._socket.shutdown(socket.SHUT_WR)
 
-    def _send(self, data: bytes) -> bytes:
-        try:
-            return data[self._socket.send(data) :]
-        except BlockingIOError:
-            return data
-        except OSError:  # The worker is dead, and its reader will say so.
-            return b""
+    def _send(self, data: bytes) -> None:
+        is_sending = bool(self._unsent)
+        self._unsent += data
+        if not is_sending and self._send_some():
+            self._nursery.start_soon(self._send_rest)
 
-    async def _send_rest(self, data: bytes) -> None:
-        with suppress(trio.ClosedResourceError, OSError, ValueError):
-            while data:
+    def _send_some(self) -> bool:
+        """Return whether some is left."""
+        try:
+            del self._unsent[: self._socket.send(self._unsent)]
+        except BlockingIOError:
+            pass
+        except OSError:  # The worker is dead, and its listener will say so.
+            self._unsent.clear()
+        return bool(self._unsent)
+
+    async def _send_rest(self) -> None:
+        with suppress(trio.ClosedResourceError):
+            while self._send_some():
                 await trio.lowlevel.wait_writable(self._socket)
-                data = self._send(data)
 
     async def _run(self, home: Home, epoch: int, theirs: socket.socket, tell: Tell) -> None:
         arguments = [self.spool.path, permit_path(str(home.spool), epoch), str(_USER_FILE_LIMIT)]
@@ -130,22 +161,25 @@ class Link:
             self.is_usable = False
             trio.lowlevel.notify_closing(self._socket)
             self._socket.close()
-        await follow_spool(self.spool, self._ticket, tell, fault if self._launches == 1 else None)
+        await self.follow(tell, None if self._has_answered else fault)
 
     async def _listen(self, tell: Tell) -> None:
         data = bytearray()
         while True:
             await trio.lowlevel.wait_readable(self._socket)
             try:
-                chunk = self._socket.recv(65536)
+                chunk = self._socket.recv(1 << 18)
             except ConnectionError:
                 return
             if not chunk:
                 return
             data += chunk
-            if data.endswith(b"\n") and self._ticket is not None:
-                line, ticket, self._ticket = _read_line(data), self._ticket, None
-                data = bytearray()
-                if line.is_last or self._launches >= _MOST_LAUNCHES:
-                    self.retire()
-                await tell(Finished(ticket, line.ended, line.declined))
+            if data.endswith(b"\n"):
+                lines, data = _decode_lines(data), bytearray()
+                self._has_answered = True
+                self.is_usable &= not any(line.is_last for line in lines)
+                outcomes = {
+                    (x.ended.ticket if x.ended else x.declined or 0): x.ended for x in lines
+                }
+                fault = next((line.fault for line in lines if line.fault), None)
+                await tell(Answers(self, outcomes, fault))

@@ -18,6 +18,7 @@ class OpenAttempt(Struct, frozen=True):
     workflow_id: int
     queue_id: int
     parent_id: int | None
+    priority: int
     attempt_id: int
     failures: int
     losses: int
@@ -50,7 +51,7 @@ def open_attempts(db: Transaction) -> dict[int, OpenAttempt]:
         db,
         OpenAttempt,
         """SELECT a.id AS ticket, a.job_id, j.name, j.workflow_id, j.queue_id, j.parent_id,
-            a.attempt_id, j.failures, j.losses, j.timeout_secs, j.memory_limit,
+            j.priority, a.attempt_id, j.failures, j.losses, j.timeout_secs, j.memory_limit,
             j.policy AS stored_policy, a.gpus, a.stop, a.stop_at_once, a.saw_reboot,
             a.claimed_at, a.started_at
         FROM attempts a INDEXED BY attempts_open CROSS JOIN jobs j ON j.id = a.job_id

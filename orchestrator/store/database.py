@@ -46,7 +46,7 @@ class Store:
     def __init__(self, home: Home, portal: BlockingPortal) -> None:
         self.home = home
         self._portal = portal
-        self._connection = _Connection(partial(_connect, home), iter_chunk_size=64)
+        self._connection = _Connection(partial(connect, home), iter_chunk_size=64)
 
     async def read(
         self, function: Callable[Concatenate[Transaction, P], T], *args: P.args, **kwargs: P.kwargs
@@ -116,21 +116,20 @@ async def open_store(home: Home) -> AsyncIterator[Store]:
         store = Store(home, portal)
         await store._cross(store._connection.__aenter__)
         try:
+            await store._cross(partial(store._connection.run, partial(set_up, home=home)))
             yield store
         finally:
             await store._cross(store._connection.close)
 
 
-def _connect(home: Home) -> sqlite3.Connection:
-    db = sqlite3.connect(home.database, timeout=_BUSY_SECONDS, isolation_level=None)
-    try:
-        db.execute("PRAGMA synchronous = FULL")
-        db.execute("PRAGMA temp_store = MEMORY")
-        migrating.bring_up_to_date(db, home)
-        db.execute("PRAGMA foreign_keys = ON")
-        labels = {status.value: status.label for status in JobStatus}
-        db.create_function("label", 1, lambda value: labels.get(value, value), deterministic=True)
-    except BaseException:
-        db.close()
-        raise
-    return db
+def connect(home: Home) -> sqlite3.Connection:
+    return sqlite3.connect(home.database, timeout=_BUSY_SECONDS, isolation_level=None)
+
+
+def set_up(db: sqlite3.Connection, home: Home) -> None:
+    db.execute("PRAGMA synchronous = FULL")
+    db.execute("PRAGMA temp_store = MEMORY")
+    migrating.bring_up_to_date(db, home)
+    db.execute("PRAGMA foreign_keys = ON")
+    labels = {status.value: status.label for status in JobStatus}
+    db.create_function("label", 1, lambda value: labels.get(value, value), deterministic=True)

@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import json
 import os
 import resource
 import sys
 import time
 from contextlib import suppress
-from types import SimpleNamespace
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
 from orchestrator.worker import processes
-from orchestrator.worker.signals import Signals
+from orchestrator.worker.link import Environment, Link
 from orchestrator.worker.spawning import CannotStart, spawn
 from orchestrator.worker.spool import Record, Spool, encode
 from orchestrator.worker.watching import Watch
@@ -29,71 +27,52 @@ def main() -> None:
     most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (int(open_files), most_files))
     processes.become_subreaper()
-    with suppress(ConnectionError):  # The supervisor is gone. The next one reads the spool.
-        Worker(link, Spool(spool), permit).serve()
+    Worker(Link(link), Spool(spool), permit).serve()
 
 
 class Worker:
-    def __init__(self, link: int, spool: Spool, permit: str) -> None:
+    def __init__(self, link: Link, spool: Spool, permit: str) -> None:
         self._link = link
         self._spool = spool
         self._permit = permit
-        self._signals = Signals()
         self._identity = processes.own_identity()
-        self._environment: dict[bytes, bytes] = {}
 
     def serve(self) -> None:
-        while launch := self._receive():
-            record = self._run(launch)
+        while taken := self._link.take():
+            record = self._run(*taken)
             line = encode(record)
             with suppress(OSError):  # With the disk full, the supervisor must still hear of it.
                 self._spool.append(line)
-            while line:
-                line = line[os.write(self._link, line) :]
+            self._link.answer(line, may_go_on=not (record["is_last"] or record["ended"]["cause"]))
             if record["is_last"]:
                 return
 
-    def _receive(self) -> Launch | None:
-        line = bytearray()
-        while not line.endswith(b"\n"):
-            if self._signals.told_to_end:
-                return None
-            if self._signals.wait(None, self._link):
-                if not (chunk := os.read(self._link, 65536)):
-                    return None
-                line += chunk
-        launch = cast("Launch", SimpleNamespace(**json.loads(line)))
-        if launch.environment:
-            variables = json.loads(launch.environment).items()
-            self._environment = {os.fsencode(k): os.fsencode(v) for k, v in variables}
-        return launch
-
-    def _run(self, launch: Launch) -> Record:
+    def _run(self, launch: Launch, environment: Environment) -> Record:
         outcome: Record = {"ticket": launch.ticket, "started_at": time.time()}
-        started = outcome | {"lane": launch.lane, "grace": launch.grace, "worker": self._identity}
+        started = outcome | {"grace": launch.grace, "worker": self._identity}
         try:
             self._spool.append(encode({"started": started}))
         except OSError as error:
-            return _declined(f"cannot write {self._spool.path}: {error.strerror}")
+            return _declined(launch, f"cannot write {self._spool.path}: {error.strerror}")
         if not os.access(self._permit, os.F_OK):
-            return _declined("another supervisor has taken over")
+            return _declined(launch, "another supervisor has taken over")
         try:
-            pid = spawn(launch, self._environment, self._spool)
+            pid = spawn(launch, environment, self._spool)
         except CannotStart as error:
             if error.is_host_fault:
-                return _declined(str(error))
+                return _declined(launch, str(error))
             outcome |= {"exit_code": error.exit_code, "cause": "unknown", "error": str(error)}
             return {"ended": outcome | {"ended_at": time.time()}, "is_last": False}
-        watch = Watch(pid, launch, self._spool, self._signals)
+        watch = Watch(pid, launch, self._spool, self._link)
         outcome |= watch.until_ended()
         if launch.delete_logs_on_success and outcome["cause"] is None:
             for path in filter(None, (launch.stdout, launch.stderr)):
                 with suppress(OSError):
                     os.unlink(path)
         # What a job left running would be taken for part of the next job, so the worker retires.
-        is_last = watch.has_leftovers or self._signals.told_to_end
+        is_last = watch.has_leftovers or self._link.signals.told_to_end
         return {"ended": outcome | {"ended_at": time.time()}, "is_last": is_last}
 
 
-def _declined(reason: str) -> Record:
-    return {"declined": reason, "is_last": True}
+def _declined(launch: Launch, fault: str) -> Record:
+    return {"declined": launch.ticket, "fault": fault, "is_last": True}

@@ -11,7 +11,7 @@ from time import monotonic
 from typing import TYPE_CHECKING
 
 from orchestrator.worker import processes
-from orchestrator.worker.signals import Signals
+from orchestrator.worker.link import Link
 from orchestrator.worker.spool import Record, Spool, encode
 
 if TYPE_CHECKING:
@@ -27,12 +27,12 @@ _MAXRSS_UNIT = 1 if sys.platform == "darwin" else 1024
 class Watch:
     _own_peak = 0
 
-    def __init__(self, pid: int, launch: Launch, spool: Spool, signals: Signals) -> None:
+    def __init__(self, pid: int, launch: Launch, spool: Spool, link: Link) -> None:
         self.has_leftovers = True
         self._pid = pid
         self._launch = launch
         self._spool = spool
-        self._signals = signals
+        self._link = link
         self._exit_code: int | None = None
         self._cpu_secs = 0.0
         self._peak = 0
@@ -62,7 +62,7 @@ class Watch:
         sample_at = began + _FIRST_SAMPLE
         is_noted = False
         while True:
-            self._signals.wait(max(0, min(sample_at, deadline) - monotonic()))
+            self._link.wait(max(0, min(sample_at, deadline) - monotonic()))
             self._reap()
             if self._exit_code is not None:
                 return None
@@ -81,7 +81,7 @@ class Watch:
             return "oom"
         if is_late:
             return "timeout"
-        return "lost" if self._signals.told_to_end else None
+        return "lost" if self._link.signals.told_to_end else None
 
     def _is_over_memory(self) -> bool:
         return self._launch.memory is not None and self._peak > self._launch.memory
@@ -126,12 +126,12 @@ class Watch:
         while self.has_leftovers and (left := deadline - monotonic()) > 0:
             if (request := self._spool.stop_request(self._launch.ticket)) and request["at_once"]:
                 break
-            self._signals.wait(min(left, _PAUSE_OTHERWISE))
+            self._link.wait(min(left, _PAUSE_OTHERWISE))
             self._reap()
         deadline = monotonic() + _KILL_PATIENCE
         while self.has_leftovers and monotonic() < deadline:
             self._signal_tree(signal.SIGKILL)
-            self._signals.wait(0.02)
+            self._link.wait(0.02)
             self._reap()
 
     def _signal_tree(self, *numbers: int) -> None:

@@ -15,6 +15,8 @@ def parse(text: str, problems: Problems) -> Node:
         return _Builder(text, problems).document()
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line if error.problem_mark else 0
+        if "nesting depth" in (error.problem or ""):  # Some builds of libyaml have a limit too.
+            problems.stop(line + 1, TOO_DEEP)
         has_tab = "\t" in "".join(text.split("\n")[line : line + 1])
         remedy = "Indent with spaces, not tabs." if has_tab else "Check quotes and indentation."
         began = error.context_mark

@@ -1,0 +1,120 @@
+"""A worker's end of its socket: launches come in as JSON lines, and answers go out.
+
+Waiting for the supervisor between two brief commands would take as long as running one. So a
+worker may hold *spares*, which it starts by itself, and may gather its answers for a moment. It
+gives the spares back as soon as the planner might choose otherwise: when a command fails or turns
+out long, when they grow old, or when an empty line recalls them.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import select
+from collections import deque
+from time import monotonic
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, cast
+
+from orchestrator.worker.signals import Signals
+from orchestrator.worker.spool import encode
+
+if TYPE_CHECKING:
+    from protocol.messages import Launch
+
+BRIEF = 0.05
+_SPARE_LIFE = 0.25
+_GATHER = 0.02
+_GATHER_BYTES = 32_000
+
+Environment = dict[bytes, bytes]
+
+
+class Link:
+    def __init__(self, descriptor: int) -> None:
+        self.signals = Signals()
+        self._open = [descriptor]  # Empty once the supervisor is gone.
+        self._unread = b""
+        self._waiting: deque[tuple[Launch, Environment, float]] = deque()
+        self._environment: Environment = {}
+        self._takes_spares = False
+        self._taken_at = 0.0
+        self._answers = b""
+        self._send_at = 0.0
+
+    def take(self) -> tuple[Launch, Environment] | None:
+        """Wait for the next command. None means that there will be no more."""
+        if self._open and select.select(self._open, [], [], 0)[0]:
+            self._read()
+        if self._waiting and self._waiting[0][2] < monotonic():
+            self._return_spares()
+        self._send(at_once=not self._waiting)
+        while not self._waiting and self._open and not self.signals.told_to_end:
+            if self.signals.wait(None, *self._open):
+                self._read()
+                self._send(at_once=True)
+        if not self._waiting or self.signals.told_to_end:
+            return None
+        self._taken_at = monotonic()
+        return self._waiting.popleft()[:2]
+
+    def wait(self, seconds: float, *descriptors: int) -> list[int]:
+        """Sleep while a command runs, and return those of the descriptors that can be read."""
+        ready = self.signals.wait(seconds, *self._open, *descriptors)
+        if self._open and self._open[0] in ready:
+            ready.remove(self._open[0])
+            self._read()
+        if monotonic() - self._taken_at > BRIEF:
+            self._return_spares()
+        self._send(at_once=False)
+        return ready
+
+    def answer(self, line: bytes, may_go_on: bool) -> None:
+        if not self._answers:
+            self._send_at = monotonic() + _GATHER
+        self._answers += line
+        if not may_go_on:
+            self._takes_spares = False
+            self._return_spares()
+            self._send(at_once=True)
+
+    def _read(self) -> None:
+        try:
+            chunk = os.read(self._open[0], 1 << 18)
+        except ConnectionError:
+            chunk = b""
+        if not chunk:
+            self._close()
+        *lines, self._unread = (self._unread + chunk).split(b"\n")
+        for line in lines:
+            if line:
+                self._accept(cast("Launch", SimpleNamespace(**json.loads(line))))
+            else:
+                self._return_spares()
+
+    def _accept(self, launch: Launch) -> None:
+        if launch.environment:
+            variables = json.loads(launch.environment).items()
+            self._environment = {os.fsencode(k): os.fsencode(v) for k, v in variables}
+        self._takes_spares |= not launch.is_spare
+        self._waiting.append((launch, self._environment, monotonic() + _SPARE_LIFE))
+        if not self._takes_spares:  # It was sent before the supervisor heard of a failure.
+            self._return_spares()
+
+    def _return_spares(self) -> None:
+        while self._waiting and self._waiting[-1][0].is_spare:
+            self._answers += encode({"declined": self._waiting.pop()[0].ticket})
+            self._send_at = 0
+
+    def _send(self, at_once: bool) -> None:
+        if at_once or monotonic() >= self._send_at or len(self._answers) > _GATHER_BYTES:
+            try:
+                while self._answers and self._open:
+                    self._answers = self._answers[os.write(self._open[0], self._answers) :]
+            except ConnectionError:
+                self._close()
+
+    def _close(self) -> None:
+        """The next supervisor reads the spool, and takes back whatever is not in it."""
+        self._open = []
+        self._waiting.clear()

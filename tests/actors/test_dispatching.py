@@ -1,0 +1,137 @@
+import pytest
+
+from orchestrator.actors.machine import Machine
+from orchestrator.store import lease, steering
+from tests.support.rounds import open_rounds
+from tests.support.specs import action, job, resources, sweep
+
+
+def test_jobs_are_packed_by_cpus_and_memory(rounds):
+    rounds.submit(
+        [sweep("fat", 2, resource_requirements="fat"), sweep("thin", 3)],
+        **resources(fat={"num_cpus": 2, "memory": "5g"}),
+    )
+    assert rounds.step() == ["fat_1", "thin_1", "thin_2"]
+    assert rounds.end("fat_1").step() == ["fat_2"]
+
+
+def test_slots_take_no_account_of_resources(rounds):
+    rounds.submit([sweep("a", 9, resource_requirements="r")], 6, **resources(r={"num_cpus": 64}))
+    assert len(rounds.step()) == 6
+
+
+def test_each_job_gets_gpus_of_its_own():
+    with open_rounds(Machine(8, 1 << 30, ("3", "5", "7"))) as rounds:
+        jobs = [job("two", resource_requirements="two"), sweep("a", 2, resource_requirements="one")]
+        rounds.submit(jobs, **resources(one={"num_gpus": 1}, two={"num_gpus": 2}))
+
+        def given():
+            return {k: v.variables["CUDA_VISIBLE_DEVICES"] for k, v in rounds.running.items()}
+
+        rounds.step()
+        assert given() == {"two": "3,5", "a_1": "7"}
+        rounds.end("two").step()
+        assert given() == {"a_1": "7", "a_2": "3"}
+
+
+def test_higher_priority_goes_first(rounds):
+    rounds.submit([job("low", priority=-1), job("mid"), job("high", priority=5)], slots=3)
+    assert rounds.step() == ["high", "mid", "low"]
+
+
+def test_small_jobs_do_not_starve_a_large_one_of_higher_priority(rounds):
+    large = job("large", resource_requirements="all", priority=1, depends_on=["small_1"])
+    rounds.submit([sweep("small", 9), large], **resources(all={"num_cpus": 4}))
+    rounds.step()
+    assert rounds.end("small_1").end("small_2").end("small_3").step() == []
+    assert rounds.end("small_4").step() == ["large"]
+
+
+def test_workflows_share_the_machine(rounds):
+    rounds.submit([sweep("a", 20)])
+    rounds.step()
+    rounds.submit([sweep("b", 20)])
+    assert rounds.end("a_1").end("a_2").end("a_3").step() == ["b_1", "b_2", "a_5"]
+
+
+def test_a_job_too_large_for_the_supervisors_machine_fails_with_the_reason(rounds):
+    rounds.submit([job("a", resource_requirements="r")], **resources(r={"num_gpus": 1}))
+    assert rounds.step() == []
+    assert "1 GPUs" in rounds.job("a").note
+    assert rounds.workflow().state == "done"
+
+
+def with_spares(rounds, *others, **keys):
+    rounds.submit([sweep("a", 50), *others], slots=1, **keys)
+    rounds.step()
+    rounds.end("a_1", took=0.001).step()
+    return list(rounds.spares)
+
+
+def test_brief_jobs_are_claimed_ahead_as_pending(rounds):
+    assert with_spares(rounds) == ["a_3", "a_4", "a_5"]
+    assert rounds.job("a_3").status == "pending"
+
+
+def test_long_jobs_are_not_claimed_ahead(rounds):
+    rounds.submit([sweep("a", 50)], slots=1)
+    rounds.step()
+    rounds.end("a_1", took=1).step()
+    assert not rounds.spares
+
+
+def test_nothing_is_claimed_ahead_of_a_higher_priority_that_is_still_blocked(rounds):
+    assert with_spares(rounds, job("urgent", priority=1, depends_on=["a_2"])) == []
+
+
+def test_a_spare_that_is_handed_back_leaves_no_attempt(rounds):
+    with_spares(rounds)
+    rounds.spares.clear()
+    rounds.step()
+    assert (rounds.job("a_3").status, rounds.job("a_3").attempt_id) == ("ready", 1)
+    assert rounds.db.execute("SELECT count(*) FROM attempts").fetchone() == (2,)
+
+
+def test_a_cancel_takes_back_the_spares(rounds):
+    with_spares(rounds)
+    rounds.call(steering.cancel, 1, None, rounds.now)
+    rounds.step()
+    assert not rounds.spares
+    rounds.step()
+    assert rounds.workflow().counts == {"running": 1, "completed": 1, "canceled": 48}
+
+
+def test_jobs_wait_for_the_action_that_their_readiness_fires(rounds):
+    jobs = [job("a"), job("b", depends_on=["a"])]
+    rounds.submit(jobs, actions=[action("on_jobs_ready", "x", jobs=["b"])])
+    assert rounds.step() == ["a"]
+    (hook,) = rounds.end("a").step()
+    assert rounds.end(hook).step() == ["b"]
+
+
+def test_on_jobs_ready_does_not_fire_for_jobs_that_were_canceled(rounds):
+    jobs = [job("a"), job("b", depends_on=["a"])]
+    rounds.submit(jobs, actions=[action("on_jobs_ready", "x", jobs=["b"])])
+    rounds.step()
+    assert rounds.end("a", 1).step() == []
+    assert rounds.workflow().state == "done"
+
+
+def test_a_supervisor_that_lost_the_lease_writes_nothing(rounds):
+    rounds.submit([job("a")])
+    assert rounds.call(lease.take, "1/1/other", rounds.now + 14, 15) is None
+    assert rounds.call(lease.take, "1/1/other", rounds.now + 16, 15) == 2
+    with pytest.raises(lease.LeaseLost):
+        rounds.step()
+    assert rounds.statuses() == {"a": "ready"}
+
+
+def test_after_a_reboot_a_claim_without_a_record_counts_as_lost(rounds):
+    rounds.submit([job("a", max_lost_attempts=0)])
+    rounds.step()
+    rounds.db.execute("UPDATE lease SET holder = '1/1/an-earlier-boot'")
+    epoch = rounds.call(lease.take, "1/1/x", rounds.now, 15)
+    rounds.term = type(rounds.term)(**vars(rounds.term) | {"epoch": epoch})
+    rounds.running.clear()
+    assert rounds.step() == []
+    assert (rounds.job("a").status, rounds.job("a").cause) == ("failed", "lost")

@@ -1,0 +1,27 @@
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.support.orch import Orch
+from tests.support.rounds import open_rounds
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def rounds():
+    with open_rounds() as rounds:
+        yield rounds
+
+
+@pytest.fixture
+def orch(tmp_path):
+    orch = Orch(tmp_path)
+    yield orch
+    orch.close()

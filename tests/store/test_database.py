@@ -1,0 +1,56 @@
+import stat
+
+import pytest
+
+from config.home import Home
+from orchestrator.store.database import open_store
+from orchestrator.store.rows import scalar
+from tests.support.specs import job
+
+
+def test_the_home_folder_is_its_owners_alone(orch):
+    orch.home.mkdir(mode=0o755)
+    orch.run([job("a")])
+    assert stat.S_IMODE(orch.home.stat().st_mode) == 0o700
+    assert stat.S_IMODE((orch.home / "orch.db").stat().st_mode) == 0o600
+
+
+def test_the_flag_beats_the_variable_which_beats_the_default(orch):
+    file = orch.write([job("a")])
+    orch("--home", "before", "create", file)
+    orch("create", file, "--home", "after")
+    assert orch.has("before/orch.db") and orch.has("after/orch.db") and not orch.home.exists()
+    orch("create", file, env={"HOME": str(orch.folder)})
+    assert orch.has(".orch/orch.db")
+
+
+def test_a_database_from_a_newer_version_is_refused_untouched(orch):
+    orch("list")
+    orch.sql("PRAGMA user_version = 999")
+    before = (orch.home / "orch.db").read_bytes()
+    assert "newer version" in orch("run", orch.write([job("a")]), code=2).stderr
+    assert (orch.home / "orch.db").read_bytes() == before
+
+
+def test_a_file_that_is_no_database_is_named(orch):
+    orch.home.mkdir()
+    (orch.home / "orch.db").write_text("notes " * 100)
+    assert "orch.db: it is not a database" in orch("list", code=1).stderr
+
+
+def test_many_processes_can_create_and_write_at_once(orch):
+    file = orch.write([job("a")])
+    started = [orch.start("create", file) for _ in range(12)]
+    assert sorted(int(orch.finish(one).stdout) for one in started) == list(range(1, 13))
+
+
+async def test_a_transaction_that_raises_leaves_nothing(tmp_path):
+    def half_done(db):
+        db.execute("UPDATE lease SET epoch = 7")
+        raise KeyError
+
+    async with open_store(Home(tmp_path)) as store:
+        with pytest.raises(KeyError):
+            await store.write(half_done)
+        assert await store.read(scalar, "SELECT epoch FROM lease") == 0
+        assert await store.read(scalar, "PRAGMA synchronous") == 2

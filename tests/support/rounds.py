@@ -1,0 +1,86 @@
+"""Plays the executor against the real planner and a real database, with a clock of its own."""
+
+from contextlib import closing, contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from config.home import Home
+from orchestrator.actors.machine import Machine
+from orchestrator.actors.planner import Term, plan_round
+from orchestrator.store import jobs, lease, steering, workflows
+from orchestrator.store.creating import Submitter, create_workflow
+from orchestrator.store.database import connect, set_up
+from orchestrator.worker.processes import own_identity
+from protocol.messages import Outcome, Report
+from protocol.status import Cause
+from tests.support.specs import graph_of
+
+MACHINE = Machine(cpus=4, memory=8 << 30)
+
+
+class Rounds:
+    def __init__(self, db, machine):
+        self.db = db
+        self.now = 1_000_000.0
+        self.running = {}  # Launches, by job name.
+        self.spares = {}
+        self.orders = None
+        self._ended = []
+        self.term = Term("/home", self.call(lease.take, own_identity(), self.now, 15), 15, machine)
+
+    def call(self, function, *arguments):
+        self.db.execute("BEGIN IMMEDIATE")
+        with self.db:
+            return function(self.db, *arguments)
+
+    def submit(self, job_list, slots=None, **keys):
+        graph = graph_of(job_list, **keys)
+        workflow = self.call(create_workflow, graph, Submitter("/", "/out", {}), self.now)
+        self.call(steering.start, workflow, slots, None, self.now)
+        self.call(lease.attend, workflow, own_identity())
+        return workflow
+
+    def end(self, name, code=0, cause=None, took=1.0):
+        cause = cause or (Cause.UNKNOWN if code else None)
+        ticket = self.running.pop(name).ticket
+        self._ended.append(Outcome(ticket, self.now - took, self.now, code, cause))
+        return self
+
+    def step(self, seconds=0):
+        """Play one round, and return the names of the jobs that it starts."""
+        self.now += seconds
+        running = {launch.ticket: self.now for launch in self.running.values()}
+        spare = [launch.ticket for launch in self.spares.values()]
+        report, self._ended = Report(running, spare, self._ended, True), []
+        self.orders = self.call(plan_round, self.term, report, self.now)
+        self.spares = {k: v for k, v in self.spares.items() if v.lane in self.orders.open_lanes}
+        started = []
+        for launch in self.orders.launches:
+            (name,) = self.db.execute(
+                "SELECT name FROM jobs JOIN attempts a ON job_id = jobs.id WHERE a.id = ?",
+                (launch.ticket,),
+            ).fetchone()
+            assert name not in self.running and name not in self.spares
+            (self.spares if launch.is_spare else self.running)[name] = launch
+            started += [] if launch.is_spare else [name]
+        return started
+
+    def job(self, name):
+        return jobs.find(self.db, name)
+
+    def statuses(self, workflow=1):
+        return {job.name: job.status for job in jobs.matching(self.db, jobs.JobFilter(workflow))}
+
+    def workflow(self, workflow=1):
+        return workflows.get(self.db, workflow)
+
+
+@contextmanager
+def open_rounds(machine=MACHINE):
+    with TemporaryDirectory() as folder:
+        home = Home(Path(folder))
+        home.prepare()
+        with closing(connect(home)) as db:
+            set_up(db, home)
+            db.execute("PRAGMA synchronous = OFF")
+            yield Rounds(db, machine)
