@@ -12,11 +12,17 @@ from protocol.errors import InvalidInput
 @dataclass(frozen=True)
 class Home:
     path: Path
+    config: Path | None = None  # A settings file that was named, and so must exist.
 
     @classmethod
-    def locate(cls, given: str | None = None) -> "Home":
+    def locate(cls, given: str | None = None, config: str | None = None) -> "Home":
         chosen = given or os.environ.get("ORCH_HOME") or "~/.orch"
-        return cls(Path(os.path.abspath(os.path.expanduser(chosen))))
+        config = config or os.environ.get("ORCH_CONFIG")
+        return cls(_absolute(chosen), _absolute(config) if config else None)
+
+    @property
+    def settings_file(self) -> Path:
+        return self.config or self.path / "config.toml"
 
     @property
     def database(self) -> Path:
@@ -59,3 +65,7 @@ class Home:
                 f"{self.path}: cannot use it as the home folder: {error.strerror}. "
                 "Name another with --home or ORCH_HOME."
             ) from None
+
+
+def _absolute(path: str) -> Path:
+    return Path(os.path.abspath(os.path.expanduser(path)))

@@ -3,17 +3,19 @@
 import json
 from collections.abc import Iterable, Sequence
 from itertools import islice
+from typing import Any
+
+from protocol.views import Problem
 
 
 class OrchError(Exception):
     """Something that a door reports in words, without a traceback."""
 
     code = "internal"
-    details: object = None
+    details: dict[str, Any] | None = None
 
-    def describe(self) -> dict[str, object]:
-        """The one shape that an error has in JSON."""
-        return {"code": self.code, "message": str(self), "details": self.details}
+    def as_problem(self) -> Problem:
+        return Problem(self.code, str(self), self.details)
 
 
 class InvalidInput(OrchError):
@@ -25,6 +27,12 @@ class InvalidInput(OrchError):
         super().__init__("\n".join(problems))
         self.problems = problems
         self.details = {"problems": problems}
+
+
+class PlanningFailed(OrchError):
+    """No agent can be chosen for a message."""
+
+    code = "planning_failed"
 
 
 class NotFound(OrchError):

@@ -4,13 +4,41 @@ A *ticket* is the id of an attempt. A *lane* is the id of a queue: jobs of one w
 for the same resources, so that one can take another's place without a new decision.
 """
 
-from msgspec import Struct
+from msgspec import Raw, Struct
 
+from protocol.agents import AgentError, Result
 from protocol.status import Cause
 
 
 class Message(Struct, frozen=True):
     pass
+
+
+class Call(Message, frozen=True):
+    """What a claimed job asks of its agent."""
+
+    agent: str
+    action: str
+    plan_id: str
+    task_id: str
+    correlation_id: str
+    payload: Raw
+    context: Raw
+
+
+class Exchange(Message, frozen=True):
+    """A request for a command's stdin, to which its stdout is the reply."""
+
+    agent: str
+    request_id: str
+    request: str
+    most_bytes: int
+
+
+class Reply(Message, frozen=True):
+    agent: str
+    request_id: str
+    text: str | None = None  # None if the agent never started.
 
 
 class Launch(Message, frozen=True):
@@ -19,8 +47,9 @@ class Launch(Message, frozen=True):
     ticket: int
     lane: int
     is_spare: bool  # Claimed ahead: it follows another job of its lane, on the same worker.
-    command: str
+    command: str | tuple[str, ...]  # For bash, or a program and its arguments.
     folder: str
+    umask: int | None
     environment: str  # As JSON. Empty if the worker has it from its last launch.
     variables: dict[str, str]
     stdout: str | None
@@ -30,6 +59,7 @@ class Launch(Message, frozen=True):
     memory: int | None
     stop_signal: str
     grace: float
+    exchange: Exchange | None = None
 
 
 class Outcome(Message, frozen=True):
@@ -43,6 +73,9 @@ class Outcome(Message, frozen=True):
     error: str | None = None
     cpu_secs: float | None = None
     peak_memory: int | None = None
+    reply: Reply | None = None  # The agent's actor turns this into one of the next two.
+    result: Result | None = None
+    agent_error: AgentError | None = None
 
 
 class Stop(Message, frozen=True):
@@ -74,4 +107,8 @@ class Orders(Message, frozen=True):
 
 
 class Nudge(Message, frozen=True):
-    """A door has committed something."""
+    """Something has changed that no report would tell: a door has committed, say."""
+
+
+class HostFault(Message, frozen=True):
+    """This machine could not start a process."""

@@ -55,3 +55,17 @@ class Hook(StrEnum):
 
     ACTION = "action"
     RECOVERY = "recovery"
+
+
+def task_status(status: JobStatus, attempt_id: int) -> str:
+    """A job's status, as it is told to an agent's caller."""
+    if status <= JobStatus.READY:
+        return "retried" if attempt_id > 1 else "queued"
+    return {
+        JobStatus.PENDING: "dispatched",
+        JobStatus.RUNNING: "in_progress",
+        JobStatus.COMPLETED: "succeeded",
+        JobStatus.FAILED: "dead_lettered",
+        JobStatus.TERMINATED: "dead_lettered",
+        JobStatus.DISABLED: "canceled",
+    }.get(status, status.label)

@@ -5,6 +5,7 @@ from typing import Any
 
 from msgspec import Struct
 
+from protocol.agents import AgentError, Health
 from protocol.status import Cause, JobStatus, WorkflowState
 
 
@@ -22,6 +23,7 @@ class WorkflowView(View, frozen=True):
     state: WorkflowState
     settled: bool  # Nothing more happens to it until someone acts.
     failed_actions: int
+    is_direct: bool  # It is the plan of one call to an agent.
     max_parallel: int | None
     folder: str
     output_dir: str
@@ -45,6 +47,8 @@ class JobView(View, frozen=True):
     note: str | None
     workflow_id: int
     hook: str | None
+    agent: str | None
+    circuit: str | None
     command: str
     priority: int
     not_before: datetime | None
@@ -119,3 +123,55 @@ class LogSlice(View, frozen=True):
     offset: int
     next_offset: int
     size: int
+
+
+class HealthView(View, frozen=True):
+    agent_id: str
+    health: Health
+    consecutive_failures: int
+    last_failure_at: datetime | None
+    last_success_at: datetime | None
+    circuit_open_until: datetime | None
+
+
+class TaskView(View, frozen=True):
+    id: str
+    agent_id: str
+    status: str
+    history: list[str]
+    last_error: AgentError | None
+    action: str
+    name: str
+    attempt_id: int
+    job_id: int
+    workflow_id: int
+    plan_id: str
+
+
+class PlanView(View, frozen=True):
+    id: str
+    status: str
+    tasks: list[TaskView]
+    history: list[str]
+    error: AgentError | None
+    workflow_id: int
+    correlation_id: str
+
+
+class Problem(View, frozen=True):
+    """The one shape that an error has in JSON."""
+
+    code: str
+    message: str
+    details: dict[str, Any] | None = None
+
+
+class Answer(View, frozen=True):
+    """What the caller of an agent gets."""
+
+    api_version: str
+    correlation_id: str
+    status: str
+    plan_id: str | None
+    output: Any
+    error: Problem | None

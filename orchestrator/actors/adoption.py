@@ -1,5 +1,6 @@
 """Learns from a spool what became of a worker that has no link to this supervisor."""
 
+import os
 import signal
 import time
 from collections.abc import Iterator
@@ -11,6 +12,7 @@ import msgspec
 import trio
 from msgspec import Struct
 
+from config.home import Home
 from orchestrator.worker import processes
 from orchestrator.worker.spool import MARK, SUFFIX, Spool
 from protocol.messages import Outcome
@@ -61,6 +63,13 @@ def read_history(spool: Spool) -> History:
                 history.unfinished = None
                 history.ended += filter(None, [line.ended])
     return history
+
+
+def enclosing_ticket(home: Home) -> int | None:
+    """The attempt of which this process is a part, if that is running in this home folder."""
+    spool, _, ticket = os.environ.get(MARK, "").rpartition("-")
+    started = read_history(Spool(f"{home.spool}/{spool}{SUFFIX}")).unfinished if spool else None
+    return started.ticket if started and str(started.ticket) == ticket else None
 
 
 async def await_outcomes(spool: Spool) -> dict[int, Outcome]:

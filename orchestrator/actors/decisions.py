@@ -2,25 +2,42 @@
 
 from msgspec import structs
 
+from config.settings import Retry
 from orchestrator.spec.schema import Rule
 from orchestrator.store.attempts import OpenAttempt, Verdict
 from orchestrator.store.steering import CANCELED_BY_HAND
+from protocol.agents import AgentError, ErrorClass
 from protocol.messages import Outcome
 from protocol.status import Cause, JobStatus
 from protocol.units import format_duration, format_size
+from resilience.classes import is_retryable
 from resilience.retry import RetryPolicy
 
 _LONGEST_BACKOFF_MS = 300_000  # For a rule that sets no max_backoff_ms.
 _ENDED_FROM_OUTSIDE = (Cause.OOM, Cause.TIMEOUT, Cause.SIGNAL)
+_CLASS_OF_CAUSE: dict[Cause | None, ErrorClass] = {
+    Cause.TIMEOUT: ErrorClass.TIMEOUT,
+    Cause.OOM: ErrorClass.BACKEND_FAILURE,
+    Cause.SIGNAL: ErrorClass.BACKEND_FAILURE,
+    Cause.LOST: ErrorClass.IO,
+}
 
 
 def as_recorded(attempt: OpenAttempt, outcome: Outcome, now: float) -> Outcome:
+    outcome = _with_limits(attempt, outcome, now)
+    if attempt.agent and not outcome.agent_error and outcome.cause in _CLASS_OF_CAUSE:
+        error = AgentError(_CLASS_OF_CAUSE[outcome.cause], _describe(attempt, outcome))
+        return structs.replace(outcome, agent_error=error)
+    return outcome
+
+
+def _with_limits(attempt: OpenAttempt, outcome: Outcome, now: float) -> Outcome:
     """Give an attempt that met a limit the exit code that its workflow chose for that."""
-    if outcome.cause is Cause.LOST:
-        if attempt.stop:
-            return structs.replace(outcome, cause=attempt.stop)
-        if attempt.timeout_secs and now - outcome.started_at >= attempt.timeout_secs:
-            outcome = structs.replace(outcome, cause=Cause.TIMEOUT)
+    if attempt.stop and outcome.cause in (Cause.LOST, Cause.SIGNAL):
+        return structs.replace(outcome, cause=attempt.stop)
+    is_late = attempt.timeout_secs and now - outcome.started_at >= attempt.timeout_secs
+    if outcome.cause is Cause.LOST and is_late:
+        outcome = structs.replace(outcome, cause=Cause.TIMEOUT)
     if outcome.cause is Cause.TIMEOUT:
         return structs.replace(outcome, exit_code=attempt.policy.timeout_exit_code)
     if outcome.cause is Cause.OOM:
@@ -29,9 +46,12 @@ def as_recorded(attempt: OpenAttempt, outcome: Outcome, now: float) -> Outcome:
 
 
 def after_attempt(
-    attempt: OpenAttempt, outcome: Outcome, now: float
+    attempt: OpenAttempt, outcome: Outcome, own: Retry | None, now: float
 ) -> tuple[Verdict, Rule | None]:
-    """Return the verdict, with the handler's rule if that is what grants a retry."""
+    """Return the verdict, with the handler's rule if that is what grants a retry.
+
+    `own` is the policy of the job's agent, which is spent before any handler is asked.
+    """
     if outcome.cause is None:
         return Verdict(JobStatus.COMPLETED), None
     if attempt.stop is Cause.CANCELED:
@@ -41,6 +61,12 @@ def after_attempt(
         return Verdict(JobStatus.READY, what), None
     if outcome.cause is Cause.LOST:
         return _after_loss(attempt, what), None
+    if (
+        own
+        and outcome.agent_error
+        and (retry := _own_retry(attempt, outcome.agent_error, own, now))
+    ):
+        return retry, None
 
     rule = matching_rule(attempt.policy.rules, outcome.exit_code)
     if rule is None:
@@ -56,7 +82,7 @@ def after_attempt(
     failures = attempt.failures + 1
     if policy.is_spent(failures):
         return Verdict(JobStatus.FAILED, f"{what}; no retries are left"), None
-    return _retry(what, policy.delay(failures), now), rule
+    return structs.replace(_retry(what, policy.delay(failures), now), spends_retry=True), rule
 
 
 def matching_rule(rules: tuple[Rule, ...], exit_code: int | None) -> Rule | None:
@@ -66,9 +92,19 @@ def matching_rule(rules: tuple[Rule, ...], exit_code: int | None) -> Rule | None
     return next(specific, None) or next(general, None)
 
 
+def _own_retry(attempt: OpenAttempt, error: AgentError, own: Retry, now: float) -> Verdict | None:
+    policy = RetryPolicy(own.max_attempts, own.initial_backoff_ms, own.max_backoff_ms, own.jitter)
+    failures = attempt.tries + 1
+    if not is_retryable(error.code) or policy.is_spent(failures):
+        return None
+    asked = min(error.retry_after_ms or 0, own.max_retry_after_ms) / 1000
+    retry = _retry(f"{error.code}: {error.message}", max(policy.delay(failures), asked), now)
+    return structs.replace(retry, spends_try=True)
+
+
 def _retry(what: str, delay: float, now: float) -> Verdict:
     note = f"{what}; retrying" + (f" in {format_duration(delay)}" if delay else "")
-    return Verdict(JobStatus.READY, note, True, now + delay if delay else None)
+    return Verdict(JobStatus.READY, note, not_before=now + delay if delay else None)
 
 
 def _after_loss(attempt: OpenAttempt, what: str) -> Verdict:

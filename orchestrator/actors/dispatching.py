@@ -1,18 +1,20 @@
 """The second half of a round: which jobs start now, and which are claimed ahead as spares."""
 
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from itertools import chain, islice, takewhile
 
+from config.settings import Settings
+from orchestrator.actors.gates import Gates
 from orchestrator.actors.machine import Machine
-from orchestrator.actors.packing import Choice, Packer, is_packed
-from orchestrator.store import claiming, lease
+from orchestrator.actors.packing import Choice, Packer
+from orchestrator.store import claiming, health, lease, plans
 from orchestrator.store.advancing import advance
-from orchestrator.store.attempts import OpenAttempt
+from orchestrator.store.attempts import Closed, OpenAttempt
 from orchestrator.store.claiming import Candidate, Queue
 from orchestrator.store.rows import Transaction
 from orchestrator.worker.link import BRIEF
-from protocol.messages import Outcome
+from protocol.errors import quoted, suggest
 
 _ROUNDS_AHEAD = 3  # Spares are stocked for this many rounds like the last.
 _MOST_SPARES = 64  # For each running job.
@@ -23,11 +25,14 @@ class Dispatch:
         self,
         db: Transaction,
         machine: Machine,
+        settings: Settings,
         held: list[OpenAttempt],
         running: Collection[int],
         now: float,
     ) -> None:
+        self.gates = Gates(settings, health.circuits(db), health.paces(db), held, now)
         self._db = db
+        self._settings = settings
         self._machine = machine
         self._now = now
         self._queues = {q.id: q for q in claiming.queues(db, {one.queue_id for one in held})}
@@ -35,17 +40,29 @@ class Dispatch:
         self._spares = [one for one in held if one.ticket not in running]
         self._stopping = {one.queue_id for one in held if one.stop}
 
-    def choose(self, ended: list[tuple[OpenAttempt, Outcome]]) -> tuple[list[Choice], set[int]]:
+    def choose(self, closed: list[Closed]) -> tuple[list[Choice], set[int]]:
         """Return the choices, and the lanes whose spares may still start."""
-        ready = {queue: self._candidates(queue) for queue in self._served()}
-        packer = Packer(self._machine, ((self._queues[a.queue_id], a.gpus) for a in self._running))
+        served = list(self._served())
+        fewest = self._fewest_attempts(served)
+        ready = {queue: self._candidates(queue, fewest) for queue in served}
+        running = ((self._queues[one.queue_id], one.gpus) for one in self._running)
+        packer = Packer(self._machine, self.gates, running)
         choices = packer.choose(ready)
-        lanes = [q for q in ready if q.id not in self._stopping and not packer.has_rival(q)]
+        health.save_paces(self._db, self.gates.new_paces)
+        self._turn_away(ready.keys() - {choice.queue for choice in choices})
 
+        lanes = [
+            queue
+            for queue in ready
+            if packer.widths[queue.id]
+            and self.gates.is_clear(queue)
+            and queue.id not in self._stopping
+            and not packer.has_rival(queue)
+        ]
         brief = Counter(
-            attempt.queue_id
-            for attempt, outcome in ended
-            if outcome.cause is None and outcome.ended_at - outcome.started_at < BRIEF
+            one.attempt.queue_id
+            for one in closed
+            if not one.outcome.cause and one.outcome.ended_at - one.outcome.started_at < BRIEF
         )
         stock = Counter(one.queue_id for one in self._spares)
         for queue in lanes:
@@ -60,15 +77,36 @@ class Dispatch:
         for queue in self._queues.values():
             if not queue.may_start or queue.workflow_id not in attended:
                 continue
-            if is_packed(queue) and (shortfall := self._machine.shortfall(queue)):
-                claiming.refuse(self._db, queue.id, shortfall)
+            if reason := unknown_agent(queue, self._settings):
+                claiming.refuse(self._db, queue.id, reason)
                 advance(self._db, self._now)
             else:
                 yield queue
 
-    def _candidates(self, queue: Queue) -> Iterator[Candidate]:
-        """No job overtakes a spare of higher priority, which is soon started or handed back."""
-        jobs = claiming.candidates(self._db, queue.id)
+    def _turn_away(self, waiting: Iterable[Queue]) -> None:
+        for queue in waiting:
+            if queue.is_direct and queue.agent and self.gates.is_shut(queue.agent):
+                plans.turn_away(self._db, queue.workflow_id, queue.agent)
+                advance(self._db, self._now)
+
+    def _fewest_attempts(self, queues: list[Queue]) -> dict[str, int]:
+        """For each service that is failing, the lowest attempt among the jobs that wait for it."""
+        fewest: dict[str, int] = {}
+        for queue in queues:
+            if troubled := self.gates.troubled(queue):
+                for head in islice(claiming.candidates(self._db, queue.id, least_tried=True), 1):
+                    fewest |= {
+                        s: min(head.attempt_id, fewest.get(s, head.attempt_id)) for s in troubled
+                    }
+        return fewest
+
+    def _candidates(self, queue: Queue, fewest: dict[str, int]) -> Iterator[Candidate]:
+        troubled = self.gates.troubled(queue) & fewest.keys()
+        jobs = claiming.candidates(self._db, queue.id, least_tried=bool(troubled))
+        if troubled and not queue.is_direct:  # So that an outage uses up no one job's retries.
+            most = min(fewest[name] for name in troubled)
+            jobs = takewhile(lambda job: job.attempt_id <= most, jobs)
+        # No job overtakes a spare of higher priority, which is soon started or handed back.
         spares = (one.priority for one in self._spares if one.workflow_id == queue.workflow_id)
         bar = max(spares, default=None)
         return jobs if bar is None else takewhile(lambda job: job.priority >= bar, jobs)
@@ -82,3 +120,10 @@ class Dispatch:
         ):
             equals = takewhile(lambda job: job.priority == head.priority, chain([head], rest))
             yield from (Choice(queue, job.job_id, is_spare=True) for job in equals)
+
+
+def unknown_agent(queue: Queue, settings: Settings) -> str | None:
+    if queue.agent is None or queue.agent in settings.agents:
+        return None
+    remedy = suggest(queue.agent, settings.agents, f"Add [agents.{queue.agent}] to them.")
+    return f"the settings have no agent {quoted(queue.agent)}.{remedy}"

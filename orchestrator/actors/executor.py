@@ -5,6 +5,7 @@ import math
 import time
 from collections import defaultdict, deque
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 
 import trio
 
@@ -13,7 +14,7 @@ from orchestrator.actors.adoption import read_history, spools_in
 from orchestrator.actors.workers import Answers, Gone, LinkedWorker, Worker
 from orchestrator.worker.link import BRIEF
 from orchestrator.worker.spool import Spool, replace_permits
-from protocol.messages import Launch, Message, Nudge, Orders, Outcome, Report, Stop
+from protocol.messages import HostFault, Launch, Message, Nudge, Orders, Outcome, Report, Stop
 
 log = logging.getLogger(__name__)
 
@@ -30,11 +31,18 @@ Letter = Orders | Nudge | Leave | Answers | Gone
 
 
 class Executor:
-    def __init__(self, home: Home, epoch: int, planner: trio.MemorySendChannel[Report]) -> None:
+    def __init__(
+        self,
+        home: Home,
+        epoch: int,
+        planner: trio.MemorySendChannel[Report],
+        tracker: trio.MemorySendChannel[HostFault],
+    ) -> None:
         self.inbox, self._letters = trio.open_memory_channel[Letter](1024)
         self._home = home
         self._epoch = epoch
         self._planner = planner
+        self._tracker = tracker
         self._busy: set[Worker] = set()
         self._idle: deque[tuple[float, LinkedWorker]] = deque()
         self._ended: list[Outcome] = []
@@ -203,6 +211,8 @@ class Executor:
 
     def _note_fault(self, fault: str) -> None:
         self._rest_until = trio.current_time() + _REST_AFTER_FAULT
+        with suppress(trio.WouldBlock):
+            self._tracker.send_nowait(HostFault())
         if fault != self._fault:
             self._fault = fault
             log.error("Starting nothing new for now: %s", fault)

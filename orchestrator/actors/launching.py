@@ -1,26 +1,37 @@
 """Claims the chosen jobs, and turns each into what a worker needs."""
 
 from orchestrator.actors.packing import Choice
-from orchestrator.store import claiming
+from orchestrator.store import claiming, plans
 from orchestrator.store.claiming import Claimed
 from orchestrator.store.rows import Transaction
-from protocol.messages import Launch
+from protocol.messages import Call, Launch
+from protocol.status import Hook
 
 
-def claim(db: Transaction, choices: list[Choice], home: str, now: float) -> list[Launch]:
+def claim(
+    db: Transaction, choices: list[Choice], home: str, now: float
+) -> tuple[list[Launch], dict[int, Call]]:
+    """Return the launches, and by ticket the calls that agents' actors must complete them with."""
     if not choices:
-        return []
+        return [], {}
     jobs = claiming.claim(db, [choice.job_id for choice in choices])
     workflows = {choice.queue.workflow_id for choice in choices}
     environments = {one: claiming.environment(db, one) for one in workflows}
-    launches, turns = [], {}
+    shares_gpus = {one for one in workflows if claiming.shares_gpus(db, one)}
+    asked = plans.calls(db, [choice.job_id for choice in choices if choice.queue.agent])
+    launches, calls, turns = [], {}, {}
     for choice in choices:
         job = jobs[choice.job_id]
         ticket = claiming.open_attempt(db, job, choice.gpus, _log_paths(job), now)
         turns[job.workflow_id] = ticket
-        launches.append(_launch(job, ticket, choice, environments[job.workflow_id], home))
+        if job.job_id in asked:
+            calls[ticket] = asked[job.job_id]
+        launch = _launch(job, ticket, choice, environments[job.workflow_id], home)
+        if job.workflow_id in shares_gpus and job.hook != Hook.ACTION:
+            launch.variables["CUDA_VISIBLE_DEVICES"] = choice.gpus
+        launches.append(launch)
     claiming.note_turns(db, turns)
-    return launches
+    return launches, calls
 
 
 def _log_paths(job: Claimed) -> tuple[str | None, str | None]:
@@ -52,8 +63,6 @@ def _launch(job: Claimed, ticket: int, choice: Choice, environment: str, home: s
     variables = {"ORCH_HOME": home, **(policy.env or {})}
     for name, value in ours.items():
         variables[f"ORCH_{name}"] = variables[f"TORC_{name}"] = value
-    if choice.gpus:
-        variables["CUDA_VISIBLE_DEVICES"] = choice.gpus
     stdout, stderr = _log_paths(job)
     return Launch(
         ticket=ticket,
@@ -61,6 +70,7 @@ def _launch(job: Claimed, ticket: int, choice: Choice, environment: str, home: s
         is_spare=choice.is_spare,
         command=_with_invocation(job.command, policy.invocation_script),
         folder=job.folder,
+        umask=job.umask,
         environment=environment,
         variables=variables,
         stdout=stdout,

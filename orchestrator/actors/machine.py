@@ -37,7 +37,7 @@ class Machine(Struct, frozen=True):
         for noun, asked, has, show in (
             ("CPUs", demand.num_cpus, self.cpus, str),
             ("of memory", demand.memory, self.memory, format_size),
-            ("GPUs", demand.num_gpus, len(self.gpus), str),
+            ("GPU" if demand.num_gpus == 1 else "GPUs", demand.num_gpus, len(self.gpus), str),
         ):
             if asked > has:
                 return f"it asks for {show(asked)} {noun}, and this machine has {show(has)}"

@@ -7,23 +7,38 @@ That is one sync to disk however many jobs it covers.
 import logging
 import time
 from dataclasses import dataclass
+from enum import Enum, auto
 
 import trio
+from msgspec import structs
 
+from config.loading import LiveSettings
+from config.settings import Settings
+from orchestrator.actors.agent import Agents
 from orchestrator.actors.dispatching import Dispatch
+from orchestrator.actors.health import Changed, HealthTracker
 from orchestrator.actors.launching import claim
 from orchestrator.actors.machine import Machine
+from orchestrator.actors.packing import Choice
 from orchestrator.actors.recording import record
 from orchestrator.store import claiming, lease
 from orchestrator.store.advancing import advance
 from orchestrator.store.database import Store
 from orchestrator.store.rows import Transaction
 from protocol.errors import StoreUnavailable
-from protocol.messages import Orders, Report, Stop
+from protocol.messages import Call, Orders, Report, Stop
+from resilience.breaker import Circuit
 
 log = logging.getLogger(__name__)
 
 _TICK = 1.0
+
+
+class Duty(Enum):
+    """Whose jobs a supervisor starts. Every supervisor records results and stops jobs."""
+
+    NOBODY = auto()
+    ATTENDED = auto()
 
 
 @dataclass(frozen=True)
@@ -32,41 +47,67 @@ class Term:
 
     home: str
     epoch: int
-    lease_secs: float
     machine: Machine
+    duty: Duty
 
 
-async def run_planner(
-    store: Store,
-    term: Term,
-    reports: trio.MemoryReceiveChannel[Report],
-    executor: trio.MemorySendChannel[Orders],
-) -> None:
-    async for report in reports:
-        await executor.send(await _persist(store, term, report))
+@dataclass(frozen=True)
+class Round:
+    orders: Orders
+    calls: dict[int, Call]
+    circuits: dict[str, Circuit]
 
 
-async def _persist(store: Store, term: Term, report: Report) -> Orders:
-    complaint = None
-    while True:
-        try:
-            return await store.write(lambda db: plan_round(db, term, report, time.time()))
-        except StoreUnavailable as error:
-            if str(error) != complaint:
-                complaint = str(error)
-                log.error("Starting nothing new for now. %s", complaint)
-            await trio.sleep(_TICK)
+class Planner:
+    def __init__(
+        self, store: Store, term: Term, settings: LiveSettings, tracker: HealthTracker
+    ) -> None:
+        self._store = store
+        self._term = term
+        self._settings = settings
+        self._tracker = tracker
 
+    async def run(
+        self, reports: trio.MemoryReceiveChannel[Report], executor: trio.MemorySendChannel[Orders]
+    ) -> None:
+        async with trio.open_nursery() as nursery:
+            agents = Agents(nursery)
+            async for report in reports:
+                settings = self._settings.current()
+                ended = await agents.interpret(settings, report.ended)
+                done = await self._commit(structs.replace(report, ended=ended), settings)
+                launches = await agents.prepare(settings, done.orders.launches, done.calls)
+                await executor.send(structs.replace(done.orders, launches=launches))
+                if done.circuits:
+                    await self._tracker.inbox.send(Changed(done.circuits))
 
-def plan_round(db: Transaction, term: Term, report: Report, now: float) -> Orders:
-    lease.renew(db, term.epoch, now, term.lease_secs)
-    held, ended = record(db, report, now)
-    advance(db, now)
-    due = claiming.end_backoffs(db, now)
-    stop = [Stop(one.ticket, one.stop, one.stop_at_once) for one in held if one.stop]
-    within = min(_TICK, term.lease_secs / 4, _TICK if due is None else due - now)
-    if not report.wants_work:
-        return Orders([], set(), stop, within)
-    dispatch = Dispatch(db, term.machine, held, report.running.keys(), now)
-    choices, open_lanes = dispatch.choose(ended)
-    return Orders(claim(db, choices, term.home, now), open_lanes, stop, within)
+    async def _commit(self, report: Report, settings: Settings) -> Round:
+        complaint = None
+        while True:
+            try:
+                return await self._store.write(
+                    lambda db: self.play(db, report, settings, time.time())
+                )
+            except StoreUnavailable as error:
+                if str(error) != complaint:
+                    complaint = str(error)
+                    log.error("Starting nothing new for now. %s", complaint)
+                await trio.sleep(_TICK)
+
+    def play(self, db: Transaction, report: Report, settings: Settings, now: float) -> Round:
+        term, lease_secs = self._term, settings.supervisor.lease_secs
+        lease.renew(db, term.epoch, now, lease_secs)
+        held, closed = record(db, report, settings, now)
+        circuits = self._tracker.count(db, closed, settings, now)
+        advance(db, now)
+        due = [now + min(_TICK, lease_secs / 4), claiming.end_backoffs(db, now)]
+        choices: list[Choice] = []
+        open_lanes: set[int] = set()
+        if report.wants_work and term.duty is not Duty.NOBODY:
+            dispatch = Dispatch(db, term.machine, settings, held, report.running.keys(), now)
+            choices, open_lanes = dispatch.choose(closed)
+            due.append(dispatch.gates.next_pace())
+        launches, calls = claim(db, choices, term.home, now)
+        stop = [Stop(one.ticket, one.stop, one.stop_at_once) for one in held if one.stop]
+        orders = Orders(launches, open_lanes, stop, min(filter(None, due)) - now)
+        return Round(orders, calls, circuits)

@@ -2,12 +2,13 @@
 
 from msgspec import structs
 
+from config.settings import Settings
 from orchestrator.actors.adoption import REBOOTED
 from orchestrator.actors.decisions import after_attempt, as_recorded
 from orchestrator.spec.schema import Rule
-from orchestrator.store import attempts
-from orchestrator.store.advancing import add_hook
-from orchestrator.store.attempts import OpenAttempt
+from orchestrator.store import attempts, health, plans
+from orchestrator.store.advancing import add_hook, without_gates
+from orchestrator.store.attempts import Closed, OpenAttempt
 from orchestrator.store.policy import HOOK_POLICY
 from orchestrator.store.rows import Transaction
 from protocol.messages import Outcome, Report
@@ -15,8 +16,8 @@ from protocol.status import Cause, Hook
 
 
 def record(
-    db: Transaction, report: Report, now: float
-) -> tuple[list[OpenAttempt], list[tuple[OpenAttempt, Outcome]]]:
+    db: Transaction, report: Report, settings: Settings, now: float
+) -> tuple[list[OpenAttempt], list[Closed]]:
     """Return the attempts that are still open, and those that ended."""
     still_open = attempts.open_attempts(db)
     ended = [(still_open.pop(o.ticket), o) for o in report.ended if o.ticket in still_open]
@@ -37,12 +38,13 @@ def record(
         *((time, attempt, None) for attempt, time in began if attempt.started_at is None),
         *((max(one.started_at, one.ended_at), attempt, one) for attempt, one in ended),
     ]
+    closed = []
     for time, attempt, outcome in sorted(steps, key=lambda step: step[0]):
         if outcome:
-            _close(db, attempt, outcome, now)
+            closed.append(_close(db, attempt, outcome, settings, now))
         else:
             attempts.mark_started(db, attempt, time)
-    return list(still_open.values()), ended
+    return list(still_open.values()), closed
 
 
 def _vanished(attempt: OpenAttempt, now: float) -> Outcome:
@@ -50,13 +52,26 @@ def _vanished(attempt: OpenAttempt, now: float) -> Outcome:
     return Outcome(attempt.ticket, started_at, now, cause=Cause.LOST, error=REBOOTED)
 
 
-def _close(db: Transaction, attempt: OpenAttempt, outcome: Outcome, now: float) -> None:
+def _close(
+    db: Transaction, attempt: OpenAttempt, outcome: Outcome, settings: Settings, now: float
+) -> Closed:
+    own = None
+    if (name := attempt.agent) and (agent := settings.agents.get(name)):
+        attempt = structs.replace(attempt, timeout_secs=attempt.timeout_secs or agent.timeout_secs)
+        # A direct request that was the probe has had its answer: the circuit opens again.
+        is_probe = attempt.is_direct and health.circuit(db, name).is_probe(attempt.claimed_at)
+        own = None if is_probe else agent.retry
     outcome = as_recorded(attempt, outcome, now)
-    verdict, rule = after_attempt(attempt, outcome, now)
+    verdict, rule = after_attempt(attempt, outcome, own, now)
+    if outcome.result:
+        plans.save_result(db, attempt.job_id, outcome.result, now)
+    if outcome.agent_error:
+        plans.save_error(db, attempt.job_id, outcome.agent_error)
     attempts.close(db, attempt, outcome, verdict)
     if rule and rule.recovery_script:
         script = _add_recovery(db, attempt, outcome, rule)
         attempts.hold(db, attempt.job_id, until_job_id=script)
+    return Closed(attempt, outcome, verdict)
 
 
 def _add_recovery(db: Transaction, attempt: OpenAttempt, outcome: Outcome, rule: Rule) -> int:
@@ -70,7 +85,7 @@ def _add_recovery(db: Transaction, attempt: OpenAttempt, outcome: Outcome, rule:
         db,
         Hook.RECOVERY,
         workflow_id=attempt.workflow_id,
-        queue_id=attempt.queue_id,
+        queue_id=without_gates(db, attempt.queue_id),
         name=f"recovery_j{attempt.job_id}_a{attempt.attempt_id}",
         command=rule.recovery_script or "",
         timeout_secs=rule.recovery_timeout_secs,

@@ -77,7 +77,8 @@ class Worker:
                 processes.send_signal(started.worker, signal.SIGCONT)
 
     async def follow(self, tell: Tell, fault: str | None = None) -> None:
-        await tell(Gone(self, await await_outcomes(self.spool) if self.tickets else {}, fault))
+        outcomes = await await_outcomes(self.spool) if self.tickets else {}
+        await tell(Gone(self, outcomes, None if outcomes else fault))
 
 
 class LinkedWorker(Worker):

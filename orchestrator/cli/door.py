@@ -35,6 +35,11 @@ workflow_option = click.option(
 COUNT = click.IntRange(1, 2**31 - 1)
 
 
+def own_workflow() -> int | None:
+    """The workflow of the job that runs this command, if one does."""
+    return as_id(os.environ.get("ORCH_WORKFLOW_ID", ""))
+
+
 def file_or_id(text: str) -> str | int:
     number = as_id(text)
     return text if number is None or os.path.isfile(text) else number
@@ -75,15 +80,20 @@ def _lone(error: BaseException) -> BaseException:
 
 
 def with_door(command: Callable[..., T]) -> Callable[..., T]:
-    """Take --home and --json, before or after the command's name, and pass a Door."""
+    """Take --home, --config and --json, before or after the command's name, and pass a Door."""
 
     @click.option("--home", metavar="DIR", help="Where state lives.")
+    @click.option("--config", metavar="FILE", help="The settings file.")
     @click.option("--json", "as_json", is_flag=True, help="Print JSON alone on stdout.")
     @functools.wraps(command)
-    def wrapper(home: str | None, as_json: bool, **arguments: Any) -> T:
-        before = click.get_current_context().find_root().params
-        door = Door(Home.locate(home or before["home"]), as_json or before["as_json"])
-        return command(door, **arguments)
+    def wrapper(home: str | None, config: str | None, as_json: bool, **arguments: Any) -> T:
+        context = click.get_current_context()
+        while context.parent:
+            context = context.parent
+            before = context.params
+            home, config = home or before.get("home"), config or before.get("config")
+            as_json = as_json or before.get("as_json", False)
+        return command(Door(Home.locate(home, config), as_json), **arguments)
 
     return wrapper
 

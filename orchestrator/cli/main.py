@@ -27,7 +27,15 @@ _SECTIONS = {
         "logs": "logs",
         "events": "events",
     },
-    "Other": {"user-data": "user_data", "completion": "completion"},
+    "Agents": {
+        "call": "calling",
+        "ask": "calling",
+        "agents": "agents",
+        "plan": "agents",
+        "result": "agents",
+        "dead-letters": "agents",
+    },
+    "Other": {"config": "settings", "user-data": "user_data", "completion": "completion"},
 }
 _MODULES = {name: module for section in _SECTIONS.values() for name, module in section.items()}
 
@@ -59,8 +67,9 @@ class _Commands(click.Group):
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="trio-orchestrator", message="orch %(version)s")
 @click.option("--home", metavar="DIR", help="Where state lives. [default: $ORCH_HOME, or ~/.orch]")
+@click.option("--config", metavar="FILE", help="[default: $ORCH_CONFIG, or config.toml at home]")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON alone on stdout.")
-def orch(home: str | None, as_json: bool) -> None:
+def orch(home: str | None, config: str | None, as_json: bool) -> None:
     """Run workflows, and keep them running through failure.
 
     Exit codes: 0 done, 1 work failed, 2 bad input, 3 waiting on pending_failed jobs,
@@ -103,4 +112,4 @@ def _run() -> int:
 
 def _show_as_json(error: OrchError) -> None:
     if "--json" in sys.argv:
-        terminal.show_json({"error": error.describe()})
+        terminal.show_json({"error": error.as_problem()})

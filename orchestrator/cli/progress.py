@@ -26,6 +26,7 @@ def open_progress(stream: TextIO) -> Iterator[Watcher]:
     display = _Live(stream) if is_live else _Plain(stream)
 
     async def watcher(workflow: WorkflowView, news: list[Event]) -> None:
+        news = [event for event in news if event.type in ("job_updated", "hook_updated")]
         if news or is_live:
             await trio.to_thread.run_sync(display.update, workflow, news)
 
@@ -38,7 +39,7 @@ def open_progress(stream: TextIO) -> Iterator[Watcher]:
 def _line(event: Event) -> str | None:
     about = event.payload
     status, note = about["status"], about.get("note")
-    if event.type == "workflow_updated" or status in ("blocked", "pending"):
+    if status in ("blocked", "pending"):
         return None
     if status == "ready":
         if not note:
@@ -78,8 +79,6 @@ class _Live:
         trouble = []
         for event in news:
             about = event.payload
-            if event.type == "workflow_updated":
-                continue
             self._running.pop(about["id"], None)
             if about["status"] == "running":
                 self._running[about["id"]] = about["name"], event.time.timestamp()

@@ -11,6 +11,9 @@ import trio
 from msgspec import structs
 
 from config.home import Home
+from config.loading import LiveSettings, load_settings
+from config.settings import Settings
+from orchestrator.actors.adoption import enclosing_ticket
 from orchestrator.cli import terminal, wording
 from orchestrator.cli.door import COUNT, Door, file_or_id, with_door, with_store, workflow_argument
 from orchestrator.cli.exits import Exit
@@ -55,12 +58,16 @@ def run(
 
     Ctrl-C stops its jobs and leaves it resumable. A second Ctrl-C does not wait for them.
     """
-    source = file_or_id(workflow)
-    chosen = source if isinstance(source, int) else _submission(source, output)
-    options = RunOptions(max_parallel, os.path.abspath(output) if output else None)
+    source, settings = file_or_id(workflow), LiveSettings(door.home)
+    chosen = source if isinstance(source, int) else _submission(source, settings.current(), output)
+    options = RunOptions(
+        max_parallel, os.path.abspath(output) if output else None, enclosing_ticket(door.home)
+    )
     if not dry_run:
-        return door.with_store(lambda store: _run(door, store, chosen, options))
-    outline = door.with_store(lambda store: starting.rehearse(store, chosen, options))
+        return door.with_store(lambda store: _run(door, store, settings, chosen, options))
+    outline = door.with_store(
+        lambda store: starting.rehearse(store, settings.current(), chosen, options)
+    )
     if isinstance(chosen, Submission):
         outline = structs.replace(outline, warnings=chosen.graph.warnings)
     door.report(outline, _rehearsal)
@@ -73,7 +80,7 @@ def run(
 @with_door
 def create(door: Door, file: str, output: str | None) -> None:
     """Store a workflow without starting it, and print its id."""
-    submission = _submission(file, output)
+    submission = _submission(file, load_settings(door.home), output)
     created = door.with_store(lambda store: starting.create(store, submission))
     door.report(created, lambda _: [str(created.id)])
 
@@ -88,23 +95,25 @@ async def cancel(door: Door, store: Store, workflow_id: int, job: str | None) ->
     door.report(workflow, lambda _: [f"{wording.title(workflow)}: {wording.counts(workflow)}."])
 
 
-def _submission(file: str, output: str | None) -> Submission:
+def _submission(file: str, settings: Settings, output: str | None) -> Submission:
     graph = read_workflow(file)
     terminal.complain(*wording.warnings(graph.warnings))
-    return Submission(graph, starting.submitter_here(output))
+    return Submission(graph, starting.submitter_here(settings, output))
 
 
-async def _run(door: Door, store: Store, chosen: Submission | int, options: RunOptions) -> Exit:
+async def _run(
+    door: Door, store: Store, settings: LiveSettings, chosen: Submission | int, options: RunOptions
+) -> Exit:
     stream = sys.stderr if door.as_json else sys.stdout
     with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
-        workflow, after = await starting.start(store, chosen, options)
+        workflow, after = await starting.start(store, settings.current(), chosen, options)
         jobs = wording.plural(workflow.total, "job")
         terminal.tell(stream, [f"{wording.title(workflow)}: {jobs}, logs in {workflow.output_dir}"])
         if not workflow.settled:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(_interrupt_on, signals, store, workflow.id)
                 with open_progress(stream) as watcher:
-                    workflow = await following.follow(store, workflow.id, after, watcher)
+                    workflow = await following.follow(store, settings, workflow.id, after, watcher)
                 nursery.cancel_scope.cancel()
     terminal.tell(stream, await summarise(store, workflow, _spelled(door.home)))
     if door.as_json:
@@ -122,7 +131,10 @@ async def _interrupt_on(signals: AsyncIterator[int], store: Store, workflow_id: 
 
 
 def _spelled(home: Home) -> str:
-    return "orch" if home == Home.locate() else f"orch --home {shlex.quote(str(home.path))}"
+    usual = Home.locate()
+    words = ["--home", str(home.path)] if home.path != usual.path else []
+    words += ["--config", str(home.config)] if home.config != usual.config else []
+    return shlex.join(["orch", *words])
 
 
 def _rehearsal(outline: Outline) -> Iterator[str]:

@@ -70,6 +70,19 @@ def show_json(value: Any) -> None:
     sys.stdout.write(as_json(value) + "\n")
 
 
+def show_text(text: str) -> None:
+    """Data, which reaches a pipe unchanged."""
+    text += "" if text.endswith("\n") else "\n"
+    sys.stdout.write(harmless(text) if sys.stdout.isatty() else text)
+
+
+def show_value(value: Any, as_text: bool) -> None:
+    if as_text and isinstance(value, str):
+        show_text(value)
+    else:
+        show_json(value)
+
+
 def table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> list[str]:
     cells = [headings, *([_cell(value) for value in row] for row in rows)]
     widths = [min(60, max(map(len, column))) for column in zip(*cells, strict=True)]

@@ -1,15 +1,14 @@
 """`orch user-data`."""
 
-import os
 import sys
 
 import click
 
 from orchestrator.cli import terminal
-from orchestrator.cli.door import Door, with_store, workflow_argument, workflow_option
+from orchestrator.cli.door import Door, own_workflow, with_store, workflow_argument, workflow_option
 from orchestrator.operations import user_data
 from orchestrator.store.database import Store
-from protocol.values import MAX_VALUE_BYTES, as_id, parse_json
+from protocol.values import MAX_VALUE_BYTES, parse_json
 
 
 @click.group("user-data")
@@ -27,11 +26,8 @@ def group() -> None:
 @with_store
 async def get(door: Door, store: Store, key: str, workflow_id: int | None, text: bool) -> None:
     """Print a value as JSON."""
-    data = (await user_data.get(store, key, workflow_id or _own_workflow())).data
-    if text and isinstance(data, str) and not door.as_json:
-        sys.stdout.write((terminal.harmless(data) if sys.stdout.isatty() else data) + "\n")
-    else:
-        terminal.show_json(data)
+    data = (await user_data.get(store, key, workflow_id or own_workflow())).data
+    terminal.show_value(data, as_text=text and not door.as_json)
 
 
 @group.command("set", context_settings={"ignore_unknown_options": True})
@@ -48,7 +44,7 @@ async def put(
     if text:
         given = terminal.as_json(given.decode(errors="replace")).encode()
     data = parse_json(given, "the value", "To store it as a string, add --text.")
-    door.report(await user_data.put(store, key, data, workflow_id or _own_workflow()), lambda _: [])
+    door.report(await user_data.put(store, key, data, workflow_id or own_workflow()), lambda _: [])
 
 
 @group.command("list")
@@ -59,7 +55,3 @@ async def list_all(door: Door, store: Store, workflow_id: int) -> None:
     found = await user_data.list_all(store, workflow_id)
     rows = [(one.id, one.name, terminal.as_json(one.data)[:200]) for one in found]
     door.report(found, lambda _: terminal.table(("ID", "NAME", "VALUE"), rows))
-
-
-def _own_workflow() -> int | None:
-    return as_id(os.environ.get("ORCH_WORKFLOW_ID", ""))

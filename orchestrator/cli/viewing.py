@@ -4,6 +4,8 @@ from collections.abc import Iterator
 
 import click
 
+from config.loading import LiveSettings
+from config.settings import Settings
 from orchestrator.cli import wording
 from orchestrator.cli.door import COUNT, Door, with_store, workflow_argument, workflow_option
 from orchestrator.cli.terminal import table
@@ -17,10 +19,11 @@ from protocol.views import Explanation, JobView, WorkflowView
 
 @click.command("list")
 @click.option("-n", "--limit", type=COUNT, metavar="N", help="Show only the newest N.")
+@click.option("--all", "with_calls", is_flag=True, help="Show direct calls to agents too.")
 @with_store
-async def list_workflows(door: Door, store: Store, limit: int | None) -> None:
+async def list_workflows(door: Door, store: Store, limit: int | None, with_calls: bool) -> None:
     """List workflows, newest first."""
-    door.report(await viewing.list_workflows(store, limit=limit), _workflows)
+    door.report(await viewing.list_workflows(store, None, limit, with_calls), _workflows)
 
 
 @click.command()
@@ -60,7 +63,8 @@ async def why(door: Door, store: Store, job: str, workflow_id: int | None) -> No
 
     JOB is an id, or a name: the latest job that has it.
     """
-    door.report(await explain(store, job, workflow_id), _explanation)
+    settings = LiveSettings(door.home, fallback=Settings()).current()
+    door.report(await explain(store, settings, job, workflow_id), _explanation)
 
 
 def describe_workflow(workflow: WorkflowView) -> Iterator[str]:

@@ -15,14 +15,14 @@ def read_workflow(path: str) -> Graph:
     if path == "-":
         text = decode_text(sys.stdin.buffer.read(MAX_FILE_BYTES + 1), "stdin")
         return load_workflow(text, "stdin", Path(), os.environ)
-    return load_workflow(read_text(Path(path), path), path, Path(path).parent, os.environ)
+    return load_workflow(read_text(Path(path), path), path, Path(), os.environ)
 
 
 def outline_of(graph: Graph) -> Outline:
     shared = {id(links.blockers): links.blockers for links in graph.links}
     names = {key: [graph.jobs[place].name for place in places] for key, places in shared.items()}
     jobs = [
-        OutlinedJob(job.name, job.command, names[id(links.blockers)])
+        OutlinedJob(job.name, job.what, names[id(links.blockers)])
         for job, links in zip(graph.jobs, graph.links, strict=True)
     ]
     return Outline(graph.workflow.name, jobs, graph.warnings)

@@ -4,8 +4,10 @@ import time
 
 from msgspec import structs
 
+from config.settings import Settings
+from orchestrator.actors.gates import Gates
 from orchestrator.operations.logs import last_lines
-from orchestrator.store import claiming, jobs, lease, workflows
+from orchestrator.store import attempts, claiming, health, jobs, lease, workflows
 from orchestrator.store.database import Store
 from orchestrator.store.rows import Transaction
 from orchestrator.store.steering import CANCELED_BY_HAND
@@ -18,14 +20,16 @@ _MOST_JOBS = 20
 _TAIL_LINES = 10
 
 
-async def explain(store: Store, key: str, workflow_id: int | None = None) -> Explanation:
-    found = await store.read(_explain, key, workflow_id)
+async def explain(
+    store: Store, settings: Settings, key: str, workflow_id: int | None = None
+) -> Explanation:
+    found = await store.read(_explain, settings, key, workflow_id)
     failures = [attempt for attempt in found.attempts[-1:] if attempt.cause]
     tail = last_lines(failures[0].stderr, _TAIL_LINES) if failures else []
-    return structs.replace(found, stderr_tail=tail)
+    return structs.replace(found, stderr_tail=[settings.scrubbed(line) for line in tail])
 
 
-def _explain(db: Transaction, key: str, workflow_id: int | None) -> Explanation:
+def _explain(db: Transaction, settings: Settings, key: str, workflow_id: int | None) -> Explanation:
     job = jobs.find(db, key, workflow_id)
     waiting_for: list[JobView] = []
     caused_by: list[JobView] = []
@@ -36,14 +40,14 @@ def _explain(db: Transaction, key: str, workflow_id: int | None) -> Explanation:
             reason = f"it waits for {quoted(waiting_for[0].name)}{more}{_standstill(db, job)}"
         case JobStatus.READY:
             waiting_for = jobs.holders(db, job.id)
-            reason = _ready(db, job, waiting_for)
+            reason = _ready(db, settings, job, waiting_for)
         case JobStatus.CANCELED if job.note != CANCELED_BY_HAND:
             caused_by = _root_causes(db, job)
             reason = job.note or ""
         case _:
             reason = _plain(db, job)
-    attempts = jobs.attempts_of(db, job.id)
-    return Explanation(job.id, job.name, job.status, reason, waiting_for, caused_by, attempts, [])
+    tried = jobs.attempts_of(db, job.id)
+    return Explanation(job.id, job.name, job.status, reason, waiting_for, caused_by, tried, [])
 
 
 def _plain(db: Transaction, job: JobView) -> str:
@@ -60,20 +64,25 @@ def _plain(db: Transaction, job: JobView) -> str:
         case JobStatus.DISABLED:
             return "its file says `disabled: true`"
         case JobStatus.PENDING_FAILED:
-            return f"{job.note}, which no rule matches, so it waits for a decision"
+            remedy = f"To give it up: orch cancel {job.workflow_id} --job id:{job.id}"
+            return f"{job.note}, which no rule matches, so it waits for a decision. {remedy}"
         case _:
             return job.note or job.status
 
 
-def _ready(db: Transaction, job: JobView, holders: list[JobView]) -> str:
-    if standstill := _standstill(db, job):
+def _ready(db: Transaction, settings: Settings, job: JobView, holders: list[JobView]) -> str:
+    queue = claiming.queue(db, jobs.queue_of(db, job.id))
+    held = attempts.open_attempts(db).values()
+    gates = Gates(settings, health.circuits(db), health.paces(db), held, time.time())
+    standstill = _standstill(db, job)
+    if obstacle := gates.obstacle(queue):
+        return f"it waits, and spends no attempts: {obstacle}{standstill}"
+    if standstill:
         return f"it could start{standstill}"
     if holders:
         return f"it waits for the {holders[0].hook} script {quoted(holders[0].name)} to end"
     if job.not_before and (left := job.not_before.timestamp() - time.time()) > 0:
         return f"it is backing off: attempt {job.attempt_id} is due in {format_duration(left)}"
-    queue_id = jobs.queue_of(db, job.id)
-    queue = next(queue for queue in claiming.queues(db, [queue_id]) if queue.id == queue_id)
     if queue.max_parallel is not None:
         return f"it waits for a slot: the workflow runs {queue.max_parallel} at a time"
     asked = [

@@ -5,6 +5,9 @@ from collections.abc import Awaitable, Callable
 
 import trio
 
+from config.loading import LiveSettings
+from config.settings import Settings
+from orchestrator.actors.planner import Duty
 from orchestrator.actors.supervisor import open_supervisor
 from orchestrator.store import events, jobs, steering, workflows
 from orchestrator.store.database import Store
@@ -17,9 +20,11 @@ Watcher = Callable[[WorkflowView, list[Event]], Awaitable[None]]
 _POLL = 0.05
 
 
-async def follow(store: Store, workflow_id: int, after: int, watcher: Watcher) -> WorkflowView:
+async def follow(
+    store: Store, settings: LiveSettings, workflow_id: int, after: int, watcher: Watcher
+) -> WorkflowView:
     """Pass on the workflow's events until it settles. Supervise meanwhile, if nobody else does."""
-    async with open_supervisor(store):
+    async with open_supervisor(store, settings, Duty.ATTENDED):
         while True:
             workflow, news = await store.read(_news, workflow_id, after)
             await watcher(workflow, news)
@@ -30,15 +35,30 @@ async def follow(store: Store, workflow_id: int, after: int, watcher: Watcher) -
                 await trio.sleep(_POLL)
 
 
+async def finish(store: Store, settings: LiveSettings, workflow_ids: list[int]) -> None:
+    """Like `follow`, for several workflows and in silence."""
+    waiting = [one for one in workflow_ids if not (await store.read(workflows.get, one)).settled]
+    if waiting:
+        async with open_supervisor(store, settings, Duty.ATTENDED):
+            for workflow_id in waiting:
+                while not (await store.read(workflows.get, workflow_id)).settled:  # noqa: ASYNC110
+                    await trio.sleep(_POLL / 2)
+
+
+async def request_cancel(store: Store, workflow_id: int, job: str | None = None) -> None:
+    await store.request(_cancel, workflow_id, job)
+
+
 async def interrupt(store: Store, workflow_id: int, at_once: bool) -> None:
     await store.request(steering.interrupt, workflow_id, at_once)
 
 
 async def cancel(store: Store, workflow_id: int, job: str | None = None) -> WorkflowView:
     """Cancel a workflow or one of its jobs, and return once what was running has stopped."""
-    await store.request(_cancel, workflow_id, job)
+    await request_cancel(store, workflow_id, job)
     if await store.read(workflows.is_stopping, workflow_id):
-        async with open_supervisor(store):
+        settings = LiveSettings(store.home, fallback=Settings())  # A bad file stops no cancel.
+        async with open_supervisor(store, settings, Duty.NOBODY):
             while await store.read(workflows.is_stopping, workflow_id):  # noqa: ASYNC110
                 await trio.sleep(_POLL)
     return await store.read(workflows.get, workflow_id)
@@ -51,6 +71,8 @@ def _news(db: Transaction, workflow_id: int, after: int) -> tuple[WorkflowView, 
 def _cancel(db: Transaction, workflow_id: int, job: str | None) -> None:
     workflows.get(db, workflow_id)
     found = None if job is None else jobs.find(db, job, workflow_id)
+    if found and job and found.name != job and jobs.is_named(db, workflow_id, job):
+        raise Conflict(f"{job} is one job's id and another's name. Write id:{job} or name:{job}.")
     if found and found.job_status.is_final and found.status != "canceled":
         raise Conflict(f"Job {quoted(found.name)} has already ended as {found.status}.")
     steering.cancel(db, workflow_id, found.id if found else None, time.time())

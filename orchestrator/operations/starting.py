@@ -11,9 +11,11 @@ from pathlib import Path
 
 from msgspec import Struct
 
+from config.settings import Settings
+from orchestrator.actors.dispatching import unknown_agent
 from orchestrator.actors.machine import this_machine
 from orchestrator.spec.graph import Graph
-from orchestrator.store import claiming, events, lease, steering, workflows
+from orchestrator.store import attempts, claiming, events, lease, steering, workflows
 from orchestrator.store.creating import Submitter, create_workflow
 from orchestrator.store.database import Store
 from orchestrator.store.rows import Transaction
@@ -38,22 +40,31 @@ class RunOptions(Struct, frozen=True):
 
     max_parallel: int | None = None
     output_dir: str | None = None
+    inside: int | None = None  # The ticket of the job that asks for this, if one does.
 
 
-def submitter_here(output_dir: str | None = None) -> Submitter:
-    """This process's folder and environment."""
+def current_folder() -> str:
     try:
-        folder = os.getcwd()
-        folder.encode()
+        return os.getcwd().encode().decode()
     except (OSError, UnicodeEncodeError):
         raise InvalidInput(
             "The current folder is gone, or its path is not UTF-8. Change to another."
         ) from None
-    environment = {k: v for k, v in os.environ.items() if not _PER_JOB.fullmatch(k)}
+
+
+def submitter_here(settings: Settings, output_dir: str | None = None) -> Submitter:
+    """This process's folder and environment. The settings' secrets are kept by name alone."""
+    folder = current_folder()
+    environment = {
+        name: None if value in settings.secrets else value
+        for name, value in os.environ.items()
+        if not _PER_JOB.fullmatch(name)
+    }
     if not shutil.which("orch"):  # Jobs call `orch user-data`.
-        path = environment.get("PATH", os.defpath)
+        path = os.environ.get("PATH", os.defpath)
         environment["PATH"] = path + os.pathsep + sysconfig.get_path("scripts")
-    return Submitter(folder, os.path.abspath(output_dir or "output"), environment)
+    os.umask(mask := os.umask(0o077))
+    return Submitter(folder, os.path.abspath(output_dir or "output"), environment, umask=mask)
 
 
 async def create(store: Store, submission: Submission) -> WorkflowView:
@@ -61,16 +72,18 @@ async def create(store: Store, submission: Submission) -> WorkflowView:
 
 
 async def start(
-    store: Store, workflow: Submission | int, options: RunOptions
+    store: Store, settings: Settings, workflow: Submission | int, options: RunOptions
 ) -> tuple[WorkflowView, int]:
     """Start or resume it, with this process in attendance. Also return the event to follow from."""
-    return await store.request(_start, workflow, options)
+    return await store.request(start_in, settings, workflow, options)
 
 
-async def rehearse(store: Store, workflow: Submission | int, options: RunOptions) -> Outline:
+async def rehearse(
+    store: Store, settings: Settings, workflow: Submission | int, options: RunOptions
+) -> Outline:
     """Make every check that `start` makes, and store nothing."""
     return await store.rehearse(
-        lambda db: workflows.outline(db, _start(db, workflow, options)[0].id)
+        lambda db: workflows.outline(db, start_in(db, settings, workflow, options)[0].id)
     )
 
 
@@ -80,14 +93,21 @@ def _stored(db: Transaction, workflow: Submission | int) -> int:
     return create_workflow(db, workflow.graph, workflow.submitter, time.time())
 
 
-def _start(
-    db: Transaction, workflow: Submission | int, options: RunOptions
+def start_in(
+    db: Transaction, settings: Settings, workflow: Submission | int, options: RunOptions
 ) -> tuple[WorkflowView, int]:
     workflow_id = _stored(db, workflow)
-    steering.start(db, workflow_id, options.max_parallel, options.output_dir, time.time())
+    slots = (
+        options.max_parallel or workflows.get(db, workflow_id).max_parallel or _lent(db, options)
+    )
+    steering.start(db, workflow_id, slots, options.output_dir, this_machine().gpus, time.time())
     started = workflows.get(db, workflow_id)
     if not started.settled:
-        problems = [*_too_large(db, started), *_missing(db, started), *_unwritable(started)]
+        problems = [
+            *_impossible(db, settings, started),
+            *_missing(db, started),
+            *_unwritable(started),
+        ]
         if (more := len(problems) - _MOST_PROBLEMS) > 0:
             problems[_MOST_PROBLEMS:] = [f"...and {more:,} more."]
         if problems:
@@ -96,15 +116,22 @@ def _start(
     return started, events.latest_id(db)
 
 
-def _too_large(db: Transaction, workflow: WorkflowView) -> Iterator[str]:
-    if workflow.max_parallel is None:
-        machine = this_machine()
-        for queue, name in workflows.demands(db, workflow.id):
-            if shortfall := machine.shortfall(queue):
-                yield (
-                    f"job {quoted(name)} can never run here: {shortfall}. Lower its "
-                    "resource_requirements, or use -j N to run jobs whatever they ask for."
-                )
+def _lent(db: Transaction, options: RunOptions) -> int | None:
+    """A job that waits for a workflow lends it its CPUs, or each could wait for the other."""
+    parent = attempts.open_attempts(db).get(options.inside) if options.inside else None
+    return max(1, claiming.queue(db, parent.queue_id).num_cpus) if parent else None
+
+
+def _impossible(db: Transaction, settings: Settings, workflow: WorkflowView) -> Iterator[str]:
+    machine = this_machine()
+    for queue, name in workflows.demands(db, workflow.id):
+        if reason := unknown_agent(queue, settings):
+            yield f"job {quoted(name)} cannot run: {reason}"
+        if queue.max_parallel is None and (reason := machine.shortfall(queue)):
+            yield (
+                f"job {quoted(name)} can never run here: {reason}. Lower its "
+                "resource_requirements, or use -j N to run jobs whatever they ask for."
+            )
 
 
 def _missing(db: Transaction, workflow: WorkflowView) -> Iterator[str]:

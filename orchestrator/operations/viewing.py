@@ -11,9 +11,9 @@ async def workflow(store: Store, workflow_id: int) -> WorkflowView:
 
 
 async def list_workflows(
-    store: Store, before: int | None = None, limit: int | None = None
+    store: Store, before: int | None = None, limit: int | None = None, with_calls: bool = False
 ) -> list[WorkflowView]:
-    return await store.read(workflows.newest, before, limit)
+    return await store.read(workflows.newest, before, limit, with_calls)
 
 
 async def outline(store: Store, workflow_id: int) -> Outline:

@@ -1,7 +1,7 @@
 """The named records of one kind, and lookups in them that explain themselves when they fail."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from msgspec import structs
@@ -30,6 +30,7 @@ class Catalog(Generic[R]):
         self.index: dict[str, int] = {}
         self.is_whole = True  # If not, a name that is missing may be no error of its own.
         self._copies: dict[int, list[JobSpec]] = {}
+        self._names = ""
         self._matches: dict[str, tuple[int, ...]] = {}
 
     def add(self, record: R, origin: Origin) -> None:
@@ -80,7 +81,9 @@ class Catalog(Generic[R]):
         try:
             if pattern not in self._matches:
                 search = re.compile(pattern).search
-                self._matches[pattern] = tuple(i for name, i in self.index.items() if search(name))
+                self._matches[pattern] = tuple(
+                    self.index[n] for n in self._likely(pattern) if search(n)
+                )
         except (re.error, OverflowError, RecursionError) as error:
             found: tuple[int, ...] = ()
             fault = f"is not a regular expression: {error}. Escape special characters with \\."
@@ -92,6 +95,18 @@ class Catalog(Generic[R]):
         line = origin.node.line_of(key, pattern)
         origin.scope.error(line, f"{key}: {quoted(pattern)} {fault}", topic=_topic(key, pattern))
         return found
+
+    def _likely(self, pattern: str) -> Iterator[str]:
+        """The names that hold the pattern's opening letters. A sweep may give each job its own."""
+        opening = None if "|" in pattern else re.match(r"\^?([\w-]+)(?![*?{])", pattern)
+        if not opening:
+            yield from self.index
+            return
+        names = self._names = self._names or "\n".join(["", *self.index, ""])
+        end = 0
+        while (found := names.find(opening[1], end)) >= 0:
+            end = names.index("\n", found)
+            yield names[names.rindex("\n", 0, found) + 1 : end]
 
     def _unknown(self, name: str, key: str, origin: Origin) -> None:
         line, topic = origin.node.line_of(key, name), _topic(key, name)
@@ -106,7 +121,7 @@ _LIST_KEYS = [field.name for field in structs.fields(JobSpec) if field.default =
 
 def _essence(record: Record) -> Any:
     """What the copies of a record must share if they are to be one."""
-    return record.command if isinstance(record, JobSpec) else record
+    return (record.what, record.payload) if isinstance(record, JobSpec) else record
 
 
 def _topic(key: str, name: str) -> str:

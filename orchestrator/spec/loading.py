@@ -1,5 +1,6 @@
 """Reads a workflow: parse, fill in variables, expand sweeps, link, check."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -22,7 +23,7 @@ from orchestrator.spec.schema import (
     WorkflowSpec,
 )
 from orchestrator.spec.sweeps import Sweeper
-from orchestrator.spec.tree import Table, members
+from orchestrator.spec.tree import Table, is_null, members
 from orchestrator.spec.variables import apply_variables
 from protocol.errors import quoted
 
@@ -35,6 +36,8 @@ _SECTIONS: dict[str, tuple[str, type[Record]]] = {
     "slurm_schedulers": ("scheduler", Scheduler),
     "actions": ("action", Action),
 }
+_SETS_UP = re.compile(r"(source|\.|module|export|cd|set|ulimit|conda activate) .*[^;&]")
+_NEAR_REFERENCE = re.compile(r"\$\{(?!(files|user_data)\.(in|out)put\.)\w+\.\w+\.[^}\s]{0,99}\}")
 _SWEPT = ("jobs", "files", "user_data")
 _NAMED_BY_JOBS = {
     "resource_requirements": "resource_requirements",
@@ -98,6 +101,9 @@ def _read_section(root: Table, section: str, sweeper: Sweeper, outer: Scope) -> 
         name = node.text_of("name")
         scope = Scope(outer.problems, f"{noun} {quoted(name) if name else number}")
         origin = Origin(node, scope)
+        if record is JobSpec:
+            _check_kind(node, scope)
+            _check_shell(node, scope)
         if section in _SWEPT:
             for copy in sweeper.expand(record, node, scope):
                 catalog.add(copy, origin)
@@ -106,6 +112,33 @@ def _read_section(root: Table, section: str, sweeper: Sweeper, outer: Scope) -> 
     catalog.is_whole = sweeper.is_whole
     catalog.merge_copies()
     return catalog
+
+
+def _check_kind(job: Table, scope: Scope) -> None:
+    """A job runs a command or calls an agent."""
+    given = {key for key, value in job.entries.items() if not is_null(value)}
+    is_call = "agent" in given
+    needed = "action" if is_call else "command"
+    if needed not in given:
+        scope.error(job.line, f'the key "{needed}" is missing. Add it.')
+    for key in given & ({"command", "invocation_script"} if is_call else {"action", "payload"}):
+        fault = 'does not go with "agent". Keep one' if is_call else 'needs "agent". Add that'
+        scope.error(job.line_of(key), f'"{key}" {fault}.')
+
+
+def _check_shell(job: Table, scope: Scope) -> None:
+    """Warn of what is legal, but is rarely what was meant."""
+    if _SETS_UP.fullmatch((job.text_of("invocation_script") or "").strip()):
+        scope.problems.warn(
+            job.line_of("invocation_script"),
+            f"{scope.owner}: the command becomes the arguments of this invocation_script, and "
+            'may never run. To run the one after the other, end the script with "&&".',
+        )
+    if found := _NEAR_REFERENCE.search(job.text_of("command") or ""):
+        scope.problems.warn(
+            job.line_of("command"),
+            f"{scope.owner}: {found[0]} is not a reference. Write it like ${{files.input.NAME}}.",
+        )
 
 
 def _check_handlers(handlers: Catalog[FailureHandler]) -> None:

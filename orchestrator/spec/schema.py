@@ -45,7 +45,11 @@ class Stdio(Record, frozen=True):
 
 class JobSpec(Record, frozen=True):
     name: Name
-    command: Filled
+    command: Filled = ""
+    agent: Name | None = None
+    action: Name | None = None
+    payload: Any = None
+    circuit: Name | None = None
     invocation_script: str | None = None
     depends_on: tuple[str, ...] = ()
     depends_on_regexes: tuple[str, ...] = ()
@@ -68,6 +72,11 @@ class JobSpec(Record, frozen=True):
     timeout_secs: Timeout | None = None
     max_lost_attempts: Count = 3
     disabled: bool = False
+
+    @property
+    def what(self) -> str:
+        """What it runs, to be shown."""
+        return f"{self.agent} {self.action}" if self.agent else self.command
 
 
 class FileSpec(Record, frozen=True):

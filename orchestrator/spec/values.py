@@ -36,7 +36,10 @@ def whole_number(least: int, most: int = _LARGEST) -> Callable[[str], int]:
 
 
 def _seconds(written: str) -> float:
-    seconds = float(written) if re.fullmatch(r"\d*\.?\d+", written) else parse_duration(written)
+    is_number = re.fullmatch(r"[-+]?\d*\.?\d+([eE][-+]?\d+)?", written)
+    seconds = float(written) if is_number else parse_duration(written)
+    if seconds < 0:
+        raise ValueError("is negative. Give a number of seconds, or leave the key out.")
     if seconds > _LARGEST:
         raise ValueError(f"is more than the limit of {_LARGEST:,} seconds.")
     return seconds
@@ -57,17 +60,17 @@ def _filled(written: str) -> str:
     return text(written)
 
 
-def _name(written: str) -> str:
+def name(written: str) -> str:
     if len(written) > 1000 or _CONTROL.search(written):
         raise ValueError("is not a name: use one line of at most 1,000 printable characters.")
     return _filled(written)
 
 
 def _signal(written: str) -> str:
-    name = "SIG" + written.upper().removeprefix("SIG")
-    if name not in signal.Signals.__members__:
+    full = "SIG" + written.upper().removeprefix("SIG")
+    if full not in signal.Signals.__members__:
         raise ValueError("is not a signal. Write it like SIGTERM or SIGINT.")
-    return name
+    return full
 
 
 def _identifier(written: str) -> str:
@@ -77,13 +80,13 @@ def _identifier(written: str) -> str:
 
 
 Filled = Annotated[str, _filled]
-Name = Annotated[str, _name]
+Name = Annotated[str, name]
 Identifier = Annotated[str, _identifier]
 SignalName = Annotated[str, _signal]
 Count = Annotated[int, whole_number(0)]
 Positive = Annotated[int, whole_number(1)]
 Priority = Annotated[int, whole_number(-_LARGEST)]
-ExitCode = Annotated[int, whole_number(-255, 255)]
+ExitCode = Annotated[int, whole_number(-255, 999)]  # An agent's code stands for its exit code.
 FailureCode = Annotated[int, whole_number(1, 255)]
 Size = Annotated[int, parse_size]
 Seconds = Annotated[float, _seconds]

@@ -66,6 +66,18 @@ def add_hook(
     )
 
 
+def without_gates(db: Transaction, queue_id: int) -> int:
+    """A queue like this one, for a job that calls no agent and needs no service."""
+    shape = "workflow_id, num_cpus, memory, num_gpus, num_nodes, is_for_actions"
+    like = f"SELECT {shape} FROM queues WHERE id = ?"
+    found = f"SELECT id FROM queues WHERE ({shape}) = ({like}) AND coalesce(agent, circuit) IS NULL"
+    return int(
+        scalar(db, found, (queue_id,))
+        or db.execute(f"INSERT INTO queues ({shape}) {like}", (queue_id,)).lastrowid
+        or 0
+    )
+
+
 def _open_barriers(db: Transaction) -> None:
     # Canceling a job may complete further barriers, which is how a failure cascades.
     due = "SELECT id, failed FROM barriers WHERE has_changed AND unfinished = 0"
@@ -124,6 +136,6 @@ def _fire_actions(db: Transaction) -> None:
             workflow_id=workflow_id,
             queue_id=scalar(db, queue, (workflow_id,)),
             name=f"action{number}_{trigger}",
-            command=" && ".join(f"bash -c {shlex.quote(one)}" for one in action.commands),
+            command=" && ".join(f"(eval -- {shlex.quote(one)})" for one in action.commands),
             timeout_secs=action.timeout_secs,
         )

@@ -17,10 +17,14 @@ class OpenAttempt(Struct, frozen=True):
     name: str
     workflow_id: int
     queue_id: int
+    agent: str | None
+    circuit: str | None
+    is_direct: bool
     parent_id: int | None
     priority: int
     attempt_id: int
     failures: int
+    tries: int
     losses: int
     timeout_secs: float | None
     memory_limit: int | None
@@ -44,6 +48,13 @@ class Verdict(Struct, frozen=True):
     note: str | None = None
     spends_retry: bool = False
     not_before: float | None = None
+    spends_try: bool = False  # It is an agent's own retry, and not a handler's.
+
+
+class Closed(Struct, frozen=True):
+    attempt: OpenAttempt
+    outcome: Outcome
+    verdict: Verdict
 
 
 def open_attempts(db: Transaction) -> dict[int, OpenAttempt]:
@@ -53,8 +64,9 @@ def open_attempts(db: Transaction) -> dict[int, OpenAttempt]:
         """SELECT a.id AS ticket, a.job_id, j.name, j.workflow_id, j.queue_id, j.parent_id,
             j.priority, a.attempt_id, j.failures, j.losses, j.timeout_secs, j.memory_limit,
             j.policy AS stored_policy, a.gpus, a.stop, a.stop_at_once, a.saw_reboot,
-            a.claimed_at, a.started_at
+            a.claimed_at, a.started_at, j.tries, q.circuit, w.is_direct, q.agent
         FROM attempts a INDEXED BY attempts_open CROSS JOIN jobs j ON j.id = a.job_id
+        CROSS JOIN queues q ON q.id = j.queue_id CROSS JOIN workflows w ON w.id = j.workflow_id
         WHERE a.ended_at IS NULL""",
     )
     return {attempt.ticket: attempt for attempt in found}
@@ -95,7 +107,7 @@ def close(db: Transaction, attempt: OpenAttempt, outcome: Outcome, verdict: Verd
     is_retry = verdict.status is JobStatus.READY
     db.execute(
         """UPDATE jobs SET status = ?, note = ?, not_before = ?,
-            attempt_id = attempt_id + ?, failures = failures + ?, losses = losses + ?
+            attempt_id = attempt_id + ?, failures = failures + ?, losses = losses + ?, tries = ?
         WHERE id = ?""",
         (
             verdict.status,
@@ -104,6 +116,7 @@ def close(db: Transaction, attempt: OpenAttempt, outcome: Outcome, verdict: Verd
             is_retry,
             verdict.spends_retry,
             outcome.cause is Cause.LOST,
+            0 if verdict.spends_retry else attempt.tries + verdict.spends_try,
             attempt.job_id,
         ),
     )

@@ -1,6 +1,9 @@
 """Finds ready jobs and claims them. Each query reads an index, and none a whole workflow."""
 
+import json
+import os
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
 
 from msgspec import Struct
 
@@ -20,7 +23,11 @@ class Queue(Struct, frozen=True):
     num_gpus: int
     num_nodes: int
     is_for_actions: bool
+    agent: str | None
+    circuit: str | None
+    is_direct: bool
     max_parallel: int | None
+    gpus: str
     last_turn: int
     may_start: bool  # Its workflow is active, and does not wait for an action.
 
@@ -28,6 +35,7 @@ class Queue(Struct, frozen=True):
 class Candidate(Struct, frozen=True):
     job_id: int
     priority: int
+    attempt_id: int
 
 
 class Claimed(Struct, frozen=True):
@@ -44,6 +52,7 @@ class Claimed(Struct, frozen=True):
     stored_policy: str
     folder: str
     output_dir: str
+    umask: int | None
 
     @property
     def policy(self) -> Policy:
@@ -62,7 +71,7 @@ def queues(db: Transaction, in_use: Iterable[int]) -> list[Queue]:
     return select(
         db,
         Queue,
-        f"""SELECT q.*, w.max_parallel, w.last_turn, w.state = 'active'
+        f"""SELECT q.*, w.is_direct, w.gpus, w.max_parallel, w.last_turn, w.state = 'active'
             AND (q.is_for_actions OR NOT {has_unfinished(Hook.ACTION)}) AS may_start
         FROM queues q CROSS JOIN workflows w ON w.id = q.workflow_id
         WHERE q.id IN (
@@ -76,10 +85,15 @@ def queues(db: Transaction, in_use: Iterable[int]) -> list[Queue]:
     )
 
 
-def candidates(db: Transaction, queue_id: int) -> Iterator[Candidate]:
+def queue(db: Transaction, queue_id: int) -> Queue:
+    return next(one for one in queues(db, [queue_id]) if one.id == queue_id)
+
+
+def candidates(db: Transaction, queue_id: int, least_tried: bool = False) -> Iterator[Candidate]:
     """The queue's ready jobs, best first, read only as far as they are asked for."""
-    sql = f"""SELECT id, priority FROM jobs WHERE queue_id = ? AND {_STARTABLE}
-        ORDER BY priority DESC, id LIMIT ? OFFSET ?"""
+    order = "AND is_gated ORDER BY attempt_id," if least_tried else "ORDER BY"
+    sql = f"""SELECT id, priority, attempt_id FROM jobs WHERE queue_id = ? AND {_STARTABLE}
+        {order} priority DESC, id LIMIT ? OFFSET ?"""
     offset, page = 0, 8
     while True:
         rows = db.execute(sql, (queue_id, page, offset)).fetchall()
@@ -114,7 +128,7 @@ def claim(db: Transaction, job_ids: list[int]) -> dict[int, Claimed]:
         Claimed,
         """SELECT j.id AS job_id, j.workflow_id, j.queue_id, w.run_id, j.attempt_id, j.name, j.hook,
             j.command, j.timeout_secs, j.memory_limit, j.policy AS stored_policy,
-            w.folder, w.output_dir
+            w.folder, w.output_dir, w.umask
         FROM jobs j CROSS JOIN workflows w ON w.id = j.workflow_id
         WHERE j.id IN (SELECT value FROM json_each(?))""",
         chosen,
@@ -139,5 +153,25 @@ def note_turns(db: Transaction, last_tickets: dict[int, int]) -> None:
     db.executemany("UPDATE workflows SET last_turn = ? WHERE id = ?", turns)
 
 
+def shares_gpus(db: Transaction, workflow_id: int) -> bool:
+    sql = """SELECT 1 FROM queues q JOIN workflows w ON w.id = q.workflow_id
+        WHERE w.id = ? AND w.max_parallel IS NULL AND q.num_gpus > 0"""
+    return bool(scalar(db, sql, (workflow_id,)))
+
+
 def environment(db: Transaction, workflow_id: int) -> str:
-    return str(scalar(db, "SELECT variables FROM environments WHERE workflow_id=?", (workflow_id,)))
+    """As JSON, with this process's own values for what was not stored."""
+    return _filled(
+        scalar(db, "SELECT variables FROM environments WHERE workflow_id = ?", (workflow_id,))
+    )
+
+
+@lru_cache(maxsize=64)
+def _filled(stored: str) -> str:
+    variables = json.loads(stored)
+    if variables is None:
+        return json.dumps(dict(os.environ))
+    own = {
+        name: os.environ.get(name) if value is None else value for name, value in variables.items()
+    }
+    return json.dumps({name: value for name, value in own.items() if value is not None})

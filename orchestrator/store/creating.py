@@ -3,16 +3,25 @@
 import json
 from collections.abc import Iterator, Mapping
 from typing import Any
+from uuid import uuid4
 
 from msgspec import Struct
 
 from orchestrator.spec.graph import Graph, Places
 from orchestrator.spec.references import with_user_data_ids
-from orchestrator.spec.schema import Resources
+from orchestrator.spec.schema import JobSpec, Resources
 from orchestrator.store.policy import policy_for
 from orchestrator.store.rows import Transaction, as_json, insert, scalar
 
 _ORDINARY = Resources(name="default")
+_SHAPE = ("num_cpus", "memory", "num_gpus", "num_nodes", "agent", "circuit")
+
+
+class Direct(Struct, frozen=True):
+    """What a direct request adds to its workflow."""
+
+    correlation_id: str
+    context: Any
 
 
 class Submitter(Struct, frozen=True):
@@ -20,7 +29,10 @@ class Submitter(Struct, frozen=True):
 
     folder: str
     output_dir: str
-    environment: Mapping[str, str]
+    # None, for all of it or for one secret, means the supervisor's own at the time.
+    environment: Mapping[str, str | None] | None
+    direct: Direct | None = None
+    umask: int | None = None
 
 
 def create_workflow(db: Transaction, graph: Graph, submitter: Submitter, now: float) -> int:
@@ -31,12 +43,18 @@ def create_workflow(db: Transaction, graph: Graph, submitter: Submitter, now: fl
         spec=as_json(graph.workflow),
         folder=submitter.folder,
         output_dir=submitter.output_dir,
+        umask=submitter.umask,
+        is_direct=submitter.direct is not None,
         created_at=now,
     )
     # The standard encoder, because it keeps bytes of the environment that are not UTF-8.
-    variables = json.dumps({**submitter.environment, **(graph.workflow.env or {})})
+    given = submitter.environment
+    variables = json.dumps(None if given is None else {**given, **(graph.workflow.env or {})})
     insert(db, "environments", workflow_id=workflow_id, variables=variables)
-    _Writer(db, graph, workflow_id).write(now)
+    writer = _Writer(db, graph, workflow_id)
+    writer.write(now)
+    if any(job.agent for job in graph.jobs):
+        writer.add_plan(submitter.direct or Direct(str(uuid4()), {}))
     return workflow_id
 
 
@@ -45,7 +63,7 @@ class _Writer:
         self._db = db
         self._graph = graph
         self._workflow_id = workflow_id
-        self._queues: dict[tuple[int, ...], int] = {}
+        self._queues: dict[tuple[Any, ...], int] = {}
         self._barriers: dict[int, tuple[int, Places]] = {}  # By the id() of a shared tuple.
         self._first_job = 1 + (scalar(db, "SELECT seq FROM sqlite_sequence WHERE name='jobs'") or 0)
 
@@ -64,8 +82,9 @@ class _Writer:
         ]
         self._db.executemany(
             """INSERT INTO jobs (id, workflow_id, name, queue_id, barrier_id, handler_id, priority,
-                is_disabled, cancel_on_failure, timeout_secs, memory_limit, policy, command)
-            VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)""",
+                is_disabled, cancel_on_failure, timeout_secs, memory_limit, is_gated, policy,
+                command)
+            VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)""",
             self._job_rows({r.name: i for r, i in zip(graph.user_data, records, strict=True)}),
         )
         self._link("files", files)
@@ -79,6 +98,24 @@ class _Writer:
                 (self._first_job + place, barrier_id)
                 for barrier_id, members in self._barriers.values()
                 for place in members
+            ),
+        )
+
+    def add_plan(self, origin: Direct) -> None:
+        context = as_json(origin.context)
+        self._add("plans", id=str(uuid4()), correlation_id=origin.correlation_id, context=context)
+        self._db.executemany(
+            "INSERT INTO tasks (job_id, id, agent, action, payload) VALUES (?, ?, ?, ?, ?)",
+            (
+                (
+                    job_id,
+                    str(uuid4()),
+                    job.agent,
+                    job.action,
+                    as_json({} if job.payload is None else job.payload),
+                )
+                for job_id, job in enumerate(self._graph.jobs, start=self._first_job)
+                if job.agent
             ),
         )
 
@@ -101,7 +138,7 @@ class _Writer:
                 self._first_job + place,
                 self._workflow_id,
                 job.name,
-                self._queue(asked),
+                self._queue(asked, job),
                 self._barrier(links.blockers),
                 handler_id,
                 job.priority,
@@ -109,14 +146,22 @@ class _Writer:
                 job.cancel_on_blocking_job_failure,
                 min(filter(None, (job.timeout_secs, limits.runtime)), default=None),
                 limits.memory or None,
+                bool(job.agent or job.circuit),
                 as_json(policy_for(job, graph.workflow, handler)),
-                with_user_data_ids(job.command, user_data) if user_data else job.command,
+                with_user_data_ids(job.what, user_data) if user_data else job.what,
             )
 
-    def _queue(self, asked: Resources) -> int:
-        shape = asked.num_cpus, asked.memory, asked.num_gpus, asked.num_nodes
+    def _queue(self, asked: Resources, job: JobSpec) -> int:
+        shape = (
+            asked.num_cpus,
+            asked.memory,
+            asked.num_gpus,
+            asked.num_nodes,
+            job.agent,
+            job.circuit,
+        )
         if shape not in self._queues:
-            columns = zip(("num_cpus", "memory", "num_gpus", "num_nodes"), shape, strict=True)
+            columns = zip(_SHAPE, shape, strict=True)
             self._queues[shape] = self._add("queues", **dict(columns))
         return self._queues[shape]
 
@@ -124,10 +169,21 @@ class _Writer:
         if not members:
             return None
         if id(members) not in self._barriers:
-            size = len(members)
+            whole = self._through_disabled(members)
+            size = len(whole)
             barrier_id = self._add("barriers", size=size, unready=size, unfinished=size)
-            self._barriers[id(members)] = barrier_id, members
+            self._barriers[id(members)] = barrier_id, whole
         return self._barriers[id(members)][0]
+
+    def _through_disabled(self, members: Places) -> Places:
+        """A disabled job is final at once, so whoever waits for it waits for its blockers too."""
+        found, seen = list(members), set(members)
+        for place in found:
+            if self._graph.jobs[place].disabled:
+                further = [one for one in self._graph.links[place].blockers if one not in seen]
+                found += further
+                seen.update(further)
+        return tuple(found)
 
     def _link(self, kind: str, ids: list[int]) -> None:
         if ids:

@@ -110,6 +110,7 @@ class Store:
 
 
 @asynccontextmanager
+@trio.lowlevel.enable_ki_protection  # A portal that is interrupted as it starts never stops.
 async def open_store(home: Home) -> AsyncIterator[Store]:
     home.prepare()
     with start_blocking_portal("asyncio") as portal:
@@ -131,5 +132,4 @@ def set_up(db: sqlite3.Connection, home: Home) -> None:
     db.execute("PRAGMA temp_store = MEMORY")
     migrating.bring_up_to_date(db, home)
     db.execute("PRAGMA foreign_keys = ON")
-    labels = {status.value: status.label for status in JobStatus}
-    db.create_function("label", 1, lambda value: labels.get(value, value), deterministic=True)
+    db.create_function("label", 1, lambda number: JobStatus(number).label, deterministic=True)

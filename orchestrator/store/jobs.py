@@ -25,9 +25,13 @@ class JobFilter(Struct, frozen=True):
 
 
 def find(db: Transaction, job: str, workflow_id: int | None = None) -> JobView:
-    """By id, or else by name. A name without a workflow means the latest job of that name."""
+    """By id, or else by name: the latest of that name. `id:7` and `name:7` leave no doubt."""
     within = "(:workflow IS NULL OR j.workflow_id = :workflow)"
-    parameters = {"id": as_id(job), "name": job, "workflow": workflow_id}
+    parameters = {
+        "id": as_id(job.removeprefix("id:")),
+        "name": job.removeprefix("name:"),
+        "workflow": workflow_id,
+    }
     for condition in ("j.id = :id", "j.name = :name AND j.hook = ''"):
         tail = f"{condition} AND {within} ORDER BY j.workflow_id DESC LIMIT 1"
         if found := _views(db, tail, parameters):
@@ -37,6 +41,11 @@ def find(db: Transaction, job: str, workflow_id: int | None = None) -> JobView:
     known = [] if job.isdecimal() else column(db, names, parameters)
     remedy = suggest(job, known, f"See `orch jobs {workflow_id or 'ID'}`.")
     raise NotFound(f"There is no job {job if as_id(job) else quoted(job)}{place}.{remedy}")
+
+
+def is_named(db: Transaction, workflow_id: int, name: str) -> bool:
+    sql = "SELECT 1 FROM jobs WHERE name = ? AND workflow_id = ? AND hook = ''"
+    return bool(scalar(db, sql, (name, workflow_id)))
 
 
 def matching(db: Transaction, wanted: JobFilter) -> list[JobView]:
@@ -99,8 +108,9 @@ def _views(db: Transaction, tail: str, parameters: Parameters) -> list[JobView]:
         db,
         JobView,
         f"""SELECT j.id, j.name, label(j.status) AS status, j.attempt_id, j.note, j.workflow_id,
-            nullif(j.hook, '') AS hook, j.command, j.priority, j.not_before, {_FIGURES}
-        FROM jobs j LEFT JOIN attempts a ON a.id = (
+            nullif(j.hook, '') AS hook, q.agent, q.circuit, j.command, j.priority, j.not_before,
+            {_FIGURES}
+        FROM jobs j CROSS JOIN queues q ON q.id = j.queue_id LEFT JOIN attempts a ON a.id = (
             SELECT max(id) FROM attempts WHERE job_id = j.id AND started_at IS NOT NULL
         )
         WHERE {tail}""",

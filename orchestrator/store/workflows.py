@@ -13,19 +13,21 @@ from protocol.views import Outline, OutlinedJob, WorkflowView
 
 def get(db: Transaction, workflow_id: int) -> WorkflowView:
     if 0 < workflow_id < LARGEST_ID:
-        for found in newest(db, before=workflow_id + 1, limit=1):
+        for found in newest(db, before=workflow_id + 1, limit=1, with_calls=True):
             if found.id == workflow_id:
                 return found
     raise NotFound(f"There is no workflow {workflow_id}. See `orch list`.")
 
 
-def newest(db: Transaction, before: int | None, limit: int | None) -> list[WorkflowView]:
+def newest(
+    db: Transaction, before: int | None, limit: int | None, with_calls: bool
+) -> list[WorkflowView]:
     rows = dictionaries(
         db,
-        """SELECT id, name, run_id, state, max_parallel, folder, output_dir,
+        """SELECT id, name, run_id, state, is_direct, max_parallel, folder, output_dir,
             created_at, started_at, ended_at
-        FROM workflows WHERE id < ? ORDER BY id DESC LIMIT ?""",
-        (before or LARGEST_ID, limit or -1),
+        FROM workflows WHERE id < ? AND is_direct <= ? ORDER BY id DESC LIMIT ?""",
+        (before or LARGEST_ID, with_calls, limit or -1),
     )
     return [
         msgspec.convert(row | _tally(db, row["id"], row["state"]), WorkflowView, strict=False)
@@ -73,7 +75,7 @@ def demands(db: Transaction, workflow_id: int) -> list[tuple[Queue, str]]:
     queues = select(
         db,
         Queue,
-        """SELECT q.*, w.max_parallel, w.last_turn, 1 AS may_start
+        """SELECT q.*, w.is_direct, w.gpus, w.max_parallel, w.last_turn, 1 AS may_start
         FROM queues q JOIN workflows w ON w.id = q.workflow_id WHERE w.id = ?""",
         (workflow_id,),
     )

@@ -58,16 +58,14 @@ class Link:
         self._taken_at = monotonic()
         return self._waiting.popleft()[:2]
 
-    def wait(self, seconds: float, *descriptors: int) -> list[int]:
-        """Sleep while a command runs, and return those of the descriptors that can be read."""
+    def wait(self, seconds: float, *descriptors: int) -> None:
+        """Sleep while a command runs, or until one of its descriptors can be read."""
         ready = self.signals.wait(seconds, *self._open, *descriptors)
         if self._open and self._open[0] in ready:
-            ready.remove(self._open[0])
             self._read()
         if monotonic() - self._taken_at > BRIEF:
             self._return_spares()
         self._send(at_once=False)
-        return ready
 
     def answer(self, line: bytes, may_go_on: bool) -> None:
         if not self._answers:
@@ -88,7 +86,7 @@ class Link:
         *lines, self._unread = (self._unread + chunk).split(b"\n")
         for line in lines:
             if line:
-                self._accept(cast("Launch", SimpleNamespace(**json.loads(line))))
+                self._accept(_decode(line))
             else:
                 self._return_spares()
 
@@ -118,3 +116,9 @@ class Link:
         """The next supervisor reads the spool, and takes back whatever is not in it."""
         self._open = []
         self._waiting.clear()
+
+
+def _decode(line: bytes) -> Launch:
+    launch = SimpleNamespace(**json.loads(line))
+    launch.exchange = launch.exchange and SimpleNamespace(**launch.exchange)
+    return cast("Launch", launch)

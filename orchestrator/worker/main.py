@@ -10,6 +10,7 @@ from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from orchestrator.worker import processes
+from orchestrator.worker.exchange import Reply
 from orchestrator.worker.link import Environment, Link
 from orchestrator.worker.spawning import CannotStart, spawn
 from orchestrator.worker.spool import Record, Spool, encode
@@ -56,21 +57,26 @@ class Worker:
             return _declined(launch, f"cannot write {self._spool.path}: {error.strerror}")
         if not os.access(self._permit, os.F_OK):
             return _declined(launch, "another supervisor has taken over")
+        reply = Reply(launch.exchange) if launch.exchange else None
+        has_leftovers = False
         try:
-            pid = spawn(launch, environment, self._spool)
+            pid = spawn(launch, environment, self._spool, reply)
         except CannotStart as error:
             if error.is_host_fault:
                 return _declined(launch, str(error))
             outcome |= {"exit_code": error.exit_code, "cause": "unknown", "error": str(error)}
-            return {"ended": outcome | {"ended_at": time.time()}, "is_last": False}
-        watch = Watch(pid, launch, self._spool, self._link)
-        outcome |= watch.until_ended()
+        else:
+            watch = Watch(pid, launch, self._spool, self._link, reply)
+            outcome |= watch.until_ended()
+            has_leftovers = watch.has_leftovers
+        if reply:
+            outcome |= reply.finish(launch.stdout)
         if launch.delete_logs_on_success and outcome["cause"] is None:
             for path in filter(None, (launch.stdout, launch.stderr)):
                 with suppress(OSError):
                     os.unlink(path)
         # What a job left running would be taken for part of the next job, so the worker retires.
-        is_last = watch.has_leftovers or self._link.signals.told_to_end
+        is_last = has_leftovers or self._link.signals.told_to_end
         return {"ended": outcome | {"ended_at": time.time()}, "is_last": is_last}
 
 

@@ -2,6 +2,7 @@
 
 import os
 import sys
+import time
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import cache
@@ -9,6 +10,7 @@ from functools import cache
 _HAS_PROC = os.path.exists("/proc/self/stat")
 _LISTS_CHILDREN = os.path.exists("/proc/thread-self/children")
 _PR_SET_CHILD_SUBREAPER = 36
+_PF_FORKNOEXEC = 0x40
 
 
 def become_subreaper() -> None:
@@ -90,7 +92,16 @@ def tree_memory(pids: list[int], if_above: int) -> int:
     if resident <= if_above:
         return resident
     # Forked processes share pages. Counting each once is slow, so it waits until it matters.
-    return _total(pids, "smaps_rollup", b"\nPss:") or resident
+    own = [pid for pid in pids if not _may_share_memory(pid)]
+    return _total(own, "smaps_rollup", b"\nPss:") or _total(own, "status", b"VmRSS:")
+
+
+def _may_share_memory(pid: int) -> bool:
+    """Between vfork and exec, a child reports all of its parent's memory as its own."""
+    if not (fields := _stat(pid)):
+        return True
+    age = time.clock_gettime(time.CLOCK_BOOTTIME) - int(fields[19]) / os.sysconf("SC_CLK_TCK")
+    return bool(int(fields[6]) & _PF_FORKNOEXEC) and age < 0.5
 
 
 def _total(pids: Iterable[int], file: str, key: bytes) -> int:

@@ -7,12 +7,14 @@ import os
 from functools import cache
 from typing import TYPE_CHECKING
 
+from orchestrator.worker.exchange import Reply
 from orchestrator.worker.spool import MARK, Spool
 
 if TYPE_CHECKING:
     from protocol.messages import Launch
 
 _LONGEST_ARGUMENT = 100_000  # Linux takes 128 KiB. A longer command is run from a file.
+os.umask(_OWN_UMASK := os.umask(0o077))
 _LOG_FLAGS = os.O_WRONLY | os.O_CREAT | os.O_TRUNC | os.O_APPEND
 _HOST_FAULTS = {errno.EAGAIN, errno.ENOMEM, errno.EMFILE, errno.ENFILE, errno.ENOSPC, errno.EDQUOT}
 
@@ -30,13 +32,17 @@ class CannotStart(Exception):
         self.is_host_fault = error.errno in _HOST_FAULTS
 
 
-def spawn(launch: Launch, environment: dict[bytes, bytes], spool: Spool) -> int:
+def spawn(
+    launch: Launch, environment: dict[bytes, bytes], spool: Spool, reply: Reply | None
+) -> int:
     """Return the pid of the command, which leads a new process group."""
     variables = environment | {k.encode(): v.encode() for k, v in launch.variables.items()}
     variables[MARK.encode()] = spool.mark(launch.ticket).encode()
     logs: dict[str | None, int] = {}
+    pipes: tuple[int, ...] = ()
     step = f"enter the folder {launch.folder}"
     try:
+        os.umask(_OWN_UMASK if launch.umask is None else launch.umask)
         os.chdir(launch.folder)
         for path in (launch.stdout, launch.stderr):
             if path not in logs:
@@ -44,21 +50,20 @@ def spawn(launch: Launch, environment: dict[bytes, bytes], spool: Spool) -> int:
                 logs[path] = _open_log(path or os.devnull)
         step = f"write {spool.script}"
         arguments = _arguments(launch.command, spool)
+        pipes = reply.open(spool.script) if reply else ()
+        streams = {1: logs[launch.stdout], 2: logs[launch.stderr]} | dict(enumerate(pipes))
         step = f"start {arguments[0]}"
         return os.posix_spawn(
             _find(arguments[0], variables.get(b"PATH", b""), launch.folder),
             arguments,
             variables,
-            file_actions=[
-                (os.POSIX_SPAWN_DUP2, logs[launch.stdout], 1),
-                (os.POSIX_SPAWN_DUP2, logs[launch.stderr], 2),
-            ],
+            file_actions=[(os.POSIX_SPAWN_DUP2, ours, its) for its, ours in streams.items()],
             setpgroup=0,
         )
     except OSError as error:
         raise CannotStart(step, error) from None
     finally:
-        for descriptor in logs.values():
+        for descriptor in (*logs.values(), *pipes):
             os.close(descriptor)
 
 
@@ -70,9 +75,11 @@ def _open_log(path: str) -> int:
         return os.open(path, _LOG_FLAGS, 0o666)
 
 
-def _arguments(command: str, spool: Spool) -> list[str]:
+def _arguments(command: str | tuple[str, ...], spool: Spool) -> list[str]:
+    if not isinstance(command, str):
+        return list(command)
     if len(command.encode()) < _LONGEST_ARGUMENT:
-        return ["bash", "-c", command]
+        return ["bash", "-c", "--", command]
     with open(spool.script, "w", encoding="utf-8") as file:
         file.write(command)
     return ["bash", spool.script]
@@ -80,6 +87,8 @@ def _arguments(command: str, spool: Spool) -> list[str]:
 
 @cache
 def _find(program: str, search_path: bytes, folder: str) -> str:
+    if "/" in program:
+        return program
     for place in [*os.fsdecode(search_path).split(":"), *os.defpath.split(":")]:
         path = os.path.join(folder, place, program)
         if place and os.path.isfile(path) and os.access(path, os.X_OK):

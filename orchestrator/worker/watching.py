@@ -11,6 +11,7 @@ from time import monotonic
 from typing import TYPE_CHECKING
 
 from orchestrator.worker import processes
+from orchestrator.worker.exchange import Reply
 from orchestrator.worker.link import Link
 from orchestrator.worker.spool import Record, Spool, encode
 
@@ -21,18 +22,22 @@ _FIRST_SAMPLE = 0.01  # The pause between samples grows from this to one of the 
 _PAUSE_UNDER_A_LIMIT = 0.1
 _PAUSE_OTHERWISE = 1.0
 _KILL_PATIENCE = 10.0  # A process that is stuck in the kernel may never go.
+_SHUTDOWN_LAG = 0.2
 _MAXRSS_UNIT = 1 if sys.platform == "darwin" else 1024
 
 
 class Watch:
     _own_peak = 0
 
-    def __init__(self, pid: int, launch: Launch, spool: Spool, link: Link) -> None:
+    def __init__(
+        self, pid: int, launch: Launch, spool: Spool, link: Link, reply: Reply | None
+    ) -> None:
         self.has_leftovers = True
         self._pid = pid
         self._launch = launch
         self._spool = spool
         self._link = link
+        self._reply = reply
         self._exit_code: int | None = None
         self._cpu_secs = 0.0
         self._peak = 0
@@ -43,7 +48,9 @@ class Watch:
             # After a success, what remains is a service that the job meant to start.
             self._end_tree(0 if cause == "oom" else self._launch.grace)
         code = self._exit_code
-        if cause is None and self._is_over_memory():
+        if self._reply and self._reply.is_too_large:
+            cause, code = "unknown", None  # It may have died of the pipe that was closed on it.
+        elif cause is None and self._is_over_memory():
             cause = "oom"  # Whether a job passes must not depend on when the samples fell.
         elif cause is None and code:
             cause = "signal" if code < 0 else "unknown"
@@ -62,10 +69,9 @@ class Watch:
         sample_at = began + _FIRST_SAMPLE
         is_noted = False
         while True:
-            self._link.wait(max(0, min(sample_at, deadline) - monotonic()))
-            self._reap()
+            self._pause(max(0, min(sample_at, deadline) - monotonic()))
             if self._exit_code is not None:
-                return None
+                return "lost" if self._is_shutdown() else None
             now = monotonic()
             if now >= sample_at:
                 sample_at = now + min(longest, max(_FIRST_SAMPLE, (now - began) / 4))
@@ -74,11 +80,28 @@ class Watch:
             if cause := self._reason_to_stop(now >= deadline):
                 return cause
 
+    def _is_shutdown(self) -> bool:
+        """A machine that shuts down signals every process in turn, and no job is to blame."""
+        if self._exit_code not in (-signal.SIGTERM, 128 + signal.SIGTERM):
+            return False
+        deadline = monotonic() + _SHUTDOWN_LAG
+        while not self._link.signals.told_to_end and (left := deadline - monotonic()) > 0:
+            self._pause(left)
+        return self._link.signals.told_to_end
+
+    def _pause(self, seconds: float) -> None:
+        self._link.wait(seconds, *(self._reply.descriptors if self._reply else ()))
+        self._reap()
+        if self._reply:  # After reaping, so that all that an ended agent wrote is there.
+            self._reply.read()
+
     def _reason_to_stop(self, is_late: bool) -> str | None:
         if request := self._spool.stop_request(self._launch.ticket):
             return str(request["cause"])
         if self._is_over_memory():
             return "oom"
+        if self._reply and self._reply.is_too_large:
+            return "unknown"
         if is_late:
             return "timeout"
         return "lost" if self._link.signals.told_to_end else None
@@ -126,13 +149,11 @@ class Watch:
         while self.has_leftovers and (left := deadline - monotonic()) > 0:
             if (request := self._spool.stop_request(self._launch.ticket)) and request["at_once"]:
                 break
-            self._link.wait(min(left, _PAUSE_OTHERWISE))
-            self._reap()
+            self._pause(min(left, _PAUSE_OTHERWISE))
         deadline = monotonic() + _KILL_PATIENCE
         while self.has_leftovers and monotonic() < deadline:
             self._signal_tree(signal.SIGKILL)
-            self._link.wait(0.02)
-            self._reap()
+            self._pause(0.02)
 
     def _signal_tree(self, *numbers: int) -> None:
         # A whole group at a time, because a fork cannot slip between its members.

@@ -54,11 +54,16 @@ def test_workflows_share_the_machine(rounds):
     assert rounds.end("a_1").end("a_2").end("a_3").step() == ["b_1", "b_2", "a_5"]
 
 
-def test_a_job_too_large_for_the_supervisors_machine_fails_with_the_reason(rounds):
-    rounds.submit([job("a", resource_requirements="r")], **resources(r={"num_gpus": 1}))
-    assert rounds.step() == []
-    assert "1 GPUs" in rounds.job("a").note
-    assert rounds.workflow().state == "done"
+def test_a_job_larger_than_the_supervisors_view_of_the_machine_runs_alone(rounds):
+    rounds.submit([job("a", resource_requirements="r"), job("b")], **resources(r={"num_cpus": 9}))
+    assert rounds.step() == ["a"]
+
+
+def test_a_workflow_uses_the_gpus_that_its_starter_saw_and_hides_them_from_other_jobs(rounds):
+    rounds.submit([job("a", resource_requirements="r"), job("b")], **resources(r={"num_gpus": 1}))
+    rounds.call(steering.start, 1, None, None, ("3",), rounds.now)
+    rounds.step()
+    assert [one.variables["CUDA_VISIBLE_DEVICES"] for one in rounds.running.values()] == ["3", ""]
 
 
 def with_spares(rounds, *others, **keys):
@@ -130,8 +135,7 @@ def test_after_a_reboot_a_claim_without_a_record_counts_as_lost(rounds):
     rounds.submit([job("a", max_lost_attempts=0)])
     rounds.step()
     rounds.db.execute("UPDATE lease SET holder = '1/1/an-earlier-boot'")
-    epoch = rounds.call(lease.take, "1/1/x", rounds.now, 15)
-    rounds.term = type(rounds.term)(**vars(rounds.term) | {"epoch": epoch})
+    rounds.take_over()
     rounds.running.clear()
     assert rounds.step() == []
     assert (rounds.job("a").status, rounds.job("a").cause) == ("failed", "lost")

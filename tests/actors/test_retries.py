@@ -92,7 +92,7 @@ def test_an_interruption_spends_no_retry(rounds):
     rounds.step()
     rounds.call(steering.interrupt, 1, False)
     assert rounds.end("a", 143, Cause.INTERRUPTED).step() == []
-    rounds.call(steering.start, 1, None, None, rounds.now)
+    rounds.call(steering.start, 1, None, None, (), rounds.now)
     assert attempts_until_final(rounds, 1) == (2, "failed")
 
 

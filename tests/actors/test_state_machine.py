@@ -61,10 +61,11 @@ def fate(script, parks):
 
 
 def model(jobs, scripts, parks):
-    fates = {}
+    fates, behind = {}, {}
     for one in jobs:
-        before = {fates[name][0] for name in one["depends_on"]}
+        before = {s for name in one["depends_on"] for s in behind.get(name, [fates[name][0]])}
         if one["disabled"]:
+            behind[one["name"]] = before
             fates[one["name"]] = "disabled", 0
         elif before - FINAL:
             fates[one["name"]] = "blocked", 0

@@ -7,9 +7,10 @@ import subprocess
 
 import pytest
 
+from orchestrator.actors.machine import this_machine
 from orchestrator.worker import processes
 from tests.support.orch import gate, is_running, wait_for
-from tests.support.specs import job, sweep
+from tests.support.specs import job, resources, sweep
 
 CHAIN = [
     job("first", "echo first >> ran"),
@@ -148,3 +149,20 @@ def test_no_brief_job_runs_twice_through_repeated_kills(orch):
             run.kill()
     orch("run", 1)
     assert sorted(map(int, orch.words("ran"))) == list(range(1, 1501))
+
+
+def test_a_shutdown_that_signals_every_process_blames_no_job(orch):
+    run = orch.start("run", orch.write(CHAIN))
+    shell = orch.reach("go")
+    for pid in (-shell, parent_of(shell), run.pid):
+        os.kill(pid, signal.SIGTERM)
+    orch.finish(run, 130)
+    orch.touch("go")
+    assert orch.json("run", 1)["counts"] == {"completed": 3}
+
+
+def test_a_job_that_takes_the_whole_machine_can_run_a_workflow_of_its_own(orch):
+    orch.write([job("inner", "touch inner")], "inner.json")
+    everything = resources(r={"num_cpus": this_machine().cpus})
+    orch.run([job("outer", "orch run inner.json", resource_requirements="r")], **everything)
+    assert orch.has("inner")

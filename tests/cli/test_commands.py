@@ -108,3 +108,10 @@ def test_version_help_and_completion(orch):
     script = f"""{orch("completion", "bash").stdout}
         COMP_WORDS=(orch val) COMP_CWORD=1; _orch_completion {ORCH}; echo $COMPREPLY"""
     assert subprocess.check_output(["bash", "-c", script], env=orch.env) == b"validate\n"
+
+
+def test_cancel_does_not_guess_between_an_id_and_a_name(orch):
+    orch("create", orch.write([job("2"), job("1")]))
+    assert "name:1" in orch("cancel", 1, "--job", 1, code=2).stderr
+    orch("cancel", 1, "--job", "name:1")
+    assert orch.jobs()["1"]["status"] == "canceled"

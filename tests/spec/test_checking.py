@@ -1,6 +1,9 @@
+import re
 import subprocess
 
 import pytest
+from hypothesis import assume, given
+from hypothesis import strategies as st
 
 from orchestrator.spec.references import with_paths
 from tests.support.specs import commands, dependencies, graph_of, job, load, problems
@@ -99,3 +102,19 @@ def test_a_bad_value_gives_the_remedy(keys, expected):
     (problem,) = problems(f"name: w\njobs: [{{name: a, command: x}}]\n{keys}")
     assert problem.startswith("w.yaml:3:")
     assert expected in problem
+
+
+@given(st.lists(st.text("ab_1", min_size=1), min_size=1, unique=True), st.data())
+def test_a_regex_finds_what_a_plain_search_would(names, data):
+    pieces = st.sampled_from(["a", "b", "_", "1", "a*", "b?", "1{0,2}", "a+", ".", "$", "|"])
+    pattern = data.draw(st.sampled_from(["", "^"])) + "".join(data.draw(st.lists(pieces)))
+    expected = [name for name in names if re.search(pattern, name)]
+    assume(expected)
+    graph = graph_of([*map(job, names), job("z", depends_on_regexes=[pattern])])
+    assert dependencies(graph)["z"] == expected
+
+
+def test_likely_slips_in_shell_text_are_warned_of():
+    slips = [job("a", invocation_script="source env.sh"), job("b", "cat ${file.input.x}")]
+    graph = graph_of([*slips, job("c", "echo ${x%.*}", invocation_script="source env.sh &&")])
+    assert [warning.split('"')[1] for warning in graph.warnings] == ["a", "b"]

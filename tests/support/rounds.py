@@ -3,11 +3,14 @@
 from contextlib import closing, contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from textwrap import dedent
 
 from config.home import Home
+from config.loading import parse_settings
+from orchestrator.actors.health import HealthTracker
 from orchestrator.actors.machine import Machine
-from orchestrator.actors.planner import Term, plan_round
-from orchestrator.store import jobs, lease, steering, workflows
+from orchestrator.actors.planner import Duty, Planner, Term
+from orchestrator.store import health, jobs, lease, steering, workflows
 from orchestrator.store.creating import Submitter, create_workflow
 from orchestrator.store.database import connect, set_up
 from orchestrator.worker.processes import own_identity
@@ -26,7 +29,20 @@ class Rounds:
         self.spares = {}
         self.orders = None
         self._ended = []
-        self.term = Term("/home", self.call(lease.take, own_identity(), self.now, 15), 15, machine)
+        self._machine = machine
+        self.configure("")
+        self.take_over()
+
+    def take_over(self):
+        epoch = self.call(lease.take, own_identity(), self.now, 15)
+        term = Term("/home", epoch, self._machine, Duty.ATTENDED)
+        self._planner = Planner(None, term, None, HealthTracker(None, epoch, None))
+
+    def configure(self, text):
+        self.settings = parse_settings(dedent(text), Path("config.toml"), {})
+
+    def circuit(self, name):
+        return health.circuit(self.db, name)
 
     def call(self, function, *arguments):
         self.db.execute("BEGIN IMMEDIATE")
@@ -36,14 +52,14 @@ class Rounds:
     def submit(self, job_list, slots=None, **keys):
         graph = graph_of(job_list, **keys)
         workflow = self.call(create_workflow, graph, Submitter("/", "/out", {}), self.now)
-        self.call(steering.start, workflow, slots, None, self.now)
+        self.call(steering.start, workflow, slots, None, self._machine.gpus, self.now)
         self.call(lease.attend, workflow, own_identity())
         return workflow
 
-    def end(self, name, code=0, cause=None, took=1.0):
+    def end(self, name, code=0, cause=None, took=1.0, **more):
         cause = cause or (Cause.UNKNOWN if code else None)
         ticket = self.running.pop(name).ticket
-        self._ended.append(Outcome(ticket, self.now - took, self.now, code, cause))
+        self._ended.append(Outcome(ticket, self.now - took, self.now, code, cause, **more))
         return self
 
     def step(self, seconds=0):
@@ -52,7 +68,7 @@ class Rounds:
         running = {launch.ticket: self.now for launch in self.running.values()}
         spare = [launch.ticket for launch in self.spares.values()]
         report, self._ended = Report(running, spare, self._ended, True), []
-        self.orders = self.call(plan_round, self.term, report, self.now)
+        self.orders = self.call(self._planner.play, report, self.settings, self.now).orders
         self.spares = {k: v for k, v in self.spares.items() if v.lane in self.orders.open_lanes}
         started = []
         for launch in self.orders.launches:

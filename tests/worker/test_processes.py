@@ -183,3 +183,16 @@ def test_an_identity_names_one_process_for_its_life(monkeypatch, has_proc):
         assert processes.tree_memory([child.pid], if_above=0) >= 0 and processes.is_alive(identity)
         processes.send_signal(identity, signal.SIGKILL)
         wait_for(lambda: not processes.is_alive(identity))
+
+
+def test_starting_subprocesses_does_not_count_memory_twice(orch):
+    spawner = hold(60, 'import subprocess; [subprocess.run("true") for _ in range(700)]')
+    jobs = [sweep("a", 3, spawner, resource_requirements="r")]
+    found = orch.run(jobs, "-j", 3, **resources(r={"memory": "110m"}))
+    assert {one["status"] for one in found.values()} == {"completed"}
+
+
+def test_jobs_get_the_submitters_umask(orch):
+    orch("create", orch.write([job("a", "umask")]), umask=0o027)
+    orch("run", 1, umask=0)
+    assert orch("logs", "a").stdout == "0027\n"

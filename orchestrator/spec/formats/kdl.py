@@ -53,9 +53,10 @@ def parse(text: str, problems: Problems) -> Node:
         _locate(error, text, found, problems)
     root = Table(1)
     _fill(root, document.nodes, "workflow", iter(found), problems)
-    for record in members(root.entries.get("user_data")):
-        if isinstance(record, Table):
-            _decode_data(record)
+    for section, key in (("user_data", "data"), ("jobs", "payload")):
+        for record in members(root.entries.get(section)):
+            if isinstance(record, Table):
+                _decode_json(record, key)
     return root
 
 
@@ -117,11 +118,11 @@ def _scalar(line: int, value: Any) -> Scalar:
     return Scalar(line, "null" if value is None else str(value).lower(), bare=True)
 
 
-def _decode_data(record: Table) -> None:
+def _decode_json(record: Table, key: str) -> None:
     """KDL has no JSON values, so Torc writes user data as JSON inside a string."""
-    data = record.entries.get("data")
+    data = record.entries.get(key)
     if isinstance(data, Scalar):
         try:
-            record.entries["data"] = json5.parse(data.text, Problems(""))
+            record.entries[key] = json5.parse(data.text, Problems(""))
         except InvalidInput:
             return  # Not JSON: the text itself is the data.

@@ -10,7 +10,9 @@ CREATE TABLE workflows (
     run_id INTEGER NOT NULL DEFAULT 1,
     folder TEXT NOT NULL,
     output_dir TEXT NOT NULL,
+    umask INTEGER,
     max_parallel INTEGER,
+    gpus TEXT NOT NULL DEFAULT '',         -- Those that whoever started it could see.
     last_turn INTEGER NOT NULL DEFAULT 0,  -- Its latest ticket. The lowest goes first in a tie.
     created_at REAL NOT NULL,
     started_at REAL,

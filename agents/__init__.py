@@ -1,0 +1,1 @@
+"""The built-in agents. Each is a program: a JSON request on stdin, a JSON response on stdout."""

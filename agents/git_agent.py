@@ -1,0 +1,108 @@
+"""Reads and commits in one repository."""
+
+import os
+import subprocess
+from pathlib import Path
+from typing import Annotated
+
+from msgspec import Meta
+
+from agents.harness import Payload, Refusal, own_settings, serve
+from protocol.agents import Result
+
+Name = Annotated[str, Meta(min_length=1, pattern="^[^\0]*$")]
+
+# These would point git at another repository.
+_REDIRECTIONS = ("GIT_DIR", "GIT_WORK_TREE", "GIT_INDEX_FILE", "GIT_COMMON_DIR")
+_LOG_FIELDS = {"commit": "%H", "author": "%an", "date": "%aI", "subject": "%s"}
+
+
+class Diff(Payload, frozen=True):
+    files: list[Name] | Name = []
+    staged: bool = False
+
+
+class Log(Payload, frozen=True):
+    limit: Annotated[int, Meta(ge=1, le=10_000)] = 10
+
+
+class Add(Payload, frozen=True):
+    files: Annotated[list[Name], Meta(min_length=1)] | Name
+
+
+class Commit(Payload, frozen=True):
+    message: Name
+
+
+def git_status(_: Payload) -> Result:
+    return Result("text", _git("status", "--short", "--branch", "--", "."))
+
+
+def git_diff(asked: Diff) -> Result:
+    options = ["--no-color", "--no-ext-diff", *(["--cached"] if asked.staged else [])]
+    _git("rev-parse", "--git-dir")  # Outside a repository, `git diff` would compare any two files.
+    return Result("text", _git("diff", *options, "--", *_inside(asked.files or ".")))
+
+
+def git_log(asked: Log) -> Result:
+    form = "--format=" + "%x00".join(_LOG_FIELDS.values())
+    lines = _git("log", f"--max-count={asked.limit}", form, "--ignore-missing", "HEAD", "--")
+    rows = (line.split("\0") for line in lines.split("\n") if line)
+    return Result("json", [dict(zip(_LOG_FIELDS, row, strict=False)) for row in rows])
+
+
+def git_add(asked: Add) -> Result:
+    return Result("text", _git("add", "--verbose", "--", *_inside(asked.files)))
+
+
+def git_commit(asked: Commit) -> Result:
+    told = _git("commit", "--file=-", stdin=asked.message)
+    return Result("text", told, {"commit": _git("rev-parse", "HEAD").strip()})
+
+
+def _repository() -> Path:
+    folder = Path(own_settings().repository or ".").resolve()
+    if not folder.is_dir():
+        raise Refusal(400, f"{folder} is not a folder. Correct `repository` in the settings.")
+    return folder
+
+
+def _inside(files: list[str] | str) -> list[str]:
+    root = _repository()
+    names = [files] if isinstance(files, str) else files
+    for name in names:
+        path = root / name
+        # A link is a file in its own right to git, so only the way to it is followed.
+        if not Path(os.path.normpath(path.parent.resolve() / path.name)).is_relative_to(root):
+            raise Refusal(403, f"{name!r} is outside {root}. Name a file inside it.")
+    return names
+
+
+def _git(*arguments: str, stdin: str = "") -> str:
+    root = _repository()
+    environment = {k: v for k, v in os.environ.items() if k not in _REDIRECTIONS}
+    if own_settings().repository:  # Never a repository that merely contains the one named.
+        environment["GIT_CEILING_DIRECTORIES"] = str(root.parent)
+    done = subprocess.run(
+        [
+            "git",
+            "--literal-pathspecs",
+            "--no-optional-locks",
+            "-c",
+            "core.quotePath=off",
+            *arguments,
+        ],
+        cwd=root,
+        env=environment | {"LC_ALL": "C"},
+        input=stdin.encode(),
+        capture_output=True,
+    )
+    if done.returncode:
+        complaint = (done.stderr or done.stdout).decode(errors="replace").strip()
+        is_busy = ".lock': File exists" in complaint
+        raise Refusal(503 if is_busy else 400, f"git {arguments[0]} in {root}: {complaint}")
+    return done.stdout.decode(errors="replace")
+
+
+if __name__ == "__main__":
+    serve(git_status, git_diff, git_log, git_add, git_commit)

@@ -1,0 +1,77 @@
+"""What each built-in agent does the same way: read the request, pick the action, answer."""
+
+import os
+import sys
+import typing
+from collections.abc import Callable
+from typing import Any
+
+import msgspec
+from msgspec import Struct
+
+from config.settings import Llm
+from protocol.agents import SETTINGS_VARIABLE, Response, Result
+
+Action = Callable[[Any], Result]
+
+
+class Refusal(Exception):
+    """The action cannot be done. The code decides whether it is tried again."""
+
+    def __init__(self, code: int, message: str, retry_after_ms: float | None = None) -> None:
+        super().__init__(message)
+        self.code = code
+        self.retry_after_ms = retry_after_ms
+
+
+class Payload(Struct, frozen=True):
+    pass
+
+
+class OwnSettings(Struct, frozen=True):
+    repository: str | None = None
+    vault: str | None = None
+    timeout_secs: float = 30
+    llm: Llm = Llm()
+
+
+class _Asked(Struct, frozen=True):
+    request_id: str
+    action: str
+    payload: Any = None
+
+
+def own_settings() -> OwnSettings:
+    return msgspec.json.decode(os.environ.get(SETTINGS_VARIABLE, "{}"), type=OwnSettings)
+
+
+def serve(*actions: Action) -> None:
+    """Each action is a function of that name, whose one parameter says what payload it takes."""
+    request_id = ""
+    try:
+        asked = msgspec.json.decode(sys.stdin.buffer.read(), type=_Asked)
+        request_id = asked.request_id
+        response = Response(request_id, "success", 0, _perform(asked, actions))
+    except Refusal as no:
+        response = Response(request_id, "error", no.code, None, str(no), no.retry_after_ms)
+    except msgspec.DecodeError as error:
+        response = Response(request_id, "error", 400, error=f"The request is not valid: {error}")
+    except OSError as error:
+        response = Response(request_id, "error", 500, error=ascii(str(error))[1:-1])
+    sys.stdout.buffer.write(msgspec.json.encode(response) + b"\n")
+
+
+def _perform(asked: _Asked, actions: tuple[Action, ...]) -> Result:
+    by_name = {action.__name__: action for action in actions}
+    if asked.action not in by_name:
+        raise Refusal(501, f"There is no action {asked.action!r}. There are: {', '.join(by_name)}.")
+    action = by_name[asked.action]
+    shape = next(iter(typing.get_type_hints(action).values()))
+    try:
+        payload = msgspec.convert({} if asked.payload is None else asked.payload, shape)
+    except msgspec.ValidationError as error:
+        keys = ", ".join(shape.__struct_fields__) or "nothing"
+        raise Refusal(
+            400, f"The payload is not valid: {error}. {asked.action} takes {keys}."
+        ) from None
+    return action(payload)

@@ -1,0 +1,150 @@
+"""Sends a prompt to the first language model provider that answers."""
+
+import math
+import time
+from contextlib import suppress
+from email.utils import parsedate_to_datetime
+from typing import Annotated, Any
+
+import httpx
+from msgspec import Meta
+
+from agents.harness import Payload, Refusal, own_settings, serve
+from config.settings import KNOWN_PROVIDERS, MASK, Provider
+from protocol.agents import Result
+
+_ANTHROPIC_VERSION = "2023-06-01"
+_ANTHROPIC_MAX_TOKENS = 4096  # That API requires a limit.
+_CONNECT_SECS = 5
+
+
+class Prompt(Payload, frozen=True):
+    prompt: Annotated[str, Meta(min_length=1)]
+    system: str | None = None
+    provider: str | None = None  # Use this one alone.
+
+
+def execute(asked: Prompt) -> Result:
+    settings = own_settings()
+    llm = settings.llm
+    first = llm.default_provider or next(iter(llm.providers), "")
+    names = (
+        [asked.provider] if asked.provider else [*dict.fromkeys([first, *llm.fallback_providers])]
+    )
+    if names[0] not in llm.providers:
+        fault = f"There is no provider {names[0]!r}" if names[0] else "No provider is set"
+        raise Refusal(400, f"{fault}. Add [llm.NAME] to the settings.")
+    deadline = time.monotonic() + settings.timeout_secs
+    refusals: list[Refusal] = []
+    for name in names:
+        # One that hangs must leave time for those after it.
+        seconds = max(0.1, (deadline - time.monotonic()) / (len(names) - len(refusals)))
+        provider = llm.providers[name]
+        try:
+            return _ask(name, provider, asked, seconds)
+        except Refusal as no:
+            told = str(no).replace(provider.api_key, MASK) if provider.api_key else str(no)
+            refusals.append(Refusal(no.code, f"{name}: {told[:500]}", no.retry_after_ms))
+    # If any might answer later, the call is worth another try, as soon as the first of them is.
+    best = min(refusals, key=lambda no: (no.code < 500, no.retry_after_ms or 0))
+    raise Refusal(best.code, "; ".join(map(str, refusals)), best.retry_after_ms)
+
+
+def _ask(name: str, provider: Provider, asked: Prompt, seconds: float) -> Result:
+    if not provider.model_name:
+        raise Refusal(400, f"no model is set. Add model_name under [llm.{name}].")
+    base = (provider.base_url or KNOWN_PROVIDERS[name]).rstrip("/")
+    api = provider.api or (
+        "anthropic" if "anthropic" in name or "anthropic.com" in base else "openai"
+    )
+    write, read = (
+        (_to_anthropic, _from_anthropic) if api == "anthropic" else (_to_openai, _from_openai)
+    )
+    response = _post(*write(base, provider, asked), seconds)
+    try:
+        body = response.json()
+        metadata = {"provider": name, "model": body.get("model"), "usage": body.get("usage")}
+        return Result("text", read(body), metadata)
+    except (ValueError, LookupError, TypeError, AttributeError):
+        raise Refusal(502, f"its reply holds no text: {_complaint(response)}") from None
+
+
+_Post = tuple[str, dict[str, str], dict[str, Any]]
+
+
+def _to_openai(base: str, provider: Provider, asked: Prompt) -> _Post:
+    system = [{"role": "system", "content": asked.system}] if asked.system else []
+    messages = [*system, {"role": "user", "content": asked.prompt}]
+    limit = {"max_tokens": provider.max_tokens} if provider.max_tokens else {}
+    headers = {"Authorization": f"Bearer {provider.api_key}"} if provider.api_key else {}
+    url = f"{_versioned(base)}/chat/completions"
+    return url, headers, {"model": provider.model_name, "messages": messages, **limit}
+
+
+def _from_openai(body: Any) -> str:
+    return "".join(body["choices"][0]["message"]["content"])
+
+
+def _to_anthropic(base: str, provider: Provider, asked: Prompt) -> _Post:
+    body = {
+        "model": provider.model_name,
+        "max_tokens": provider.max_tokens or _ANTHROPIC_MAX_TOKENS,
+        "messages": [{"role": "user", "content": asked.prompt}],
+        **({"system": asked.system} if asked.system else {}),
+    }
+    headers = {"x-api-key": provider.api_key or "", "anthropic-version": _ANTHROPIC_VERSION}
+    return f"{base.removesuffix('/v1')}/v1/messages", headers, body
+
+
+def _from_anthropic(body: Any) -> str:
+    return "".join(block["text"] for block in body["content"] if block["type"] == "text")
+
+
+def _versioned(base: str) -> str:
+    """Ollama and LM Studio are often given as a bare host and port."""
+    return f"{base}/v1" if base.count("/") == 2 else base
+
+
+def _post(url: str, headers: dict[str, str], body: Any, seconds: float) -> httpx.Response:
+    if not all(value.isascii() and value.isprintable() for value in headers.values()):
+        raise Refusal(401, "its api_key holds a line break or another odd character. Correct it.")
+    timeout = httpx.Timeout(seconds, connect=min(seconds, _CONNECT_SECS))
+    try:
+        is_local = httpx.URL(url).host in ("localhost", "127.0.0.1", "::1")  # So, through no proxy.
+        response = httpx.post(
+            url, headers=headers, json=body, timeout=timeout, trust_env=not is_local
+        )
+    except httpx.TimeoutException:
+        raise Refusal(504, f"no answer in {seconds:.1f} seconds") from None
+    except httpx.InvalidURL as error:
+        raise Refusal(400, f"its base_url is not valid: {error}") from None
+    except httpx.HTTPError as error:
+        raise Refusal(502, f"cannot reach it: {error}") from None
+    status = response.status_code
+    if response.is_success:
+        return response
+    # A 4xx from an agent is never retried, so the ones that may pass are told as 5xx.
+    code = (
+        504 if status in (408, 504) else 503 if status == 429 or status >= 500 else max(status, 400)
+    )
+    raise Refusal(code, f"HTTP {status}: {_complaint(response)}", _retry_after_ms(response))
+
+
+def _complaint(response: httpx.Response) -> str:
+    with suppress(ValueError, LookupError, TypeError):
+        return str(response.json()["error"]["message"])
+    return response.text
+
+
+def _retry_after_ms(response: httpx.Response) -> float | None:
+    """The header holds seconds, or a date."""
+    written = response.headers.get("Retry-After", "")
+    with suppress(ValueError):
+        return float(written) * 1000 if math.isfinite(float(written) * 1000) else None
+    with suppress(ValueError):
+        return (parsedate_to_datetime(written).timestamp() - time.time()) * 1000
+    return None
+
+
+if __name__ == "__main__":
+    serve(execute)

@@ -1,0 +1,130 @@
+"""Fits parsed TOML to the settings' types, and notes each place where it does not fit."""
+
+import re
+import types
+import typing
+from collections.abc import Mapping
+from enum import Enum
+from typing import Any
+
+import msgspec
+
+from config.settings import Section, Settings
+from protocol.errors import InvalidInput, quoted, suggest
+
+Place = tuple[str | int, ...]
+
+_SLOT = re.compile(r"\{\{\s*([A-Za-z_]\w*)(?::-(.*?))?\s*\}\}")
+_KEY = r"""(?:[\w-]+|"[^"]*"|'[^']*')"""
+_LINE = re.compile(rf"\s*(\[\[?)?\s*({_KEY}(?:\s*\.\s*{_KEY})*)\s*[\]=]")
+_IN_WORDS = {
+    "`int`": "a whole number",
+    "`float`": "a number",
+    "`str`": "text in quotes",
+    "`bool`": "true or false",
+    "`array`": "a list",
+    "`object`": "a table",
+}
+
+
+class Checker:
+    def __init__(self, source: str, text: str, environ: Mapping[str, str]) -> None:
+        self.secrets: set[str] = set()
+        self._source = source
+        self._environ = environ
+        self._lines = _lines_of_keys(text)
+        self._problems: list[tuple[int, str]] = []
+
+    def error(self, place: Place, message: str) -> None:
+        if place[:2] == ("llm", "providers"):
+            place = ("llm", *place[2:])
+        prefixes = (place[:length] for length in range(len(place), 0, -1))
+        line = next((self._lines[prefix] for prefix in prefixes if prefix in self._lines), 1)
+        key = ".".join(part for part in place if isinstance(part, str))
+        self._problems.append((line, f"{self._source}:{line}: {key}: {message}"))
+
+    def raise_if_any(self) -> None:
+        if self._problems:
+            raise InvalidInput(*(message for _, message in sorted(self._problems)))
+
+    def check(self, value: Any, hint: Any, place: Place) -> Any:
+        """Return the value with its secrets filled in. No message repeats a value."""
+        if typing.get_origin(hint) in (typing.Union, types.UnionType):
+            hint = typing.get_args(hint)[0]
+        bare = typing.get_args(hint)[0] if typing.get_origin(hint) is typing.Annotated else hint
+        origin, arguments = typing.get_origin(bare), typing.get_args(bare)
+        if isinstance(value, dict) and isinstance(bare, type) and issubclass(bare, Section):
+            return self._section(value, bare, place)
+        if isinstance(value, dict) and origin is dict:
+            return {k: self.check(v, arguments[1], (*place, k)) for k, v in value.items()}
+        if value and isinstance(value, list) and origin is tuple:
+            return [self.check(v, arguments[0], (*place, i)) for i, v in enumerate(value)]
+        if bare is str and isinstance(value, int | float) and place[-2:-1] == ("env",):
+            return str(value).lower()
+        return self._scalar(value, hint, place)
+
+    def _section(self, table: dict[str, Any], section: type[Section], place: Place) -> Any:
+        hints = typing.get_type_hints(section, include_extras=True)
+        if section is Settings:
+            del hints["secrets"], hints["default_agent"]
+        for field in msgspec.structs.fields(section):
+            if field.required and field.name not in table:
+                self.error(place, f'the key "{field.name}" is missing. Add it.')
+        for key in table.keys() - hints.keys():
+            remedy = suggest(key, hints, f"The keys here are {', '.join(hints)}.")
+            self.error((*place, key), f"unknown key {quoted(key)}.{remedy}")
+        return {k: self.check(v, hints[k], (*place, k)) for k, v in table.items() if k in hints}
+
+    def _scalar(self, value: Any, hint: Any, place: Place) -> Any:
+        is_filled = isinstance(value, str) and _SLOT.search(value)
+        try:
+            if is_filled:
+                value = _SLOT.sub(self._secret, value)
+            if isinstance(value, str) and re.search("[\0\ud800-\udfff]", value):
+                raise msgspec.ValidationError("It holds a NUL, or bytes that are not UTF-8")
+            return msgspec.convert(value, hint, strict=not is_filled)
+        except KeyError as error:
+            name = error.args[0]
+            remedy = f"Set it, or write {{{{{name}:-}}}} if it may be absent."
+            self.error(place, f"the environment variable {name} is not set. {remedy}")
+        except msgspec.ValidationError as error:
+            self.error(place, _in_words(str(error), hint))
+        return None
+
+    def _secret(self, slot: re.Match[str]) -> str:
+        if slot[2] is not None and not self._environ.get(slot[1]):
+            return slot[2]
+        self.secrets.add(self._environ[slot[1]])
+        return self._environ[slot[1]]
+
+
+def _in_words(complaint: str, hint: Any) -> str:
+    if typing.get_origin(hint) is typing.Literal:
+        return f"expected one of {', '.join(typing.get_args(hint))}."
+    if isinstance(hint, type) and issubclass(hint, Enum):
+        return f"expected one of {', '.join(member.value for member in hint)}."
+    if "https?" in complaint:
+        return "expected a URL that starts with http:// or https://."
+    for name, words in _IN_WORDS.items():
+        complaint = complaint.replace(name, words)
+    return f"{complaint[0].lower()}{complaint[1:]}. Correct it, or leave the key out."
+
+
+def _lines_of_keys(text: str) -> dict[Place, int]:
+    """tomllib keeps no positions, so find where each table and key is first written."""
+    lines: dict[Place, int] = {}
+    table: Place = ()
+    repeats: dict[Place, int] = {}
+    for number, line in enumerate(text.split("\n"), start=1):
+        if match := _LINE.match(line):
+            place: Place = tuple(key.strip("\"'") for key in re.findall(_KEY, match[2]))
+            if match[1] == "[[":
+                repeats[place] = repeats.get(place, -1) + 1
+                place = (*place, repeats[place])
+            if match[1]:
+                table = place
+            else:
+                place = (*table, *place)
+            for length in range(1, len(place) + 1):
+                lines.setdefault(place[:length], number)
+    return lines

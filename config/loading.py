@@ -1,0 +1,168 @@
+"""Reads the settings file, and notices when it changes."""
+
+import logging
+import os
+import re
+import shlex
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from config.checking import Checker, Place
+from config.home import Home
+from config.settings import BUILT_IN, KNOWN_PROVIDERS, Settings
+from config.text import read_text
+from protocol.errors import InvalidInput, quoted, suggest
+
+log = logging.getLogger(__name__)
+
+_SOUNDS_SECRET = re.compile("key|token|secret|passw|credential|auth", re.IGNORECASE)
+_OWN_KEYS = {"repository": "git_agent", "vault": "obsidian_agent"}
+
+
+def load_settings(home: Home, environ: Mapping[str, str] = os.environ) -> Settings:
+    path = home.settings_file
+    if home.config is None and not os.path.lexists(path):
+        return Settings()
+    return parse_settings(read_text(path), path, environ)
+
+
+def parse_settings(text: str, path: Path, environ: Mapping[str, str]) -> Settings:
+    try:
+        written = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        line = re.search(r"at line (\d+)", str(error))
+        cause = re.sub(r" \(at .*", "", str(error))
+        raise InvalidInput(
+            f"{path}:{line[1] if line else text.count(chr(10)) + 1}: not valid TOML: {cause}. "
+            "Text goes in quotes, and each key is given once."
+        ) from None
+    checker = Checker(str(path), text, environ)
+    _reshape(written, checker)
+    checked = checker.check(written, Settings, ())
+    checker.raise_if_any()
+
+    agents = checked.get("agents", {})
+    default = checked["default_agent"] = agents.pop("default", {})
+    checked["agents"] = {
+        name: _with_paths(_over(_over(default, _built_in(name)), agents.get(name, {})), path.parent)
+        for name in [*BUILT_IN, *agents]
+    }
+    checked["secrets"] = list(filter(None, checker.secrets | _plain_secrets(checked)))
+    settings = msgspec.convert(checked, Settings)
+    _check_agents(settings, checker)
+    _check_names(settings, checker)
+    checker.raise_if_any()
+    return settings
+
+
+def _reshape(written: dict[str, Any], checker: Checker) -> None:
+    """Bring the forms that are easier to write into the one that is checked."""
+    if isinstance(llm := written.get("llm"), dict):
+        tables = [name for name, value in llm.items() if isinstance(value, dict)]
+        llm["providers"] = {name: llm.pop(name) for name in tables}
+    agents = written.get("agents")
+    for name, agent in agents.items() if isinstance(agents, dict) else ():
+        if isinstance(agent, dict) and isinstance(agent.get("command"), str):
+            try:
+                agent["command"] = shlex.split(agent["command"])
+            except ValueError as error:
+                del agent["command"]
+                checker.error(("agents", name, "command"), f"{error}. Write it as a list.")
+
+
+def _built_in(name: str) -> dict[str, Any]:
+    return {"command": BUILT_IN[name]} if name in BUILT_IN else {}
+
+
+def _over(base: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+    tables = {k: base[k] | v for k, v in own.items() if isinstance(v, dict) and k in base}
+    return base | own | tables
+
+
+def _with_paths(agent: dict[str, Any], folder: Path) -> dict[str, Any]:
+    keys = [key for key in ("cwd", *_OWN_KEYS) if key in agent]
+    return agent | {k: os.path.normpath(folder / os.path.expanduser(agent[k])) for k in keys}
+
+
+def _plain_secrets(checked: dict[str, Any]) -> set[str]:
+    """Secrets that were written into the file itself."""
+    providers = checked.get("llm", {}).get("providers", {}).values()
+    variables = (pair for one in checked["agents"].values() for pair in one.get("env", {}).items())
+    return {provider.get("api_key", "") for provider in providers} | {
+        value for name, value in variables if _SOUNDS_SECRET.search(name)
+    }
+
+
+def _check_agents(settings: Settings, checker: Checker) -> None:
+    for name, agent in settings.agents.items():
+        if not agent.command:
+            remedy = suggest(name, BUILT_IN, 'Add one, such as command = ["./my_agent"].')
+            checker.error(("agents", name), f"it has no command.{remedy}")
+        if name in settings.circuits:
+            checker.error(("circuits", name), "an agent has this name too. Rename one.")
+        for key, owner in _OWN_KEYS.items():
+            if getattr(agent, key) and agent.command != BUILT_IN[owner]:
+                checker.error(("agents", name, key), f"only {owner} takes this key. Remove it.")
+        for variable in agent.env:
+            if not re.fullmatch(r"[^=\0]+", variable):
+                checker.error(("agents", name, "env"), f"{quoted(variable)} is not a valid name.")
+
+
+def _check_names(settings: Settings, checker: Checker) -> None:
+    def known(place: Place, name: str | None, among: Mapping[str, Any], section: str) -> None:
+        if name is not None and name not in among:
+            remedy = suggest(name, among, f"Add [{section}.{name}].")
+            checker.error(place, settings.scrubbed(f"{quoted(name)} is not defined.{remedy}"))
+
+    llm, planner = settings.llm, settings.planner
+    known(("llm", "default_provider"), llm.default_provider, llm.providers, "llm")
+    for name in llm.fallback_providers:
+        known(("llm", "fallback_providers"), name, llm.providers, "llm")
+    for name, provider in llm.providers.items():
+        if not provider.base_url and name not in KNOWN_PROVIDERS:
+            checker.error(("llm", name), 'the key "base_url" is missing. Add it.')
+    known(("planner", "default_agent"), planner.default_agent, settings.agents, "agents")
+    for number, rule in enumerate(planner.rules):
+        place: Place = ("planner", "rules", number)
+        known((*place, "agent"), rule.agent, settings.agents, "agents")
+        if not rule.words and not rule.regex:
+            checker.error(place, 'the rule matches nothing. Add "words" or "regex".')
+        try:
+            re.compile(rule.regex or "")
+        except (re.error, OverflowError, RecursionError) as error:
+            checker.error((*place, "regex"), f"not a regular expression: {error}. Correct it.")
+
+
+class LiveSettings:
+    """The settings as they are now, or as they last were valid."""
+
+    def __init__(self, home: Home, fallback: Settings | None = None) -> None:
+        self._home = home
+        self._stamp = self._read_stamp()
+        try:
+            self._settings = load_settings(home)
+        except InvalidInput:
+            if fallback is None:
+                raise
+            self._settings = fallback
+
+    def current(self) -> Settings:
+        if (stamp := self._read_stamp()) != self._stamp:
+            self._stamp = stamp
+            try:
+                self._settings = load_settings(self._home)
+                log.info("Read the new settings in %s", self._home.settings_file)
+            except InvalidInput as error:
+                log.warning("Keeping the old settings, because the new are invalid:\n%s", error)
+        return self._settings
+
+    def _read_stamp(self) -> tuple[int, ...]:
+        try:
+            found = os.stat(self._home.settings_file)
+        except OSError:
+            return ()
+        return found.st_ino, found.st_size, found.st_mtime_ns

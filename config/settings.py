@@ -1,0 +1,131 @@
+"""The settings, their defaults, and what follows from them."""
+
+import sys
+from typing import Annotated, Any, Literal
+
+from msgspec import Meta, Struct, field
+
+from protocol.agents import ErrorClass
+
+_LARGEST = 2**31 - 1
+Positive = Annotated[int, Meta(ge=1, le=_LARGEST)]
+Milliseconds = Annotated[int, Meta(ge=0, le=_LARGEST)]
+Amount = Annotated[float, Meta(gt=0, le=_LARGEST)]
+Text = Annotated[str, Meta(min_length=1)]
+
+RUNNER = "runner:local"  # The circuit that counts this machine's own faults.
+# -E and -P keep a config.py or an agents/ in the user's folder from shadowing ours.
+BUILT_IN = {
+    name: (sys.executable, "-E", "-P", "-m", f"agents.{name}")
+    for name in ("git_agent", "obsidian_agent", "llm_router_agent")
+}
+KNOWN_PROVIDERS = {
+    "openai": "https://api.openai.com/v1",
+    "anthropic": "https://api.anthropic.com/v1",
+    "openrouter": "https://openrouter.ai/api/v1",
+    "ollama": "http://localhost:11434/v1",
+    "lmstudio": "http://localhost:1234/v1",
+    "lm_studio": "http://localhost:1234/v1",
+}
+
+
+class Section(Struct, frozen=True):
+    pass
+
+
+class Retry(Section, frozen=True):
+    max_attempts: Positive = 3
+    initial_backoff_ms: Milliseconds = 500
+    max_backoff_ms: Milliseconds = 5_000
+    jitter: bool = False
+    max_retry_after_ms: Milliseconds = 60_000
+
+
+class CircuitBreaker(Section, frozen=True):
+    failure_threshold: Positive = 3
+    cooldown_ms: Milliseconds = 60_000
+    ignore_codes: tuple[ErrorClass, ...] = ()
+
+
+class Gate(CircuitBreaker, frozen=True):
+    """All that stands between a job and one service."""
+
+    max_concurrency: Positive | None = None
+    rate_per_minute: Amount | None = None
+
+
+class Agent(Section, frozen=True):
+    command: Annotated[tuple[str, ...], Meta(min_length=1)] = ()
+    cwd: Text | None = None
+    env: dict[str, str] = {}
+    timeout_secs: Amount = 30
+    retry: Retry = Retry()
+    circuit_breaker: CircuitBreaker = CircuitBreaker()
+    max_concurrency: Positive | None = None
+    rate_per_minute: Amount | None = None
+    repository: Text | None = None  # For git_agent.
+    vault: Text | None = None  # For obsidian_agent.
+
+
+class Provider(Section, frozen=True):
+    api_key: str | None = None
+    base_url: Annotated[str, Meta(pattern="^https?://[^ ]+$")] | None = None
+    model_name: Text | None = None
+    api: Literal["openai", "anthropic"] | None = None
+    max_tokens: Positive | None = None
+
+
+class Llm(Section, frozen=True):
+    default_provider: Text | None = None
+    fallback_providers: tuple[Text, ...] = ()
+    providers: dict[str, Provider] = {}  # Written as [llm.NAME].
+
+
+class Route(Section, frozen=True):
+    agent: Text
+    action: Text
+    words: tuple[Text, ...] = ()
+    regex: Text | None = None
+    payload: dict[str, Any] = {}
+
+
+class Planner(Section, frozen=True):
+    default_agent: Text = "llm_router_agent"
+    default_action: Text = "execute"
+    rules: tuple[Route, ...] = ()
+
+
+class Supervisor(Section, frozen=True):
+    lease_secs: Annotated[float, Meta(ge=1, le=86_400)] = 15
+
+
+class Settings(Section, frozen=True):
+    agents: dict[str, Agent] = field(
+        default_factory=lambda: {name: Agent(command) for name, command in BUILT_IN.items()}
+    )
+    circuits: dict[str, Gate] = {}
+    llm: Llm = Llm()
+    planner: Planner = Planner()
+    supervisor: Supervisor = Supervisor()
+    # These two are not written as such: they are worked out from the rest.
+    default_agent: Agent = Agent()
+    secrets: frozenset[str] = frozenset()
+
+    def gate(self, name: str) -> Gate:
+        if agent := self.agents.get(name):
+            breaker = agent.circuit_breaker
+            limits = agent.max_concurrency, agent.rate_per_minute
+            return Gate(
+                breaker.failure_threshold, breaker.cooldown_ms, breaker.ignore_codes, *limits
+            )
+        return self.circuits.get(name) or (Gate(cooldown_ms=5_000) if name == RUNNER else Gate())
+
+    def scrubbed(self, text: str, however_short: bool = False) -> str:
+        for secret in sorted(self.secrets, key=len, reverse=True):
+            if (however_short and text == secret) or len(secret) >= _SHORTEST_SECRET:
+                text = text.replace(secret, MASK)
+        return text
+
+
+MASK = "********"
+_SHORTEST_SECRET = 6  # To mask "1" wherever it stands would hide the text, and show the secret.

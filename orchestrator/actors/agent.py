@@ -1,0 +1,183 @@
+"""One actor for each agent. It speaks the protocol: it writes requests and reads replies."""
+
+import logging
+import uuid
+from collections import defaultdict
+from typing import Any
+
+import msgspec
+import trio
+from msgspec import structs
+
+from config.settings import BUILT_IN, Agent, Settings
+from protocol.agents import (
+    API_VERSION,
+    MAX_REPLY_BYTES,
+    SETTINGS_VARIABLE,
+    AgentError,
+    ErrorClass,
+    Request,
+    Response,
+    Result,
+)
+from protocol.errors import InvalidInput, quoted
+from protocol.messages import Call, Exchange, Launch, Message, Outcome
+from protocol.status import Cause
+from protocol.values import parse_json
+from resilience.classes import class_of
+
+log = logging.getLogger(__name__)
+
+_LONGEST_ERROR = 2_000
+_LARGE_REPLY = 100_000
+
+
+class Prepare(Message, frozen=True):
+    settings: Settings
+    calls: list[tuple[Launch, Call]]
+
+
+class Interpret(Message, frozen=True):
+    settings: Settings
+    outcomes: list[Outcome]
+
+
+class Agents:
+    """The planner's side. It starts an agent's actor when the agent is first needed."""
+
+    def __init__(self, nursery: trio.Nursery) -> None:
+        self._nursery = nursery
+        self._inboxes: dict[str, trio.MemorySendChannel[Prepare | Interpret]] = {}
+        self._answer_to, self._answers = trio.open_memory_channel[list[Any]](64)
+
+    async def prepare(
+        self, settings: Settings, launches: list[Launch], calls: dict[int, Call]
+    ) -> list[Launch]:
+        by_agent = defaultdict(list)
+        for launch in launches:
+            if call := calls.get(launch.ticket):
+                by_agent[call.agent].append((launch, call))
+        made = await self._ask({name: Prepare(settings, own) for name, own in by_agent.items()})
+        return [made.get(launch.ticket, launch) for launch in launches]
+
+    async def interpret(self, settings: Settings, outcomes: list[Outcome]) -> list[Outcome]:
+        by_agent = defaultdict(list)
+        for outcome in outcomes:
+            if outcome.reply:
+                by_agent[outcome.reply.agent].append(outcome)
+        read = await self._ask({name: Interpret(settings, own) for name, own in by_agent.items()})
+        return [read.get(outcome.ticket, outcome) for outcome in outcomes]
+
+    async def _ask(self, letters: dict[str, Prepare | Interpret]) -> dict[int, Any]:
+        for name, letter in letters.items():
+            if name not in self._inboxes:
+                self._inboxes[name], inbox = trio.open_memory_channel[Prepare | Interpret](1)
+                self._nursery.start_soon(run_agent, inbox, self._answer_to, name=f"agent {name}")
+            await self._inboxes[name].send(letter)
+        return {one.ticket: one for _ in letters for one in await self._answers.receive()}
+
+
+async def run_agent(
+    inbox: trio.MemoryReceiveChannel[Prepare | Interpret],
+    planner: trio.MemorySendChannel[list[Any]],
+) -> None:
+    async for letter in inbox:
+        if isinstance(letter, Prepare):
+            await planner.send([_launch(letter.settings, *pair) for pair in letter.calls])
+            continue
+        read = []
+        for outcome in letter.outcomes:
+            if outcome.reply and len(outcome.reply.text or "") > _LARGE_REPLY:
+                read.append(await trio.to_thread.run_sync(interpret, letter.settings, outcome))
+            else:
+                read.append(interpret(letter.settings, outcome))
+        await planner.send(read)
+
+
+def _launch(settings: Settings, launch: Launch, call: Call) -> Launch:
+    agent = settings.agents[call.agent]
+    timeout = launch.timeout or agent.timeout_secs
+    request = Request(
+        request_id=str(uuid.uuid4()),
+        api_version=API_VERSION,
+        tool=call.agent,
+        action=call.action,
+        context=call.context,
+        plan_id=call.plan_id,
+        task_id=call.task_id,
+        correlation_id=call.correlation_id,
+        payload=call.payload,
+    )
+    line = msgspec.json.encode(request).decode() + "\n"
+    return structs.replace(
+        launch,
+        command=agent.command,
+        folder=agent.cwd or launch.folder,
+        variables=agent.env | launch.variables | _own_settings(settings, agent, timeout),
+        timeout=timeout,
+        exchange=Exchange(call.agent, request.request_id, line, MAX_REPLY_BYTES),
+    )
+
+
+def _own_settings(settings: Settings, agent: Agent, timeout: float) -> dict[str, str]:
+    """These travel in the environment, which is stored nowhere. Only the router gets the keys."""
+    if agent.command not in BUILT_IN.values():
+        return {}
+    own = {"repository": agent.repository, "vault": agent.vault, "timeout_secs": timeout}
+    keys = {"llm": settings.llm} if agent.command == BUILT_IN["llm_router_agent"] else {}
+    return {SETTINGS_VARIABLE: msgspec.json.encode(own | keys).decode()}
+
+
+def interpret(settings: Settings, outcome: Outcome) -> Outcome:
+    """Give the outcome its result or its error, in place of the raw reply."""
+    bare = structs.replace(outcome, reply=None)
+    if outcome.cause not in (None, Cause.UNKNOWN):
+        return bare  # It was stopped, so what it had written counts for nothing.
+    try:
+        found = _read(outcome)
+    except Exception as error:
+        log.exception("Could not read an agent's reply")
+        found = AgentError(ErrorClass.INTERNAL, f"orch could not read the reply: {error!r}")
+    if isinstance(found, Result):
+        return structs.replace(bare, result=found)
+    message = settings.scrubbed(found.message)[:_LONGEST_ERROR]
+    return structs.replace(
+        bare,
+        cause=Cause.UNKNOWN,
+        exit_code=found.agent_code or outcome.exit_code or 1,
+        error=message,
+        agent_error=structs.replace(found, message=message),
+    )
+
+
+def _read(outcome: Outcome) -> Result | AgentError:
+    reply = outcome.reply
+    if reply is None or reply.text is None:
+        return AgentError(ErrorClass.IO, outcome.error or "the agent could not be started")
+    if outcome.error or outcome.exit_code:
+        what = outcome.error or f"the agent exited with code {outcome.exit_code}"
+        return AgentError(ErrorClass.BACKEND_FAILURE, what)
+    try:
+        value = parse_json(reply.text.encode(), "the agent's reply", "Logs belong on stderr.")
+        response = msgspec.convert(value, Response)
+    except InvalidInput as error:
+        what = str(error) if reply.text.strip() else "the agent wrote no reply"
+        return AgentError(ErrorClass.BACKEND_FAILURE, what)
+    except msgspec.ValidationError as error:
+        return AgentError(ErrorClass.BACKEND_FAILURE, f"the agent's reply is malformed: {error}")
+    if response.request_id != reply.request_id:
+        what = f"the agent's reply is for another request, {quoted(response.request_id)}"
+        return AgentError(ErrorClass.BACKEND_FAILURE, what)
+    if response.status == "success" and response.code == 0:
+        return response.result or Result()
+    code = response.code if abs(response.code) < 2**31 else None
+    return AgentError(class_of(response.code), _complaint(response), code, response.retry_after_ms)
+
+
+def _complaint(response: Response) -> str:
+    error = response.error
+    if isinstance(error, dict) and isinstance(error.get("message"), str):
+        error = error["message"]
+    if not error:
+        return f"the agent answered {quoted(response.status)} with code {response.code}"
+    return error if isinstance(error, str) else msgspec.json.encode(error).decode()

@@ -1,0 +1,100 @@
+"""What an agent, a named circuit and the runner each let through in one round. It is pure."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+
+from config.settings import RUNNER, Settings
+from orchestrator.store.attempts import OpenAttempt
+from orchestrator.store.claiming import Queue
+from protocol.units import format_duration
+from resilience.breaker import Circuit
+from resilience.pacing import pace
+
+_MOST_DIRECT_CALLS = 64  # They take no slot, so something else must bound them.
+
+
+def services(of: Queue | OpenAttempt) -> set[str]:
+    return set(filter(None, (of.agent, of.circuit)))
+
+
+class Gates:
+    def __init__(
+        self,
+        settings: Settings,
+        circuits: Mapping[str, Circuit],
+        paces: Mapping[str, float],
+        held: Iterable[OpenAttempt],
+        now: float,
+    ) -> None:
+        self.new_paces: dict[str, float] = {}
+        self._settings = settings
+        self._circuits = circuits
+        self._paces = dict(paces)
+        self._now = now
+        self._passing: Counter[str] = Counter()
+        self._probed: set[str] = set()
+        self._direct = 0
+        for attempt in held:
+            self._pass(attempt, attempt.claimed_at)
+
+    def obstacle(self, queue: Queue) -> str | None:
+        """Why no job of this queue may start now, in words."""
+        for name in sorted({RUNNER, *services(queue)}):
+            gate, circuit = self._settings.gate(name), self._circuit(name)
+            if circuit.is_open(self._now):
+                left = format_duration((circuit.open_until or 0) - self._now)
+                failures = circuit.consecutive_failures
+                return (
+                    f"the circuit {name} is open after {failures} failures; a probe goes in {left}"
+                )
+            if name in self._probed:
+                return f"the circuit {name} is open, and waits to see how its probe ends"
+            if gate.max_concurrency and self._passing[name] >= gate.max_concurrency:
+                return f"{name} is at its max_concurrency of {gate.max_concurrency}"
+            if gate.rate_per_minute and self._next_pace(name, gate.rate_per_minute) is None:
+                return f"{name} is at its rate_per_minute of {gate.rate_per_minute:g}"
+        if queue.is_direct and self._direct >= _MOST_DIRECT_CALLS:
+            return f"{_MOST_DIRECT_CALLS} direct calls are running"
+        return None
+
+    def admit(self, queue: Queue) -> None:
+        self._pass(queue, self._now)
+        for name in (RUNNER, *services(queue)):
+            if rate := self._settings.gate(name).rate_per_minute:
+                self._paces[name] = self.new_paces[name] = self._next_pace(name, rate) or self._now
+
+    def is_shut(self, name: str) -> bool:
+        """Whether its breaker, and not a mere limit, turns callers away."""
+        return self._circuit(name).is_open(self._now) or name in self._probed
+
+    def troubled(self, queue: Queue) -> set[str]:
+        """Those of its services that have failed since they last succeeded."""
+        return {name for name in services(queue) if self._circuit(name).consecutive_failures}
+
+    def is_clear(self, queue: Queue) -> bool:
+        """Whether its jobs may pass without being counted one by one, as spares do."""
+        names = (RUNNER, *services(queue))
+        gates = map(self._settings.gate, names)
+        is_limited = any(gate.max_concurrency or gate.rate_per_minute for gate in gates)
+        return not is_limited and not any(self._circuit(n).consecutive_failures for n in names)
+
+    def next_pace(self) -> float | None:
+        return min((at for at in self._paces.values() if at > self._now), default=None)
+
+    def _pass(self, who: Queue | OpenAttempt, began: float) -> None:
+        self._direct += who.is_direct
+        for name in (RUNNER, *services(who)):
+            self._passing[name] += 1
+            # A probe is known by when it began, so one that is canceled or lost frees the gate.
+            if self._circuit(name).is_probe(began) and not self._has_proved(name, began):
+                self._probed.add(name)
+
+    def _has_proved(self, name: str, began: float) -> bool:
+        """A job that has run for a whole cooldown has shown that the machine can run jobs."""
+        return name == RUNNER and self._now - began > self._settings.gate(name).cooldown_ms / 1000
+
+    def _circuit(self, name: str) -> Circuit:
+        return self._circuits.get(name) or Circuit()
+
+    def _next_pace(self, name: str, rate: float) -> float | None:
+        return pace(self._paces.get(name, 0), rate, self._now)

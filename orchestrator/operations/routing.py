@@ -1,0 +1,51 @@
+"""Chooses the agent and the action for a message."""
+
+import re
+from typing import Any
+
+from config.settings import BUILT_IN, Route, Settings
+from protocol.errors import InvalidInput, PlanningFailed
+
+MAX_MESSAGE = 1_000_000
+_MOST_MATCHED = 2_000  # Rules see only the start of a message, which bounds what a regex can cost.
+
+# A guess from a few words must never change anything, so these only read.
+_BUILT_IN_RULES = (
+    Route("git_agent", "git_status", ("git status", "repo status", "repository status")),
+    Route("git_agent", "git_diff", ("git diff", "uncommitted changes")),
+    Route("git_agent", "git_log", ("git log", "git history", "recent commits", "commit history")),
+    Route("obsidian_agent", "search_notes", regex=r"\bsearch (?:my |the )?notes for (?P<query>.+)"),
+    Route(
+        "obsidian_agent", "read_note", regex=r"\b(?:read|show) (?:my |the )?note (?P<note_name>.+)"
+    ),
+    Route("obsidian_agent", "list_notes", regex=r"\b(?:list|show) (?:all )?(?:my |the )?notes\b"),
+)
+
+
+def route(message: str, settings: Settings) -> tuple[str, str, dict[str, Any]]:
+    """Return the agent, the action and the payload."""
+    if not message.strip():
+        raise InvalidInput("The message is empty. Say what you want done.")
+    if len(message) > MAX_MESSAGE:
+        raise InvalidInput(f"The message is past the limit of {MAX_MESSAGE:,} characters. Cut it.")
+    said = {"message": message, "prompt": message}
+    planner = settings.planner
+    for rule in (*planner.rules, *_BUILT_IN_RULES):
+        if (groups := _match(rule, message[:_MOST_MATCHED])) is not None:
+            return rule.agent, rule.action, said | rule.payload | groups
+    is_router = settings.agents[planner.default_agent].command == BUILT_IN["llm_router_agent"]
+    if is_router and not settings.llm.providers:
+        raise PlanningFailed(
+            "No rule matches the message, and no language model is set to take it. Add "
+            "[llm.NAME] or [[planner.rules]] to the settings: `orch config init` writes examples."
+        )
+    return planner.default_agent, planner.default_action, said
+
+
+def _match(rule: Route, message: str) -> dict[str, str] | None:
+    """The regex's named groups, if the rule matches."""
+    if rule.regex and (found := re.search(rule.regex, message, re.IGNORECASE)):
+        return {name: text.strip() for name, text in found.groupdict().items() if text is not None}
+    phrases = (r"\s+".join(map(re.escape, phrase.split())) for phrase in rule.words)
+    is_said = any(re.search(rf"(?<!\w){one}(?!\w)", message, re.IGNORECASE) for one in phrases)
+    return {} if is_said else None

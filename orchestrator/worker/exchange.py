@@ -1,0 +1,66 @@
+"""An agent's stdin and stdout. The request is a file, so it need never be read."""
+
+from __future__ import annotations
+
+import os
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+from orchestrator.worker.spool import Record
+
+if TYPE_CHECKING:
+    from protocol.messages import Exchange
+
+
+class Reply:
+    """Gathers stdout from a pipe, up to a limit."""
+
+    def __init__(self, exchange: Exchange) -> None:
+        self.descriptors: list[int] = []  # The pipe, until it has ended.
+        self._exchange = exchange
+        self._data: bytearray | None = None
+
+    @property
+    def is_too_large(self) -> bool:
+        return len(self._data or b"") > self._exchange.most_bytes
+
+    def open(self, scratch: str) -> tuple[int, int]:
+        """Return the agent's stdin and stdout."""
+        with open(scratch, "w", encoding="utf-8") as file:
+            file.write(self._exchange.request)
+        stdin = os.open(scratch, os.O_RDONLY)
+        os.unlink(scratch)
+        reader, stdout = os.pipe()
+        os.set_blocking(reader, False)
+        self.descriptors = [reader]
+        return stdin, stdout
+
+    def read(self) -> None:
+        self._data = self._data or bytearray()
+        with suppress(BlockingIOError):
+            while self.descriptors:
+                chunk = os.read(self.descriptors[0], 1 << 16)
+                self._data += chunk
+                if not chunk or self.is_too_large:
+                    self._close()
+
+    def finish(self, log: str | None) -> Record:
+        """What to add to the outcome. Its text is None if the agent never started."""
+        self._close()
+        reply: Record = {"agent": self._exchange.agent, "request_id": self._exchange.request_id}
+        if self._data is None:
+            return {"reply": reply}
+        if log:
+            with suppress(OSError), open(log, "ab") as file:
+                file.write(self._data)
+        fault = f"is larger than the limit of {self._exchange.most_bytes >> 20} MiB"
+        if not self.is_too_large:
+            try:
+                return {"reply": reply | {"text": self._data.decode()}}
+            except UnicodeDecodeError:
+                fault = "is not UTF-8"
+        return {"reply": reply | {"text": ""}, "error": f"the agent's reply {fault}"}
+
+    def _close(self) -> None:
+        while self.descriptors:
+            os.close(self.descriptors.pop())

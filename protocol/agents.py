@@ -1,0 +1,60 @@
+"""What an agent reads and writes, and how its failures are classed."""
+
+from enum import StrEnum
+from typing import Any
+
+from msgspec import Struct
+
+API_VERSION = "v1"
+SETTINGS_VARIABLE = "ORCH_AGENT_SETTINGS"  # How a built-in agent is told its settings, as JSON.
+MAX_REPLY_BYTES = 8 << 20
+
+
+class Request(Struct, frozen=True):
+    request_id: str
+    api_version: str
+    tool: str
+    action: str
+    context: Any
+    plan_id: str
+    task_id: str
+    correlation_id: str
+    payload: Any
+
+
+class Result(Struct, frozen=True):
+    output_type: Any = None
+    data: Any = None
+    metadata: Any = None
+
+
+class Response(Struct, frozen=True, omit_defaults=True):
+    request_id: str
+    status: str
+    code: int
+    result: Result | None = None
+    error: Any = None
+    retry_after_ms: float | None = None
+
+
+class ErrorClass(StrEnum):
+    INVALID_REQUEST = "invalid_request"
+    ACTION_NOT_SUPPORTED = "action_not_supported"
+    TIMEOUT = "timeout"
+    IO = "io"
+    BACKEND_FAILURE = "backend_failure"
+    INTERNAL = "internal"
+    AGENT_UNAVAILABLE = "agent_unavailable"  # Its circuit was open, so it was never called.
+
+
+class AgentError(Struct, frozen=True):
+    code: ErrorClass
+    message: str
+    agent_code: int | None = None  # The code in its response, if it gave one.
+    retry_after_ms: float | None = None
+
+
+class Health(StrEnum):
+    HEALTHY = "healthy"
+    DEGRADED = "degraded"
+    UNHEALTHY = "unhealthy"

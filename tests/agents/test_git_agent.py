@@ -1,0 +1,57 @@
+import subprocess
+
+import pytest
+
+from tests.support.agents import call
+
+
+@pytest.fixture
+def git(orch, run_agent):
+    setup = "git init -q && git config user.name Test && git config user.email test@example.org"
+    subprocess.run(setup, shell=True, cwd=orch.folder, env=orch.env, check=True)
+    return lambda action, settings=None, **payload: run_agent(
+        "git_agent", settings or {}, action, payload
+    )
+
+
+def test_a_change_goes_from_status_to_log(orch, git):
+    assert git("git_log")["data"] == []
+    for text in ("one", "two"):
+        (orch.folder / "é.txt").write_text(text)
+        assert "é.txt" in git("git_status")["data"]
+        git("git_add", files=["é.txt"])
+        assert git("git_commit", message=f"--amend $({text})")["code"] == 0
+    (orch.folder / "é.txt").write_text("three")
+    assert "+three" in git("git_diff", files=["é.txt"])["data"]
+    assert [one["subject"] for one in git("git_log", limit=1)["data"]] == ["--amend $(two)"]
+    assert len(git("git_log")["data"]) == 2
+    assert git("git_commit", message="nothing is staged")["code"] == 400
+
+
+def test_a_file_name_is_never_an_option_or_a_pattern(orch, git):
+    orch.touch("--all", "other")
+    assert git("git_diff", files=["--output=written"])["data"] == ""
+    assert git("git_add", files=["*"])["code"] == 400
+    git("git_add", files=["--all"])
+    assert git("git_status")["data"].splitlines()[1:] == ["A  --all", "?? other"]
+    assert not orch.has("written")
+
+
+def test_it_keeps_to_its_repository(orch, git):
+    (orch.folder / "link").symlink_to(orch.folder.parent)
+    for name in ("../x", "/etc/hostname", "link/x"):
+        assert git("git_diff", files=[name, "y"])["code"] == 403
+    (orch.folder / "sub").mkdir()
+    assert git("git_status", {"repository": str(orch.folder / "sub")})["code"] == 400
+
+
+def test_bad_requests_get_their_codes(git):
+    assert git("git_push")["code"] == 501
+    assert git("git_log", limit="all")["code"] == git("git_add")["code"] == 400
+
+
+def test_it_works_in_the_callers_folder_whatever_modules_are_there(orch, git):
+    for name in ("config", "agents", "protocol"):
+        (orch.folder / f"{name}.py").write_text("raise SystemExit('shadowed')")
+    assert "config.py" in call(orch, agent="git_agent", action="git_status")["output"]
+    assert "config.py" in orch("ask", "what is the git status?").stdout
