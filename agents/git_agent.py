@@ -56,6 +56,10 @@ def git_add(asked: Add) -> Result:
 
 
 def git_commit(asked: Commit) -> Result:
+    staged = ("diff", "--cached", "--name-only", "--no-renames")
+    _git("rev-parse", "--git-dir")
+    if _git(*staged) != _git(*staged, "--", "."):
+        raise Refusal(403, f"Changes outside {_repository()} are staged. Commit or unstage those.")
     told = _git("commit", "--file=-", stdin=asked.message)
     return Result("text", told, {"commit": _git("rev-parse", "HEAD").strip()})
 

@@ -14,6 +14,8 @@ from protocol.agents import SETTINGS_VARIABLE, Response, Result
 
 Action = Callable[[Any], Result]
 
+_ADDED_BY_ASK = ("message", "prompt")
+
 
 class Refusal(Exception):
     """The action cannot be done. The code decides whether it is tried again."""
@@ -68,7 +70,10 @@ def _perform(asked: _Asked, actions: tuple[Action, ...]) -> Result:
     action = by_name[asked.action]
     shape = next(iter(typing.get_type_hints(action).values()))
     try:
-        payload = msgspec.convert({} if asked.payload is None else asked.payload, shape)
+        given = msgspec.convert({} if asked.payload is None else asked.payload, dict[str, Any])
+        if stray := given.keys() - {*shape.__struct_fields__, *_ADDED_BY_ASK}:
+            raise msgspec.ValidationError(f"Unknown key {min(stray)!r}")
+        payload = msgspec.convert(given, shape, strict=False)  # A rule's regex gives only text.
     except msgspec.ValidationError as error:
         keys = ", ".join(shape.__struct_fields__) or "nothing"
         raise Refusal(

@@ -1,6 +1,7 @@
 """Sends a prompt to the first language model provider that answers."""
 
 import math
+import signal
 import time
 from contextlib import suppress
 from email.utils import parsedate_to_datetime
@@ -11,6 +12,7 @@ from msgspec import Meta
 
 from agents.harness import Payload, Refusal, own_settings, serve
 from config.settings import KNOWN_PROVIDERS, MASK, Provider
+from protocol.addresses import is_loopback
 from protocol.agents import Result
 
 _ANTHROPIC_VERSION = "2023-06-01"
@@ -44,10 +46,11 @@ def execute(asked: Prompt) -> Result:
             return _ask(name, provider, asked, seconds)
         except Refusal as no:
             told = str(no).replace(provider.api_key, MASK) if provider.api_key else str(no)
-            refusals.append(Refusal(no.code, f"{name}: {told[:500]}", no.retry_after_ms))
-    # If any might answer later, the call is worth another try, as soon as the first of them is.
-    best = min(refusals, key=lambda no: (no.code < 500, no.retry_after_ms or 0))
-    raise Refusal(best.code, "; ".join(map(str, refusals)), best.retry_after_ms)
+            refusals.append(Refusal(no.code, f"{name}: {_whole(told[:500])}", no.retry_after_ms))
+    # If any might answer later, the call is worth another try.
+    code = next((no.code for no in refusals if no.code >= 500), refusals[0].code)
+    wait = min(filter(None, (no.retry_after_ms for no in refusals)), default=None)
+    raise Refusal(code, "; ".join(map(str, refusals)), wait)
 
 
 def _ask(name: str, provider: Provider, asked: Prompt, seconds: float) -> Result:
@@ -64,7 +67,7 @@ def _ask(name: str, provider: Provider, asked: Prompt, seconds: float) -> Result
     try:
         body = response.json()
         metadata = {"provider": name, "model": body.get("model"), "usage": body.get("usage")}
-        return Result("text", read(body), metadata)
+        return Result("text", _whole(read(body)), metadata)
     except (ValueError, LookupError, TypeError, AttributeError):
         raise Refusal(502, f"its reply holds no text: {_complaint(response)}") from None
 
@@ -105,21 +108,34 @@ def _versioned(base: str) -> str:
     return f"{base}/v1" if base.count("/") == 2 else base
 
 
+class _TimeIsUp(Exception):
+    pass
+
+
+def _time_is_up(*_: object) -> None:
+    raise _TimeIsUp
+
+
 def _post(url: str, headers: dict[str, str], body: Any, seconds: float) -> httpx.Response:
     if not all(value.isascii() and value.isprintable() for value in headers.values()):
         raise Refusal(401, "its api_key holds a line break or another odd character. Correct it.")
-    timeout = httpx.Timeout(seconds, connect=min(seconds, _CONNECT_SECS))
+    timeout = httpx.Timeout(None, connect=_CONNECT_SECS)
+    # httpx limits each read, so a reply that trickles in would never time out.
+    signal.signal(signal.SIGALRM, _time_is_up)
+    signal.setitimer(signal.ITIMER_REAL, seconds)
     try:
-        is_local = httpx.URL(url).host in ("localhost", "127.0.0.1", "::1")  # So, through no proxy.
+        is_local = is_loopback(httpx.URL(url).host)
         response = httpx.post(
             url, headers=headers, json=body, timeout=timeout, trust_env=not is_local
         )
-    except httpx.TimeoutException:
+    except (httpx.TimeoutException, _TimeIsUp):
         raise Refusal(504, f"no answer in {seconds:.1f} seconds") from None
     except httpx.InvalidURL as error:
         raise Refusal(400, f"its base_url is not valid: {error}") from None
     except httpx.HTTPError as error:
         raise Refusal(502, f"cannot reach it: {error}") from None
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
     status = response.status_code
     if response.is_success:
         return response
@@ -128,6 +144,11 @@ def _post(url: str, headers: dict[str, str], body: Any, seconds: float) -> httpx
         504 if status in (408, 504) else 503 if status == 429 or status >= 500 else max(status, 400)
     )
     raise Refusal(code, f"HTTP {status}: {_complaint(response)}", _retry_after_ms(response))
+
+
+def _whole(text: str) -> str:
+    """JSON can hold half a character, and UTF-8 cannot."""
+    return text.encode(errors="replace").decode()
 
 
 def _complaint(response: httpx.Response) -> str:

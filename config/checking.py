@@ -9,7 +9,7 @@ from typing import Any
 
 import msgspec
 
-from config.settings import Section, Settings
+from config.settings import DERIVED, Section, Settings, Text
 from protocol.errors import InvalidInput, quoted, suggest
 
 Place = tuple[str | int, ...]
@@ -28,7 +28,9 @@ _IN_WORDS = {
 
 
 class Checker:
-    def __init__(self, source: str, text: str, environ: Mapping[str, str]) -> None:
+    def __init__(self, source: str, text: str, environ: Mapping[str, str], strict: bool) -> None:
+        self.unset: dict[str, str] = {}
+        self._strict = strict
         self.secrets: set[str] = set()
         self._source = source
         self._environ = environ
@@ -59,6 +61,8 @@ class Checker:
             return {k: self.check(v, arguments[1], (*place, k)) for k, v in value.items()}
         if value and isinstance(value, list) and origin is tuple:
             return [self.check(v, arguments[0], (*place, i)) for i, v in enumerate(value)]
+        if bare is Any and _SLOT.search(str(value)):
+            self.error(place, "a payload is stored, so it takes no secret. Use the agent's env.")
         if bare is str and isinstance(value, int | float) and place[-2:-1] == ("env",):
             return str(value).lower()
         return self._scalar(value, hint, place)
@@ -66,7 +70,7 @@ class Checker:
     def _section(self, table: dict[str, Any], section: type[Section], place: Place) -> Any:
         hints = typing.get_type_hints(section, include_extras=True)
         if section is Settings:
-            del hints["secrets"], hints["default_agent"]
+            hints = {key: hint for key, hint in hints.items() if key not in DERIVED}
         for field in msgspec.structs.fields(section):
             if field.required and field.name not in table:
                 self.error(place, f'the key "{field.name}" is missing. Add it.')
@@ -87,6 +91,9 @@ class Checker:
             name = error.args[0]
             remedy = f"Set it, or write {{{{{name}:-}}}} if it may be absent."
             self.error(place, f"the environment variable {name} is not set. {remedy}")
+            if not self._strict and hint in (str, Text) and (agent := _user_of(place)):
+                self.unset[agent] = self._problems.pop()[1]  # It matters only if that is called.
+                return value
         except msgspec.ValidationError as error:
             self.error(place, _in_words(str(error), hint))
         return None
@@ -98,11 +105,19 @@ class Checker:
         return self._environ[slot[1]]
 
 
+def _user_of(place: Place) -> str | None:
+    return (
+        str(place[1]) if place[0] == "agents" else "llm_router_agent" if place[0] == "llm" else None
+    )
+
+
 def _in_words(complaint: str, hint: Any) -> str:
     if typing.get_origin(hint) is typing.Literal:
         return f"expected one of {', '.join(typing.get_args(hint))}."
     if isinstance(hint, type) and issubclass(hint, Enum):
         return f"expected one of {', '.join(member.value for member in hint)}."
+    if "\\S" in complaint:
+        return "it is empty. Give it a value, or leave the key out."
     if "https?" in complaint:
         return "expected a URL that starts with http:// or https://."
     for name, words in _IN_WORDS.items():

@@ -3,9 +3,11 @@
 import errno
 import os
 import stat
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from config.mounts import shared_file_system
 from protocol.errors import InvalidInput
 
 
@@ -37,6 +39,14 @@ class Home:
         return self.path / "doorbell"
 
     @property
+    def news_bell(self) -> Path:
+        return self.path / "news"
+
+    @property
+    def token(self) -> Path:
+        return self.path / "token"
+
+    @property
     def worker_log(self) -> Path:
         return self.path / "workers.log"
 
@@ -53,6 +63,7 @@ class Home:
             if found.st_mode & 0o077:
                 self.path.chmod(0o700)
             self.spool.mkdir(mode=0o700, exist_ok=True)
+            self._claim_for_this_host()
             # Never open a database that exists: closing it would drop this process's locks.
             if not self.database.exists():
                 os.close(os.open(self.database, os.O_CREAT | os.O_WRONLY, 0o600))
@@ -65,6 +76,19 @@ class Home:
                 f"{self.path}: cannot use it as the home folder: {error.strerror}. "
                 "Name another with --home or ORCH_HOME."
             ) from None
+
+    def _claim_for_this_host(self) -> None:
+        """Locks and process ids mean nothing from one host to another."""
+        if kind := shared_file_system(self.path):
+            claim, host = self.path / "host", os.uname().nodename
+            with suppress(FileExistsError):
+                claim.symlink_to(host)  # Made whole or not at all, even on NFS.
+            if (owner := os.readlink(claim)) != host:
+                raise InvalidInput(
+                    f"{self.path} is on {kind} and belongs to the host {owner}: SQLite cannot be "
+                    f"shared between hosts. Work there, or name a local folder with --home. If no "
+                    f"orch runs there any more, remove {claim}."
+                )
 
 
 def _absolute(path: str) -> Path:

@@ -13,24 +13,29 @@ import msgspec
 
 from config.checking import Checker, Place
 from config.home import Home
-from config.settings import BUILT_IN, KNOWN_PROVIDERS, Settings
+from config.settings import BUILT_IN, KNOWN_PROVIDERS, RUNNER, Settings
 from config.text import read_text
 from protocol.errors import InvalidInput, quoted, suggest
+from protocol.units import parse_duration
 
 log = logging.getLogger(__name__)
 
 _SOUNDS_SECRET = re.compile("key|token|secret|passw|credential|auth", re.IGNORECASE)
+_PASSWORD = re.compile("//[^/:]*:([^/]*)@")
 _OWN_KEYS = {"repository": "git_agent", "vault": "obsidian_agent"}
 
 
-def load_settings(home: Home, environ: Mapping[str, str] = os.environ) -> Settings:
+def load_settings(home: Home, strict: bool = False) -> Settings:
+    """Unless strict, a secret that is not set stops only the agent that needs it."""
     path = home.settings_file
     if home.config is None and not os.path.lexists(path):
         return Settings()
-    return parse_settings(read_text(path), path, environ)
+    return parse_settings(read_text(path), path, os.environ, strict)
 
 
-def parse_settings(text: str, path: Path, environ: Mapping[str, str]) -> Settings:
+def parse_settings(
+    text: str, path: Path, environ: Mapping[str, str], strict: bool = True
+) -> Settings:
     try:
         written = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
@@ -40,7 +45,7 @@ def parse_settings(text: str, path: Path, environ: Mapping[str, str]) -> Setting
             f"{path}:{line[1] if line else text.count(chr(10)) + 1}: not valid TOML: {cause}. "
             "Text goes in quotes, and each key is given once."
         ) from None
-    checker = Checker(str(path), text, environ)
+    checker = Checker(str(path), text, environ, strict)
     _reshape(written, checker)
     checked = checker.check(written, Settings, ())
     checker.raise_if_any()
@@ -51,10 +56,16 @@ def parse_settings(text: str, path: Path, environ: Mapping[str, str]) -> Setting
         name: _with_paths(_over(_over(default, _built_in(name)), agents.get(name, {})), path.parent)
         for name in [*BUILT_IN, *agents]
     }
+    checked["server"] = _with_paths(checked.get("server", {}), path.parent)
+    checked["notifications"] = [
+        _with_paths({"cwd": "."} | one, path.parent) for one in checked.get("notifications", [])
+    ]
     checked["secrets"] = list(filter(None, checker.secrets | _plain_secrets(checked)))
+    checked |= {"source": os.path.realpath(path), "unset": checker.unset}
     settings = msgspec.convert(checked, Settings)
     _check_agents(settings, checker)
     _check_names(settings, checker)
+    _check_service(settings, checker)
     checker.raise_if_any()
     return settings
 
@@ -63,7 +74,13 @@ def _reshape(written: dict[str, Any], checker: Checker) -> None:
     """Bring the forms that are easier to write into the one that is checked."""
     if isinstance(llm := written.get("llm"), dict):
         tables = [name for name, value in llm.items() if isinstance(value, dict)]
+        if "providers" in llm.keys() - tables:
+            checker.error(("llm",), 'unknown key "providers". Write each as [llm.NAME].')
         llm["providers"] = {name: llm.pop(name) for name in tables}
+    notifications = written.get("notifications")
+    for one in notifications if isinstance(notifications, list) else ():
+        if isinstance(one, dict) and isinstance(one.get("command"), str):
+            one["command"] = ["bash", "-c", one["command"]]
     agents = written.get("agents")
     for name, agent in agents.items() if isinstance(agents, dict) else ():
         if isinstance(agent, dict) and isinstance(agent.get("command"), str):
@@ -83,25 +100,36 @@ def _over(base: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
     return base | own | tables
 
 
-def _with_paths(agent: dict[str, Any], folder: Path) -> dict[str, Any]:
-    keys = [key for key in ("cwd", *_OWN_KEYS) if key in agent]
-    return agent | {k: os.path.normpath(folder / os.path.expanduser(agent[k])) for k in keys}
+def _with_paths(table: dict[str, Any], folder: Path) -> dict[str, Any]:
+    if "cwd" not in table and (command := table.get("command")):
+        # A program or its script, if that is beside the settings file.
+        beside = (
+            str(folder / w) if "." in w and os.path.isfile(folder / w) else w for w in command[:2]
+        )
+        table = table | {"command": (*beside, *command[2:])}
+    keys = [key for key in ("cwd", "tls_cert", "tls_key", *_OWN_KEYS) if key in table]
+    return table | {k: os.path.normpath(folder / os.path.expanduser(table[k])) for k in keys}
 
 
 def _plain_secrets(checked: dict[str, Any]) -> set[str]:
     """Secrets that were written into the file itself."""
     providers = checked.get("llm", {}).get("providers", {}).values()
     variables = (pair for one in checked["agents"].values() for pair in one.get("env", {}).items())
-    return {provider.get("api_key", "") for provider in providers} | {
-        value for name, value in variables if _SOUNDS_SECRET.search(name)
+    return {
+        *(provider.get("api_key", "") for provider in providers),
+        *(found for one in providers for found in _PASSWORD.findall(one.get("base_url", ""))),
+        *(value for name, value in variables if _SOUNDS_SECRET.search(name)),
+        *(one.get(key, "") for one in checked["notifications"] for key in ("secret", "url")),
     }
 
 
 def _check_agents(settings: Settings, checker: Checker) -> None:
     for name, agent in settings.agents.items():
-        if not agent.command:
+        if not agent.command or not agent.command[0]:
             remedy = suggest(name, BUILT_IN, 'Add one, such as command = ["./my_agent"].')
             checker.error(("agents", name), f"it has no command.{remedy}")
+        if name in ("", RUNNER):
+            checker.error(("agents", name), "an agent cannot have this name. Rename it.")
         if name in settings.circuits:
             checker.error(("circuits", name), "an agent has this name too. Rename one.")
         for key, owner in _OWN_KEYS.items():
@@ -137,6 +165,18 @@ def _check_names(settings: Settings, checker: Checker) -> None:
             checker.error((*place, "regex"), f"not a regular expression: {error}. Correct it.")
 
 
+def _check_service(settings: Settings, checker: Checker) -> None:
+    for number, one in enumerate(settings.notifications):
+        if bool(one.url) == bool(one.command):
+            checker.error(("notifications", number), 'give either "url" or "command".')
+        elif one.url and not one.secret:
+            checker.error(("notifications", number), 'a webhook is signed. Add "secret".')
+    try:
+        parse_duration(settings.retention.older_than or "0s")
+    except ValueError:
+        checker.error(("retention", "older_than"), 'not a duration. Write it like "30d".')
+
+
 class LiveSettings:
     """The settings as they are now, or as they last were valid."""
 
@@ -144,21 +184,22 @@ class LiveSettings:
         self._home = home
         self._stamp = self._read_stamp()
         try:
-            self._settings = load_settings(home)
+            self.last = load_settings(home)
         except InvalidInput:
             if fallback is None:
                 raise
-            self._settings = fallback
+            self.last = fallback
 
     def current(self) -> Settings:
-        if (stamp := self._read_stamp()) != self._stamp:
+        # Without a stamp the file is missing, as it is for a moment while an editor saves it.
+        if (stamp := self._read_stamp()) and stamp != self._stamp:
             self._stamp = stamp
             try:
-                self._settings = load_settings(self._home)
+                self.last = load_settings(self._home)
                 log.info("Read the new settings in %s", self._home.settings_file)
             except InvalidInput as error:
                 log.warning("Keeping the old settings, because the new are invalid:\n%s", error)
-        return self._settings
+        return self.last
 
     def _read_stamp(self) -> tuple[int, ...]:
         try:

@@ -1,17 +1,21 @@
 """The settings, their defaults, and what follows from them."""
 
 import sys
+from enum import StrEnum
 from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct, field
 
 from protocol.agents import ErrorClass
+from protocol.errors import quoted, suggest
 
 _LARGEST = 2**31 - 1
 Positive = Annotated[int, Meta(ge=1, le=_LARGEST)]
 Milliseconds = Annotated[int, Meta(ge=0, le=_LARGEST)]
 Amount = Annotated[float, Meta(gt=0, le=_LARGEST)]
-Text = Annotated[str, Meta(min_length=1)]
+Text = Annotated[str, Meta(pattern=r"\S")]
+Url = Annotated[str, Meta(pattern="^https?://[^ ]+$")]
+Command = Annotated[tuple[str, ...], Meta(min_length=1)]
 
 RUNNER = "runner:local"  # The circuit that counts this machine's own faults.
 # -E and -P keep a config.py or an agents/ in the user's folder from shadowing ours.
@@ -55,7 +59,7 @@ class Gate(CircuitBreaker, frozen=True):
 
 
 class Agent(Section, frozen=True):
-    command: Annotated[tuple[str, ...], Meta(min_length=1)] = ()
+    command: Command = ()
     cwd: Text | None = None
     env: dict[str, str] = {}
     timeout_secs: Amount = 30
@@ -69,7 +73,7 @@ class Agent(Section, frozen=True):
 
 class Provider(Section, frozen=True):
     api_key: str | None = None
-    base_url: Annotated[str, Meta(pattern="^https?://[^ ]+$")] | None = None
+    base_url: Url | None = None
     model_name: Text | None = None
     api: Literal["openai", "anthropic"] | None = None
     max_tokens: Positive | None = None
@@ -99,6 +103,47 @@ class Supervisor(Section, frozen=True):
     lease_secs: Annotated[float, Meta(ge=1, le=86_400)] = 15
 
 
+class Server(Section, frozen=True):
+    host: Text = "127.0.0.1"
+    port: Annotated[int, Meta(ge=0, le=65_535)] = 8181
+    allowed_hosts: tuple[Text, ...] = ()
+    allowed_origins: tuple[Text, ...] = ()
+    tls_cert: Text | None = None
+    tls_key: Text | None = None
+    send_timeout_secs: Amount = 10
+
+
+class Logging(Section, frozen=True):
+    format: Literal["text", "json"] = "text"
+    level: Literal["debug", "info", "warning", "error"] = "info"
+    max_bytes: Positive = 10 << 20
+    backups: Annotated[int, Meta(ge=1, le=1_000)] = 5
+
+
+class Retention(Section, frozen=True):
+    older_than: Text | None = None
+    delete_logs: bool = False
+
+
+class Occasion(StrEnum):
+    WORKFLOW_ENDED = "workflow_ended"
+    TASK_DEAD_LETTERED = "task_dead_lettered"
+    JOB_PENDING_FAILED = "job_pending_failed"
+    CIRCUIT_OPENED = "circuit_opened"
+    CIRCUIT_CLOSED = "circuit_closed"
+
+
+class Notification(Section, frozen=True):
+    url: Url | None = None
+    secret: Text | None = None
+    command: Command = ()
+    cwd: Text | None = None
+    events: tuple[Occasion, ...] = tuple(Occasion)
+    timeout_secs: Amount = 10
+    max_attempts: Positive = 300
+    initial_backoff_ms: Positive = 1_000
+
+
 class Settings(Section, frozen=True):
     agents: dict[str, Agent] = field(
         default_factory=lambda: {name: Agent(command) for name, command in BUILT_IN.items()}
@@ -107,9 +152,22 @@ class Settings(Section, frozen=True):
     llm: Llm = Llm()
     planner: Planner = Planner()
     supervisor: Supervisor = Supervisor()
-    # These two are not written as such: they are worked out from the rest.
+    server: Server = Server()
+    logging: Logging = Logging()
+    retention: Retention = Retention()
+    notifications: tuple[Notification, ...] = ()
+    # The rest is not written, but worked out.
+    source: str | None = None
     default_agent: Agent = Agent()
     secrets: frozenset[str] = frozenset()
+    unset: dict[str, str] = {}  # For an agent that lacks an environment variable, the message.
+
+    def fault_of(self, agent: str) -> str | None:
+        """Why the agent cannot be called."""
+        if agent not in self.agents:
+            remedy = suggest(agent, self.agents, "See `orch agents`, or add it to them.")
+            return f"the settings have no agent {quoted(agent)}.{remedy}"
+        return self.unset.get(agent) or self.unset.get("default")
 
     def gate(self, name: str) -> Gate:
         if agent := self.agents.get(name):
@@ -127,5 +185,6 @@ class Settings(Section, frozen=True):
         return text
 
 
+DERIVED = ("source", "default_agent", "secrets", "unset")
 MASK = "********"
 _SHORTEST_SECRET = 6  # To mask "1" wherever it stands would hide the text, and show the secret.

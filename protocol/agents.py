@@ -54,6 +54,11 @@ class AgentError(Struct, frozen=True):
     retry_after_ms: float | None = None
 
 
+def unavailable(agent: str) -> AgentError:
+    message = f"Agent '{agent}' is temporarily unavailable due to recent failures."
+    return AgentError(ErrorClass.AGENT_UNAVAILABLE, message)
+
+
 class Health(StrEnum):
     HEALTHY = "healthy"
     DEGRADED = "degraded"

@@ -95,6 +95,7 @@ class Report(Message, frozen=True):
     spare: list[int]
     ended: list[Outcome]
     wants_work: bool
+    serial: int = 0
 
 
 class Orders(Message, frozen=True):
@@ -104,10 +105,15 @@ class Orders(Message, frozen=True):
     open_lanes: set[int]  # The spares of any other lane are to be handed back.
     stop: list[Stop]
     report_within: float
+    serial: int  # The report's.
 
 
 class Nudge(Message, frozen=True):
     """Something has changed that no report would tell: a door has committed, say."""
+
+
+class Leave(Message, frozen=True):
+    """Take nothing new, finish what is in hand, and return. Commands that run are left to run."""
 
 
 class HostFault(Message, frozen=True):

@@ -1,6 +1,7 @@
 """The states of jobs, workflows and attempts. The values are stored, so they never change."""
 
 from enum import IntEnum, StrEnum
+from typing import TYPE_CHECKING, Literal
 
 
 class JobStatus(IntEnum):
@@ -16,6 +17,10 @@ class JobStatus(IntEnum):
     DISABLED = 9
     PENDING_FAILED = 10
 
+    @classmethod
+    def named(cls, label: str) -> "JobStatus":
+        return cls[label.upper()]
+
     @property
     def label(self) -> str:
         return self.name.lower()
@@ -28,6 +33,12 @@ class JobStatus(IntEnum):
     def is_active(self) -> bool:
         """Whether the job moves on without help from a person or another job."""
         return JobStatus.READY <= self <= JobStatus.RUNNING
+
+
+if TYPE_CHECKING:
+    StatusLabel = str
+else:
+    StatusLabel = Literal[tuple(status.label for status in JobStatus)]
 
 
 class WorkflowState(StrEnum):

@@ -51,6 +51,7 @@ class JobView(View, frozen=True):
     circuit: str | None
     command: str
     priority: int
+    failure_handler_id: int | None
     not_before: datetime | None
     started_at: datetime | None
     ended_at: datetime | None
@@ -62,7 +63,7 @@ class JobView(View, frozen=True):
 
     @property
     def job_status(self) -> JobStatus:
-        return JobStatus[self.status.upper()]
+        return JobStatus.named(self.status)
 
 
 class AttemptView(View, frozen=True):
@@ -175,3 +176,52 @@ class Answer(View, frozen=True):
     plan_id: str | None
     output: Any
     error: Problem | None
+
+
+class JobPage(View, frozen=True):
+    items: list[JobView]
+    next_cursor: str | None
+
+
+class HandlerView(View, frozen=True):
+    id: int
+    workflow_id: int
+    name: str
+    rules: str  # As in Torc, JSON inside a string.
+
+
+class SupervisorView(View, frozen=True):
+    running: bool  # A long-running one. `lease_pid` may be an `orch run` that stands in.
+    pid: int | None
+    started_at: datetime | None
+    slots: int | None
+    standby_pids: list[int]
+    epoch: int
+    lease_pid: int | None
+    running_jobs: int
+    stopped_on_request: bool
+
+
+class Pruned(View, frozen=True):
+    workflows: list[int]
+    dry_run: bool
+
+
+class Backup(View, frozen=True):
+    path: str
+    size: int
+
+
+class Check(View, frozen=True):
+    name: str
+    status: str  # ok, warning or error
+    message: str
+
+
+class Diagnosis(View, frozen=True):
+    ok: bool
+    checks: list[Check]
+
+
+class Failure(View, frozen=True):
+    error: Problem

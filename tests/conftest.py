@@ -3,6 +3,7 @@ from hypothesis import HealthCheck, settings
 
 from tests.support.orch import Orch
 from tests.support.rounds import open_rounds
+from tests.support.service import Server
 
 settings.register_profile(
     "seeded",
@@ -18,6 +19,12 @@ settings.load_profile("seeded")
 def rounds():
     with open_rounds() as rounds:
         yield rounds
+
+
+@pytest.fixture
+def server(orch):
+    with Server(orch) as server:
+        yield server
 
 
 @pytest.fixture

@@ -155,7 +155,8 @@ def _read(outcome: Outcome) -> Result | AgentError:
     if reply is None or reply.text is None:
         return AgentError(ErrorClass.IO, outcome.error or "the agent could not be started")
     if outcome.error or outcome.exit_code:
-        what = outcome.error or f"the agent exited with code {outcome.exit_code}"
+        said = f", and wrote: {reply.text.strip()}" if reply.text.strip() else ""
+        what = outcome.error or f"the agent exited with code {outcome.exit_code}{said}"
         return AgentError(ErrorClass.BACKEND_FAILURE, what)
     try:
         value = parse_json(reply.text.encode(), "the agent's reply", "Logs belong on stderr.")

@@ -70,9 +70,9 @@ def after_attempt(
 
     rule = matching_rule(attempt.policy.rules, outcome.exit_code)
     if rule is None:
-        if outcome.cause in _ENDED_FROM_OUTSIDE:
-            return Verdict(JobStatus.TERMINATED, what), None
         is_parked = attempt.policy.use_pending_failed
+        if outcome.cause in _ENDED_FROM_OUTSIDE and not (attempt.agent and is_parked):
+            return Verdict(JobStatus.TERMINATED, what), None
         return Verdict(JobStatus.PENDING_FAILED if is_parked else JobStatus.FAILED, what), None
     longest = rule.max_backoff_ms
     if longest is None:

@@ -8,13 +8,13 @@ from config.settings import Settings
 from orchestrator.actors.gates import Gates
 from orchestrator.actors.machine import Machine
 from orchestrator.actors.packing import Choice, Packer
-from orchestrator.store import claiming, health, lease, plans
+from orchestrator.store import claiming, health, plans
 from orchestrator.store.advancing import advance
 from orchestrator.store.attempts import Closed, OpenAttempt
 from orchestrator.store.claiming import Candidate, Queue
 from orchestrator.store.rows import Transaction
 from orchestrator.worker.link import BRIEF
-from protocol.errors import quoted, suggest
+from protocol.agents import AgentError, ErrorClass, unavailable
 
 _ROUNDS_AHEAD = 3  # Spares are stocked for this many rounds like the last.
 _MOST_SPARES = 64  # For each running job.
@@ -40,13 +40,20 @@ class Dispatch:
         self._spares = [one for one in held if one.ticket not in running]
         self._stopping = {one.queue_id for one in held if one.stop}
 
-    def choose(self, closed: list[Closed]) -> tuple[list[Choice], set[int]]:
-        """Return the choices, and the lanes whose spares may still start."""
-        served = list(self._served())
-        fewest = self._fewest_attempts(served)
-        ready = {queue: self._candidates(queue, fewest) for queue in served}
+    def choose(self, closed: list[Closed], only: set[int] | None) -> tuple[list[Choice], set[int]]:
+        """Return the choices, and the lanes whose spares may still start.
+
+        `only` names the workflows to serve, if not all.
+        """
+        served = [
+            queue
+            for queue in self._queues.values()
+            if queue.may_start and (only is None or queue.workflow_id in only)
+        ]
         running = ((self._queues[one.queue_id], one.gpus) for one in self._running)
         packer = Packer(self._machine, self.gates, running)
+        fewest = self._fewest_attempts(served, packer)
+        ready = {queue: self._candidates(queue, fewest) for queue in served}
         choices = packer.choose(ready)
         health.save_paces(self._db, self.gates.new_paces)
         self._turn_away(ready.keys() - {choice.queue for choice in choices})
@@ -72,32 +79,28 @@ class Dispatch:
                 choices += islice(spares, most - stock[queue.id])
         return choices, {queue.id for queue in lanes}
 
-    def _served(self) -> Iterator[Queue]:
-        attended = lease.attended(self._db)
-        for queue in self._queues.values():
-            if not queue.may_start or queue.workflow_id not in attended:
-                continue
-            if reason := unknown_agent(queue, self._settings):
-                claiming.refuse(self._db, queue.id, reason)
-                advance(self._db, self._now)
-            else:
-                yield queue
-
     def _turn_away(self, waiting: Iterable[Queue]) -> None:
+        """A job waits for its agent, but a direct request has a caller who would rather know."""
         for queue in waiting:
-            if queue.is_direct and queue.agent and self.gates.is_shut(queue.agent):
-                plans.turn_away(self._db, queue.workflow_id, queue.agent)
+            if queue.is_direct and queue.agent and (error := self._refusal(queue.agent)):
+                plans.turn_away(self._db, queue.workflow_id, error)
                 advance(self._db, self._now)
 
-    def _fewest_attempts(self, queues: list[Queue]) -> dict[str, int]:
-        """For each service that is failing, the lowest attempt among the jobs that wait for it."""
+    def _refusal(self, agent: str) -> AgentError | None:
+        if fault := self._settings.fault_of(agent):
+            return AgentError(ErrorClass.IO, f"the supervisor cannot call it: {fault}")
+        return unavailable(agent) if self.gates.is_shut(agent) else None
+
+    def _fewest_attempts(self, queues: list[Queue], packer: Packer) -> dict[str, int]:
+        """For each service that is failing, the lowest attempt of the jobs that could call it."""
         fewest: dict[str, int] = {}
         for queue in queues:
-            if troubled := self.gates.troubled(queue):
-                for head in islice(claiming.candidates(self._db, queue.id, least_tried=True), 1):
-                    fewest |= {
-                        s: min(head.attempt_id, fewest.get(s, head.attempt_id)) for s in troubled
-                    }
+            if not (troubled := self.gates.troubled(queue)) or self.gates.obstacle(queue):
+                continue
+            head = next(claiming.candidates(self._db, queue.id, least_tried=True), None)
+            if head and packer.has_room(queue, head):
+                for name in troubled:
+                    fewest[name] = min(head.attempt_id, fewest.get(name, head.attempt_id))
         return fewest
 
     def _candidates(self, queue: Queue, fewest: dict[str, int]) -> Iterator[Candidate]:
@@ -120,10 +123,3 @@ class Dispatch:
         ):
             equals = takewhile(lambda job: job.priority == head.priority, chain([head], rest))
             yield from (Choice(queue, job.job_id, is_spare=True) for job in equals)
-
-
-def unknown_agent(queue: Queue, settings: Settings) -> str | None:
-    if queue.agent is None or queue.agent in settings.agents:
-        return None
-    remedy = suggest(queue.agent, settings.agents, f"Add [agents.{queue.agent}] to them.")
-    return f"the settings have no agent {quoted(queue.agent)}.{remedy}"

@@ -14,17 +14,14 @@ from orchestrator.actors.adoption import read_history, spools_in
 from orchestrator.actors.workers import Answers, Gone, LinkedWorker, Worker
 from orchestrator.worker.link import BRIEF
 from orchestrator.worker.spool import Spool, replace_permits
-from protocol.messages import HostFault, Launch, Message, Nudge, Orders, Outcome, Report, Stop
+from protocol.messages import HostFault, Launch, Leave, Nudge, Orders, Outcome, Report, Stop
 
 log = logging.getLogger(__name__)
 
 _GATHER = 0.03  # How long news may wait for company while every slot is busy.
 _WORKER_IDLE = 5.0
+_LATE_HEARTBEAT = 10.0
 _REST_AFTER_FAULT = 1.0
-
-
-class Leave(Message, frozen=True):
-    """Start nothing more, report what is known, and return. Commands that run are left to run."""
 
 
 Letter = Orders | Nudge | Leave | Answers | Gone
@@ -43,6 +40,14 @@ class Executor:
         self._epoch = epoch
         self._planner = planner
         self._tracker = tracker
+        self._serial = 0
+        self._is_leaving = False
+
+    def _forget(self) -> None:
+        """After a crash, the spools tell all that is needed, as they do a new supervisor."""
+        with suppress(trio.WouldBlock):
+            while True:
+                self._is_leaving |= isinstance(self._letters.receive_nowait(), Leave)
         self._busy: set[Worker] = set()
         self._idle: deque[tuple[float, LinkedWorker]] = deque()
         self._ended: list[Outcome] = []
@@ -52,10 +57,11 @@ class Executor:
         self._report_at = 0.0
         self._rest_until = 0.0
         self._fault: str | None = None
-        self._is_leaving = False
+        self._checkup_at = 0.0
         self._has_left = False
 
     async def run(self) -> None:
+        self._forget()
         async with trio.open_nursery() as self._nursery:
             self._adopt()
             while not self._has_left:
@@ -66,7 +72,7 @@ class Executor:
             self._nursery.cancel_scope.cancel()
 
     def _adopt(self) -> None:
-        replace_permits(str(self._home.spool), self._epoch)
+        self._permit = replace_permits(str(self._home.spool), self._epoch)
         for spool in spools_in(self._home.spool):
             history = read_history(spool)
             self._ended += history.ended
@@ -86,7 +92,7 @@ class Executor:
                 if worker.tickets:
                     self._settle(worker, {t: outcomes.get(t) for t in worker.tickets}, fault)
                 self._spent.append(worker.spool)
-            case Orders():
+            case Orders() if self._reported and letter.serial == self._serial:
                 self._obey(letter)
             case Nudge():
                 self._think_again()
@@ -98,7 +104,12 @@ class Executor:
         now = trio.current_time()
         while self._idle and (self._is_leaving or now - self._idle[0][0] > _WORKER_IDLE):
             self._retire(self._idle.popleft()[1])
+        if now >= self._checkup_at:
+            self._checkup_at = now + _LATE_HEARTBEAT / 2
+            self._wake_the_silent()
+        self._serial += 1
         report = Report(
+            serial=self._serial,
             running={worker.tickets[0]: worker.busy_since for worker in self._busy},
             spare=[ticket for worker in self._busy for ticket in worker.tickets[1:]],
             ended=self._ended,
@@ -108,6 +119,12 @@ class Executor:
         self._is_stale = False
         self._report_at = math.inf
         self._planner.send_nowait(report)
+
+    def _wake_the_silent(self) -> None:
+        """A worker that lives keeps its job, however late. If it is suspended, it is resumed."""
+        for worker in self._busy:
+            if time.time() - max(worker.busy_since, worker.spool.last_beat()) > _LATE_HEARTBEAT:
+                worker.wake()
 
     def _obey(self, orders: Orders) -> None:
         assert self._reported
@@ -145,7 +162,7 @@ class Executor:
             self._busy.add(worker)
 
     def _new_worker(self) -> LinkedWorker:
-        return LinkedWorker(self._home, self._epoch, self._nursery, self.inbox.send)
+        return LinkedWorker(self._home, self._permit, self._nursery, self.inbox.send)
 
     def _share_out(self, lane: int, spares: list[Launch]) -> None:
         lately = time.time() - 2 * BRIEF

@@ -39,6 +39,8 @@ class Gates:
 
     def obstacle(self, queue: Queue) -> str | None:
         """Why no job of this queue may start now, in words."""
+        if queue.agent and (fault := self._settings.fault_of(queue.agent)):
+            return fault
         for name in sorted({RUNNER, *services(queue)}):
             gate, circuit = self._settings.gate(name), self._circuit(name)
             if circuit.is_open(self._now):

@@ -1,7 +1,7 @@
 """Claims the chosen jobs, and turns each into what a worker needs."""
 
 from orchestrator.actors.packing import Choice
-from orchestrator.store import claiming, plans
+from orchestrator.store import claiming, daemons, plans
 from orchestrator.store.claiming import Claimed
 from orchestrator.store.rows import Transaction
 from protocol.messages import Call, Launch
@@ -9,7 +9,7 @@ from protocol.status import Hook
 
 
 def claim(
-    db: Transaction, choices: list[Choice], home: str, now: float
+    db: Transaction, choices: list[Choice], home: str, is_packed: bool, now: float
 ) -> tuple[list[Launch], dict[int, Call]]:
     """Return the launches, and by ticket the calls that agents' actors must complete them with."""
     if not choices:
@@ -17,7 +17,8 @@ def claim(
     jobs = claiming.claim(db, [choice.job_id for choice in choices])
     workflows = {choice.queue.workflow_id for choice in choices}
     environments = {one: claiming.environment(db, one) for one in workflows}
-    shares_gpus = {one for one in workflows if claiming.shares_gpus(db, one)}
+    shares_gpus = {one for one in workflows if is_packed and claiming.shares_gpus(db, one)}
+    url = daemons.api_url(db)
     asked = plans.calls(db, [choice.job_id for choice in choices if choice.queue.agent])
     launches, calls, turns = [], {}, {}
     for choice in choices:
@@ -29,6 +30,8 @@ def claim(
         launch = _launch(job, ticket, choice, environments[job.workflow_id], home)
         if job.workflow_id in shares_gpus and job.hook != Hook.ACTION:
             launch.variables["CUDA_VISIBLE_DEVICES"] = choice.gpus
+        if url:
+            launch.variables.update(ORCH_API_URL=url, TORC_API_URL=url)
         launches.append(launch)
     claiming.note_turns(db, turns)
     return launches, calls

@@ -29,6 +29,7 @@ class Machine(Struct, frozen=True):
     cpus: int
     memory: int
     gpus: tuple[str, ...] = ()
+    slots: int | None = None  # If set, this many jobs run at once, whatever they ask for.
 
     def shortfall(self, demand: Demand) -> str | None:
         """Why a job could not run here even alone."""

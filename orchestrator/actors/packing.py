@@ -63,33 +63,41 @@ class Packer:
         """Whether another queue waits for the room that this one's jobs will free."""
         return any(other != queue and _pool(other) == _pool(queue) for other in self.heads)
 
-    def _try(self, queue: Queue, head: Candidate) -> Choice | None:
-        if self._gates.obstacle(queue):
-            return None
-        demand, equals = self._demand(queue), self._reserved_by[queue.workflow_id, head.priority]
-        gpus = [gpu for gpu in queue.gpus.split(",") if gpu and gpu not in self._used_gpus]
+    def has_room(self, queue: Queue, head: Candidate) -> bool:
+        if queue.max_parallel is not None:
+            return queue.is_for_actions or self._by_workflow[queue.workflow_id] < queue.max_parallel
         free = {
             "cpus": self._machine.cpus - self._used["cpus"],
             "memory": self._machine.memory - self._used["memory"],
-            "gpus": len(gpus),
+            "gpus": len(self._free_gpus(queue)),
+            "slots": (self._machine.slots or 0) - self._used["slots"],
         }
-        if queue.max_parallel is None:
-            fits = all(n <= free[k] - self._reserved[k] + equals[k] for k, n in demand.items() if n)
-        else:
-            fits = queue.is_for_actions or self._by_workflow[queue.workflow_id] < queue.max_parallel
-        if not fits:
+        equals = self._reserved_by[queue.workflow_id, head.priority]
+        demand = self._demand(queue).items()
+        return all(n <= free[kind] - self._reserved[kind] + equals[kind] for kind, n in demand if n)
+
+    def _try(self, queue: Queue, head: Candidate) -> Choice | None:
+        if self._gates.obstacle(queue):
+            return None
+        demand = self._demand(queue)
+        if not self.has_room(queue, head):
             self.heads[queue] = head
             self._reserved.update(demand)
-            equals.update(demand)
+            self._reserved_by[queue.workflow_id, head.priority].update(demand)
             return None
-        choice = Choice(queue, head.job_id, ",".join(gpus[: demand.get("gpus", 0)]))
-        self._occupy(queue, choice.gpus)
+        gpus = ",".join(self._free_gpus(queue)[: demand.get("gpus", 0)])
+        self._occupy(queue, gpus)
         self._gates.admit(queue)
-        return choice
+        return Choice(queue, head.job_id, gpus)
+
+    def _free_gpus(self, queue: Queue) -> list[str]:
+        return [gpu for gpu in queue.gpus.split(",") if gpu and gpu not in self._used_gpus]
 
     def _demand(self, queue: Queue) -> dict[str, int]:
         if queue.max_parallel is not None:  # It has slots of its own.
             return {}
+        if self._machine.slots:
+            return {"slots": 1}
         # Whoever started it saw room enough. If this supervisor sees less, the job runs alone.
         return {
             "cpus": min(queue.num_cpus, self._machine.cpus),

@@ -6,6 +6,7 @@ That is one sync to disk however many jobs it covers.
 
 import logging
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 from enum import Enum, auto
 
@@ -19,19 +20,22 @@ from orchestrator.actors.dispatching import Dispatch
 from orchestrator.actors.health import Changed, HealthTracker
 from orchestrator.actors.launching import claim
 from orchestrator.actors.machine import Machine
+from orchestrator.actors.notifier import open_bookmark, store_notifications
 from orchestrator.actors.packing import Choice
 from orchestrator.actors.recording import record
 from orchestrator.store import claiming, lease
 from orchestrator.store.advancing import advance
+from orchestrator.store.attempts import Closed
 from orchestrator.store.database import Store
 from orchestrator.store.rows import Transaction
 from protocol.errors import StoreUnavailable
-from protocol.messages import Call, Orders, Report, Stop
+from protocol.messages import Call, Nudge, Orders, Report, Stop
 from resilience.breaker import Circuit
 
 log = logging.getLogger(__name__)
 
 _TICK = 1.0
+_LOGGED = ("workflow_id", "job_id", "attempt_id", "agent", "correlation_id")
 
 
 class Duty(Enum):
@@ -39,6 +43,7 @@ class Duty(Enum):
 
     NOBODY = auto()
     ATTENDED = auto()
+    ALL = auto()
 
 
 @dataclass(frozen=True)
@@ -55,31 +60,55 @@ class Term:
 class Round:
     orders: Orders
     calls: dict[int, Call]
+    closed: list[Closed]
     circuits: dict[str, Circuit]
+    has_notifications: bool
 
 
 class Planner:
     def __init__(
-        self, store: Store, term: Term, settings: LiveSettings, tracker: HealthTracker
+        self,
+        store: Store,
+        term: Term,
+        settings: LiveSettings,
+        tracker: HealthTracker,
+        notifier: trio.MemorySendChannel[Nudge],
     ) -> None:
         self._store = store
         self._term = term
         self._settings = settings
         self._tracker = tracker
+        self._notifier = notifier
+        self._in_hand: Report | None = None  # If the planner crashes, it starts again with this.
 
     async def run(
         self, reports: trio.MemoryReceiveChannel[Report], executor: trio.MemorySendChannel[Orders]
     ) -> None:
         async with trio.open_nursery() as nursery:
             agents = Agents(nursery)
-            async for report in reports:
+            while True:
+                report = self._in_hand = self._in_hand or await reports.receive()
                 settings = self._settings.current()
                 ended = await agents.interpret(settings, report.ended)
                 done = await self._commit(structs.replace(report, ended=ended), settings)
                 launches = await agents.prepare(settings, done.orders.launches, done.calls)
                 await executor.send(structs.replace(done.orders, launches=launches))
-                if done.circuits:
-                    await self._tracker.inbox.send(Changed(done.circuits))
+                self._in_hand = None
+                self._announce(done)
+
+    def _announce(self, done: Round) -> None:
+        with suppress(trio.WouldBlock):
+            if done.circuits:
+                self._tracker.inbox.send_nowait(Changed(done.circuits))
+        with suppress(trio.WouldBlock):
+            if done.has_notifications:
+                self._notifier.send_nowait(Nudge())
+        for one in done.closed:
+            level = logging.INFO if one.outcome.cause or one.attempt.agent else logging.DEBUG
+            if log.isEnabledFor(level):
+                fields = {key: getattr(one.attempt, key) for key in _LOGGED}
+                verdict = {"status": one.verdict.status.label, "note": one.verdict.note}
+                log.log(level, "An attempt ended", extra=fields | verdict)
 
     async def _commit(self, report: Report, settings: Settings) -> Round:
         complaint = None
@@ -96,18 +125,20 @@ class Planner:
 
     def play(self, db: Transaction, report: Report, settings: Settings, now: float) -> Round:
         term, lease_secs = self._term, settings.supervisor.lease_secs
-        lease.renew(db, term.epoch, now, lease_secs)
+        is_draining = lease.renew(db, term.epoch, now, lease_secs).is_draining()
+        open_bookmark(db, settings)
         held, closed = record(db, report, settings, now)
         circuits = self._tracker.count(db, closed, settings, now)
         advance(db, now)
         due = [now + min(_TICK, lease_secs / 4), claiming.end_backoffs(db, now)]
         choices: list[Choice] = []
         open_lanes: set[int] = set()
-        if report.wants_work and term.duty is not Duty.NOBODY:
+        if report.wants_work and term.duty is not Duty.NOBODY and not is_draining:
             dispatch = Dispatch(db, term.machine, settings, held, report.running.keys(), now)
-            choices, open_lanes = dispatch.choose(closed)
+            only = None if term.duty is Duty.ALL else lease.attended(db)
+            choices, open_lanes = dispatch.choose(closed, only)
             due.append(dispatch.gates.next_pace())
-        launches, calls = claim(db, choices, term.home, now)
+        launches, calls = claim(db, choices, term.home, not term.machine.slots, now)
         stop = [Stop(one.ticket, one.stop, one.stop_at_once) for one in held if one.stop]
-        orders = Orders(launches, open_lanes, stop, min(filter(None, due)) - now)
-        return Round(orders, calls, circuits)
+        orders = Orders(launches, open_lanes, stop, min(filter(None, due)) - now, report.serial)
+        return Round(orders, calls, closed, circuits, store_notifications(db, settings))

@@ -68,7 +68,7 @@ def _close(
     if outcome.agent_error:
         plans.save_error(db, attempt.job_id, outcome.agent_error)
     attempts.close(db, attempt, outcome, verdict)
-    if rule and rule.recovery_script:
+    if rule and rule.recovery_script and not attempt.is_replaced:
         script = _add_recovery(db, attempt, outcome, rule)
         attempts.hold(db, attempt.job_id, until_job_id=script)
     return Closed(attempt, outcome, verdict)

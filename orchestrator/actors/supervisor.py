@@ -1,26 +1,35 @@
 """Takes the lease when it is free, and runs the actors for as long as it is held."""
 
+import logging
 import os
+import signal
 import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
+from functools import partial
 
 import trio
+from msgspec import structs
 
 from config.loading import LiveSettings
 from orchestrator.actors.adoption import enclosing_ticket
-from orchestrator.actors.executor import Executor, Leave, Letter
+from orchestrator.actors.executor import Executor, Letter
 from orchestrator.actors.health import HealthTracker
 from orchestrator.actors.machine import this_machine
+from orchestrator.actors.notifier import Notifier
 from orchestrator.actors.planner import Duty, Planner, Term
+from orchestrator.actors.restarting import keep_running
 from orchestrator.actors.workers import allow_many_workers
 from orchestrator.store import lease
 from orchestrator.store.database import Store
-from orchestrator.store.doorbell import open_doorbell
+from orchestrator.store.doorbell import open_bell
+from orchestrator.store.lease import Lease
 from orchestrator.store.rows import Transaction
 from orchestrator.worker import processes
 from protocol.errors import StoreUnavailable
-from protocol.messages import Nudge, Report
+from protocol.messages import Leave, Nudge, Report
+
+log = logging.getLogger(__name__)
 
 _STANDBY_POLL = 0.1
 _LEAVING_SECS = 5.0
@@ -29,61 +38,109 @@ _LEAVING_SECS = 5.0
 @asynccontextmanager
 async def open_supervisor(store: Store, settings: LiveSettings, duty: Duty) -> AsyncIterator[None]:
     """Supervise during the block, whenever no other process does."""
+
+    async def stand_in() -> None:
+        # Inside a job, its workers would be that job's descendants, and would be ended with it.
+        while enclosing_ticket(store.home):  # noqa: ASYNC110
+            await trio.sleep(1)
+        while True:
+            await run_supervisor(store, settings, duty)
+
     async with trio.open_nursery() as nursery:
-        nursery.start_soon(run_supervisor, store, settings, duty)
+        nursery.start_soon(stand_in)
         yield
         nursery.cancel_scope.cancel()
 
 
-async def run_supervisor(store: Store, settings: LiveSettings, duty: Duty) -> None:
-    # Inside a job, its workers would be that job's descendants, and would be ended with it.
-    while enclosing_ticket(store.home):  # noqa: ASYNC110
-        await trio.sleep(1)
+async def run_supervisor(
+    store: Store, settings: LiveSettings, duty: Duty, slots: int | None = None
+) -> None:
+    """Wait for the lease, and supervise until canceled. Return only if another takes it over."""
     allow_many_workers()
-    while True:
-        epoch = await _take_lease(store, settings)
-        try:
-            await _run_term(
-                store, settings, Term(str(store.home.path), epoch, this_machine(), duty)
-            )
-        except* lease.LeaseLost:
-            pass
-        finally:
-            with trio.CancelScope(shield=True), suppress(StoreUnavailable):
-                await store.write(lease.release, epoch)
+    epoch = await _take_lease(store, settings, is_service=duty is Duty.ALL)
+    log.info("Took the lease", extra={"epoch": epoch})
+    machine = structs.replace(this_machine(), slots=slots)
+    try:
+        await _run_term(store, settings, Term(str(store.home.path), epoch, machine, duty))
+    except* lease.LeaseLost:
+        log.info("Another supervisor has taken over", extra={"epoch": epoch})
+    finally:
+        with trio.CancelScope(shield=True), suppress(StoreUnavailable):
+            await store.write(lease.release, epoch)
 
 
-async def _take_lease(store: Store, settings: LiveSettings) -> int:
+async def _take_lease(store: Store, settings: LiveSettings, is_service: bool) -> int:
     def take(db: Transaction) -> int | None:
         seconds = settings.current().supervisor.lease_secs
-        return lease.take(db, processes.own_identity(), time.time(), seconds)
+        return lease.take(
+            db,
+            processes.own_identity(),
+            time.time(),
+            seconds,
+            is_service,
+            os.path.realpath(store.home.settings_file),
+        )
 
     while True:
         with suppress(StoreUnavailable):
-            if not (await store.read(lease.current)).is_held(time.time()):
-                epoch = await store.write(take)
-                if epoch is not None:
+            seen = await store.read(lease.current)
+            if seen.is_free_for(is_service, time.time()) and not await _is_jammed(store, seen):
+                if (epoch := await store.write(take)) is not None:
                     return epoch
+            elif seen.holder:
+                await _outwait(seen)
         await trio.sleep(_STANDBY_POLL)
 
 
+async def _outwait(seen: Lease) -> None:
+    """Watching the holder's process costs less than asking the database."""
+    with trio.move_on_after(0.5):
+        while seen.is_held(time.time()):  # noqa: ASYNC110
+            await trio.sleep(_STANDBY_POLL)
+
+
+async def _is_jammed(store: Store, seen: Lease) -> bool:
+    """Whether the holder is inside a transaction. One that hangs there would stop everybody."""
+    holder = seen.holder
+    if not holder or not processes.holds_lock(holder, *store.write_lock):
+        return False
+    before = processes.cpu_ticks(holder)
+    await trio.sleep(0 if seen.is_held(time.time()) else 1)
+    is_hung = processes.cpu_ticks(holder) == before and await store.read(lease.current) == seen
+    if (
+        is_hung
+        and not seen.is_held(time.time())
+        and processes.holds_lock(holder, *store.write_lock)
+    ):
+        log.warning(
+            "Killing supervisor %d, which hangs with the database locked", processes.pid_of(holder)
+        )
+        processes.send_signal(holder, signal.SIGKILL)
+    return True
+
+
 async def _run_term(store: Store, settings: LiveSettings, term: Term) -> None:
-    to_planner, reports = trio.open_memory_channel[Report](1)
+    to_planner, reports = trio.open_memory_channel[Report](4)
     tracker = HealthTracker(store, term.epoch, settings)
+    notifier = Notifier(store, settings)
     executor = Executor(store.home, term.epoch, to_planner, tracker.inbox)
-    planner = Planner(store, term, settings, tracker)
+    planner = Planner(store, term, settings, tracker, notifier.inbox)
     actors = trio.CancelScope(shield=True)  # They are asked to leave, so that they can report.
 
     async def run_actors(term_scope: trio.CancelScope) -> None:
-        try:
-            with actors:
-                async with trio.open_nursery() as nursery:
-                    nursery.start_soon(planner.run, reports, executor.inbox)
-                    nursery.start_soon(tracker.run, executor.inbox)
-                    await executor.run()
-                    nursery.cancel_scope.cancel()
-        finally:
-            term_scope.cancel()
+        with actors:
+            async with trio.open_nursery() as last, trio.open_nursery() as first:
+                last.start_soon(keep_running, "notifier", notifier.run)
+                first.start_soon(
+                    keep_running, "planner", partial(planner.run, reports, executor.inbox)
+                )
+                first.start_soon(
+                    keep_running, "health tracker", partial(tracker.run, executor.inbox)
+                )
+                await keep_running("executor", executor.run)
+                await notifier.inbox.send(Leave())
+                first.cancel_scope.cancel()
+        term_scope.cancel()
 
     async with trio.open_nursery() as nursery:
         nursery.start_soon(run_actors, nursery.cancel_scope)
@@ -96,9 +153,7 @@ async def _run_term(store: Store, settings: LiveSettings, term: Term) -> None:
 
 
 async def _answer_doorbell(store: Store, executor: trio.MemorySendChannel[Letter]) -> None:
-    with open_doorbell(store.home) as doorbell:
+    with open_bell(store.home.doorbell) as bell:
         while True:
-            await trio.lowlevel.wait_readable(doorbell)
-            with suppress(BlockingIOError):
-                os.read(doorbell, 65536)
+            await bell.wait()
             await executor.send(Nudge())

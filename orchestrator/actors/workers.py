@@ -18,7 +18,7 @@ import orchestrator
 from config.home import Home
 from orchestrator.actors.adoption import Line, await_outcomes, read_history
 from orchestrator.worker import processes
-from orchestrator.worker.spool import SUFFIX, Spool, permit_path
+from orchestrator.worker.spool import SUFFIX, Spool
 from protocol.messages import Launch, Message, Outcome, Stop
 
 # -I and -S keep out the user's folder, PYTHONPATH and site-packages, and most of the start-up time.
@@ -73,8 +73,11 @@ class Worker:
         if stop != self._stop:
             self.spool.request_stop(stop.ticket, stop.cause, stop.at_once)
             self._stop = stop
-            if started := read_history(self.spool).unfinished:
-                processes.send_signal(started.worker, signal.SIGCONT)
+            self.wake()
+
+    def wake(self) -> None:
+        if started := read_history(self.spool).unfinished:
+            processes.send_signal(started.worker, signal.SIGCONT)
 
     async def follow(self, tell: Tell, fault: str | None = None) -> None:
         outcomes = await await_outcomes(self.spool) if self.tickets else {}
@@ -82,8 +85,8 @@ class Worker:
 
 
 class LinkedWorker(Worker):
-    def __init__(self, home: Home, epoch: int, nursery: trio.Nursery, tell: Tell) -> None:
-        super().__init__(Spool(f"{home.spool}/{epoch}-{secrets.token_hex(4)}{SUFFIX}"))
+    def __init__(self, home: Home, permit: str, nursery: trio.Nursery, tell: Tell) -> None:
+        super().__init__(Spool(f"{home.spool}/{secrets.token_hex(6)}{SUFFIX}"))
         self.is_usable = True
         self._nursery = nursery
         self._environment = ""
@@ -93,7 +96,7 @@ class LinkedWorker(Worker):
         self._is_recalled = False
         self._socket, theirs = socket.socketpair()
         self._socket.setblocking(False)
-        nursery.start_soon(self._run, home, epoch, theirs, tell)
+        nursery.start_soon(self._run, home, permit, theirs, tell)
 
     def give(self, launches: list[Launch]) -> None:
         if not self.tickets:
@@ -140,8 +143,8 @@ class LinkedWorker(Worker):
             while self._send_some():
                 await trio.lowlevel.wait_writable(self._socket)
 
-    async def _run(self, home: Home, epoch: int, theirs: socket.socket, tell: Tell) -> None:
-        arguments = [self.spool.path, permit_path(str(home.spool), epoch), str(_USER_FILE_LIMIT)]
+    async def _run(self, home: Home, permit: str, theirs: socket.socket, tell: Tell) -> None:
+        arguments = [self.spool.path, permit, str(_USER_FILE_LIMIT)]
         fault = f"a worker ended before it could start a job: see {home.worker_log}"
         try:
             with theirs, home.worker_log.open("ab") as log:

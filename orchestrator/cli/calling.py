@@ -86,8 +86,10 @@ async def _see_through(store: Store, settings: LiveSettings, request: Ask) -> tu
         return answer, Exit.DONE
     log = (await viewing.job(store, str(plan.tasks[0].job_id))).stderr
     tail = [settings.current().scrubbed(line) for line in last_lines(log, 5)]
+    is_shut = answer.error.code == "agent_unavailable"
+    step = f"orch agents reset {request.agent}" if is_shut else f"orch plan {plan.id}"
     said = f"{answer.error.code}: {answer.error.message}"
-    terminal.complain(said, *quoted_lines(tail), f"Next:  orch plan {plan.id}")
+    terminal.complain(said, *quoted_lines(tail), f"Next:  {step}")
     return answer, code
 
 

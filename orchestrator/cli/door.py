@@ -3,9 +3,10 @@
 import functools
 import logging
 import os
+import sys
 from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TextIO, TypeVar
 
 import click
 
@@ -32,7 +33,24 @@ workflow_argument = click.argument("workflow_id", metavar="ID", type=_Id())
 workflow_option = click.option(
     "-w", "--workflow", "workflow_id", type=_Id(), help="The workflow in which to look for a name."
 )
+optional_workflow_argument = click.argument(
+    "workflow_id", metavar="[ID]", type=_Id(), required=False
+)
 COUNT = click.IntRange(1, 2**31 - 1)
+slots_option = click.option(
+    "-j",
+    "--jobs",
+    "slots",
+    type=COUNT,
+    metavar="N",
+    help="Run N jobs at once, whatever they ask for. [default: as many as fit]",
+)
+log_format_option = click.option("--log-format", type=click.Choice(["text", "json"]))
+
+
+def log_options(command: Callable[..., T]) -> Callable[..., T]:
+    quiet = click.option("--quiet", is_flag=True, help="Log to the home folder, and not to stderr.")
+    return log_format_option(quiet(command))
 
 
 def own_workflow() -> int | None:
@@ -50,6 +68,11 @@ class Door:
     home: Home
     as_json: bool
 
+    @property
+    def talk(self) -> TextIO:
+        """Where progress goes."""
+        return sys.stderr if self.as_json else sys.stdout
+
     def report(self, value: T, render: Callable[[T], Iterable[str]]) -> None:
         if self.as_json:
             terminal.show_json(value)
@@ -57,20 +80,23 @@ class Door:
             terminal.show(*render(value))
 
     def with_store(self, work: Callable[["Store"], Awaitable[T]]) -> T:
-        # Imported here, because checking a file needs none of this.
-        import trio
-
         from orchestrator.store.database import open_store
 
         async def opened() -> T:
             async with open_store(self.home) as store:
                 return await work(store)
 
-        logging.basicConfig(format="orch: %(message)s")
-        try:
-            return trio.run(opened)
-        except BaseExceptionGroup as group:
-            raise _lone(group) from None
+        return run(opened)
+
+
+def run(work: Callable[[], Awaitable[T]]) -> T:
+    import trio  # Checking a file needs neither this nor the store.
+
+    logging.basicConfig(format="orch: %(message)s")
+    try:
+        return trio.run(work)
+    except BaseExceptionGroup as group:
+        raise _lone(group) from None
 
 
 def _lone(error: BaseException) -> BaseException:

@@ -2,28 +2,46 @@
 
 import sys
 from collections.abc import AsyncIterator
+from typing import Any
 
 import click
 import trio
 
 from orchestrator.cli import terminal
-from orchestrator.cli.door import Door, with_store, workflow_argument
+from orchestrator.cli.door import Door, optional_workflow_argument, run, with_door
 from orchestrator.cli.wording import local_time
 from orchestrator.operations import viewing
 from orchestrator.store.database import Store
+from protocol.errors import InvalidInput
 from protocol.views import Event
 
 _POLL = 0.1
 
 
 @click.command()
-@workflow_argument
-@click.option("--after", type=click.IntRange(0, 2**62), default=0, metavar="EVENT_ID")
+@optional_workflow_argument
+@click.option("--after", type=click.IntRange(0, 10**18 - 1), default=0, metavar="EVENT_ID")
 @click.option("-f", "--follow", is_flag=True, help="Keep printing. With --json, a line an event.")
-@with_store
-async def events(door: Door, store: Store, workflow_id: int, after: int, follow: bool) -> None:
-    """Show each change of status, oldest first."""
-    await viewing.workflow(store, workflow_id)
+@click.option("--url", help="Follow this server's websocket, and reconnect by itself.")
+@with_door
+def events(door: Door, workflow_id: int | None, after: int, follow: bool, url: str | None) -> None:
+    """Show each change of status, oldest first: of one workflow, or of all."""
+    if url is None:
+        return door.with_store(lambda store: _local(door, store, workflow_id, after, follow))
+    if not follow:
+        raise InvalidInput("--url follows a websocket. Add --follow.")
+    from orchestrator.cli.remote_events import follow_remote
+
+    def show(event: Event) -> None:
+        terminal.show(terminal.as_json(event) if door.as_json else _line(event))
+        sys.stdout.flush()
+
+    run(lambda: follow_remote(url, door.home, after, workflow_id, show))
+
+
+async def _local(
+    door: Door, store: Store, workflow_id: int | None, after: int, follow: bool
+) -> None:
     separator = "["
     async for page in _pages(store, workflow_id, after, follow):
         if not door.as_json:
@@ -39,21 +57,30 @@ async def events(door: Door, store: Store, workflow_id: int, after: int, follow:
 
 
 async def _pages(
-    store: Store, workflow_id: int, after: int, follow: bool
+    store: Store, workflow_id: int | None, after: int, follow: bool
 ) -> AsyncIterator[list[Event]]:
     while True:
-        is_last = not follow or (await viewing.workflow(store, workflow_id)).ended_at
+        has_ended = (
+            workflow_id is not None and (await viewing.workflow(store, workflow_id)).ended_at
+        )
         while page := await viewing.list_events(store, after, workflow_id):
             after = page[-1].id
             yield page
-        if is_last:
+        if has_ended or not follow:
             return
         await trio.sleep(_POLL)
 
 
 def _line(event: Event) -> str:
-    about = event.payload
+    return f"{event.id:>6}  {local_time(event.time)}  {_news(event.type, event.payload)}"
+
+
+def _news(kind: str, about: dict[str, Any]) -> str:
+    if kind == "agent_health_changed":
+        return f"circuit {about['agent_id']}: {about['health']}"
+    if kind == "events_pruned":
+        return f"some events up to {about['pruned_through']} have been pruned"
     attempt = f" (attempt {about['attempt_id']})" if about.get("attempt_id", 1) > 1 else ""
     note = f": {about['note']}" if about.get("note") else ""
-    subject = f"{event.type.partition('_')[0]} {about['id']} {about['name']}"
-    return f"{event.id:>6}  {local_time(event.time)}  {subject}: {about['status']}{attempt}{note}"
+    subject = f"{kind.partition('_')[0]} {about['id']} {about['name']}"
+    return f"{subject}: {about['status']}{attempt}{note}"

@@ -15,6 +15,8 @@ _SECTIONS = {
     "Run workflows": {
         "run": "running",
         "create": "running",
+        "submit": "running",
+        "wait": "running",
         "cancel": "running",
         "validate": "checking",
         "graph": "checking",
@@ -34,6 +36,14 @@ _SECTIONS = {
         "plan": "agents",
         "result": "agents",
         "dead-letters": "agents",
+    },
+    "The service": {
+        "supervisor": "supervisor",
+        "serve": "serving",
+        "token": "serving",
+        "doctor": "upkeep",
+        "prune": "upkeep",
+        "backup": "upkeep",
     },
     "Other": {"config": "settings", "user-data": "user_data", "completion": "completion"},
 }

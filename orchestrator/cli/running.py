@@ -1,4 +1,4 @@
-"""`orch run`, `create` and `cancel`."""
+"""`orch run`, `create`, `submit`, `wait` and `cancel`."""
 
 import os
 import shlex
@@ -15,25 +15,24 @@ from config.loading import LiveSettings, load_settings
 from config.settings import Settings
 from orchestrator.actors.adoption import enclosing_ticket
 from orchestrator.cli import terminal, wording
-from orchestrator.cli.door import COUNT, Door, file_or_id, with_door, with_store, workflow_argument
+from orchestrator.cli.door import (
+    Door,
+    file_or_id,
+    slots_option,
+    with_door,
+    with_store,
+    workflow_argument,
+)
 from orchestrator.cli.exits import Exit
 from orchestrator.cli.progress import open_progress
 from orchestrator.cli.summary import exit_code, summarise
-from orchestrator.operations import following, starting
+from orchestrator.operations import following, starting, supervising
 from orchestrator.operations.checking import read_workflow
 from orchestrator.operations.starting import RunOptions, Submission
 from orchestrator.store.database import Store
 from protocol.errors import some
-from protocol.views import Outline
+from protocol.views import Outline, WorkflowView
 
-_slots_option = click.option(
-    "-j",
-    "--jobs",
-    "max_parallel",
-    type=COUNT,
-    metavar="N",
-    help="Run N jobs at once, whatever they ask for. [default: as many as fit]",
-)
 _output_option = click.option(
     "-o",
     "--output",
@@ -47,22 +46,17 @@ _output_option = click.option(
 
 @click.command()
 @click.argument("workflow", metavar="FILE|ID", type=click.Path(allow_dash=True))
-@_slots_option
+@slots_option
 @_output_option
 @click.option("--dry-run", is_flag=True, help="Make the checks and list the jobs, but run nothing.")
 @with_door
-def run(
-    door: Door, workflow: str, max_parallel: int | None, output: str | None, dry_run: bool
-) -> Exit:
+def run(door: Door, workflow: str, slots: int | None, output: str | None, dry_run: bool) -> Exit:
     """Run a workflow file to its end, or resume a stored workflow.
 
     Ctrl-C stops its jobs and leaves it resumable. A second Ctrl-C does not wait for them.
     """
-    source, settings = file_or_id(workflow), LiveSettings(door.home)
-    chosen = source if isinstance(source, int) else _submission(source, settings.current(), output)
-    options = RunOptions(
-        max_parallel, os.path.abspath(output) if output else None, enclosing_ticket(door.home)
-    )
+    settings = LiveSettings(door.home)
+    chosen, options = _request(door, settings.current(), workflow, slots, output)
     if not dry_run:
         return door.with_store(lambda store: _run(door, store, settings, chosen, options))
     outline = door.with_store(
@@ -86,6 +80,36 @@ def create(door: Door, file: str, output: str | None) -> None:
 
 
 @click.command()
+@click.argument("workflow", metavar="FILE|ID", type=click.Path(allow_dash=True))
+@click.option(
+    "--key", metavar="K", help="The same key gives the same workflow, and starts no other."
+)
+@slots_option
+@_output_option
+@with_store
+async def submit(
+    door: Door, store: Store, workflow: str, key: str | None, slots: int | None, output: str | None
+) -> None:
+    """Hand a workflow to the background supervisor, and print its id."""
+    settings = load_settings(door.home)
+    submitted = await starting.submit(
+        store, settings, *_request(door, settings, workflow, slots, output), key
+    )
+    door.report(submitted, lambda _: [str(submitted.id)])
+    await supervising.summon(store)
+
+
+@click.command()
+@workflow_argument
+@with_store
+async def wait(door: Door, store: Store, workflow_id: int) -> Exit:
+    """Wait for a workflow, and exit as `run` does. Ctrl-C leaves it running."""
+    settings = LiveSettings(door.home)
+    workflow = await _follow(door, store, settings, *await starting.attend(store, workflow_id))
+    return await _conclude(door, store, workflow)
+
+
+@click.command()
 @workflow_argument
 @click.option("--job", metavar="JOB", help="Cancel only this job, and what depends on it.")
 @with_store
@@ -101,21 +125,40 @@ def _submission(file: str, settings: Settings, output: str | None) -> Submission
     return Submission(graph, starting.submitter_here(settings, output))
 
 
+def _request(
+    door: Door, settings: Settings, workflow: str, slots: int | None, output: str | None
+) -> tuple[Submission | int, RunOptions]:
+    source = file_or_id(workflow)
+    chosen = source if isinstance(source, int) else _submission(source, settings, output)
+    folder = os.path.abspath(output) if output else None
+    return chosen, RunOptions(slots, folder, enclosing_ticket(door.home))
+
+
 async def _run(
     door: Door, store: Store, settings: LiveSettings, chosen: Submission | int, options: RunOptions
 ) -> Exit:
-    stream = sys.stderr if door.as_json else sys.stdout
     with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
         workflow, after = await starting.start(store, settings.current(), chosen, options)
-        jobs = wording.plural(workflow.total, "job")
-        terminal.tell(stream, [f"{wording.title(workflow)}: {jobs}, logs in {workflow.output_dir}"])
-        if not workflow.settled:
-            async with trio.open_nursery() as nursery:
-                nursery.start_soon(_interrupt_on, signals, store, workflow.id)
-                with open_progress(stream) as watcher:
-                    workflow = await following.follow(store, settings, workflow.id, after, watcher)
-                nursery.cancel_scope.cancel()
-    terminal.tell(stream, await summarise(store, workflow, _spelled(door.home)))
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(_interrupt_on, signals, store, workflow.id)
+            workflow = await _follow(door, store, settings, workflow, after)
+            nursery.cancel_scope.cancel()
+    return await _conclude(door, store, workflow)
+
+
+async def _follow(
+    door: Door, store: Store, settings: LiveSettings, workflow: WorkflowView, after: int
+) -> WorkflowView:
+    jobs = wording.plural(workflow.total, "job")
+    terminal.tell(door.talk, [f"{wording.title(workflow)}: {jobs}, logs in {workflow.output_dir}"])
+    if workflow.settled:
+        return workflow
+    with open_progress(door.talk) as watcher:
+        return await following.follow(store, settings, workflow.id, after, watcher)
+
+
+async def _conclude(door: Door, store: Store, workflow: WorkflowView) -> Exit:
+    terminal.tell(door.talk, await summarise(store, workflow, _spelled(door.home)))
     if door.as_json:
         terminal.tell(sys.stdout, [terminal.as_json(workflow)])
     return exit_code(workflow)

@@ -40,7 +40,7 @@ def show(door: Door) -> None:
 @with_door
 def check(door: Door) -> None:
     """List all that is wrong with the settings."""
-    load_settings(door.home)
+    load_settings(door.home, strict=True)
     path = door.home.settings_file
     verdict = f"{path} is valid." if path.exists() else f"There is no {path}: the defaults apply."
     door.report({"path": str(path), "exists": path.exists(), "valid": True}, lambda _: [verdict])

@@ -50,7 +50,7 @@ async def jobs(
     door: Door, store: Store, workflow_id: int, statuses: list[str], hooks: bool
 ) -> None:
     """List a workflow's jobs."""
-    wanted = JobFilter(workflow_id, [JobStatus[status.upper()] for status in statuses], hooks)
+    wanted = JobFilter(workflow_id, [JobStatus.named(status) for status in statuses], hooks)
     door.report(await viewing.list_jobs(store, wanted), _jobs)
 
 

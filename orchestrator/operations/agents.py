@@ -14,13 +14,13 @@ from resilience.breaker import Circuit
 
 
 async def list_health(store: Store, settings: Settings) -> list[HealthView]:
-    known = await store.read(_known, settings)
+    known = await store.read(known_circuits, settings)
     return [health.view(name, circuit) for name, circuit in sorted(known.items())]
 
 
 async def reset(store: Store, settings: Settings, name: str) -> HealthView:
     def close(db: Transaction) -> HealthView:
-        known = _known(db, settings)
+        known = known_circuits(db, settings)
         if name not in known and name != RUNNER:
             remedy = suggest(name, known, "See `orch agents`.")
             raise NotFound(f"There is no agent or circuit {quoted(name)}.{remedy}")
@@ -79,7 +79,7 @@ def _check_requeue(db: Transaction, task: TaskView) -> None:
         )
 
 
-def _known(db: Transaction, settings: Settings) -> dict[str, Circuit]:
+def known_circuits(db: Transaction, settings: Settings) -> dict[str, Circuit]:
     stored = health.circuits(db)
     names = {*settings.agents, *settings.circuits, *health.named_by_jobs(db)}
     if RUNNER in stored and stored[RUNNER].consecutive_failures:

@@ -17,8 +17,8 @@ from orchestrator.store.advancing import advance
 from orchestrator.store.creating import Direct, Submitter
 from orchestrator.store.database import Store
 from orchestrator.store.rows import Transaction
-from protocol.agents import API_VERSION, ErrorClass
-from protocol.errors import InvalidInput, OrchError, quoted, suggest
+from protocol.agents import API_VERSION, ErrorClass, unavailable
+from protocol.errors import InvalidInput, OrchError, quoted
 from protocol.views import Answer, PlanView, Problem
 
 _GRACE = ExecutionConfig(sigterm_lead_seconds=1)  # A caller is waiting.
@@ -44,9 +44,8 @@ def new_correlation_id() -> str:
 
 async def begin(store: Store, settings: Settings, ask: Ask) -> PlanView:
     """Store and start the plan. If the agent's circuit is open, it has already failed."""
-    if ask.agent not in settings.agents:
-        remedy = suggest(ask.agent, settings.agents, "See `orch agents`.")
-        raise InvalidInput(f"There is no agent {quoted(ask.agent)}.{remedy}")
+    if fault := settings.fault_of(ask.agent):
+        raise InvalidInput(f"Cannot call it: {fault}")
     try:
         values.name(ask.action)
     except ValueError as error:
@@ -60,7 +59,7 @@ async def begin(store: Store, settings: Settings, ask: Ask) -> PlanView:
         # A slot of its own, so that it waits behind no sweep.
         workflow, _ = starting.start_in(db, settings, Submission(graph, submitter), RunOptions(1))
         if health.circuit(db, ask.agent).is_open(time.time()):
-            plans.turn_away(db, workflow.id, ask.agent)
+            plans.turn_away(db, workflow.id, unavailable(ask.agent))
             advance(db, time.time())
         return plans.find(db, str(workflow.id))
 

@@ -13,9 +13,12 @@ from protocol.views import Outline, OutlinedJob
 def read_workflow(path: str) -> Graph:
     """`-` is standard input."""
     if path == "-":
-        text = decode_text(sys.stdin.buffer.read(MAX_FILE_BYTES + 1), "stdin")
-        return load_workflow(text, "stdin", Path(), os.environ)
+        return parse_workflow(sys.stdin.buffer.read(MAX_FILE_BYTES + 1), "stdin", ".")
     return load_workflow(read_text(Path(path), path), path, Path(), os.environ)
+
+
+def parse_workflow(data: bytes, source: str, folder: str) -> Graph:
+    return load_workflow(decode_text(data, source), source, Path(folder), os.environ)
 
 
 def outline_of(graph: Graph) -> Outline:

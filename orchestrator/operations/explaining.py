@@ -7,7 +7,7 @@ from msgspec import structs
 from config.settings import Settings
 from orchestrator.actors.gates import Gates
 from orchestrator.operations.logs import last_lines
-from orchestrator.store import attempts, claiming, health, jobs, lease, workflows
+from orchestrator.store import attempts, claiming, daemons, health, jobs, lease, workflows
 from orchestrator.store.database import Store
 from orchestrator.store.rows import Transaction
 from orchestrator.store.steering import CANCELED_BY_HAND
@@ -79,12 +79,16 @@ def _ready(db: Transaction, settings: Settings, job: JobView, holders: list[JobV
         return f"it waits, and spends no attempts: {obstacle}{standstill}"
     if standstill:
         return f"it could start{standstill}"
+    if holders and holders[0].id == job.id:
+        return "it waits for its last attempt to stop"
     if holders:
         return f"it waits for the {holders[0].hook} script {quoted(holders[0].name)} to end"
     if job.not_before and (left := job.not_before.timestamp() - time.time()) > 0:
         return f"it is backing off: attempt {job.attempt_id} is due in {format_duration(left)}"
     if queue.max_parallel is not None:
         return f"it waits for a slot: the workflow runs {queue.max_parallel} at a time"
+    if slots := next((daemon.slots for daemon in daemons.living(db, "supervisor")), None):
+        return f"it waits for a slot: the supervisor runs {slots} at a time"
     asked = [
         f"{queue.num_cpus} CPU{'' if queue.num_cpus == 1 else 's'}",
         f"{format_size(queue.memory)} of memory" if queue.memory else "",

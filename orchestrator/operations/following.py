@@ -56,12 +56,20 @@ async def interrupt(store: Store, workflow_id: int, at_once: bool) -> None:
 async def cancel(store: Store, workflow_id: int, job: str | None = None) -> WorkflowView:
     """Cancel a workflow or one of its jobs, and return once what was running has stopped."""
     await request_cancel(store, workflow_id, job)
-    if await store.read(workflows.is_stopping, workflow_id):
+    if await is_stopping(store, workflow_id):
         settings = LiveSettings(store.home, fallback=Settings())  # A bad file stops no cancel.
         async with open_supervisor(store, settings, Duty.NOBODY):
-            while await store.read(workflows.is_stopping, workflow_id):  # noqa: ASYNC110
-                await trio.sleep(_POLL)
+            await until_stopped(store, workflow_id)
     return await store.read(workflows.get, workflow_id)
+
+
+async def is_stopping(store: Store, workflow_id: int) -> bool:
+    return await store.read(workflows.is_stopping, workflow_id)
+
+
+async def until_stopped(store: Store, workflow_id: int) -> None:
+    while await is_stopping(store, workflow_id):  # noqa: ASYNC110
+        await trio.sleep(_POLL)
 
 
 def _news(db: Transaction, workflow_id: int, after: int) -> tuple[WorkflowView, list[Event]]:

@@ -9,15 +9,16 @@ from protocol.errors import InvalidInput, PlanningFailed
 MAX_MESSAGE = 1_000_000
 _MOST_MATCHED = 2_000  # Rules see only the start of a message, which bounds what a regex can cost.
 
+_SEARCH = r"\bsearch (?:my |the )?notes for "
+_READ = r"\b(?:read|show) (?:my |the )?note "
+_REST = r"""["']?(?P<{}>.+?)["']?[.?!]?$"""
 # A guess from a few words must never change anything, so these only read.
 _BUILT_IN_RULES = (
     Route("git_agent", "git_status", ("git status", "repo status", "repository status")),
     Route("git_agent", "git_diff", ("git diff", "uncommitted changes")),
     Route("git_agent", "git_log", ("git log", "git history", "recent commits", "commit history")),
-    Route("obsidian_agent", "search_notes", regex=r"\bsearch (?:my |the )?notes for (?P<query>.+)"),
-    Route(
-        "obsidian_agent", "read_note", regex=r"\b(?:read|show) (?:my |the )?note (?P<note_name>.+)"
-    ),
+    Route("obsidian_agent", "search_notes", regex=_SEARCH + _REST.format("query")),
+    Route("obsidian_agent", "read_note", regex=_READ + _REST.format("note_name")),
     Route("obsidian_agent", "list_notes", regex=r"\b(?:list|show) (?:all )?(?:my |the )?notes\b"),
 )
 

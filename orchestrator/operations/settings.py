@@ -8,8 +8,10 @@ from typing import Any
 import msgspec
 
 from config.home import Home
-from config.settings import Settings
+from config.settings import DERIVED, Settings
 from protocol.errors import Conflict, InvalidInput
+
+_NAMES = ("default_provider", "fallback_providers")  # A key of "ollama" is common, and no secret.
 
 
 def write_template(home: Home, replace: bool) -> Path:
@@ -31,15 +33,14 @@ def write_template(home: Home, replace: bool) -> Path:
 def effective(settings: Settings) -> dict[str, Any]:
     """In the shape of the file, with secrets masked."""
     shown: dict[str, Any] = msgspec.to_builtins(settings)
-    del shown["secrets"]
     shown["llm"] |= shown["llm"].pop("providers")
-    shown["agents"] = {"default": shown.pop("default_agent"), **shown["agents"]}
-    return {key: _masked(value, settings) for key, value in shown.items()}
+    shown["agents"] = {"default": shown["default_agent"], **shown["agents"]}
+    return {key: _masked(value, settings) for key, value in shown.items() if key not in DERIVED}
 
 
 def _masked(value: Any, settings: Settings) -> Any:
     if isinstance(value, dict):
-        return {key: _masked(one, settings) for key, one in value.items()}
+        return {k: v if k in _NAMES else _masked(v, settings) for k, v in value.items()}
     if isinstance(value, list | tuple):
         return [_masked(one, settings) for one in value]
     return settings.scrubbed(value, however_short=True) if isinstance(value, str) else value

@@ -3,30 +3,27 @@
 import json
 import os
 import re
-import shutil
-import sysconfig
 import time
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from msgspec import Struct
 
+from config import token
+from config.environment import for_jobs
 from config.settings import Settings
-from orchestrator.actors.dispatching import unknown_agent
 from orchestrator.actors.machine import this_machine
 from orchestrator.spec.graph import Graph
-from orchestrator.store import attempts, claiming, events, lease, steering, workflows
+from orchestrator.store import attempts, claiming, daemons, events, lease, steering, workflows
 from orchestrator.store.creating import Submitter, create_workflow
 from orchestrator.store.database import Store
 from orchestrator.store.rows import Transaction
 from orchestrator.worker import processes
-from protocol.errors import InvalidInput, quoted
+from protocol.errors import Conflict, InvalidInput, quoted
+from protocol.status import WorkflowState
 from protocol.views import Outline, WorkflowView
 
-# Set for each job. A workflow that is submitted by a job must not inherit that job's.
-_PER_JOB = re.compile(
-    r"(ORCH|TORC)_((WORKFLOW|RUN|JOB|ATTEMPT)_ID|JOB_NAME|OUTPUT_DIR|RETURN_CODE|ATTEMPT_TOKEN)"
-)
+_LONGEST_KEY = 500
 _MOST_PROBLEMS = 50
 
 
@@ -55,14 +52,8 @@ def current_folder() -> str:
 def submitter_here(settings: Settings, output_dir: str | None = None) -> Submitter:
     """This process's folder and environment. The settings' secrets are kept by name alone."""
     folder = current_folder()
-    environment = {
-        name: None if value in settings.secrets else value
-        for name, value in os.environ.items()
-        if not _PER_JOB.fullmatch(name)
-    }
-    if not shutil.which("orch"):  # Jobs call `orch user-data`.
-        path = os.environ.get("PATH", os.defpath)
-        environment["PATH"] = path + os.pathsep + sysconfig.get_path("scripts")
+    secrets = {*settings.secrets, os.environ.get(token.VARIABLE)}
+    environment = {name: None if value in secrets else value for name, value in for_jobs().items()}
     os.umask(mask := os.umask(0o077))
     return Submitter(folder, os.path.abspath(output_dir or "output"), environment, umask=mask)
 
@@ -76,6 +67,47 @@ async def start(
 ) -> tuple[WorkflowView, int]:
     """Start or resume it, with this process in attendance. Also return the event to follow from."""
     return await store.request(start_in, settings, workflow, options)
+
+
+async def submit(
+    store: Store,
+    settings: Settings,
+    workflow: Submission | int,
+    options: RunOptions,
+    key: str | None,
+    starts: bool = True,
+) -> WorkflowView:
+    """Hand it to a long-running supervisor. A key that was used before gives that workflow."""
+    if key is not None and not 0 < len(key) <= _LONGEST_KEY:
+        raise InvalidInput(f"A key has 1 to {_LONGEST_KEY} characters. Use another.")
+
+    def once(db: Transaction) -> WorkflowView:
+        if key and (earlier := workflows.with_key(db, key)):
+            return workflows.get(db, earlier)
+        workflow_id = _stored(db, workflow)
+        if key:
+            workflows.remember_key(db, key, workflow_id)
+        if starts:
+            start_in(db, settings, workflow_id, options)
+        return workflows.get(db, workflow_id)
+
+    return await store.request(once)
+
+
+async def attend(store: Store, workflow_id: int) -> tuple[WorkflowView, int]:
+    """Like `start`, for a workflow that is to be waited for just as it is."""
+
+    def join(db: Transaction) -> tuple[WorkflowView, int]:
+        workflow = workflows.get(db, workflow_id)
+        if workflow.state is WorkflowState.CREATED:
+            raise Conflict(
+                f"Workflow {workflow_id} has not started. Run `orch submit {workflow_id}`."
+            )
+        if not workflow.settled:
+            lease.attend(db, workflow_id, processes.own_identity())
+        return workflow, events.latest_id(db)
+
+    return await store.request(join)
 
 
 async def rehearse(
@@ -124,14 +156,28 @@ def _lent(db: Transaction, options: RunOptions) -> int | None:
 
 def _impossible(db: Transaction, settings: Settings, workflow: WorkflowView) -> Iterator[str]:
     machine = this_machine()
+    has_slots = any(daemon.slots for daemon in daemons.living(db, "supervisor"))
     for queue, name in workflows.demands(db, workflow.id):
-        if reason := unknown_agent(queue, settings):
+        if queue.agent and (
+            reason := settings.fault_of(queue.agent) or _other_settings(db, settings)
+        ):
             yield f"job {quoted(name)} cannot run: {reason}"
-        if queue.max_parallel is None and (reason := machine.shortfall(queue)):
+        if not (queue.max_parallel or has_slots) and (reason := machine.shortfall(queue)):
             yield (
                 f"job {quoted(name)} can never run here: {reason}. Lower its "
                 "resource_requirements, or use -j N to run jobs whatever they ask for."
             )
+
+
+def _other_settings(db: Transaction, ours: Settings) -> str | None:
+    """A call that goes by another file could write to another vault, or spend another key."""
+    held = lease.current(db)
+    if not ours.source or held.settings_file == ours.source or not held.is_held(time.time()):
+        return None
+    return (
+        f"the supervisor of this home folder goes by {held.settings_file}, and not {ours.source}. "
+        "Use the same settings, another --home, or wait until it has stopped."
+    )
 
 
 def _missing(db: Transaction, workflow: WorkflowView) -> Iterator[str]:

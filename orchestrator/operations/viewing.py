@@ -3,6 +3,7 @@
 from orchestrator.store import events, jobs, workflows
 from orchestrator.store.database import Store
 from orchestrator.store.jobs import JobFilter
+from orchestrator.store.rows import Transaction
 from protocol.views import AttemptView, Event, JobView, Outline, WorkflowView
 
 
@@ -38,3 +39,20 @@ async def list_events(
     store: Store, after: int, workflow_id: int | None, limit: int = events.PAGE
 ) -> list[Event]:
     return await store.read(events.after, after, workflow_id, limit)
+
+
+async def latest_event_id(store: Store) -> int:
+    return await store.read(events.latest_id)
+
+
+async def events_or_gap(
+    store: Store, after: int, workflow_id: int | None, limit: int = events.PAGE
+) -> tuple[list[Event], int | None]:
+    """The events, and the id of the last pruned one if some that follow `after` may be gone."""
+
+    def read(db: Transaction) -> tuple[list[Event], int | None]:
+        pruned = events.bookmark(db, "pruned") or 0
+        is_whole = pruned <= after or (workflow_id and workflows.exists(db, workflow_id))
+        return events.after(db, after, workflow_id, limit), None if is_whole else pruned
+
+    return await store.read(read)

@@ -20,6 +20,8 @@ class OpenAttempt(Struct, frozen=True):
     agent: str | None
     circuit: str | None
     is_direct: bool
+    correlation_id: str | None
+    is_replaced: bool  # A retry was reserved while it ran.
     parent_id: int | None
     priority: int
     attempt_id: int
@@ -64,9 +66,11 @@ def open_attempts(db: Transaction) -> dict[int, OpenAttempt]:
         """SELECT a.id AS ticket, a.job_id, j.name, j.workflow_id, j.queue_id, j.parent_id,
             j.priority, a.attempt_id, j.failures, j.losses, j.timeout_secs, j.memory_limit,
             j.policy AS stored_policy, a.gpus, a.stop, a.stop_at_once, a.saw_reboot,
-            a.claimed_at, a.started_at, j.tries, q.circuit, w.is_direct, q.agent
+            a.claimed_at, a.started_at, j.tries, q.circuit, w.is_direct, q.agent,
+            p.correlation_id, a.attempt_id != j.attempt_id AS is_replaced
         FROM attempts a INDEXED BY attempts_open CROSS JOIN jobs j ON j.id = a.job_id
         CROSS JOIN queues q ON q.id = j.queue_id CROSS JOIN workflows w ON w.id = j.workflow_id
+        LEFT JOIN plans p ON p.workflow_id = w.id
         WHERE a.ended_at IS NULL""",
     )
     return {attempt.ticket: attempt for attempt in found}
@@ -81,6 +85,8 @@ def hand_back(db: Transaction, attempts: Iterable[OpenAttempt]) -> None:
     """Undo claims whose commands never started."""
     for attempt in attempts:
         db.execute("DELETE FROM attempts WHERE id = ?", (attempt.ticket,))
+        if _make_way(db, attempt):
+            continue
         is_canceled = attempt.stop is Cause.CANCELED
         change = (JobStatus.CANCELED, CANCELED_BY_HAND) if is_canceled else (JobStatus.READY, None)
         db.execute("UPDATE jobs SET status = ?, note = ? WHERE id = ?", (*change, attempt.job_id))
@@ -104,6 +110,8 @@ def close(db: Transaction, attempt: OpenAttempt, outcome: Outcome, verdict: Verd
             attempt.ticket,
         ),
     )
+    if _make_way(db, attempt):
+        return
     is_retry = verdict.status is JobStatus.READY
     db.execute(
         """UPDATE jobs SET status = ?, note = ?, not_before = ?,
@@ -126,6 +134,13 @@ def close(db: Transaction, attempt: OpenAttempt, outcome: Outcome, verdict: Verd
 
 def hold(db: Transaction, job_id: int, until_job_id: int) -> None:
     db.execute("UPDATE jobs SET held_by = ? WHERE id = ?", (until_job_id, job_id))
+
+
+def _make_way(db: Transaction, attempt: OpenAttempt) -> bool:
+    """If the attempt has been replaced, let its job go on, with no say in its status."""
+    if attempt.is_replaced:
+        db.execute("UPDATE jobs SET held_by = NULL WHERE id = ?", (attempt.job_id,))
+    return attempt.is_replaced
 
 
 def _release_parent(db: Transaction, attempt: OpenAttempt) -> None:

@@ -7,6 +7,7 @@ from functools import lru_cache
 
 from msgspec import Struct
 
+from config.environment import for_jobs
 from orchestrator.store.advancing import has_unfinished
 from orchestrator.store.policy import Policy, read_policy
 from orchestrator.store.rows import Transaction, listed, scalar, select
@@ -109,13 +110,6 @@ def top_blocked_priority(db: Transaction, workflow_id: int) -> int | None:
     return priority
 
 
-def refuse(db: Transaction, queue_id: int, note: str) -> None:
-    db.execute(
-        f"UPDATE jobs SET status = ?, note = ? WHERE queue_id = ? AND {_STARTABLE}",
-        (JobStatus.FAILED, note, queue_id),
-    )
-
-
 def claim(db: Transaction, job_ids: list[int]) -> dict[int, Claimed]:
     chosen = (listed(job_ids),)
     db.execute(
@@ -161,17 +155,12 @@ def shares_gpus(db: Transaction, workflow_id: int) -> bool:
 
 def environment(db: Transaction, workflow_id: int) -> str:
     """As JSON, with this process's own values for what was not stored."""
-    return _filled(
-        scalar(db, "SELECT variables FROM environments WHERE workflow_id = ?", (workflow_id,))
-    )
+    sql = "SELECT variables, inherits FROM environments WHERE workflow_id = ?"
+    return _filled(*db.execute(sql, (workflow_id,)).fetchone())
 
 
 @lru_cache(maxsize=64)
-def _filled(stored: str) -> str:
-    variables = json.loads(stored)
-    if variables is None:
-        return json.dumps(dict(os.environ))
-    own = {
-        name: os.environ.get(name) if value is None else value for name, value in variables.items()
-    }
+def _filled(stored: str, inherits: bool) -> str:
+    variables = (for_jobs() if inherits else {}) | json.loads(stored)
+    own = {k: os.environ.get(k) if value is None else value for k, value in variables.items()}
     return json.dumps({name: value for name, value in own.items() if value is not None})

@@ -49,8 +49,8 @@ def create_workflow(db: Transaction, graph: Graph, submitter: Submitter, now: fl
     )
     # The standard encoder, because it keeps bytes of the environment that are not UTF-8.
     given = submitter.environment
-    variables = json.dumps(None if given is None else {**given, **(graph.workflow.env or {})})
-    insert(db, "environments", workflow_id=workflow_id, variables=variables)
+    variables = json.dumps({**(given or {}), **(graph.workflow.env or {})})
+    insert(db, "environments", workflow_id=workflow_id, inherits=given is None, variables=variables)
     writer = _Writer(db, graph, workflow_id)
     writer.write(now)
     if any(job.agent for job in graph.jobs):

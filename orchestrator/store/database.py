@@ -8,6 +8,7 @@ import sqlite3
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
 from functools import partial
+from pathlib import Path
 from typing import Concatenate, ParamSpec, TypeVar
 
 import aiosqlite
@@ -65,7 +66,7 @@ class Store:
     ) -> T:
         """Write, and then wake the supervisor to act on it."""
         result = await self.write(function, *args, **kwargs)
-        doorbell.ring(self.home)
+        doorbell.ring(self.home.doorbell)
         return result
 
     async def rehearse(
@@ -80,11 +81,28 @@ class Store:
 
         return await self.write(undone)
 
+    async def copy_to(self, path: Path) -> None:
+        """Write a consistent copy. Other processes go on writing meanwhile."""
+        await self._cross(
+            partial(
+                self._connection.run, lambda db: db.execute("VACUUM INTO ?", (str(path),)).close()
+            )
+        )
+
+    @property
+    def write_lock(self) -> tuple[str, int]:
+        """The file and the byte that SQLite locks while it writes in WAL mode."""
+        return f"{self.home.database}-shm", 120
+
     async def _transact(self, begin: str, function: Callable[[Transaction], T]) -> T:
         def transaction(db: Transaction) -> T:
+            changes = db.total_changes
             db.execute(begin)
             with db:
-                return function(db)
+                result = function(db)
+            if db.total_changes != changes:
+                doorbell.ring(self.home.news_bell)
+            return result
 
         await trio.lowlevel.checkpoint_if_cancelled()
         return await self._cross(partial(self._connection.run, transaction))

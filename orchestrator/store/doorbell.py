@@ -1,28 +1,40 @@
-"""A named pipe that tells the supervisor to look at the database now and not at its next tick."""
+"""Named pipes that tell another process to look at the database now, and not at its next tick."""
 
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
 
-from config.home import Home
+import trio
 
 
-def ring(home: Home) -> None:
+def ring(path: Path) -> None:
     with suppress(OSError):  # Nobody listens, or it has been rung already.
-        descriptor = os.open(home.doorbell, os.O_WRONLY | os.O_NONBLOCK)
+        descriptor = os.open(path, os.O_WRONLY | os.O_NONBLOCK)
         try:
             os.write(descriptor, b".")
         finally:
             os.close(descriptor)
 
 
+@dataclass(frozen=True)
+class Bell:
+    descriptor: int
+
+    async def wait(self) -> None:
+        await trio.lowlevel.wait_readable(self.descriptor)
+        with suppress(BlockingIOError):
+            os.read(self.descriptor, 65536)
+
+
 @contextmanager
-def open_doorbell(home: Home) -> Iterator[int]:
+def open_bell(path: Path) -> Iterator[Bell]:
     with suppress(FileExistsError):
-        os.mkfifo(home.doorbell, 0o600)
+        os.mkfifo(path, 0o600)
     # Open for writing too, or each ringer's leaving would read as the end of the file.
-    descriptor = os.open(home.doorbell, os.O_RDWR | os.O_NONBLOCK)
+    descriptor = os.open(path, os.O_RDWR | os.O_NONBLOCK)
     try:
-        yield descriptor
+        yield Bell(descriptor)
     finally:
         os.close(descriptor)

@@ -19,7 +19,34 @@ def latest_id(db: Transaction) -> int:
 def after(
     db: Transaction, event_id: int, workflow_id: int | None, limit: int = PAGE
 ) -> list[Event]:
-    within = "" if workflow_id is None else "AND e.workflow_id = :workflow"
+    within = "1" if workflow_id is None else f"e.workflow_id = {int(workflow_id)}"
+    return _events(db, event_id, within, limit)
+
+
+def notable(db: Transaction, event_id: int) -> list[Event]:
+    """Those that a notification may tell of. A health event's note is the health before it."""
+    condition = f"""CASE e.type
+        WHEN 'workflow_updated' THEN e.status = 'done' AND NOT w.is_direct
+        WHEN 'task_updated' THEN e.status IN ({JobStatus.FAILED}, {JobStatus.TERMINATED})
+        WHEN 'job_updated' THEN e.status = {JobStatus.PENDING_FAILED}
+        WHEN 'agent_health_changed' THEN (e.status = 'unhealthy') != (e.note = 'unhealthy')
+    END"""
+    return _events(db, event_id, condition, -1)
+
+
+def bookmark(db: Transaction, name: str) -> int | None:
+    found: int | None = scalar(db, "SELECT event_id FROM bookmarks WHERE name = ?", (name,))
+    return found
+
+
+def set_bookmark(db: Transaction, name: str, event_id: int | None) -> None:
+    if event_id is None:
+        db.execute("DELETE FROM bookmarks WHERE name = ?", (name,))
+    else:
+        db.execute("INSERT OR REPLACE INTO bookmarks VALUES (?, ?)", (name, event_id))
+
+
+def _events(db: Transaction, event_id: int, condition: str, limit: int) -> list[Event]:
     rows = db.execute(
         f"""SELECT e.id, e.type, e.time, e.details, e.workflow_id, e.job_id,
             coalesce(j.name, w.name), e.status, e.attempt_id, e.note,
@@ -27,8 +54,8 @@ def after(
         FROM events e
         LEFT JOIN jobs j ON j.id = e.job_id LEFT JOIN workflows w ON w.id = e.workflow_id
         LEFT JOIN plans p ON p.workflow_id = e.workflow_id LEFT JOIN tasks t ON t.job_id = e.job_id
-        WHERE e.id > :after {within} ORDER BY e.id LIMIT :limit""",
-        {"after": event_id, "workflow": workflow_id, "limit": limit},
+        WHERE e.id > ? AND {condition} ORDER BY e.id LIMIT ?""",
+        (event_id, limit),
     )
     return [
         Event(

@@ -2,14 +2,16 @@
 
 from collections.abc import Collection
 
-from msgspec import Struct
+import msgspec
+from msgspec import Struct, structs
 
+from orchestrator.spec.schema import Rule
 from orchestrator.store.advancing import NOT_FINAL, UNSUCCESSFUL
-from orchestrator.store.rows import Parameters, Transaction, column, listed, scalar, select
+from orchestrator.store.rows import Parameters, Transaction, as_json, column, listed, scalar, select
 from protocol.errors import NotFound, quoted, suggest
 from protocol.status import JobStatus
 from protocol.values import as_id
-from protocol.views import AttemptView, JobView
+from protocol.views import AttemptView, HandlerView, JobView
 
 _FIGURES = """a.exit_code, a.cause, a.started_at, a.ended_at,
     round(a.ended_at - a.started_at, 6) AS duration_secs, a.cpu_secs,
@@ -20,8 +22,11 @@ class JobFilter(Struct, frozen=True):
     workflow_id: int | None = None
     statuses: Collection[JobStatus] = ()
     hooks: bool = False  # Actions and recovery scripts in place of jobs.
-    after: int = 0
     limit: int | None = None
+    past: int | None = None  # The id of the last job of the page before.
+    newest_first: bool = False
+    agent: str | None = None
+    search: str | None = None  # Text in the name or the command.
 
 
 def find(db: Transaction, job: str, workflow_id: int | None = None) -> JobView:
@@ -38,6 +43,7 @@ def find(db: Transaction, job: str, workflow_id: int | None = None) -> JobView:
             return found[0]
     names = f"SELECT name FROM jobs j WHERE {within} AND hook = '' ORDER BY id DESC LIMIT 2000"
     place = "" if workflow_id is None else f" in workflow {workflow_id}"
+    job = job.removeprefix("id:")
     known = [] if job.isdecimal() else column(db, names, parameters)
     remedy = suggest(job, known, f"See `orch jobs {workflow_id or 'ID'}`.")
     raise NotFound(f"There is no job {job if as_id(job) else quoted(job)}{place}.{remedy}")
@@ -49,18 +55,32 @@ def is_named(db: Transaction, workflow_id: int, name: str) -> bool:
 
 
 def matching(db: Transaction, wanted: JobFilter) -> list[JobView]:
-    conditions = ["j.id > :after", "j.hook != ''" if wanted.hooks else "j.hook = ''"]
-    if wanted.workflow_id is not None:
-        conditions.append("j.workflow_id = :workflow")
-    if wanted.statuses:
-        conditions.append("j.status IN (SELECT value FROM json_each(:statuses))")
-    parameters = {
-        "after": wanted.after,
-        "workflow": wanted.workflow_id,
+    tests = {
+        "j.hook != ''" if wanted.hooks else "j.hook = ''": True,
+        f"j.id {'<' if wanted.newest_first else '>'} :past": wanted.past is not None,
+        "j.workflow_id = :workflow_id": wanted.workflow_id is not None,
+        "j.status IN (SELECT value FROM json_each(:statuses))": wanted.statuses,
+        "q.agent = :agent": wanted.agent is not None,
+        "instr(lower(j.name || char(10) || j.command), lower(:search))": wanted.search,
+    }
+    conditions = " AND ".join(test for test, applies in tests.items() if applies)
+    given = structs.asdict(wanted) | {
         "statuses": listed(wanted.statuses),
         "limit": wanted.limit or -1,
     }
-    return _views(db, f"{' AND '.join(conditions)} ORDER BY j.id LIMIT :limit", parameters)
+    order = "DESC" if wanted.newest_first else "ASC"
+    return _views(db, f"{conditions} ORDER BY j.id {order} LIMIT :limit", given)
+
+
+def failure_handler(db: Transaction, handler_id: int) -> HandlerView:
+    for found in select(
+        db, HandlerView, "SELECT * FROM failure_handlers WHERE id = ?", (handler_id,)
+    ):
+        rules = msgspec.json.decode(found.rules, type=list[Rule])  # Stored without defaults.
+        return structs.replace(found, rules=as_json([structs.asdict(rule) for rule in rules]))
+    raise NotFound(
+        f"There is no failure handler {handler_id}. A job's failure_handler_id names one."
+    )
 
 
 def attempts_of(db: Transaction, job_id: int) -> list[AttemptView]:
@@ -109,7 +129,7 @@ def _views(db: Transaction, tail: str, parameters: Parameters) -> list[JobView]:
         JobView,
         f"""SELECT j.id, j.name, label(j.status) AS status, j.attempt_id, j.note, j.workflow_id,
             nullif(j.hook, '') AS hook, q.agent, q.circuit, j.command, j.priority, j.not_before,
-            {_FIGURES}
+            j.handler_id AS failure_handler_id, {_FIGURES}
         FROM jobs j CROSS JOIN queues q ON q.id = j.queue_id LEFT JOIN attempts a ON a.id = (
             SELECT max(id) FROM attempts WHERE job_id = j.id AND started_at IS NOT NULL
         )

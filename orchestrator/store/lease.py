@@ -14,40 +14,73 @@ class Lease(Struct, frozen=True):
     epoch: int
     holder: str | None
     expires_at: float
+    is_service: bool
+    settings_file: str | None
+    drainer: str | None
+    is_stopped: bool
 
     def is_held(self, now: float) -> bool:
         return self.holder is not None and now < self.expires_at and processes.is_alive(self.holder)
+
+    def is_service_at(self, now: float) -> bool:
+        return self.is_service and self.is_held(now)
+
+    def is_free_for(self, service: bool, now: float) -> bool:
+        """A long-running supervisor takes over from a command that only stands in."""
+        return not (self.is_service_at(now) if service else self.is_held(now))
+
+    def is_draining(self) -> bool:
+        return self.drainer is not None and processes.is_alive(self.drainer)
 
 
 def current(db: Transaction) -> Lease:
     return select(db, Lease, "SELECT * FROM lease")[0]
 
 
-def take(db: Transaction, holder: str, now: float, seconds: float) -> int | None:
+def take(
+    db: Transaction,
+    holder: str,
+    now: float,
+    seconds: float,
+    is_service: bool = False,
+    settings_file: str | None = None,
+) -> int | None:
     """Return the new epoch, unless a living supervisor holds the lease."""
     lease = current(db)
-    if lease.is_held(now):
+    if not lease.is_free_for(is_service, now):
         return None
     if lease.holder and not processes.is_from_this_boot(lease.holder):
         # The spools may have lost their last lines, so silence no longer means "never started".
         db.execute("UPDATE attempts SET saw_reboot = 1 WHERE ended_at IS NULL")
     db.execute(
-        "UPDATE lease SET epoch = epoch + 1, holder = ?, expires_at = ?", (holder, now + seconds)
+        """UPDATE lease
+        SET epoch = epoch + 1, holder = ?, expires_at = ?, is_service = ?, settings_file = ?""",
+        (holder, now + seconds, is_service, settings_file),
     )
     return lease.epoch + 1
 
 
-def renew(db: Transaction, epoch: int, now: float, seconds: float) -> None:
+def renew(db: Transaction, epoch: int, now: float, seconds: float) -> Lease:
     """Fence the transaction: it goes on only if this epoch is still the latest."""
     lease = current(db)
     if lease.epoch != epoch:
         raise LeaseLost
     if not 2 / 3 < (lease.expires_at - now) / seconds <= 1:  # Most idle rounds write nothing.
         db.execute("UPDATE lease SET expires_at = ?", (now + seconds,))
+    return lease
 
 
 def release(db: Transaction, epoch: int) -> None:
     db.execute("UPDATE lease SET expires_at = 0 WHERE epoch = ?", (epoch,))
+
+
+def drain(db: Transaction, process: str) -> None:
+    db.execute("UPDATE lease SET drainer = ?", (process,))
+
+
+def note_stopped(db: Transaction) -> Lease:
+    db.execute("UPDATE lease SET is_stopped = 1")
+    return current(db)
 
 
 def attend(db: Transaction, workflow_id: int, process: str) -> None:
@@ -64,4 +97,5 @@ def attended(db: Transaction) -> set[int]:
 
 def is_served(db: Transaction, workflow_id: int, now: float) -> bool:
     waiting = column(db, "SELECT process FROM attendants WHERE workflow_id = ?", (workflow_id,))
-    return current(db).is_held(now) and any(map(processes.is_alive, waiting))
+    lease = current(db)
+    return lease.is_held(now) and (lease.is_service or any(map(processes.is_alive, waiting)))

@@ -5,6 +5,8 @@ import sqlite3
 from pathlib import Path
 
 from config.home import Home
+from config.mounts import shared_file_system
+from orchestrator.store.rows import scalar
 from protocol.errors import InvalidInput
 
 MIGRATIONS = sorted(Path(__file__).with_name("migrations").glob("*.sql"))
@@ -12,13 +14,15 @@ _APPLICATION_ID = int.from_bytes(b"orch")
 
 
 def bring_up_to_date(db: sqlite3.Connection, home: Home) -> None:
-    if _version(db, home) == len(MIGRATIONS):
+    # WAL needs shared memory, which a network file system cannot give.
+    mode = "delete" if shared_file_system(home.path) else "wal"
+    if _version(db, home) == len(MIGRATIONS) and scalar(db, "PRAGMA journal_mode") == mode:
         return
     # SQLite does not wait for its lock when it changes the journal mode, so take turns here.
     with open(home.path / "migration.lock", "w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         version = _version(db, home)
-        db.execute("PRAGMA journal_mode = WAL")
+        db.execute(f"PRAGMA journal_mode = {mode}")
         scripts = "\n".join(path.read_text(encoding="utf-8") for path in MIGRATIONS[version:])
         db.executescript(
             f"""BEGIN IMMEDIATE;

@@ -7,7 +7,7 @@ import msgspec
 from msgspec import Raw
 
 from orchestrator.store.rows import Transaction, as_json, dictionaries, listed, scalar
-from protocol.agents import AgentError, ErrorClass, Result
+from protocol.agents import AgentError, Result
 from protocol.errors import NotFound, quoted
 from protocol.messages import Call
 from protocol.status import JobStatus, task_status
@@ -82,17 +82,16 @@ def save_error(db: Transaction, job_id: int, error: AgentError) -> None:
     db.execute("UPDATE tasks SET last_error = ? WHERE job_id = ?", (as_json(error), job_id))
 
 
-def turn_away(db: Transaction, workflow_id: int, agent: str) -> None:
-    """Fail a direct request whose circuit is open. One that never ran is no dead letter."""
-    message = f"Agent '{agent}' is temporarily unavailable due to recent failures."
+def turn_away(db: Transaction, workflow_id: int, error: AgentError) -> None:
+    """Fail a direct request that cannot be let through. One that never ran is no dead letter."""
     waiting = f"SELECT id FROM jobs WHERE workflow_id = ? AND status = {JobStatus.READY}"
     for (job_id,) in db.execute(waiting, (workflow_id,)).fetchall():
-        save_error(db, job_id, AgentError(ErrorClass.AGENT_UNAVAILABLE, message))
+        save_error(db, job_id, error)
         db.execute(
             """UPDATE jobs SET note = ?, not_before = NULL, attempt_id = max(1, attempt_id - 1),
                 status = CASE attempt_id WHEN 1 THEN ? ELSE ? END
             WHERE id = ?""",
-            (message, JobStatus.CANCELED, JobStatus.FAILED, job_id),
+            (error.message, JobStatus.CANCELED, JobStatus.FAILED, job_id),
         )
 
 

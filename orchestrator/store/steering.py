@@ -41,10 +41,16 @@ def interrupt(db: Transaction, workflow_id: int, at_once: bool) -> None:
     db.execute(
         "UPDATE workflows SET state = 'paused' WHERE id = ? AND state = 'active'", (workflow_id,)
     )
+    interrupt_attempts(db, workflow_id, at_once)
+
+
+def interrupt_attempts(db: Transaction, workflow_id: int | None, at_once: bool) -> None:
+    """Those of one workflow, or of all."""
     db.execute(
-        f"""UPDATE attempts SET stop = coalesce(stop, '{Cause.INTERRUPTED}'), stop_at_once = ?
-        WHERE ended_at IS NULL AND (SELECT workflow_id FROM jobs WHERE id = job_id) = ?""",
-        (at_once, workflow_id),
+        f"""UPDATE attempts SET stop = coalesce(stop, '{Cause.INTERRUPTED}'), stop_at_once = :now
+        WHERE ended_at IS NULL
+            AND (:id IS NULL OR :id = (SELECT workflow_id FROM jobs WHERE id = job_id))""",
+        {"now": at_once, "id": workflow_id},
     )
 
 
@@ -78,7 +84,11 @@ def cancel(db: Transaction, workflow_id: int, job_id: int | None, now: float) ->
 
 
 def revive(db: Transaction, job: JobView, now: float) -> None:
-    """Give an ended job fresh retries, and bring back what was canceled because of it."""
+    """Give a job fresh retries, and bring back what was canceled because of it."""
+    if job.job_status is JobStatus.RUNNING:  # It holds itself back until that attempt has stopped.
+        stop = "UPDATE attempts SET stop = ? WHERE job_id = ? AND ended_at IS NULL"
+        db.execute(stop, (Cause.INTERRUPTED, job.id))
+        db.execute("UPDATE jobs SET held_by = id WHERE id = ?", (job.id,))
     db.execute(
         "UPDATE workflows SET state = 'active', ended_at = NULL WHERE id = ?", (job.workflow_id,)
     )

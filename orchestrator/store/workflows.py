@@ -19,6 +19,10 @@ def get(db: Transaction, workflow_id: int) -> WorkflowView:
     raise NotFound(f"There is no workflow {workflow_id}. See `orch list`.")
 
 
+def exists(db: Transaction, workflow_id: int) -> bool:
+    return bool(scalar(db, "SELECT 1 FROM workflows WHERE id = ?", (workflow_id,)))
+
+
 def newest(
     db: Transaction, before: int | None, limit: int | None, with_calls: bool
 ) -> list[WorkflowView]:
@@ -108,3 +112,12 @@ def is_stopping(db: Transaction, workflow_id: int) -> bool:
     sql = """SELECT 1 FROM attempts a INDEXED BY attempts_open CROSS JOIN jobs j ON j.id = a.job_id
         WHERE a.ended_at IS NULL AND a.stop IS NOT NULL AND j.workflow_id = ?"""
     return bool(scalar(db, sql, (workflow_id,)))
+
+
+def with_key(db: Transaction, key: str) -> int | None:
+    found: int | None = scalar(db, "SELECT workflow_id FROM submission_keys WHERE key = ?", (key,))
+    return found
+
+
+def remember_key(db: Transaction, key: str, workflow_id: int) -> None:
+    db.execute("INSERT INTO submission_keys VALUES (?, ?)", (key, workflow_id))

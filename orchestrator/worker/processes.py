@@ -60,6 +60,27 @@ def send_signal(identity: str, number: int) -> None:
             os.kill(pid_of(identity), number)
 
 
+def cpu_ticks(identity: str) -> int:
+    return sum(map(int, _stat(pid_of(identity))[11:13]))
+
+
+def holds_lock(identity: str, path: str, byte: int) -> bool:
+    """Whether the process has that byte of the file locked for writing."""
+    with suppress(OSError):
+        ending = f":{os.stat(path).st_ino}"
+        for line in _read("/proc/locks").decode().splitlines():
+            _, kind, _, mode, pid, file, start, end = line.split()[-8:]
+            is_theirs = (kind, mode, pid) == ("POSIX", "WRITE", str(pid_of(identity)))
+            if (
+                is_theirs
+                and file.endswith(ending)
+                and end != "EOF"
+                and int(start) <= byte <= int(end)
+            ):
+                return is_alive(identity)
+    return False
+
+
 def descendants(pid: int) -> list[int]:
     parents = None if _LISTS_CHILDREN else _parents()
     found = [pid]

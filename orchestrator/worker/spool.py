@@ -24,17 +24,15 @@ def encode(record: Record) -> bytes:
     return json.dumps(record).encode() + b"\n"
 
 
-def permit_path(folder: str, epoch: int) -> str:
-    return f"{folder}/{epoch}.permit"
-
-
-def replace_permits(folder: str, epoch: int) -> None:
+def replace_permits(folder: str, epoch: int) -> str:
+    """Return the path of a new permit. Those of a later epoch are not this supervisor's to end."""
     for name in os.listdir(folder):
-        number, _, kind = name.partition(".")
-        if kind == "permit" and int(number) < epoch:
+        if name.endswith(".permit") and int(name.partition(".")[0]) <= epoch:
             with suppress(FileNotFoundError):
                 os.unlink(f"{folder}/{name}")
-    os.close(os.open(permit_path(folder, epoch), os.O_CREAT | os.O_WRONLY, 0o600))
+    path = f"{folder}/{epoch}.{os.urandom(4).hex()}.permit"
+    os.close(os.open(path, os.O_CREAT | os.O_WRONLY, 0o600))
+    return path
 
 
 class Spool:
@@ -62,6 +60,16 @@ class Spool:
                 with suppress(ValueError):  # It is being written, or a power cut tore it.
                     found.append(json.loads(line))
         return found
+
+    def beat(self) -> None:
+        with suppress(OSError):
+            os.utime(self.path)
+
+    def last_beat(self) -> float:
+        try:
+            return os.path.getmtime(self.path)
+        except OSError:
+            return 0
 
     def size(self) -> int:
         try:

@@ -76,6 +76,7 @@ class Watch:
             if now >= sample_at:
                 sample_at = now + min(longest, max(_FIRST_SAMPLE, (now - began) / 4))
                 self._sample()
+                self._spool.beat()
                 is_noted = is_noted or self._note_identity()
             if cause := self._reason_to_stop(now >= deadline):
                 return cause

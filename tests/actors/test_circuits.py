@@ -180,3 +180,25 @@ def test_losing_workers_under_several_jobs_opens_the_runners_circuit(rounds):
     assert rounds.circuit(RUNNER).health == "unhealthy"
     assert rounds.step(5.1) == ["j_2"]
     assert len(rounds.end("j_2", 1).step()) == 2  # A job's own failure is no fault of the machine.
+
+
+def test_a_less_tried_job_that_has_no_room_holds_up_nobody(rounds):
+    rounds.submit([job("hog"), job("stuck", circuit="db")], slots=1)
+    rounds.submit([job("flaky", circuit="db", failure_handler="h")], slots=1, **PATIENT)
+    rounds.step()
+    assert rounds.end("flaky", 1).step() == ["flaky"]
+
+
+def test_jobs_wait_while_their_agent_is_missing_from_the_settings(rounds):
+    rounds.submit([agent_job("t")])
+    assert (rounds.step(), rounds.job("t").status) == ([], "ready")
+    rounds.configure(AGENT)
+    assert rounds.step() == ["t"]
+
+
+def test_an_agent_that_times_out_can_wait_for_a_decision(rounds):
+    rounds.configure(ONCE)
+    rounds.submit([agent_job("t")], use_pending_failed=True)
+    rounds.step()
+    rounds.end("t", 143, Cause.TIMEOUT).step()
+    assert rounds.job("t").status == "pending_failed"

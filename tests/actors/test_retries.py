@@ -102,3 +102,11 @@ def test_a_job_that_fails_as_it_is_canceled_is_not_retried(rounds):
     rounds.call(steering.cancel, 1, None, rounds.now)
     assert rounds.end("a", 1).step() == []
     assert rounds.statuses() == {"a": "canceled"}
+
+
+def test_a_step_of_the_wall_clock_ends_no_running_job(rounds):
+    rounds.submit([job("a", timeout_secs=60)])
+    rounds.step()
+    for step in (86_400, -2 * 86_400):
+        rounds.step(step)
+        assert (rounds.job("a").status, rounds.orders.stop) == ("running", [])

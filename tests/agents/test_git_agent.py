@@ -55,3 +55,14 @@ def test_it_works_in_the_callers_folder_whatever_modules_are_there(orch, git):
         (orch.folder / f"{name}.py").write_text("raise SystemExit('shadowed')")
     assert "config.py" in call(orch, agent="git_agent", action="git_status")["output"]
     assert "config.py" in orch("ask", "what is the git status?").stdout
+
+
+def test_a_commit_from_a_subfolder_takes_nothing_from_outside_it(orch, git):
+    orch.touch("top")
+    git("git_add", files="top")
+    (orch.folder / "sub").mkdir()
+    payload = '{"message": "m"}'
+    answer = orch.json(
+        "call", "git_agent", "git_commit", "--payload", payload, cwd=orch.folder / "sub", code=1
+    )
+    assert answer["error"]["details"]["agent_code"] == 403

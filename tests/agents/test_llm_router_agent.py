@@ -93,3 +93,8 @@ def test_retry_after_is_honoured_and_the_key_is_stored_nowhere(orch, provider):
     assert not any(
         KEY.encode() in path.read_bytes() for path in orch.home.rglob("*") if path.is_file()
     )
+
+
+def test_retry_after_outlives_a_fallback_that_fails_too(provider, execute):
+    provider.replies = [refusal(429, **{"Retry-After": "5"}), refusal(500, "half \ud83d")]
+    assert execute("openai", "anthropic")["retry_after_ms"] == 5000

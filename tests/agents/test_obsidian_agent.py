@@ -39,7 +39,12 @@ def test_nothing_outside_the_vault_is_reached(notes, vault):
     (vault / "door").symlink_to(vault.parent)
     for name in ("../outside", str(outside), "link", "door/outside", ".obsidian/app"):
         for action in ("read_note", "update_note", "create_note"):
-            assert notes(action, note_name=name, content="x")["code"] == 403
+            assert (
+                notes(
+                    action, note_name=name, **({} if action == "read_note" else {"content": "x"})
+                )["code"]
+                == 403
+            )
     assert notes("list_notes")["data"] == notes("search_notes", query="private")["data"] == []
     assert outside.read_text() == "private"
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from tests.support.agents import QUICK, agent_job, call, configure, health, requests, script
-from tests.support.orch import wait_for
+from tests.support.orch import gate, wait_for
 from tests.support.specs import handler, job, sweep
 
 EXAMPLES = Path(__file__).parents[2] / "docs/examples"
@@ -234,3 +234,17 @@ def test_the_examples_run(orch):
     assert orch.json(*options, "run", EXAMPLES / "outage.yaml", "-j", 3)["counts"] == {
         "completed": 101
     }
+
+
+def test_a_call_is_refused_if_the_supervisor_goes_by_other_settings(orch):
+    configure(orch)
+    orch.touch("other.toml")
+    orch.start("--config", "other.toml", "run", orch.write([job("a", gate("go"))]))
+    orch.reach("go")
+    assert "other.toml" in call(orch, code=2)["error"]["message"]
+
+
+def test_a_secret_that_is_not_set_stops_only_the_agent_that_needs_it(orch):
+    configure(orch, 'env.KEY = "{{ABSENT}}"')
+    assert orch.run([job("a")])["a"]["status"] == "completed"
+    assert "config.toml:3: agents.a.env.KEY" in call(orch, code=2)["error"]["message"]

@@ -15,7 +15,7 @@ def parse(text, **environ):
 
 
 def test_no_settings_are_needed():
-    assert parse("") == Settings()
+    assert parse("") == Settings(source="/etc/c.toml")
     agent = Settings().agents["git_agent"]
     assert (agent.timeout_secs, agent.retry.jitter, agent.circuit_breaker.ignore_codes) == (
         30,

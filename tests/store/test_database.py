@@ -1,9 +1,12 @@
+import sqlite3
 import stat
+from contextlib import closing
 
 import pytest
 
 from config.home import Home
 from orchestrator.store.database import open_store
+from orchestrator.store.migrating import MIGRATIONS
 from orchestrator.store.rows import scalar
 from tests.support.specs import job
 
@@ -54,3 +57,18 @@ async def test_a_transaction_that_raises_leaves_nothing(tmp_path):
             await store.write(half_done)
         assert await store.read(scalar, "SELECT epoch FROM lease") == 0
         assert await store.read(scalar, "PRAGMA synchronous") == 2
+
+
+def test_an_older_database_is_migrated_with_its_work(orch):
+    orch.home.mkdir()
+    with closing(sqlite3.connect(orch.home / "orch.db")) as db:
+        db.executescript(f"""{MIGRATIONS[0].read_text()}
+            PRAGMA user_version = 1; PRAGMA application_id = {int.from_bytes(b"orch")};
+            INSERT INTO workflows (name, spec, folder, output_dir, created_at)
+            VALUES ('old', '{{}}', '{orch.folder}', '{orch.folder}', 0);
+            INSERT INTO environments VALUES (1, 0, '{{}}');
+            INSERT INTO queues VALUES (1, 1, 1, 0, 0, 1, 0);
+            INSERT INTO jobs (workflow_id, name, queue_id, policy, command)
+            VALUES (1, 'a', 1, '{{}}', 'true');""")
+    assert orch.json("run", 1)["counts"] == {"completed": 1}
+    assert orch.sql("PRAGMA user_version") == [(len(MIGRATIONS),)]

@@ -11,9 +11,7 @@ QUICK = "retry = { initial_backoff_ms = 10 }"
 
 def configure(orch, text=QUICK, command=SCRIPTED):
     """Define the agent `a`. The text goes on in its table."""
-    orch.home.mkdir(exist_ok=True)
-    (orch.home / "draft").write_text(f"[agents.a]\ncommand = {command}\n{dedent(text)}")
-    (orch.home / "draft").replace(orch.home / "config.toml")
+    orch.settings(f"[agents.a]\ncommand = {command}\n{dedent(text)}")
 
 
 def script(*steps, **more):

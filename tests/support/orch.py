@@ -9,6 +9,7 @@ import sysconfig
 import time
 from contextlib import closing, suppress
 from pathlib import Path
+from textwrap import dedent
 
 from orchestrator.worker import processes
 
@@ -83,6 +84,16 @@ class Orch:
 
     def jobs(self, workflow=1):
         return {job["name"]: job for job in self.json("jobs", workflow)}
+
+    def settings(self, text):
+        self.home.mkdir(exist_ok=True)
+        (self.home / "draft").write_text(dedent(text))
+        (self.home / "draft").replace(self.home / "config.toml")
+
+    def supervisor(self):
+        """The pid of the one that holds the lease, if it lives."""
+        ((holder, expires_at),) = self.sql("SELECT holder, expires_at FROM lease")
+        return processes.pid_of(holder) if expires_at and processes.is_alive(holder) else None
 
     def sql(self, query, *parameters):
         with closing(sqlite3.connect(self.home / "orch.db", timeout=PATIENCE)) as db, db:

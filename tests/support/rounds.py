@@ -36,7 +36,7 @@ class Rounds:
     def take_over(self):
         epoch = self.call(lease.take, own_identity(), self.now, 15)
         term = Term("/home", epoch, self._machine, Duty.ATTENDED)
-        self._planner = Planner(None, term, None, HealthTracker(None, epoch, None))
+        self._planner = Planner(None, term, None, HealthTracker(None, epoch, None), None)
 
     def configure(self, text):
         self.settings = parse_settings(dedent(text), Path("config.toml"), {})

@@ -23,7 +23,8 @@ CREATE INDEX workflows_active ON workflows (id) WHERE state = 'active';
 -- Apart from the workflow, so that no query that shows one can show this.
 CREATE TABLE environments (
     workflow_id INTEGER PRIMARY KEY REFERENCES workflows ON DELETE CASCADE,
-    variables TEXT NOT NULL
+    inherits INTEGER NOT NULL,  -- The variables go over the supervisor's own.
+    variables TEXT NOT NULL     -- A null is a secret, which the supervisor has under that name.
 );
 
 -- Jobs of one workflow that ask for the same. If the first does not fit, none does.

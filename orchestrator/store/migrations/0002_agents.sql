@@ -65,7 +65,7 @@ BEGIN
             WHERE workflow_id = new.id AND hook = '' AND status IN (6, 8) AND n > 0
         ) OR new.is_direct AND EXISTS (
             SELECT 1 FROM jobs CROSS JOIN tasks ON job_id = jobs.id
-            WHERE workflow_id = new.id AND json_extract(last_error, '$.code') = 'agent_unavailable'
+            WHERE workflow_id = new.id AND note = json_extract(last_error, '$.message')  -- Turned away.
         ) THEN 'failed'
         WHEN EXISTS (
             SELECT 1 FROM job_counts WHERE workflow_id = new.id AND hook = '' AND status = 7 AND n > 0

@@ -1,0 +1,21 @@
+"""This process's environment, made fit to pass on."""
+
+import os
+import re
+import shutil
+import sysconfig
+
+# Set for each job. What a job submits or starts must not inherit that job's.
+_PER_JOB = re.compile(
+    r"(ORCH|TORC)_((WORKFLOW|RUN|JOB|ATTEMPT)_ID|JOB_NAME|OUTPUT_DIR|RETURN_CODE|ATTEMPT_TOKEN)"
+)
+
+
+def for_jobs() -> dict[str, str]:
+    environment = {
+        name: value for name, value in os.environ.items() if not _PER_JOB.fullmatch(name)
+    }
+    if not shutil.which("orch"):  # Jobs call `orch user-data`.
+        path = environment.get("PATH", os.defpath)
+        environment["PATH"] = path + os.pathsep + sysconfig.get_path("scripts")
+    return environment

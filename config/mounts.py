@@ -1,0 +1,21 @@
+"""Whether a folder is on a file system that several hosts can share."""
+
+import re
+from contextlib import suppress
+from pathlib import Path
+
+MOUNTS = Path("/proc/self/mounts")
+_SHARED = re.compile(
+    r"nfs\d?|lustre|gpfs|beegfs|ceph|cifs|smb\w*|panfs|afs|wekafs|fuse\.(sshfs|glusterfs)"
+)
+
+
+def shared_file_system(folder: Path) -> str | None:
+    real, kind, depth = folder.resolve(), "", 0
+    with suppress(OSError):
+        for line in MOUNTS.read_text(errors="surrogateescape").splitlines():
+            _, written, its_kind, *_ = line.split(" ")
+            point = Path(re.sub(r"\\([0-7]{3})", lambda code: chr(int(code[1], 8)), written))
+            if len(point.parts) >= depth and real.is_relative_to(point):
+                kind, depth = its_kind, len(point.parts)
+    return kind if _SHARED.fullmatch(kind) else None

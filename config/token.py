@@ -1,0 +1,44 @@
+"""The token that the API asks for."""
+
+import os
+import re
+import secrets
+import tempfile
+from contextlib import suppress
+
+from config.home import Home
+from protocol.addresses import is_loopback
+from protocol.errors import InvalidInput
+
+VARIABLE = "ORCH_API_TOKEN"
+
+
+def find_token(home: Home | None) -> str | None:
+    place, token = VARIABLE, os.environ.get(VARIABLE)
+    if not token and home:
+        with suppress(FileNotFoundError):
+            place, token = str(home.token), home.token.read_text(errors="replace")
+            token = token.strip() or " "
+    if token and not re.fullmatch(r"[!-~]+", token):
+        raise InvalidInput(f"{place}: a token is printable ASCII with no spaces. Replace it.")
+    return token or None
+
+
+def ensure_token(home: Home) -> str:
+    home.prepare()
+    while not (token := find_token(home)):
+        # It appears whole or not at all, and of two that are made at once the first stays.
+        with tempfile.NamedTemporaryFile("w", dir=home.path) as draft, suppress(FileExistsError):
+            print(secrets.token_urlsafe(32), file=draft, flush=True)
+            os.fsync(draft.fileno())
+            os.link(draft.name, home.token)
+    return token
+
+
+def token_for(host: str, home: Home) -> str:
+    """For a client. The home folder's token is sent to no other machine."""
+    if token := find_token(home if is_loopback(host) else None):
+        return token
+    raise InvalidInput(
+        f"There is no token for {host}. Set {VARIABLE} to what `orch token` prints there."
+    )

@@ -1,0 +1,151 @@
+"""Tells the outside world what happened, at least once.
+
+A notification is stored in the round that sees its event, and is deleted only after delivery.
+"""
+
+import hashlib
+import hmac
+import logging
+import math
+import os
+import signal
+import subprocess
+import time
+from contextlib import suppress
+from typing import Any
+
+import trio
+
+from config.loading import LiveSettings
+from config.settings import Notification, Occasion, Settings
+from orchestrator.store import deliveries, events, workflows
+from orchestrator.store.database import Store
+from orchestrator.store.deliveries import Delivery
+from orchestrator.store.rows import Transaction, as_json
+from protocol.addresses import is_loopback
+from protocol.messages import Leave, Nudge
+from protocol.views import Event
+from resilience.retry import RetryPolicy
+
+log = logging.getLogger(__name__)
+
+_AT_ONCE = 4  # For each target.
+
+
+def open_bookmark(db: Transaction, settings: Settings) -> None:
+    """Notifications begin when they are configured, and not with all of history."""
+    if bool(settings.notifications) != (events.bookmark(db, "notified") is not None):
+        events.set_bookmark(
+            db, "notified", events.latest_id(db) if settings.notifications else None
+        )
+
+
+def store_notifications(db: Transaction, settings: Settings) -> bool:
+    """Return whether there are new ones."""
+    seen, latest = events.bookmark(db, "notified"), events.latest_id(db)
+    if seen is None or seen == latest:
+        return False
+    events.set_bookmark(db, "notified", latest)
+    is_news = False
+    for event in events.notable(db, seen):
+        occasion, payload = _occasion(db, event)
+        for key, target in _targets(settings).items():
+            if occasion in target.events:
+                deliveries.add(db, key, as_json(Event(event.id, occasion, event.time, payload)))
+                is_news = True
+    return is_news
+
+
+def _occasion(db: Transaction, event: Event) -> tuple[Occasion, Any]:
+    match event.type:
+        case "workflow_updated":
+            return Occasion.WORKFLOW_ENDED, workflows.get(db, event.payload["id"])
+        case "task_updated":
+            return Occasion.TASK_DEAD_LETTERED, event.payload
+        case "job_updated":
+            return Occasion.JOB_PENDING_FAILED, event.payload
+    is_open = event.payload["circuit_open_until"]
+    return Occasion.CIRCUIT_OPENED if is_open else Occasion.CIRCUIT_CLOSED, event.payload
+
+
+def _targets(settings: Settings) -> dict[str, Notification]:
+    return {
+        hashlib.sha256(as_json([one.url, one.command, one.events]).encode()).hexdigest()[:16]: one
+        for one in settings.notifications
+    }
+
+
+class Notifier:
+    def __init__(self, store: Store, settings: LiveSettings) -> None:
+        self.inbox, self._letters = trio.open_memory_channel[Nudge | Leave](8)
+        self._store = store
+        self._settings = settings
+        self._is_leaving = False
+
+    async def run(self) -> None:
+        while True:
+            targets = _targets(self._settings.current())
+            if targets and (
+                due := await self._store.read(deliveries.due, targets, time.time(), _AT_ONCE)
+            ):
+                async with trio.open_nursery() as nursery:
+                    for delivery in due:
+                        nursery.start_soon(self._deliver, targets[delivery.target], delivery)
+                continue
+            if self._is_leaving:
+                return
+            next_at = await self._store.read(deliveries.next_due, targets) if targets else None
+            with trio.move_on_after(math.inf if next_at is None else max(0, next_at - time.time())):
+                self._is_leaving = isinstance(await self._letters.receive(), Leave)
+
+    async def _deliver(self, target: Notification, delivery: Delivery) -> None:
+        fault: str | None = f"no answer in {target.timeout_secs:g} s"
+        with trio.move_on_after(target.timeout_secs):
+            fault = await (_post if target.url else _run)(target, delivery.body.encode())
+        retry_at = None
+        if fault:
+            policy = RetryPolicy(target.max_attempts, target.initial_backoff_ms, 300_000)
+            failures = delivery.failures + 1
+            retry_at = None if policy.is_spent(failures) else time.time() + policy.delay(failures)
+            ending = "It will be tried again" if retry_at else "Its attempts are spent"
+            log.warning(
+                "A notification failed: %s. %s.", self._settings.current().scrubbed(fault), ending
+            )
+        with trio.CancelScope(shield=True):
+            await self._store.write(deliveries.settle, delivery.id, retry_at)
+
+
+async def _post(target: Notification, body: bytes) -> str | None:
+    import httpx  # Slow to import, and seldom needed.
+
+    digest = hmac.new((target.secret or "").encode(), body, "sha256").hexdigest()
+    headers = {"Content-Type": "application/json", "X-Orch-Signature": f"sha256={digest}"}
+    try:
+        url = httpx.URL(target.url or "")
+        async with (
+            httpx.AsyncClient(timeout=None, trust_env=not is_loopback(url.host)) as client,
+            client.stream("POST", url, content=body, headers=headers) as response,
+        ):
+            return None if response.is_success else f"{url.host} answered {response.status_code}"
+    except (httpx.HTTPError, httpx.InvalidURL) as error:
+        return f"the webhook cannot be reached ({type(error).__name__})"
+
+
+async def _run(target: Notification, body: bytes) -> str | None:
+    async def kill(process: trio.Process) -> None:
+        with suppress(OSError):
+            os.killpg(process.pid, signal.SIGKILL)
+
+    try:
+        done = await trio.run_process(
+            list(target.command),
+            stdin=body + b"\n",
+            stdout=subprocess.DEVNULL,
+            check=False,
+            deliver_cancel=kill,
+            cwd=target.cwd,
+            start_new_session=True,
+        )
+    except OSError as error:
+        return f"its command cannot start: {error}"
+    return f"its command exited with {done.returncode}" if done.returncode else None

@@ -1,0 +1,83 @@
+"""`orch serve` and `orch token`."""
+
+import os
+import signal
+import sys
+from collections.abc import Callable
+
+import click
+import trio
+from msgspec import structs
+
+from config.loading import LiveSettings
+from config.logs import start_logging
+from config.settings import Server
+from config.token import ensure_token
+from orchestrator.cli import terminal
+from orchestrator.cli.door import Door, log_options, with_door, with_store
+from orchestrator.operations import serving
+from orchestrator.store.daemons import Daemon
+from orchestrator.store.database import Store
+
+
+@click.command()
+@click.option("--host", metavar="H", help="The address to listen on. [default: 127.0.0.1]")
+@click.option("--port", metavar="P", type=click.IntRange(0, 65535), help="[default: 8181]")
+@click.option("--tls-cert", metavar="FILE", type=os.path.abspath, help="Serve HTTPS with this.")
+@click.option("--tls-key", metavar="FILE", type=os.path.abspath, help="The certificate's key.")
+@click.option("--detach", is_flag=True, help="Run in the background.")
+@click.option("--stop", is_flag=True, help="End the server. Jobs and the supervisor go on.")
+@log_options
+@with_store
+async def serve(
+    door: Door,
+    store: Store,
+    detach: bool,
+    stop: bool,
+    log_format: str | None,
+    quiet: bool,
+    **address: str | int | None,
+) -> None:
+    """Serve the HTTP API and the websocket, and keep a supervisor running."""
+    if stop:
+        pids = await serving.stop(store)
+        told = "The server has stopped." if pids else "No server is running."
+        return door.report({"stopped": pids}, lambda _: [told])
+
+    def announce(daemon: Daemon) -> None:
+        told = f"Serving on {daemon.url} (pid {daemon.pid}). `orch token` prints the token."
+        found = {"url": daemon.url, "pid": daemon.pid}
+        terminal.tell(sys.stdout, [terminal.as_json(found) if door.as_json else told])
+
+    settings = LiveSettings(door.home)
+    given = {name: value for name, value in address.items() if value is not None}
+    server = structs.replace(settings.current().server, **given)
+    if detach:
+        return announce(await serving.start(store, server, given | {"log_format": log_format}))
+    start_logging(door.home.path / "server.log", settings, log_format, not quiet)
+    await _in_the_foreground(store, settings, server, announce)
+
+
+@click.command()
+@with_door
+def token(door: Door) -> None:
+    """Print the API's token."""
+    door.report({"token": ensure_token(door.home)}, lambda found: [found["token"]])
+
+
+async def _in_the_foreground(
+    store: Store, settings: LiveSettings, server: Server, announce: Callable[[Daemon], None]
+) -> None:
+    from orchestrator.web.server import run_server
+
+    stopping = trio.Event()
+    with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
+        async with trio.open_nursery() as nursery:
+
+            async def stop_on_signal() -> None:
+                await anext(signals)
+                stopping.set()
+
+            nursery.start_soon(stop_on_signal)
+            await run_server(store, settings, server, stopping, announce)
+            nursery.cancel_scope.cancel()

@@ -1,0 +1,159 @@
+"""A small typed client for the HTTP API.
+
+with Client() as orch:
+    workflow = orch.wait(orch.submit("pipeline.yaml").id)
+"""
+
+import os
+import time
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from ssl import SSLContext
+from typing import Any, Self, TypeVar
+from urllib.parse import quote
+from uuid import uuid4
+
+import httpx
+import msgspec
+from tenacity import Retrying, retry_if_exception_type, stop_after_delay, wait_exponential
+
+from config.home import Home
+from config.token import token_for
+from protocol.addresses import is_loopback
+from protocol.views import Answer, Event, Failure, HealthView, JobView, Problem, WorkflowView
+
+T = TypeVar("T")
+
+_KINDS = {".yaml": "yaml", ".yml": "yaml", ".kdl": "kdl"}
+
+
+class ApiError(Exception):
+    """The server refused a request."""
+
+    def __init__(self, status: int, problem: Problem) -> None:
+        super().__init__(problem.message)
+        self.status = status
+        self.code = problem.code
+        self.details = problem.details
+
+
+class Client:
+    """`url` defaults to ORCH_API_URL or the local server, and `token` to ORCH_API_TOKEN or the
+    home folder's. A request that is safe to repeat is retried for `patience` seconds, so that a
+    restart of the server goes unnoticed.
+    """
+
+    def __init__(
+        self,
+        url: str | None = None,
+        token: str | None = None,
+        *,
+        patience: float = 60,
+        verify: SSLContext | bool = True,
+    ) -> None:
+        base = httpx.URL(url or os.environ.get("ORCH_API_URL") or "http://127.0.0.1:8181")
+        self._is_local = is_loopback(base.host)
+        self._http = httpx.Client(
+            base_url=base.join("/api/v1"),
+            headers={"Authorization": f"Bearer {token or token_for(base.host, Home.locate())}"},
+            timeout=httpx.Timeout(None, connect=10),
+            trust_env=not self._is_local,
+            verify=verify,
+        )
+        self._retrying = Retrying(
+            retry=retry_if_exception_type(httpx.TransportError),
+            stop=stop_after_delay(patience),
+            wait=wait_exponential(0.05, max=2),
+            reraise=True,
+        )
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._http.close()
+
+    def submit(
+        self,
+        workflow: Mapping[str, Any] | str | os.PathLike[str],
+        *,
+        cwd: str | os.PathLike[str] | None = None,
+        key: str | None = None,
+        max_parallel: int | None = None,
+    ) -> WorkflowView:
+        """Submit a dict, or the path of a file. On this machine, jobs run in the current folder."""
+        if isinstance(workflow, Mapping):
+            kind, spec = "json", msgspec.json.encode(dict(workflow))
+        else:
+            kind, spec = (
+                _KINDS.get(Path(workflow).suffix.lower(), "json"),
+                Path(workflow).read_bytes(),
+            )
+        headers = {"Content-Type": f"application/{kind}", "Idempotency-Key": key or str(uuid4())}
+        folder = os.path.abspath(cwd or ".") if self._is_local else cwd and os.fspath(cwd)
+        query = {"cwd": folder, "max_parallel": max_parallel}
+        return self._ask(WorkflowView, "POST", "/workflows", query, content=spec, headers=headers)
+
+    def status(self, workflow_id: int) -> WorkflowView:
+        return self._ask(WorkflowView, "GET", f"/workflows/{workflow_id}")
+
+    def jobs(self, workflow_id: int) -> list[JobView]:
+        return self._ask(list[JobView], "GET", f"/workflows/{workflow_id}/jobs")
+
+    def wait(self, workflow_id: int, timeout: float | None = None) -> WorkflowView:
+        """Return once nothing more happens to it by itself, or raise TimeoutError."""
+        began = time.monotonic()
+        while not (workflow := self.status(workflow_id)).settled:
+            waited = time.monotonic() - began
+            if timeout is not None and waited >= timeout:
+                raise TimeoutError(f"Workflow {workflow_id} is still going after {timeout} s.")
+            time.sleep(min(1, 0.05 + waited / 20))
+        return workflow
+
+    def cancel(self, workflow_id: int) -> WorkflowView:
+        return self._ask(WorkflowView, "POST", f"/workflows/{workflow_id}/cancel")
+
+    def agents(self) -> list[HealthView]:
+        return self._ask(list[HealthView], "GET", "/agents")
+
+    def call(self, agent: str, action: str, payload: Any = None) -> Answer:
+        """The agent's failure is in the answer's `error`. A call is never sent twice."""
+        body = {"action": action, "payload": payload}
+        response = self._http.post(f"/agents/{quote(agent, safe='')}/call", json=body)
+        try:
+            return msgspec.json.decode(response.content, type=Answer)
+        except msgspec.DecodeError:
+            raise _error(response) from None
+
+    def events(
+        self, after: int = 0, workflow_id: int | None = None, *, follow: bool = True
+    ) -> Iterator[Event]:
+        """Each event once, in order. Without `follow`, it ends at the present."""
+        while True:
+            query = {"after": after, "workflow_id": workflow_id, "wait": 20 if follow else 0}
+            page = self._ask(list[Event], "GET", "/events", query)
+            yield from page
+            if page:
+                after = page[-1].id
+            elif not follow:
+                return
+
+    def _ask(
+        self, kind: type[T], method: str, path: str, query: Mapping[str, Any] = {}, **more: Any
+    ) -> T:
+        given = {name: value for name, value in query.items() if value is not None}
+        response = self._retrying(self._http.request, method, path, params=given, **more)
+        if not response.is_success:
+            raise _error(response)
+        return msgspec.json.decode(response.content, type=kind)
+
+
+def _error(response: httpx.Response) -> ApiError:
+    try:
+        problem = msgspec.json.decode(response.content, type=Failure).error
+    except msgspec.DecodeError:
+        problem = Problem("internal", f"HTTP {response.status_code}, and not from orch.")
+    return ApiError(response.status_code, problem)

@@ -1,0 +1,36 @@
+"""Torc's way to reserve a retry, and the handlers that decide on one."""
+
+import time
+
+from orchestrator.store import jobs, steering, workflows
+from orchestrator.store.database import Store
+from orchestrator.store.rows import Transaction
+from protocol.errors import Conflict
+from protocol.status import JobStatus
+from protocol.views import HandlerView, JobView
+
+_RETRYABLE = (JobStatus.RUNNING, JobStatus.FAILED, JobStatus.TERMINATED)
+
+
+async def failure_handler(store: Store, handler_id: int) -> HandlerView:
+    return await store.read(jobs.failure_handler, handler_id)
+
+
+async def retry(store: Store, job_id: int, run_id: int, max_retries: int) -> JobView:
+    """The checks and the change are one transaction, so of many callers at once one wins."""
+
+    def reserve(db: Transaction) -> JobView:
+        job = jobs.find(db, f"id:{job_id}")
+        if run_id != (current := workflows.get(db, job.workflow_id).run_id):
+            raise Conflict(f"Job {job_id} is in run {current}, not {run_id}. Look at it again.")
+        if job.job_status not in _RETRYABLE:
+            raise Conflict(
+                f"Job {job_id} is {job.status}. Only one that is running, failed or terminated "
+                "can be retried."
+            )
+        if job.attempt_id >= max_retries:
+            raise Conflict(f"Job {job_id} has had {job.attempt_id} attempts. Raise max_retries.")
+        steering.revive(db, job, time.time())
+        return jobs.find(db, f"id:{job_id}")
+
+    return await store.request(reserve)

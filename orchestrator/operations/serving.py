@@ -1,0 +1,28 @@
+"""Starting the server in the background, and stopping it."""
+
+from collections.abc import Mapping
+from urllib.parse import urlsplit
+
+from config.settings import Server
+from orchestrator.operations.daemons import detach, end, sole_starter
+from orchestrator.operations.starting import current_folder
+from orchestrator.store import daemons
+from orchestrator.store.daemons import Daemon
+from orchestrator.store.database import Store
+
+
+async def start(store: Store, server: Server, options: Mapping[str, object]) -> Daemon:
+    """Return the server on that port, which is started with these options if there is none."""
+    async with sole_starter(store, "server"):
+        for daemon in await store.read(daemons.living, "server"):
+            if urlsplit(daemon.url or "").port == server.port:
+                return daemon
+        return await detach(store, "server", ["serve"], options, current_folder())
+
+
+async def stop(store: Store) -> list[int]:
+    """Return the pids of those that were running."""
+    living = await store.read(daemons.living, "server")
+    for daemon in living:
+        await end(daemon)
+    return [daemon.pid for daemon in living]

@@ -1,0 +1,77 @@
+"""Pruning old work, and making backups."""
+
+import logging
+import os
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import trio
+
+from config.loading import LiveSettings
+from orchestrator.store import upkeep
+from orchestrator.store.database import Store
+from protocol.errors import Conflict, InvalidInput
+from protocol.units import parse_duration
+from protocol.views import Backup, Pruned
+
+log = logging.getLogger(__name__)
+
+_RETENTION_SECS = 60
+
+
+async def prune(store: Store, older_than: str, with_logs: bool, dry_run: bool = False) -> Pruned:
+    """Forget workflows that ended long ago. Logs inside the home folder always go with them."""
+    try:
+        before = time.time() - parse_duration(older_than)
+    except ValueError:
+        raise InvalidInput("The age is not a duration. Write it like 30d or 12h.") from None
+    chosen = await store.read(upkeep.prunable, before)
+    if dry_run:
+        return Pruned(chosen, dry_run)
+    pruned = []
+    for workflow_id in chosen:  # A transaction each, so that running work is not held up.
+        logs = await store.write(upkeep.prune_workflow, workflow_id, before)
+        if logs is not None:
+            pruned.append(workflow_id)
+            doomed = [one for one in logs if with_logs or Path(one).is_relative_to(store.home.path)]
+            await trio.to_thread.run_sync(_remove, doomed)
+    await store.write(upkeep.prune_other_events, before)
+    return Pruned(pruned, dry_run)
+
+
+async def run_retention(store: Store, settings: LiveSettings) -> None:
+    while True:
+        retention = settings.current().retention
+        if retention.older_than:
+            pruned = await prune(store, retention.older_than, retention.delete_logs)
+            if pruned.workflows:
+                log.info("Pruned old workflows", extra={"count": len(pruned.workflows)})
+        await trio.sleep(_RETENTION_SECS)
+
+
+async def back_up(store: Store, file: str | None, replace: bool = False) -> Backup:
+    """Write one consistent copy of the database, by default into the home folder."""
+    default = store.home.path / "backups" / time.strftime("orch-%Y%m%dT%H%M%SZ.db", time.gmtime())
+    path = Path(os.path.abspath(file)) if file else default
+    if os.path.realpath(path).startswith(os.path.realpath(store.home.database)):
+        raise InvalidInput(f"{path} is the database itself, or beside it. Name another file.")
+    if file and os.path.lexists(path) and not replace:
+        raise Conflict(f"{path} exists already. Name another file, or replace it with --force.")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=path.parent, prefix=".orch-") as scratch:
+            draft = Path(scratch, "copy")
+            draft.touch(0o600)  # It holds environments.
+            await store.copy_to(draft)
+            draft.replace(path)
+    except OSError as error:
+        raise InvalidInput(f"{path}: cannot write it: {error.strerror}. Check the path.") from None
+    return Backup(str(path), path.stat().st_size)
+
+
+def _remove(paths: list[str]) -> None:
+    for path in paths:
+        with suppress(OSError):
+            os.unlink(path)

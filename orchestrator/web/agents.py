@@ -1,0 +1,104 @@
+"""Routes for agents, plans and dead letters."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+from uuid import UUID
+
+from msgspec import Struct
+from starlette.responses import Response
+
+from config.logs import correlation_id
+from orchestrator.operations import agents, calling, routing, supervising
+from orchestrator.operations.calling import Ask
+from orchestrator.web.api import Api
+from orchestrator.web.errors import json_response, status_of
+from orchestrator.web.routing import Routes, Text
+from orchestrator.web.workflows import folder_of
+from protocol.errors import InvalidInput, NotFound, PlanningFailed, quoted
+from protocol.views import Answer, HealthView, PlanView, TaskView
+from resilience.classes import is_retryable
+
+route = Routes()
+
+
+class _Origin(Struct, kw_only=True):
+    context: Any = None
+    correlation_id: UUID | None = None
+
+
+class CallBody(_Origin):
+    action: str
+    payload: Any = None
+
+
+class ChatBody(_Origin):
+    message: str
+
+
+@route("GET", "/agents")
+async def list_agents(api: Api) -> list[HealthView]:
+    """The health of each agent, and each circuit in use."""
+    return await agents.list_health(api.store, api.settings)
+
+
+@route("POST", "/agents/{id:path}/reset")
+async def reset_agent(api: Api, id: Text) -> HealthView:
+    """Close a circuit."""
+    return await agents.reset(api.store, api.settings, id)
+
+
+@route("POST", "/agents/{id:path}/call", returns=Answer)
+async def call_agent(api: Api, id: Text, body: CallBody, cwd: Text | None = None) -> Response:
+    """Call an agent, and wait. An open circuit answers 503, with Retry-After."""
+    if id not in api.settings.agents:
+        raise NotFound(f"There is no agent {quoted(id)}. See /api/v1/agents.")
+    return await _answer(api, body, cwd, lambda: (id, body.action, body.payload))
+
+
+@route("POST", "/chat", returns=Answer)
+async def chat(api: Api, body: ChatBody, cwd: Text | None = None) -> Response:
+    """Send a message to the agent that the settings' rules choose, and wait."""
+    return await _answer(api, body, cwd, lambda: routing.route(body.message, api.settings))
+
+
+@route("GET", "/plans/{id}")
+async def get_plan(api: Api, id: Text) -> PlanView:
+    """A plan and its tasks."""
+    return await agents.plan(api.store, id)
+
+
+@route("GET", "/dead_letters")
+async def list_dead_letters(api: Api) -> list[TaskView]:
+    """The tasks that failed for good."""
+    return await agents.dead_letters(api.store)
+
+
+@route("POST", "/dead_letters/{id}/requeue")
+async def requeue_dead_letter(api: Api, id: Text) -> TaskView:
+    """Give a task fresh attempts, without waiting for them."""
+    (task,) = await agents.requeue(api.store, api.settings, [id])
+    await supervising.summon(api.store)
+    return task
+
+
+async def _answer(
+    api: Api, origin: _Origin, cwd: str | None, choose: Callable[[], tuple[str, str, Any]]
+) -> Response:
+    correlation_id.set(correlation := str(origin.correlation_id or correlation_id.get()))
+    try:
+        ask = Ask(*choose(), folder_of(api, cwd), correlation, origin.context)
+        await supervising.ensure(api.store)
+        plan = await calling.begin(api.store, api.settings, ask)
+        await api.settled(plan.workflow_id)
+        answer = await calling.answer(api.store, plan.id)
+    except (InvalidInput, PlanningFailed) as error:
+        answer = calling.refusal(correlation, error)
+    if answer.error is None:
+        return json_response(answer)
+    details = answer.error.details or {}
+    if "class" in details and not is_retryable(details["class"]):
+        return json_response(answer, 422)  # The agent is well, and the request is not.
+    wait = details.get("retry_after_ms")
+    headers = None if wait is None else {"Retry-After": str(max(1, math.ceil(wait / 1000)))}
+    return json_response(answer, status_of(answer.error.code), headers)

@@ -1,0 +1,38 @@
+"""What every route can reach."""
+
+from dataclasses import dataclass
+
+import trio
+
+from config.loading import LiveSettings
+from config.settings import Settings
+from orchestrator.operations import viewing
+from orchestrator.store.database import Store
+from orchestrator.web.feed import Feed
+from protocol.views import WorkflowView
+
+
+@dataclass(frozen=True)
+class Api:
+    store: Store
+    live_settings: LiveSettings
+    feed: Feed
+    folder: str  # Where work runs unless the request says otherwise.
+    stopping: trio.Event
+
+    @property
+    def settings(self) -> Settings:
+        return self.live_settings.current()
+
+    async def settled(self, workflow_id: int) -> WorkflowView:
+        while True:
+            seen = self.feed.latest
+            workflow = await viewing.workflow(self.store, workflow_id)
+            if workflow.settled:
+                return workflow
+            while True:  # Most events are about other workflows, and need no new look.
+                await self.feed.wait_past(seen)
+                frames = self.feed.recent(seen)
+                if not frames or any(frame.workflow_id == workflow_id for frame in frames):
+                    break
+                seen = frames[-1].id

@@ -1,0 +1,73 @@
+"""Reads each new event once, for all who wait for it."""
+
+from bisect import bisect_right
+from dataclasses import dataclass
+
+import msgspec
+import trio
+from wsproto.frame_protocol import FrameProtocol
+
+from orchestrator.operations import viewing
+from orchestrator.store.database import Store
+from orchestrator.store.doorbell import open_bell
+from protocol.views import Event
+
+_KEPT = 5_000
+_PAGE = 500
+_TICK = 1.0  # In case a ring is missed, or goes to another server.
+
+
+@dataclass(frozen=True)
+class Frame:
+    id: int
+    workflow_id: int | None
+    data: bytes
+
+    @classmethod
+    def of(cls, event: Event) -> "Frame":
+        text = msgspec.json.encode(event).decode()
+        data = FrameProtocol(client=False, extensions=[]).send_data(text)
+        return cls(event.id, event.payload.get("workflow_id"), bytes(data))
+
+
+class Feed:
+    """No reader has a queue. Each has a place in the log, and one that lags reads the database."""
+
+    def __init__(self, store: Store, latest: int) -> None:
+        self.latest = latest
+        self._store = store
+        self._recent: list[Frame] = []
+        self._recent_after = latest
+        self._changed = trio.Event()
+
+    async def run(self) -> None:
+        with open_bell(self._store.home.news_bell) as bell:
+            while True:
+                events, gap = await viewing.events_or_gap(self._store, self.latest, None, _PAGE)
+                self._take(events, gap)
+                if len(events) < _PAGE:
+                    with trio.move_on_after(_TICK):
+                        await bell.wait()
+
+    async def wait_past(self, event_id: int) -> None:
+        while self.latest <= event_id:
+            await self._changed.wait()
+
+    def recent(self, after: int) -> list[Frame] | None:
+        """What follows that event, if all of it is still in memory."""
+        if after < self._recent_after:
+            return None
+        start = bisect_right(self._recent, after, key=lambda frame: frame.id)
+        return self._recent[start : start + _PAGE]
+
+    def _take(self, events: list[Event], gap: int | None) -> None:
+        if not events and not gap:
+            return
+        self._recent += map(Frame.of, events)
+        if len(self._recent) > 2 * _KEPT:
+            self._recent_after = max(self._recent_after, self._recent[-_KEPT - 1].id)
+            del self._recent[:-_KEPT]
+        self._recent_after = max(self._recent_after, gap or 0)
+        self.latest = events[-1].id if events else gap or 0
+        self._changed.set()
+        self._changed = trio.Event()

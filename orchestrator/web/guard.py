@@ -1,0 +1,96 @@
+"""What every request passes first: the checks of host, origin and token, and the log."""
+
+import base64
+import hmac
+import logging
+import socket
+import time
+from contextlib import suppress
+from urllib.parse import urlsplit
+from uuid import UUID, uuid4
+
+from starlette.datastructures import Headers, MutableHeaders
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from config.loading import LiveSettings
+from config.logs import correlation_id
+from orchestrator.web.errors import Refused, error_response
+from protocol.addresses import as_address
+
+log = logging.getLogger(__name__)
+
+TOKEN_PROTOCOL = "orch.token."  # A browser cannot set a header on a websocket, but can offer this.
+_ALWAYS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
+
+
+class Guard:
+    def __init__(self, app: ASGIApp, token: str, host: str, settings: LiveSettings) -> None:
+        self._app = app
+        self._token = token.encode()
+        self._own_names = {"localhost", host.lower(), socket.gethostname().lower()}
+        self._settings = settings
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        headers, began, status = Headers(scope=scope), time.monotonic(), None
+        correlation_id.set(_correlation(headers))
+
+        async def send_with_headers(message: Message) -> None:
+            nonlocal status
+            if message["type"].endswith("http.response.start"):
+                status = message["status"]
+                own = {"X-Correlation-ID": correlation_id.get() or ""}
+                MutableHeaders(scope=message).update(_ALWAYS | own)
+            await send(message)
+
+        if refusal := self._check_origin(headers) or self._check_token(scope, headers):
+            challenge = {"WWW-Authenticate": "Bearer"} if refusal.code == "unauthorized" else None
+            await error_response(refusal, challenge)(scope, receive, send_with_headers)
+        else:
+            await self._app(scope, receive, send_with_headers)
+        # Never the query, in which a careless client may have put its token.
+        fields = {
+            "method": scope.get("method", "WS"),
+            "path": scope["path"][:200],
+            "status": status,
+        }
+        level = logging.DEBUG if scope["path"] in ("/health", "/metrics") else logging.INFO
+        log.log(level, "Answered", extra=fields | {"ms": round((time.monotonic() - began) * 1000)})
+
+    def _check_origin(self, headers: Headers) -> Refused | None:
+        server, host = self._settings.current().server, headers.get("host", "").lower()
+        name = ""
+        with suppress(ValueError):
+            name = urlsplit(f"//{host}").hostname or ""
+        # A foreign page can point its own name at this machine, but it cannot own an address.
+        if not (
+            as_address(name) or name in {*self._own_names, *map(str.lower, server.allowed_hosts)}
+        ):
+            return Refused("forbidden", "This Host is unknown. Add it to [server] allowed_hosts.")
+        origin = headers.get("origin")
+        if origin not in (None, f"http://{host}", f"https://{host}", *server.allowed_origins):
+            return Refused(
+                "forbidden", "This Origin is foreign. Add it to [server] allowed_origins."
+            )
+        return None
+
+    def _check_token(self, scope: Scope, headers: Headers) -> Refused | None:
+        if scope["path"] == "/health" and scope.get("method") in ("GET", "HEAD"):
+            return None
+        kind, _, given = headers.get("authorization", "").partition(" ")
+        offered = [given.strip().encode("latin-1")] if kind.lower() == "bearer" else []
+        for protocol in scope.get("subprotocols", ()):
+            if protocol.startswith(TOKEN_PROTOCOL):
+                with suppress(ValueError):
+                    offered.append(base64.urlsafe_b64decode(protocol[len(TOKEN_PROTOCOL) :] + "=="))
+        if any(hmac.compare_digest(one, self._token) for one in offered):
+            return None
+        return Refused(
+            "unauthorized", "Send `Authorization: Bearer TOKEN`. `orch token` prints it."
+        )
+
+
+def _correlation(headers: Headers) -> str:
+    try:
+        return str(UUID(headers.get("x-correlation-id", "")))
+    except ValueError:
+        return str(uuid4())

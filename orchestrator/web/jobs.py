@@ -1,0 +1,100 @@
+"""Routes for jobs, their attempts and their logs."""
+
+from typing import Annotated, Literal
+
+import trio
+from msgspec import Meta
+
+from orchestrator.operations import agents, logs, retrying, supervising, viewing
+from orchestrator.operations.explaining import explain
+from orchestrator.store.jobs import JobFilter
+from orchestrator.web.api import Api
+from orchestrator.web.routing import Count, Id, Limit, Routes, Text
+from orchestrator.web.workflows import cancel
+from protocol.agents import Result
+from protocol.status import JobStatus, StatusLabel
+from protocol.views import AttemptView, Explanation, HandlerView, JobPage, JobView, LogSlice
+
+route = Routes()
+
+
+@route("GET", "/jobs")
+async def list_jobs(
+    api: Api,
+    workflow_id: Id | None = None,
+    status: tuple[StatusLabel, ...] = (),
+    agent: Text | None = None,
+    search: Annotated[str, Meta(max_length=1_000)] = "",
+    cursor: Id | None = None,
+    limit: Limit = 100,
+) -> JobPage:
+    """Newest first. `search` looks in names and commands. Pass `next_cursor` as `cursor`."""
+    statuses = [JobStatus.named(one) for one in status]
+    wanted = JobFilter(workflow_id, statuses, False, limit + 1, cursor, True, agent, search)
+    found = await viewing.list_jobs(api.store, wanted)
+    return JobPage(found[:limit], str(found[limit - 1].id) if len(found) > limit else None)
+
+
+@route("GET", "/jobs/{id}")
+async def get_job(api: Api, id: Id) -> JobView:
+    """A job, with the figures of its latest attempt."""
+    return await viewing.job(api.store, f"id:{id}")
+
+
+@route("GET", "/jobs/{id}/attempts")
+async def list_attempts(api: Api, id: Id) -> list[AttemptView]:
+    """Oldest first."""
+    return await viewing.attempts(api.store, (await get_job(api, id)).id)
+
+
+@route("GET", "/jobs/{id}/logs")
+async def get_logs(
+    api: Api,
+    id: Id,
+    attempt: Count | None = None,
+    stream: Literal["stdout", "stderr"] = "stdout",
+    offset: Id = 0,
+    limit: Annotated[int, Meta(ge=1, le=8 * logs.CHUNK)] = logs.CHUNK,
+    tail: Count | None = None,
+) -> LogSlice:
+    """Up to `limit` bytes: from `offset`, or the last `tail` lines. Go on from `next_offset`."""
+    chosen = await logs.find_attempt(api.store, await get_job(api, id), attempt)
+    path = logs.log_path(chosen, stream == "stderr")
+
+    def read() -> LogSlice:
+        return logs.read_slice(path, logs.tail_offset(path, tail, limit) if tail else offset, limit)
+
+    return await trio.to_thread.run_sync(read)
+
+
+@route("GET", "/jobs/{id}/why")
+async def explain_job(api: Api, id: Id) -> Explanation:
+    """What it waits for, or why it failed."""
+    return await explain(api.store, api.settings, f"id:{id}")
+
+
+@route("GET", "/jobs/{id}/result")
+async def get_result(api: Api, id: Id) -> Result:
+    """What an agent job returned."""
+    return await agents.result(api.store, f"id:{id}", None)
+
+
+@route("POST", "/jobs/{id}/cancel")
+async def cancel_job(api: Api, id: Id) -> JobView:
+    """Cancel it, and what depends on it."""
+    await cancel(api, (await get_job(api, id)).workflow_id, f"id:{id}")
+    return await get_job(api, id)
+
+
+@route("POST", "/jobs/{id}/retry/{run_id}")
+async def retry_job(api: Api, id: Id, run_id: Id, max_retries: Id) -> JobView:
+    """Reserve one more attempt of a job that is running, failed or terminated."""
+    job = await retrying.retry(api.store, id, run_id, max_retries)
+    await supervising.summon(api.store)
+    return job
+
+
+@route("GET", "/failure_handlers/{id}")
+async def get_failure_handler(api: Api, id: Id) -> HandlerView:
+    """As in Torc, `rules` is JSON inside a string."""
+    return await retrying.failure_handler(api.store, id)

@@ -1,0 +1,78 @@
+"""The OpenAPI document, generated from the routes' types."""
+
+import inspect
+import typing
+from importlib.metadata import version
+from typing import Any
+
+import msgspec
+
+from orchestrator.web.routing import Endpoint
+from protocol.views import Failure
+
+_REFERENCE = "#/components/schemas/{name}"
+_SPEC = {"type": "object", "examples": [{"name": "hi", "jobs": [{"name": "a", "command": "true"}]}]}
+
+
+def document(endpoints: list[Endpoint]) -> dict[str, Any]:
+    components: dict[str, Any] = {}
+
+    def schema(hint: Any) -> dict[str, Any]:
+        (found,), named = msgspec.json.schema_components([hint], ref_template=_REFERENCE)
+        components.update(named)
+        return found
+
+    paths: dict[str, dict[str, Any]] = {}
+    for endpoint in endpoints:
+        path = endpoint.path.replace(":path}", "}")
+        paths.setdefault(path, {})[endpoint.method.lower()] = _operation(endpoint, path, schema)
+    return {
+        "openapi": "3.1.0",
+        "info": {"title": "orch", "version": version("trio-orchestrator")},
+        "paths": paths,
+        "components": {
+            "schemas": components,
+            "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}},
+        },
+        "security": [{"token": []}],
+    }
+
+
+def _operation(endpoint: Endpoint, path: str, schema: Any) -> dict[str, Any]:
+    def content(hint: Any) -> dict[str, Any]:
+        if isinstance(hint, str):
+            return {"content": {hint: {"schema": {"type": "string"}}}}
+        return {"content": {"application/json": {"schema": schema(hint)}}}
+
+    operation: dict[str, Any] = {
+        "operationId": endpoint.handler.__name__,
+        "description": inspect.getdoc(endpoint.handler) or "",
+        "parameters": [
+            {
+                "name": name,
+                "in": "path" if f"{{{name}}}" in path else "query",
+                "required": parameter.default is parameter.empty,
+                "schema": schema(_not_optional(endpoint.hints[name])),
+            }
+            for name, parameter in endpoint.parameters.items()
+        ],
+        "responses": {
+            str(endpoint.status): {
+                "description": "Done",
+                **content(endpoint.returns or endpoint.hints["return"]),
+            },
+            "default": {"description": "An error", **content(Failure)},
+        },
+    }
+    if "body" in endpoint.hints:
+        operation["requestBody"] = {"required": True, **content(endpoint.hints["body"])}
+    if "spec" in endpoint.hints:
+        kinds = {f"application/{kind}": {"schema": _SPEC} for kind in ("json", "yaml")}
+        operation["requestBody"] = {"required": True, "content": kinds}
+    if path == "/health":
+        operation["security"] = []
+    return operation
+
+
+def _not_optional(hint: Any) -> Any:
+    return typing.get_args(hint)[0] if type(None) in typing.get_args(hint) else hint

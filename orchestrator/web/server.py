@@ -1,0 +1,104 @@
+"""Puts the routes together, and runs the server."""
+
+import logging
+import time
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
+
+import trio
+from starlette.applications import Starlette
+from starlette.exceptions import HTTPException
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.routing import Route, WebSocketRoute
+
+from config.loading import LiveSettings
+from config.settings import Server
+from config.token import ensure_token
+from orchestrator.actors.restarting import keep_running
+from orchestrator.operations import starting, supervising, viewing
+from orchestrator.operations.daemons import registered
+from orchestrator.store.daemons import Daemon
+from orchestrator.store.database import Store
+from orchestrator.web import agents, jobs, openapi, system, workflows
+from orchestrator.web.api import Api
+from orchestrator.web.connections import open_listeners, serve_connections, tls_context
+from orchestrator.web.errors import Refused, error_response
+from orchestrator.web.feed import Feed
+from orchestrator.web.guard import Guard
+from orchestrator.web.routing import Endpoint, Routes
+from orchestrator.web.websocket import stream_events
+from orchestrator.worker import processes
+
+log = logging.getLogger(__name__)
+
+route = Routes()
+
+
+@route("GET", "/openapi.json")
+async def get_openapi(api: Api) -> dict[str, Any]:
+    """This document."""
+    return _document()
+
+
+ENDPOINTS = [
+    e for r in (workflows.route, jobs.route, agents.route, system.route, route) for e in r.endpoints
+]
+_document = cache(partial(openapi.document, ENDPOINTS))
+
+
+async def run_server(
+    store: Store,
+    settings: LiveSettings,
+    server: Server,
+    stopping: trio.Event,
+    on_ready: Callable[[Daemon], None],
+) -> None:
+    token, tls = ensure_token(store.home), tls_context(server)
+    feed = Feed(store, await viewing.latest_event_id(store))
+    api = Api(store, settings, feed, starting.current_folder(), stopping)
+    app = Guard(_application(api), token, server.host, settings)
+    listeners = await open_listeners(server)
+    url = _url(server.host, listeners[0].socket.getsockname()[1], is_secure=tls is not None)
+    await supervising.ensure(store)
+    me = Daemon(processes.own_identity(), time.time(), None, url)
+    async with registered(store, "server", me), trio.open_nursery() as nursery:
+        nursery.start_soon(keep_running, "event feed", feed.run)
+        nursery.start_soon(keep_running, "watchdog", partial(supervising.keep_one_running, store))
+        log.info("Listening", extra={"url": url})
+        on_ready(me)
+        await serve_connections(app, listeners, tls, stopping)
+        nursery.cancel_scope.cancel()
+    log.info("Stopped")
+
+
+def _application(api: Api) -> Starlette:
+    by_path: dict[str, dict[str, Endpoint]] = {}
+    for endpoint in ENDPOINTS:
+        by_path.setdefault(endpoint.path, {})[endpoint.method] = endpoint
+
+    async def respond(methods: dict[str, Endpoint], request: Request) -> Response:
+        return await methods[request.method.replace("HEAD", "GET")].respond(api, request)
+
+    routes = [
+        Route(path, partial(respond, own), methods=list(own)) for path, own in by_path.items()
+    ]
+    application = Starlette(
+        routes=[*routes, WebSocketRoute("/api/v1/ws", partial(stream_events, api))],
+        exception_handlers={HTTPException: _no_route},
+    )
+    application.router.redirect_slashes = False
+    return application
+
+
+async def _no_route(_: Request, error: Exception) -> Response:
+    assert isinstance(error, HTTPException)
+    code = "method_not_allowed" if error.status_code == 405 else "not_found"
+    refusal = Refused(code, "There is no such route. See /api/v1/openapi.json.")
+    return error_response(refusal, dict(error.headers or {}))
+
+
+def _url(host: str, port: int, is_secure: bool) -> str:
+    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+    return f"{'https' if is_secure else 'http'}://{f'[{host}]' if ':' in host else host}:{port}"

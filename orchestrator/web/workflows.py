@@ -1,0 +1,153 @@
+"""Routes for workflows and their user data."""
+
+import os
+from typing import Any
+
+import trio
+from msgspec import Struct
+from starlette.requests import Request
+
+from orchestrator.operations import following, starting, supervising, user_data, viewing
+from orchestrator.operations.checking import outline_of, parse_workflow
+from orchestrator.operations.starting import RunOptions, Submission
+from orchestrator.spec.graph import Graph
+from orchestrator.store.creating import Submitter
+from orchestrator.store.jobs import JobFilter
+from orchestrator.web.api import Api
+from orchestrator.web.routing import Count, Id, Limit, Routes, Text
+from protocol.errors import InvalidInput, quoted
+from protocol.status import JobStatus, StatusLabel
+from protocol.views import JobView, Outline, UserData, WorkflowView
+
+route = Routes()
+
+_PARSERS = trio.CapacityLimiter(2)
+
+
+class Value(Struct, forbid_unknown_fields=True):
+    data: Any
+
+
+def folder_of(api: Api, cwd: str | None) -> str:
+    if cwd is not None and not (os.path.isabs(cwd) and os.path.isdir(cwd)):
+        raise InvalidInput(f"cwd: {quoted(cwd)} is not a folder on the server. Give a full path.")
+    return os.path.normpath(cwd or api.folder)
+
+
+async def _parse(request: Request, spec: bytes, folder: str) -> Graph:
+    # Without a type that says otherwise, the content decides. `curl -d` calls everything a form.
+    kind = request.headers.get("content-type", "")
+    source = "body" + next((f".{one}" for one in ("yaml", "kdl") if one in kind), "")
+    return await trio.to_thread.run_sync(parse_workflow, spec, source, folder, limiter=_PARSERS)
+
+
+@route("POST", "/workflows", 201)
+async def submit_workflow(
+    api: Api,
+    request: Request,
+    spec: bytes,
+    cwd: Text | None = None,
+    output_dir: Text = "output",
+    max_parallel: Count | None = None,
+    start: bool = True,
+) -> WorkflowView:
+    """Store a workflow and start it. The same Idempotency-Key header gives the same workflow."""
+    folder = folder_of(api, cwd)
+    submitter = Submitter(folder, os.path.normpath(os.path.join(folder, output_dir)), None)
+    submission = Submission(await _parse(request, spec, folder), submitter)
+    key = request.headers.get("idempotency-key")
+    options = RunOptions(max_parallel)
+    workflow = await starting.submit(api.store, api.settings, submission, options, key, start)
+    if start:
+        await supervising.summon(api.store)
+    return workflow
+
+
+@route("POST", "/validate")
+async def validate_workflow(
+    api: Api, request: Request, spec: bytes, cwd: Text | None = None
+) -> Outline:
+    """Check a workflow, and store nothing."""
+    return outline_of(await _parse(request, spec, folder_of(api, cwd)))
+
+
+@route("GET", "/workflows")
+async def list_workflows(
+    api: Api, before: Id | None = None, limit: Limit = 1_000, all: bool = False
+) -> list[WorkflowView]:
+    """Newest first. `all` adds direct calls to agents."""
+    return await viewing.list_workflows(api.store, before, limit, all)
+
+
+@route("GET", "/workflows/{id}")
+async def get_workflow(api: Api, id: Id) -> WorkflowView:
+    """The status."""
+    return await viewing.workflow(api.store, id)
+
+
+@route("GET", "/workflows/{id}/jobs")
+async def list_workflow_jobs(
+    api: Api,
+    id: Id,
+    status: tuple[StatusLabel, ...] = (),
+    hooks: bool = False,
+    after: Id | None = None,
+    limit: Limit | None = None,
+) -> list[JobView]:
+    """In the order of the file."""
+    wanted = JobFilter(id, [JobStatus.named(one) for one in status], hooks, limit, after)
+    return await viewing.list_jobs(api.store, wanted)
+
+
+@route("GET", "/workflows/{id}/graph")
+async def get_graph(api: Api, id: Id) -> Outline:
+    """Each job, with what it depends on."""
+    return await viewing.outline(api.store, id)
+
+
+@route("POST", "/workflows/{id}/start")
+async def start_workflow(api: Api, id: Id, max_parallel: Count | None = None) -> WorkflowView:
+    """Start or resume it."""
+    workflow = await starting.submit(api.store, api.settings, id, RunOptions(max_parallel), None)
+    await supervising.summon(api.store)
+    return workflow
+
+
+@route("POST", "/workflows/{id}/pause")
+async def pause_workflow(api: Api, id: Id) -> WorkflowView:
+    """Stop its jobs, and leave it resumable."""
+    await following.interrupt(api.store, id, at_once=False)
+    return await viewing.workflow(api.store, id)
+
+
+@route("POST", "/workflows/{id}/cancel")
+async def cancel_workflow(api: Api, id: Id) -> WorkflowView:
+    """Cancel it. Jobs that run stay `running` until they have stopped."""
+    await cancel(api, id, None)
+    return await viewing.workflow(api.store, id)
+
+
+async def cancel(api: Api, workflow_id: int, job: str | None) -> None:
+    await following.request_cancel(api.store, workflow_id, job)
+    if await following.is_stopping(api.store, workflow_id):
+        await supervising.summon(api.store)
+        with trio.move_on_after(2):  # Most jobs stop at once, and then the answer can say so.
+            await following.until_stopped(api.store, workflow_id)
+
+
+@route("GET", "/workflows/{id}/user_data")
+async def list_user_data(api: Api, id: Id) -> list[UserData]:
+    """The values that its jobs pass to each other."""
+    return await user_data.list_all(api.store, id)
+
+
+@route("GET", "/user_data/{id}")
+async def get_user_data(api: Api, id: Id) -> UserData:
+    """One value."""
+    return await user_data.get(api.store, str(id))
+
+
+@route("PUT", "/user_data/{id}")
+async def set_user_data(api: Api, id: Id, body: Value) -> UserData:
+    """Replace one value."""
+    return await user_data.put(api.store, str(id), body.data)
