@@ -27,6 +27,7 @@ log = logging.getLogger(__name__)
 
 _POLL = 0.05
 _WATCH_SECS = 0.5
+_LOOKS = 6
 
 
 async def serve(store: Store, settings: LiveSettings, slots: int | None) -> None:
@@ -71,15 +72,20 @@ async def summon(store: Store) -> None:
 async def keep_one_running(store: Store) -> None:
     """Start a supervisor whenever the last has died, unless it was stopped on request."""
     while True:
-        await trio.sleep(_WATCH_SECS)
         try:
             found = await status(store)
             if not (found.running or found.stopped_on_request):
                 log.warning("No supervisor is running, so one is being started")
-                await ensure(store)
+                found = await ensure(store)
         except OrchError as error:
             log.error("Cannot start a supervisor: %s", error)
             await trio.sleep(5)
+            continue
+        process = processes.identify(found.pid) if found.pid else None
+        for _ in range(_LOOKS):  # A look at its process costs far less than one at the database.
+            await trio.sleep(_WATCH_SECS)
+            if not (process and processes.is_alive(process)):
+                break
 
 
 async def stop(store: Store, jobs: Literal["leave", "drain", "kill"]) -> SupervisorView:

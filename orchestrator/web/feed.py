@@ -14,7 +14,7 @@ from protocol.views import Event
 
 _KEPT = 5_000
 _PAGE = 500
-_TICK = 1.0  # In case a ring is missed, or goes to another server.
+_TICK = 2.0  # In case a ring is missed, or goes to another server.
 
 
 @dataclass(frozen=True)

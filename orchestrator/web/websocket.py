@@ -1,8 +1,8 @@
 """Sends the event log over a websocket, from any place in it."""
 
 import logging
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+import math
+from contextlib import suppress
 from datetime import UTC, datetime
 
 import trio
@@ -21,6 +21,7 @@ log = logging.getLogger(__name__)
 
 _GOING_AWAY = 1001
 _PAGE = 500
+_CLOSING_SECS = 2
 
 
 async def stream_events(api: Api, websocket: WebSocket) -> None:
@@ -37,61 +38,60 @@ async def stream_events(api: Api, websocket: WebSocket) -> None:
         [(b"x-events-after", str(after).encode())],
     )
     connection: Connection = websocket.scope["state"]["connection"]
-    sender = _Sender(api, connection, after, workflow_id)
+    sending = trio.CancelScope()
+    # A send cannot be canceled, so a client that has stopped reading has its socket shut.
+    patience = trio.CancelScope()
     async with trio.open_nursery() as nursery:
 
-        async def close_when_stopping() -> None:
+        async def abort_when_stuck() -> None:
+            with patience:
+                await trio.sleep_forever()
+            if not api.stopping.is_set():
+                log.info("Dropping a websocket client that has stopped reading")
+            connection.abort()
+            nursery.cancel_scope.cancel()
+
+        async def stop_with_the_server() -> None:
             await api.stopping.wait()
             sending.cancel()
+            await trio.sleep(_CLOSING_SECS)
+            patience.cancel()
 
         async def until_it_leaves() -> None:
             while (await websocket.receive())["type"] != "websocket.disconnect":
                 pass
+            connection.abort()
             nursery.cancel_scope.cancel()
 
-        sending = trio.CancelScope()
-        nursery.start_soon(close_when_stopping)
-        nursery.start_soon(until_it_leaves)
+        for task in (abort_when_stuck, stop_with_the_server, until_it_leaves):
+            nursery.start_soon(task)
         with sending:
-            await sender.run()
+            await _Sender(api, after, workflow_id).run(connection, patience)
         with suppress(WebSocketDisconnect, RuntimeError):
-            async with _abort_after(connection, 1):
-                await websocket.close(_GOING_AWAY, "the server is stopping")
-        with trio.move_on_after(1):  # Time for it to answer.
-            await trio.sleep_forever()
-        connection.abort()
-        nursery.cancel_scope.cancel()
+            await websocket.close(_GOING_AWAY, "the server is stopping")
 
 
 class _Sender:
-    def __init__(
-        self, api: Api, connection: Connection, after: int, workflow_id: int | None
-    ) -> None:
+    def __init__(self, api: Api, after: int, workflow_id: int | None) -> None:
         self._api = api
-        self._connection = connection
         self._after = after
         self._workflow_id = workflow_id
         self._told_gap: int | None = None
 
-    async def run(self) -> None:
+    async def run(self, connection: Connection, patience: trio.CancelScope) -> None:
+        seconds = self._api.settings.server.send_timeout_secs
         frames = await self._from_database()  # It alone knows what has been pruned.
         while True:
-            # Frames are encoded once for all clients, and many go in one write.
-            if data := b"".join(frame.data for frame in frames):
-                seconds = self._api.settings.server.send_timeout_secs
-                async with _abort_after(self._connection, seconds):
-                    await self._connection.send(data)
-            await trio.lowlevel.checkpoint()
+            if frames:  # They are encoded once for all clients, and many go in one write.
+                patience.deadline = trio.current_time() + seconds
+                await connection.send(b"".join(frame.data for frame in frames))
+                patience.deadline = math.inf
             await self._api.feed.wait_past(self._after)
-            frames = self._from_memory() or await self._from_database()
-
-    def _from_memory(self) -> list[Frame] | None:
-        recent = self._api.feed.recent(self._after)
-        if not recent:
-            return None
-        self._after = recent[-1].id
-        wanted = [frame for frame in recent if self._workflow_id in (None, frame.workflow_id)]
-        return wanted or [Frame(self._after, None, b"")]
+            if recent := self._api.feed.recent(self._after):
+                self._after = recent[-1].id
+                frames = [one for one in recent if self._workflow_id in (None, one.workflow_id)]
+            else:
+                frames = await self._from_database()
 
     async def _from_database(self) -> list[Frame]:
         known = self._api.feed.latest
@@ -107,25 +107,6 @@ class _Sender:
         last = events[-1].id if events else self._after
         self._after = last if len(events) == _PAGE else max(last, known)
         return [Frame.of(event) for event in (*notice, *events)]
-
-
-@asynccontextmanager
-async def _abort_after(connection: Connection, seconds: float) -> AsyncIterator[None]:
-    """A send cannot be canceled, so a client that has stopped reading has its socket shut."""
-
-    async def abort() -> None:
-        with timer:
-            await trio.sleep(seconds)
-            log.info("Dropping a websocket client that has stopped reading")
-            connection.abort()
-
-    timer = trio.CancelScope(shield=True)
-    async with trio.open_nursery() as nursery:
-        nursery.start_soon(abort)
-        try:
-            yield
-        finally:
-            timer.cancel()
 
 
 def _number(websocket: WebSocket, name: str) -> int | None:
