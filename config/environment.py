@@ -5,6 +5,8 @@ import re
 import shutil
 import sysconfig
 
+from config import token
+
 # Set for each job. What a job submits or starts must not inherit that job's.
 _PER_JOB = re.compile(
     r"(ORCH|TORC)_((WORKFLOW|RUN|JOB|ATTEMPT)_ID|JOB_NAME|OUTPUT_DIR|RETURN_CODE|ATTEMPT_TOKEN)"
@@ -19,3 +21,8 @@ def for_jobs() -> dict[str, str]:
         path = environment.get("PATH", os.defpath)
         environment["PATH"] = path + os.pathsep + sysconfig.get_path("scripts")
     return environment
+
+
+def for_others() -> dict[str, str]:
+    """For what runs on behalf of someone who did not bring an environment."""
+    return {name: value for name, value in for_jobs().items() if name != token.VARIABLE}

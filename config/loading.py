@@ -56,6 +56,9 @@ def parse_settings(
         name: _with_paths(_over(_over(default, _built_in(name)), agents.get(name, {})), path.parent)
         for name in [*BUILT_IN, *agents]
     }
+    for kind in ("tools", "mcp_servers"):
+        programs = checked.get("triage", {}).get(kind, {})
+        programs |= {name: _with_paths(one, path.parent) for name, one in programs.items()}
     checked["server"] = _with_paths(checked.get("server", {}), path.parent)
     checked["notifications"] = [
         _with_paths({"cwd": "."} | one, path.parent) for one in checked.get("notifications", [])
@@ -159,10 +162,17 @@ def _check_names(settings: Settings, checker: Checker) -> None:
         known((*place, "agent"), rule.agent, settings.agents, "agents")
         if not rule.words and not rule.regex:
             checker.error(place, 'the rule matches nothing. Add "words" or "regex".')
-        try:
-            re.compile(rule.regex or "")
-        except (re.error, OverflowError, RecursionError) as error:
-            checker.error((*place, "regex"), f"not a regular expression: {error}. Correct it.")
+        _check_regex(rule.regex or "", (*place, "regex"), checker)
+    for key in ("transient_patterns", "permanent_patterns"):
+        for pattern in getattr(settings.triage, key):
+            _check_regex(pattern, ("triage", key), checker)
+
+
+def _check_regex(pattern: str, place: Place, checker: Checker) -> None:
+    try:
+        re.compile(pattern)
+    except (re.error, OverflowError, RecursionError) as error:
+        checker.error(place, f"not a regular expression: {error}. Correct it.")
 
 
 def _check_service(settings: Settings, checker: Checker) -> None:

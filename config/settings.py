@@ -112,6 +112,12 @@ class Server(Section, frozen=True):
     tls_key: Text | None = None
     send_timeout_secs: Amount = 10
 
+    def url_on(self, port: int) -> str:
+        """Where this machine reaches it."""
+        host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(self.host, self.host)
+        scheme = "https" if self.tls_cert else "http"
+        return f"{scheme}://[{host}]:{port}" if ":" in host else f"{scheme}://{host}:{port}"
+
 
 class Logging(Section, frozen=True):
     format: Literal["text", "json"] = "text"
@@ -134,6 +140,7 @@ class Occasion(StrEnum):
 
 
 class Notification(Section, frozen=True):
+    name: Text | None = None
     url: Url | None = None
     secret: Text | None = None
     command: Command = ()
@@ -144,6 +151,26 @@ class Notification(Section, frozen=True):
     initial_backoff_ms: Positive = 1_000
 
 
+class Program(Section, frozen=True):
+    command: Command
+
+
+class McpServer(Program, frozen=True):
+    env: dict[str, str] = {}
+
+
+class Triage(Section, frozen=True):
+    transient_patterns: tuple[Text, ...] = ()
+    permanent_patterns: tuple[Text, ...] = ()
+    min_confidence: Annotated[float, Meta(ge=0, le=1)] = 0.7
+    max_ai_retries: Annotated[int, Meta(ge=0, le=1_000)] = 2
+    max_growth: Annotated[float, Meta(ge=1, le=1_000)] = 2
+    timeout_secs: Amount = 600
+    max_attempts: Positive = 2
+    tools: dict[str, Program] = {}
+    mcp_servers: dict[str, McpServer] = {}
+
+
 class Settings(Section, frozen=True):
     agents: dict[str, Agent] = field(
         default_factory=lambda: {name: Agent(command) for name, command in BUILT_IN.items()}
@@ -152,6 +179,7 @@ class Settings(Section, frozen=True):
     llm: Llm = Llm()
     planner: Planner = Planner()
     supervisor: Supervisor = Supervisor()
+    triage: Triage = Triage()
     server: Server = Server()
     logging: Logging = Logging()
     retention: Retention = Retention()

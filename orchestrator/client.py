@@ -24,6 +24,7 @@ from protocol.views import Answer, Event, Failure, HealthView, JobView, Problem,
 
 T = TypeVar("T")
 
+_READ_SECS = 60
 _KINDS = {".yaml": "yaml", ".yml": "yaml", ".kdl": "kdl"}
 
 
@@ -52,11 +53,13 @@ class Client:
         verify: SSLContext | bool = True,
     ) -> None:
         base = httpx.URL(url or os.environ.get("ORCH_API_URL") or "http://127.0.0.1:8181")
+        if not base.host:
+            raise ValueError("The URL has no host. Write it like http://127.0.0.1:8181.")
         self._is_local = is_loopback(base.host)
         self._http = httpx.Client(
-            base_url=base.join("/api/v1"),
+            base_url=str(base).rstrip("/") + "/api/v1",
             headers={"Authorization": f"Bearer {token or token_for(base.host, Home.locate())}"},
-            timeout=httpx.Timeout(None, connect=10),
+            timeout=httpx.Timeout(_READ_SECS, connect=10),
             trust_env=not self._is_local,
             verify=verify,
         )
@@ -122,7 +125,7 @@ class Client:
     def call(self, agent: str, action: str, payload: Any = None) -> Answer:
         """The agent's failure is in the answer's `error`. A call is never sent twice."""
         body = {"action": action, "payload": payload}
-        response = self._http.post(f"/agents/{quote(agent, safe='')}/call", json=body)
+        response = self._http.post(f"/agents/{quote(agent, safe='')}/call", json=body, timeout=None)
         try:
             return msgspec.json.decode(response.content, type=Answer)
         except msgspec.DecodeError:
@@ -132,9 +135,13 @@ class Client:
         self, after: int = 0, workflow_id: int | None = None, *, follow: bool = True
     ) -> Iterator[Event]:
         """Each event once, in order. Without `follow`, it ends at the present."""
+        told = 0
         while True:
             query = {"after": after, "workflow_id": workflow_id, "wait": 20 if follow else 0}
-            page = self._ask(list[Event], "GET", "/events", query)
+            response = self._send("GET", "/events", query)
+            if (pruned := int(response.headers.get("X-Pruned-Through", 0))) > told:
+                yield Event.gap(after, told := pruned)
+            page = msgspec.json.decode(response.content, type=list[Event])
             yield from page
             if page:
                 after = page[-1].id
@@ -144,11 +151,16 @@ class Client:
     def _ask(
         self, kind: type[T], method: str, path: str, query: Mapping[str, Any] = {}, **more: Any
     ) -> T:
+        return msgspec.json.decode(self._send(method, path, query, **more).content, type=kind)
+
+    def _send(
+        self, method: str, path: str, query: Mapping[str, Any], **more: Any
+    ) -> httpx.Response:
         given = {name: value for name, value in query.items() if value is not None}
         response = self._retrying(self._http.request, method, path, params=given, **more)
         if not response.is_success:
             raise _error(response)
-        return msgspec.json.decode(response.content, type=kind)
+        return response
 
 
 def _error(response: httpx.Response) -> ApiError:

@@ -35,6 +35,12 @@ class PlanningFailed(OrchError):
     code = "planning_failed"
 
 
+class WorkFailed(OrchError):
+    """Something that orch ran for the caller did not succeed."""
+
+    code = "execution_failed"
+
+
 class NotFound(OrchError):
     code = "not_found"
 

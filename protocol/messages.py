@@ -60,6 +60,7 @@ class Launch(Message, frozen=True):
     stop_signal: str
     grace: float
     exchange: Exchange | None = None
+    wants_stderr: bool = False  # If it fails, the outcome is to carry the end of its stderr.
 
 
 class Outcome(Message, frozen=True):
@@ -73,6 +74,7 @@ class Outcome(Message, frozen=True):
     error: str | None = None
     cpu_secs: float | None = None
     peak_memory: int | None = None
+    stderr_tail: str = ""
     reply: Reply | None = None  # The agent's actor turns this into one of the next two.
     result: Result | None = None
     agent_error: AgentError | None = None

@@ -35,6 +35,8 @@ class JobStatus(IntEnum):
         return JobStatus.READY <= self <= JobStatus.RUNNING
 
 
+FAILURES = (JobStatus.FAILED, JobStatus.TERMINATED, JobStatus.PENDING_FAILED)
+
 if TYPE_CHECKING:
     StatusLabel = str
 else:

@@ -1,6 +1,6 @@
 """What the doors show. These are the JSON that users rely on, so fields are only ever added."""
 
-from datetime import datetime
+from datetime import UTC, datetime
 from typing import Any
 
 from msgspec import Struct
@@ -86,6 +86,10 @@ class Event(View, frozen=True):
     type: str
     time: datetime
     payload: dict[str, Any]
+
+    @classmethod
+    def gap(cls, after: int, pruned_through: int) -> "Event":
+        return cls(after, "events_pruned", datetime.now(UTC), {"pruned_through": pruned_through})
 
 
 class Explanation(View, frozen=True):

@@ -72,6 +72,11 @@ def enclosing_ticket(home: Home) -> int | None:
     return started.ticket if started and str(started.ticket) == ticket else None
 
 
+def live_tickets(home: Home) -> set[int]:
+    starts = (read_history(spool).unfinished for spool in spools_in(home.spool))
+    return {one.ticket for one in starts if one and processes.is_alive(one.worker)}
+
+
 async def await_outcomes(spool: Spool) -> dict[int, Outcome]:
     """Wait until the worker runs nothing, one way or another. Return how its attempts ended."""
     while started := (history := read_history(spool)).unfinished:

@@ -1,5 +1,7 @@
 """What follows an attempt. These functions touch nothing, and are told the time."""
 
+import re
+
 from msgspec import structs
 
 from config.settings import Retry
@@ -59,8 +61,11 @@ def after_attempt(
     what = _describe(attempt, outcome)
     if outcome.cause is Cause.INTERRUPTED:
         return Verdict(JobStatus.READY, what), None
+    rule = matching_rule(attempt.policy.rules, outcome)
     if outcome.cause is Cause.LOST:
-        return _after_loss(attempt, what), None
+        verdict = _after_loss(attempt, what)
+        if verdict.status is JobStatus.READY or not (rule and rule.causes):
+            return verdict, None  # Only a rule that names this cause goes past that budget.
     if (
         own
         and outcome.agent_error
@@ -68,7 +73,6 @@ def after_attempt(
     ):
         return retry, None
 
-    rule = matching_rule(attempt.policy.rules, outcome.exit_code)
     if rule is None:
         is_parked = attempt.policy.use_pending_failed
         if outcome.cause in _ENDED_FROM_OUTSIDE and not (attempt.agent and is_parked):
@@ -85,11 +89,24 @@ def after_attempt(
     return structs.replace(_retry(what, policy.delay(failures), now), spends_retry=True), rule
 
 
-def matching_rule(rules: tuple[Rule, ...], exit_code: int | None) -> Rule | None:
-    """A rule for the code itself beats a catch-all, wherever each stands."""
-    specific = (rule for rule in rules if exit_code in rule.exit_codes)
-    general = (rule for rule in rules if rule.match_all_exit_codes)
+def matching_rule(rules: tuple[Rule, ...], outcome: Outcome) -> Rule | None:
+    """The first whose conditions all hold. That beats a catch-all, wherever each stands."""
+    specific = (rule for rule in rules if rule.is_specific and _holds(rule, outcome))
+    general = (
+        rule
+        for rule in rules
+        if rule.match_all_exit_codes and not (rule.causes or rule.stderr_matches)
+    )
     return next(specific, None) or next(general, None)
+
+
+def _holds(rule: Rule, outcome: Outcome) -> bool:
+    said = (re.search(one, outcome.stderr_tail, re.MULTILINE) for one in rule.stderr_matches)
+    return (
+        (not rule.exit_codes or outcome.exit_code in rule.exit_codes)
+        and (not rule.causes or outcome.cause in rule.causes)
+        and (not rule.stderr_matches or any(said))
+    )
 
 
 def _own_retry(attempt: OpenAttempt, error: AgentError, own: Retry, now: float) -> Verdict | None:

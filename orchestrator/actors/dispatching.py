@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Iterator
 from itertools import chain, islice, takewhile
 
 from config.settings import Settings
-from orchestrator.actors.gates import Gates
+from orchestrator.actors.gates import Gates, services
 from orchestrator.actors.machine import Machine
 from orchestrator.actors.packing import Choice, Packer
 from orchestrator.store import claiming, health, plans
@@ -82,14 +82,16 @@ class Dispatch:
     def _turn_away(self, waiting: Iterable[Queue]) -> None:
         """A job waits for its agent, but a direct request has a caller who would rather know."""
         for queue in waiting:
-            if queue.is_direct and queue.agent and (error := self._refusal(queue.agent)):
+            if queue.is_direct and (error := self._refusal(queue)):
                 plans.turn_away(self._db, queue.workflow_id, error)
                 advance(self._db, self._now)
 
-    def _refusal(self, agent: str) -> AgentError | None:
-        if fault := self._settings.fault_of(agent):
+    def _refusal(self, queue: Queue) -> AgentError | None:
+        if queue.agent and (fault := self._settings.fault_of(queue.agent)):
             return AgentError(ErrorClass.IO, f"the supervisor cannot call it: {fault}")
-        return unavailable(agent) if self.gates.is_shut(agent) else None
+        return next(
+            (unavailable(name) for name in services(queue) if self.gates.is_shut(name)), None
+        )
 
     def _fewest_attempts(self, queues: list[Queue], packer: Packer) -> dict[str, int]:
         """For each service that is failing, the lowest attempt of the jobs that could call it."""

@@ -83,6 +83,7 @@ def _launch(job: Claimed, ticket: int, choice: Choice, environment: str, home: s
         memory=job.memory_limit,
         stop_signal=policy.stop_signal,
         grace=policy.grace,
+        wants_stderr=any(rule.stderr_matches for rule in policy.rules),
     )
 
 

@@ -16,6 +16,7 @@ from typing import Any
 
 import trio
 
+from config.environment import for_others
 from config.loading import LiveSettings
 from config.settings import Notification, Occasion, Settings
 from orchestrator.store import deliveries, events, workflows
@@ -49,7 +50,7 @@ def store_notifications(db: Transaction, settings: Settings) -> bool:
     is_news = False
     for event in events.notable(db, seen):
         occasion, payload = _occasion(db, event)
-        for key, target in _targets(settings).items():
+        for key, target in targets_of(settings).items():
             if occasion in target.events:
                 deliveries.add(db, key, as_json(Event(event.id, occasion, event.time, payload)))
                 is_news = True
@@ -68,35 +69,47 @@ def _occasion(db: Transaction, event: Event) -> tuple[Occasion, Any]:
     return Occasion.CIRCUIT_OPENED if is_open else Occasion.CIRCUIT_CLOSED, event.payload
 
 
-def _targets(settings: Settings) -> dict[str, Notification]:
-    return {
-        hashlib.sha256(as_json([one.url, one.command, one.events]).encode()).hexdigest()[:16]: one
-        for one in settings.notifications
-    }
+def targets_of(settings: Settings) -> dict[str, Notification]:
+    return {one.name or _digest(one): one for one in settings.notifications}
+
+
+def _digest(target: Notification) -> str:
+    return hashlib.sha256(as_json([target.url, target.command, target.events]).encode()).hexdigest()
 
 
 class Notifier:
     def __init__(self, store: Store, settings: LiveSettings) -> None:
-        self.inbox, self._letters = trio.open_memory_channel[Nudge | Leave](8)
+        self.inbox, self._letters = trio.open_memory_channel[Nudge | Leave](64)
         self._store = store
         self._settings = settings
         self._is_leaving = False
 
     async def run(self) -> None:
-        while True:
-            targets = _targets(self._settings.current())
-            if targets and (
-                due := await self._store.read(deliveries.due, targets, time.time(), _AT_ONCE)
-            ):
-                async with trio.open_nursery() as nursery:
-                    for delivery in due:
-                        nursery.start_soon(self._deliver, targets[delivery.target], delivery)
-                continue
-            if self._is_leaving:
-                return
-            next_at = await self._store.read(deliveries.next_due, targets) if targets else None
-            with trio.move_on_after(math.inf if next_at is None else max(0, next_at - time.time())):
-                self._is_leaving = isinstance(await self._letters.receive(), Leave)
+        """Each delivery has its own task, so that a slow target holds up no other."""
+        in_flight: set[int] = set()
+
+        async def deliver(target: Notification, delivery: Delivery) -> None:
+            await self._deliver(target, delivery)
+            in_flight.remove(delivery.id)
+            with suppress(trio.WouldBlock):
+                self.inbox.send_nowait(Nudge())
+
+        async with trio.open_nursery() as nursery:
+            while True:
+                targets, now, busy = (
+                    targets_of(self._settings.current()),
+                    time.time(),
+                    set(in_flight),
+                )
+                due, next_at = await self._store.read(deliveries.due, targets, now, _AT_ONCE)
+                for delivery in due:
+                    if delivery.id not in busy:
+                        in_flight.add(delivery.id)
+                        nursery.start_soon(deliver, targets[delivery.target], delivery)
+                if self._is_leaving and not (due or in_flight):
+                    return
+                with trio.move_on_after(math.inf if next_at is None else next_at - now):
+                    self._is_leaving |= isinstance(await self._letters.receive(), Leave)
 
     async def _deliver(self, target: Notification, delivery: Delivery) -> None:
         fault: str | None = f"no answer in {target.timeout_secs:g} s"
@@ -144,6 +157,7 @@ async def _run(target: Notification, body: bytes) -> str | None:
             check=False,
             deliver_cancel=kill,
             cwd=target.cwd,
+            env=for_others(),
             start_new_session=True,
         )
     except OSError as error:

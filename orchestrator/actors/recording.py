@@ -5,13 +5,15 @@ from msgspec import structs
 from config.settings import Settings
 from orchestrator.actors.adoption import REBOOTED
 from orchestrator.actors.decisions import after_attempt, as_recorded
+from orchestrator.recovery import sizing
 from orchestrator.spec.schema import Rule
-from orchestrator.store import attempts, health, plans
-from orchestrator.store.advancing import add_hook, without_gates
+from orchestrator.store import attempts, health, plans, resetting
+from orchestrator.store.advancing import add_hook, queue_like
 from orchestrator.store.attempts import Closed, OpenAttempt
 from orchestrator.store.policy import HOOK_POLICY
 from orchestrator.store.rows import Transaction
 from protocol.messages import Outcome, Report
+from protocol.recovery import Limits
 from protocol.status import Cause, Hook
 
 
@@ -63,6 +65,12 @@ def _close(
         own = None if is_probe else agent.retry
     outcome = as_recorded(attempt, outcome, now)
     verdict, rule = after_attempt(attempt, outcome, own, now)
+    if rule and (rule.memory_multiplier or rule.runtime_multiplier):
+        old = Limits(resetting.limits_of(db, attempt.job_id).memory, attempt.timeout_secs)
+        new = sizing.grown(old, outcome.cause, rule.memory_multiplier, rule.runtime_multiplier)
+        resetting.set_limits(db, attempt.job_id, new)
+        note = "; ".join([verdict.note or "", *sizing.changes(old, new)])
+        verdict = structs.replace(verdict, note=note)
     if outcome.result:
         plans.save_result(db, attempt.job_id, outcome.result, now)
     if outcome.agent_error:
@@ -85,7 +93,7 @@ def _add_recovery(db: Transaction, attempt: OpenAttempt, outcome: Outcome, rule:
         db,
         Hook.RECOVERY,
         workflow_id=attempt.workflow_id,
-        queue_id=without_gates(db, attempt.queue_id),
+        queue_id=queue_like(db, attempt.queue_id, agent=None, circuit=None),  # It calls neither.
         name=f"recovery_j{attempt.job_id}_a{attempt.attempt_id}",
         command=rule.recovery_script or "",
         timeout_secs=rule.recovery_timeout_secs,

@@ -21,6 +21,7 @@ _POLL = 0.1
 @click.argument("job")
 @workflow_option
 @click.option("--attempt", type=COUNT, metavar="N", help="Which attempt. [default: the latest]")
+@click.option("--run", "run_id", type=COUNT, metavar="N", help="Of which run.")
 @click.option("--stderr", is_flag=True, help="Show stderr in place of stdout.")
 @click.option("-f", "--follow", is_flag=True, help="Keep printing until the job ends.")
 @click.option("-n", "--tail", type=COUNT, metavar="N", help="Begin N lines from the end.")
@@ -32,6 +33,7 @@ async def show_logs(
     job: str,
     workflow_id: int | None,
     attempt: int | None,
+    run_id: int | None,
     stderr: bool,
     follow: bool,
     tail: int | None,
@@ -43,8 +45,8 @@ async def show_logs(
     """
     found = await viewing.job(store, job, workflow_id)
     if follow:
-        await _starts(store, found, attempt or 1)
-    chosen = await logs.find_attempt(store, found, attempt)
+        await _starts(store, found, attempt or found.attempt_id)
+    chosen = await logs.find_attempt(store, found, attempt, run_id)
     printer = _Printer(door.as_json, raw, found, chosen)
     while True:
         path = logs.log_path(chosen, stderr)
@@ -55,7 +57,12 @@ async def show_logs(
             chosen = await logs.find_attempt(store, found, chosen.attempt_id)
             if os.path.exists(path):
                 offset = printer.copy(path, offset)
-        if attempt or not follow or not await _starts(store, found, chosen.attempt_id + 1):
+        if (
+            attempt
+            or run_id
+            or not follow
+            or not await _starts(store, found, chosen.attempt_id + 1)
+        ):
             break
         chosen, tail = await logs.find_attempt(store, found, chosen.attempt_id + 1), None
         terminal.complain(f"orch: attempt {chosen.attempt_id} follows")
@@ -65,8 +72,10 @@ async def show_logs(
 async def _starts(store: Store, job: JobView, attempt_id: int) -> bool:
     """Wait until the attempt has started, or never will."""
     while True:
-        has_ended = (await viewing.job(store, str(job.id))).job_status >= JobStatus.COMPLETED
-        if any(one.attempt_id >= attempt_id for one in await viewing.attempts(store, job.id)):
+        job = await viewing.job(store, f"id:{job.id}")
+        has_ended = job.job_status >= JobStatus.COMPLETED
+        has_run = job.started_at and (has_ended or job.job_status is JobStatus.RUNNING)
+        if job.attempt_id > attempt_id or (job.attempt_id == attempt_id and has_run):
             return True
         if has_ended:
             return False

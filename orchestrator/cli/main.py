@@ -8,7 +8,7 @@ import click
 
 from orchestrator.cli import terminal
 from orchestrator.cli.exits import Exit
-from protocol.errors import InvalidInput, OrchError, StoreUnavailable, quoted, suggest
+from protocol.errors import InvalidInput, OrchError, StoreUnavailable, WorkFailed, quoted, suggest
 
 # A command's module is imported only when it is asked for.
 _SECTIONS = {
@@ -28,6 +28,15 @@ _SECTIONS = {
         "why": "viewing",
         "logs": "logs",
         "events": "events",
+    },
+    "Recover": {
+        "recover": "recovery",
+        "watch": "recovery",
+        "reset-status": "resetting",
+        "reinitialize": "resetting",
+        "triage": "triage",
+        "classify": "triage",
+        "mcp": "triage",
     },
     "Agents": {
         "call": "calling",
@@ -115,7 +124,7 @@ def _run() -> int:
     except OrchError as error:
         terminal.complain(str(error))
         _show_as_json(error)
-        return Exit.FAILED if isinstance(error, StoreUnavailable) else Exit.BAD_INPUT
+        return Exit.FAILED if isinstance(error, StoreUnavailable | WorkFailed) else Exit.BAD_INPUT
     except KeyboardInterrupt:
         return Exit.INTERRUPTED
 

@@ -42,7 +42,7 @@ def _line(event: Event) -> str | None:
     if status in ("blocked", "pending"):
         return None
     if status == "ready":
-        if not note:
+        if not note or note in ("reset", "reinitialized"):
             return None
         status = "stopped" if note == "interrupted" else "retry"
     attempt = f" (attempt {about['attempt_id']})" if about["attempt_id"] > 1 and not note else ""

@@ -106,7 +106,7 @@ async def wait(door: Door, store: Store, workflow_id: int) -> Exit:
     """Wait for a workflow, and exit as `run` does. Ctrl-C leaves it running."""
     settings = LiveSettings(door.home)
     workflow = await _follow(door, store, settings, *await starting.attend(store, workflow_id))
-    return await _conclude(door, store, workflow)
+    return await conclude(door, store, workflow)
 
 
 @click.command()
@@ -143,7 +143,7 @@ async def _run(
             nursery.start_soon(_interrupt_on, signals, store, workflow.id)
             workflow = await _follow(door, store, settings, workflow, after)
             nursery.cancel_scope.cancel()
-    return await _conclude(door, store, workflow)
+    return await conclude(door, store, workflow)
 
 
 async def _follow(
@@ -157,7 +157,7 @@ async def _follow(
         return await following.follow(store, settings, workflow.id, after, watcher)
 
 
-async def _conclude(door: Door, store: Store, workflow: WorkflowView) -> Exit:
+async def conclude(door: Door, store: Store, workflow: WorkflowView) -> Exit:
     terminal.tell(door.talk, await summarise(store, workflow, _spelled(door.home)))
     if door.as_json:
         terminal.tell(sys.stdout, [terminal.as_json(workflow)])

@@ -6,11 +6,10 @@ from orchestrator.operations import viewing
 from orchestrator.operations.logs import last_lines
 from orchestrator.store.database import Store
 from orchestrator.store.jobs import JobFilter
-from protocol.status import JobStatus, WorkflowState
+from protocol.status import FAILURES, Cause, JobStatus, WorkflowState
 from protocol.units import format_duration
 from protocol.views import JobView, WorkflowView
 
-_FAILURES = (JobStatus.FAILED, JobStatus.TERMINATED, JobStatus.PENDING_FAILED)
 _MOST_FAILURES = 20
 _TAIL_LINES = 5
 
@@ -20,19 +19,19 @@ def exit_code(workflow: WorkflowView) -> Exit:
         return Exit.INTERRUPTED
     if workflow.count(JobStatus.PENDING_FAILED):
         return Exit.PENDING_FAILED
-    return Exit.FAILED if workflow.count(*_FAILURES, JobStatus.CANCELED) else Exit.DONE
+    return Exit.FAILED if workflow.count(*FAILURES, JobStatus.CANCELED) else Exit.DONE
 
 
 async def summarise(store: Store, workflow: WorkflowView, orch: str) -> list[str]:
     """`orch` is how the user must spell the command to reach this home folder."""
     lines = []
-    failed = await viewing.list_jobs(store, JobFilter(workflow.id, _FAILURES, limit=_MOST_FAILURES))
-    hooks = JobFilter(workflow.id, _FAILURES, hooks=True, limit=_MOST_FAILURES)
+    failed = await viewing.list_jobs(store, JobFilter(workflow.id, FAILURES, limit=_MOST_FAILURES))
+    hooks = JobFilter(workflow.id, FAILURES, hooks=True, limit=_MOST_FAILURES)
     for job in [*await viewing.list_jobs(store, hooks), *failed]:
         kind = f"warning: the {job.hook} script" if job.hook else "Job"
         lines += ["", f"{kind} {job.id} ({job.name}) {job.status}: {job.note}"]
         lines += wording.quoted_lines(last_lines(job.stderr, _TAIL_LINES))
-    if (more := workflow.count(*_FAILURES) - len(failed)) > 0:
+    if (more := workflow.count(*FAILURES) - len(failed)) > 0:
         lines += ["", f"...and {more:,} more."]
     lines += ["", f"{wording.title(workflow)} {_ending(workflow)}: {wording.counts(workflow)}."]
     return lines + _next_steps(workflow, failed, orch)
@@ -53,4 +52,11 @@ def _next_steps(workflow: WorkflowView, failed: list[JobView], orch: str) -> lis
         return [f"To go on:  {orch} run {workflow.id}"]
     if not failed:
         return [f"Next:  {orch} jobs {workflow.id}"]
-    return [f"Next:  {orch} why {failed[0].id}", f"       {orch} logs {failed[0].id} --stderr"]
+    if workflow.count(JobStatus.PENDING_FAILED):
+        cure = f"triage {workflow.id}"
+    elif any(job.cause in (Cause.OOM, Cause.TIMEOUT, Cause.LOST) for job in failed):
+        cure = f"recover {workflow.id}"
+    else:
+        cure = f"reset-status {workflow.id} --failed-only"
+    why, logs = f"why {failed[0].id}", f"logs {failed[0].id} --stderr"
+    return [f"Next:  {orch} {why}", f"       {orch} {logs}", f"       {orch} {cure}"]

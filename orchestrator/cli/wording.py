@@ -39,3 +39,7 @@ def figures(of: JobView | AttemptView) -> tuple[object, ...]:
 
 def quoted_lines(lines: list[str]) -> list[str]:
     return [f"    | {line if len(line) <= 300 else line[:297] + '...'}" for line in lines]
+
+
+def first_few(lines: list[str], most: int = 50) -> list[str]:
+    return lines if len(lines) <= most else [*lines[:most], f"...and {len(lines) - most:,} more."]

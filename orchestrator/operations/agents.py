@@ -4,7 +4,7 @@ import time
 
 from config.settings import RUNNER, Settings
 from orchestrator.operations import starting
-from orchestrator.store import health, jobs, plans, steering, workflows
+from orchestrator.store import health, jobs, plans, resetting, workflows
 from orchestrator.store.database import Store
 from orchestrator.store.rows import Transaction
 from protocol.agents import Result
@@ -60,7 +60,7 @@ async def requeue(store: Store, settings: Settings, keys: list[str] | None) -> l
         chosen = plans.dead_letters(db) if keys is None else [plans.find_task(db, k) for k in keys]
         for one in {one.id: one for one in chosen}.values():
             _check_requeue(db, one)
-            steering.revive(db, jobs.find(db, str(one.job_id)), time.time())
+            resetting.reset(db, one.workflow_id, [one.job_id], "requeued", time.time())
         for workflow_id in {one.workflow_id for one in chosen}:
             starting.start_in(db, settings, workflow_id, starting.RunOptions())
         return [plans.find_task(db, one.id) for one in chosen]

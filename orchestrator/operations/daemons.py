@@ -10,6 +10,7 @@ from contextlib import asynccontextmanager, suppress
 import trio
 
 from config.environment import for_jobs
+from config.home import Home
 from orchestrator.operations.logs import last_lines
 from orchestrator.store import daemons
 from orchestrator.store.daemons import Daemon, Kind
@@ -34,14 +35,19 @@ async def sole_starter(store: Store, kind: Kind) -> AsyncIterator[None]:
         yield
 
 
+def own_command(home: Home, command: list[str], options: Mapping[str, object]) -> list[str]:
+    """`orch COMMAND` for this home folder, whatever the PATH and the current folder hold."""
+    given = {"home": home.path, "config": home.config, **options}
+    flags = [f"--{name.replace('_', '-')}={v}" for name, v in given.items() if v is not None]
+    return [sys.executable, "-E", "-P", "-m", "orchestrator.cli", *command, *flags]
+
+
 async def detach(
     store: Store, kind: Kind, command: list[str], options: Mapping[str, object], folder: str
 ) -> Daemon:
     """Start `orch COMMAND` as nobody's child, and wait until it has registered."""
     home = store.home
-    given = {"home": home.path, "config": home.config, **options}
-    flags = [f"--{name.replace('_', '-')}={v}" for name, v in given.items() if v is not None]
-    orch = [sys.executable, "-E", "-P", "-m", "orchestrator.cli", *command, *flags, "--quiet"]
+    orch = [*own_command(home, command, options), "--quiet"]
     stderr = home.path / f"{kind}.stderr"
     shell = await trio.run_process(
         ["/bin/sh", "-c", '"$@" > "$0" 2>&1 & echo $!', str(stderr), *orch],

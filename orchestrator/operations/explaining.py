@@ -64,7 +64,7 @@ def _plain(db: Transaction, job: JobView) -> str:
         case JobStatus.DISABLED:
             return "its file says `disabled: true`"
         case JobStatus.PENDING_FAILED:
-            remedy = f"To give it up: orch cancel {job.workflow_id} --job id:{job.id}"
+            remedy = f"See `orch triage {job.workflow_id}`"
             return f"{job.note}, which no rule matches, so it waits for a decision. {remedy}"
         case _:
             return job.note or job.status

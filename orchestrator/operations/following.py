@@ -25,14 +25,21 @@ async def follow(
 ) -> WorkflowView:
     """Pass on the workflow's events until it settles. Supervise meanwhile, if nobody else does."""
     async with open_supervisor(store, settings, Duty.ATTENDED):
-        while True:
-            workflow, news = await store.read(_news, workflow_id, after)
-            await watcher(workflow, news)
-            after = news[-1].id if news else after
-            if len(news) < events.PAGE:
-                if workflow.settled:
-                    return workflow
-                await trio.sleep(_POLL)
+        return (await relay(store, workflow_id, after, watcher))[0]
+
+
+async def relay(
+    store: Store, workflow_id: int, after: int, watcher: Watcher
+) -> tuple[WorkflowView, int]:
+    """Return the settled workflow, and the last event that was passed on."""
+    while True:
+        workflow, news = await store.read(_news, workflow_id, after)
+        await watcher(workflow, news)
+        after = news[-1].id if news else after
+        if len(news) < events.PAGE:
+            if workflow.settled:
+                return workflow, after
+            await trio.sleep(_POLL)
 
 
 async def finish(store: Store, settings: LiveSettings, workflow_ids: list[int]) -> None:
@@ -78,9 +85,7 @@ def _news(db: Transaction, workflow_id: int, after: int) -> tuple[WorkflowView, 
 
 def _cancel(db: Transaction, workflow_id: int, job: str | None) -> None:
     workflows.get(db, workflow_id)
-    found = None if job is None else jobs.find(db, job, workflow_id)
-    if found and job and found.name != job and jobs.is_named(db, workflow_id, job):
-        raise Conflict(f"{job} is one job's id and another's name. Write id:{job} or name:{job}.")
+    found = None if job is None else jobs.find_surely(db, job, workflow_id)
     if found and found.job_status.is_final and found.status != "canceled":
         raise Conflict(f"Job {quoted(found.name)} has already ended as {found.status}.")
     steering.cancel(db, workflow_id, found.id if found else None, time.time())

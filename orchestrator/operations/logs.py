@@ -15,19 +15,21 @@ CHUNK = 1 << 20
 _TAIL_BYTES = 16 << 10
 
 
-async def find_attempt(store: Store, job: JobView, attempt_id: int | None) -> AttemptView:
+async def find_attempt(
+    store: Store, job: JobView, attempt_id: int | None, run_id: int | None = None
+) -> AttemptView:
     """The given attempt, or the latest."""
     attempts = await viewing.attempts(store, job.id)
     for attempt in reversed(attempts):
-        if attempt_id in (None, attempt.attempt_id):
+        if attempt_id in (None, attempt.attempt_id) and run_id in (None, attempt.run_id):
             return attempt
     if not attempts:
         raise NotFound(
             f"Job {quoted(job.name)} has not run: it is {job.status}. See `orch why {job.id}`."
         )
     raise NotFound(
-        f"Job {quoted(job.name)} has no attempt {attempt_id}. "
-        f"Its latest is {attempts[-1].attempt_id}."
+        f"Job {quoted(job.name)} has no such attempt. "
+        f"Its latest is attempt {attempts[-1].attempt_id} of run {attempts[-1].run_id}."
     )
 
 

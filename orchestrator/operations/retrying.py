@@ -2,14 +2,16 @@
 
 import time
 
-from orchestrator.store import jobs, steering, workflows
+from orchestrator.store import attempts, jobs, resetting, workflows
 from orchestrator.store.database import Store
 from orchestrator.store.rows import Transaction
 from protocol.errors import Conflict
-from protocol.status import JobStatus
+from protocol.status import Cause, JobStatus
 from protocol.views import HandlerView, JobView
 
 _RETRYABLE = (JobStatus.RUNNING, JobStatus.FAILED, JobStatus.TERMINATED)
+# The job stays `ready` this long, or the slower callers would find it running, and retry that.
+_SETTLING_SECS = 1
 
 
 async def failure_handler(store: Store, handler_id: int) -> HandlerView:
@@ -30,7 +32,11 @@ async def retry(store: Store, job_id: int, run_id: int, max_retries: int) -> Job
             )
         if job.attempt_id >= max_retries:
             raise Conflict(f"Job {job_id} has had {job.attempt_id} attempts. Raise max_retries.")
-        steering.revive(db, job, time.time())
+        stops = {one.job_id: one.stop for one in attempts.open_attempts(db).values()}
+        if stops.get(job_id) is Cause.CANCELED:
+            raise Conflict(f"Job {job_id} is being canceled. Reset it once it has stopped.")
+        now = time.time()
+        resetting.revive(db, job, "retried on request", now + _SETTLING_SECS, now)
         return jobs.find(db, f"id:{job_id}")
 
     return await store.request(reserve)

@@ -9,14 +9,18 @@ from orchestrator.operations.starting import current_folder
 from orchestrator.store import daemons
 from orchestrator.store.daemons import Daemon
 from orchestrator.store.database import Store
+from protocol.errors import Conflict
 
 
 async def start(store: Store, server: Server, options: Mapping[str, object]) -> Daemon:
     """Return the server on that port, which is started with these options if there is none."""
     async with sole_starter(store, "server"):
         for daemon in await store.read(daemons.living, "server"):
-            if urlsplit(daemon.url or "").port == server.port:
-                return daemon
+            if urlsplit(daemon.url or "").port != server.port:
+                continue
+            if daemon.url != server.url_on(server.port):
+                raise Conflict(f"A server is on {daemon.url} already. End it: orch serve --stop")
+            return daemon
         return await detach(store, "server", ["serve"], options, current_folder())
 
 

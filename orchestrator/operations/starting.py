@@ -144,6 +144,7 @@ def start_in(
             problems[_MOST_PROBLEMS:] = [f"...and {more:,} more."]
         if problems:
             raise InvalidInput(*problems)
+    if started.state is not WorkflowState.DONE:  # A verdict may yet set it going.
         lease.attend(db, workflow_id, processes.own_identity())
     return started, events.latest_id(db)
 
@@ -183,7 +184,7 @@ def _other_settings(db: Transaction, ours: Settings) -> str | None:
 def _missing(db: Transaction, workflow: WorkflowView) -> Iterator[str]:
     environment = json.loads(claiming.environment(db, workflow.id))
     for path, reader in workflows.outside_inputs(db, workflow.id):
-        place = os.path.join(workflow.folder, _expanded(path, environment))
+        place = place_of(path, workflow.folder, environment)
         if not os.path.exists(place):
             yield (
                 f"job {quoted(reader)} reads {place}, which is missing and which no job makes. "
@@ -191,10 +192,10 @@ def _missing(db: Transaction, workflow: WorkflowView) -> Iterator[str]:
             )
 
 
-def _expanded(path: str, environment: Mapping[str, str]) -> str:
+def place_of(path: str, folder: str, environment: Mapping[str, str]) -> str:
     """The path as the job's shell will read it."""
     path = re.sub(r"\$(\w+)|\$\{(\w+)\}", lambda m: environment.get(m[1] or m[2], m[0]), path)
-    return os.path.expanduser(path)
+    return os.path.join(folder, os.path.expanduser(path))
 
 
 def _unwritable(workflow: WorkflowView) -> Iterator[str]:

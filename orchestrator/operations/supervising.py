@@ -13,14 +13,15 @@ from config.settings import Settings
 from orchestrator.actors.planner import Duty
 from orchestrator.actors.restarting import keep_running
 from orchestrator.actors.supervisor import open_supervisor, run_supervisor
-from orchestrator.operations import upkeep
+from orchestrator.operations import following, upkeep
 from orchestrator.operations.daemons import detach, end, registered, sole_starter
-from orchestrator.store import attempts, daemons, lease, steering
+from orchestrator.store import attempts, daemons, lease, steering, workflows
 from orchestrator.store.daemons import Daemon
 from orchestrator.store.database import Store
 from orchestrator.store.rows import Transaction
 from orchestrator.worker import processes
 from protocol.errors import Conflict, OrchError
+from protocol.recovery import Recovery
 from protocol.views import SupervisorView
 
 log = logging.getLogger(__name__)
@@ -48,6 +49,8 @@ async def ensure(
 ) -> SupervisorView:
     """Start a detached supervisor, unless one is running."""
     found = await status(store)
+    if found.running and found.stopped_on_request:  # It is draining, and will need a successor.
+        await store.write(lease.note_stopped, False)
     if not found.running:
         async with sole_starter(store, "supervisor"):
             if not (await status(store)).running:
@@ -67,6 +70,23 @@ async def summon(store: Store) -> None:
         await ensure(store)
     except OrchError as error:
         log.error("The work is stored, but a supervisor cannot be started: %s", error)
+
+
+async def hand_over(store: Store, recovery: Recovery) -> bool:
+    """Return whether there is work for a supervisor."""
+    if recovery.dry_run or (await store.read(workflows.get, recovery.workflow_id)).settled:
+        return False
+    await summon(store)
+    return True
+
+
+async def cancel_soon(store: Store, workflow_id: int, job: str | None) -> None:
+    """Cancel, for a door that hosts no supervisor and cannot wait long."""
+    await following.request_cancel(store, workflow_id, job)
+    if await following.is_stopping(store, workflow_id):
+        await summon(store)
+        with trio.move_on_after(2):  # Most jobs stop at once, and then the answer can say so.
+            await following.until_stopped(store, workflow_id)
 
 
 async def keep_one_running(store: Store) -> None:
@@ -89,6 +109,7 @@ async def keep_one_running(store: Store) -> None:
 
 
 async def stop(store: Store, jobs: Literal["leave", "drain", "kill"]) -> SupervisorView:
+    await store.write(lease.note_stopped, True)
     if jobs != "leave":
         await store.request(lease.drain, processes.own_identity())
         settings = LiveSettings(store.home, fallback=Settings())
@@ -98,7 +119,7 @@ async def stop(store: Store, jobs: Literal["leave", "drain", "kill"]) -> Supervi
             while await store.read(attempts.open_attempts):  # noqa: ASYNC110
                 await trio.sleep(_POLL)
     async with sole_starter(store, "supervisor"):
-        holder = (await store.write(lease.note_stopped)).holder
+        holder = (await store.read(lease.current)).holder
         living = await store.read(daemons.living, "supervisor")
         for daemon in sorted(living, key=lambda one: one.process == holder):  # Standbys first.
             await end(daemon)
@@ -107,8 +128,8 @@ async def stop(store: Store, jobs: Literal["leave", "drain", "kill"]) -> Supervi
 
 async def _start(store: Store, slots: int | None, log_format: str | None) -> None:
     load_settings(store.home)  # Its errors are best told here.
-    crashed = await store.read(daemons.known, "supervisor")
-    slots = slots or (crashed[-1].slots if crashed else None)
+    last = await store.read(lease.current)
+    slots = slots or (None if last.is_stopped else last.slots)
     options = {"jobs": slots, "log_format": log_format}
     daemon = await detach(store, "supervisor", ["supervisor", "run"], options, "/")
     with trio.move_on_after(5):

@@ -5,12 +5,14 @@ import os
 import tempfile
 import time
 from contextlib import suppress
+from datetime import UTC, datetime
 from pathlib import Path
 
 import trio
 
 from config.loading import LiveSettings
-from orchestrator.store import upkeep
+from orchestrator.actors.notifier import targets_of
+from orchestrator.store import deliveries, upkeep
 from orchestrator.store.database import Store
 from protocol.errors import Conflict, InvalidInput
 from protocol.units import parse_duration
@@ -48,15 +50,18 @@ async def run_retention(store: Store, settings: LiveSettings) -> None:
             pruned = await prune(store, retention.older_than, retention.delete_logs)
             if pruned.workflows:
                 log.info("Pruned old workflows", extra={"count": len(pruned.workflows)})
+        if dropped := await store.write(deliveries.drop_all_but, targets_of(settings.current())):
+            log.warning("Dropped %d notifications whose target has left the settings", dropped)
         await trio.sleep(_RETENTION_SECS)
 
 
 async def back_up(store: Store, file: str | None, replace: bool = False) -> Backup:
     """Write one consistent copy of the database, by default into the home folder."""
-    default = store.home.path / "backups" / time.strftime("orch-%Y%m%dT%H%M%SZ.db", time.gmtime())
+    default = store.home.path / "backups" / f"orch-{datetime.now(UTC):%Y%m%dT%H%M%S.%fZ}.db"
     path = Path(os.path.abspath(file)) if file else default
-    if os.path.realpath(path).startswith(os.path.realpath(store.home.database)):
-        raise InvalidInput(f"{path} is the database itself, or beside it. Name another file.")
+    is_at_home = Path(os.path.realpath(path)).parent == Path(os.path.realpath(store.home.path))
+    if is_at_home and (os.path.lexists(path) or path.name.startswith(store.home.database.name)):
+        raise InvalidInput(f"{path} would replace a file of the home folder. Name another.")
     if file and os.path.lexists(path) and not replace:
         raise Conflict(f"{path} exists already. Name another file, or replace it with --force.")
     try:

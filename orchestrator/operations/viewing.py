@@ -25,6 +25,10 @@ async def job(store: Store, key: str, workflow_id: int | None = None) -> JobView
     return await store.read(jobs.find, key, workflow_id)
 
 
+async def job_surely(store: Store, key: str, workflow_id: int) -> JobView:
+    return await store.read(jobs.find_surely, key, workflow_id)
+
+
 async def list_jobs(store: Store, wanted: JobFilter) -> list[JobView]:
     if wanted.workflow_id is not None:
         await workflow(store, wanted.workflow_id)

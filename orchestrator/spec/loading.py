@@ -143,11 +143,11 @@ def _check_shell(job: Table, scope: Scope) -> None:
 
 def _check_handlers(handlers: Catalog[FailureHandler]) -> None:
     for handler, (node, scope) in zip(handlers.records, handlers.origins, strict=True):
-        if not all(rule.exit_codes or rule.match_all_exit_codes for rule in handler.rules):
+        if not all(rule.is_specific or rule.match_all_exit_codes for rule in handler.rules):
             scope.problems.warn(
                 node.line_of("rules"),
                 f"{scope.owner}: a rule matches nothing. "
-                "Give it exit_codes or match_all_exit_codes.",
+                "Give it exit_codes, causes, stderr_matches or match_all_exit_codes.",
             )
 
 

@@ -11,9 +11,11 @@ from orchestrator.spec.values import (
     FailureCode,
     Filled,
     Identifier,
+    Multiplier,
     Name,
     Positive,
     Priority,
+    Regex,
     Seconds,
     SignalName,
     Size,
@@ -109,6 +111,14 @@ class Rule(Record, frozen=True):
     recovery_timeout_secs: Timeout = 300
     initial_backoff_ms: Count = 0
     max_backoff_ms: Count | None = None
+    causes: tuple[Literal["oom", "timeout", "lost", "signal", "unknown"], ...] = ()
+    stderr_matches: tuple[Regex, ...] = ()
+    memory_multiplier: Multiplier | None = None
+    runtime_multiplier: Multiplier | None = None
+
+    @property
+    def is_specific(self) -> bool:
+        return bool(self.exit_codes or self.causes or self.stderr_matches)
 
 
 class FailureHandler(Record, frozen=True):

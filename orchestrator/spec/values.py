@@ -79,6 +79,21 @@ def _identifier(written: str) -> str:
     return written
 
 
+def _regex(written: str) -> str:
+    try:
+        return re.compile(_filled(written)).pattern
+    except (re.error, OverflowError, RecursionError) as error:
+        raise ValueError(f"is not a regular expression: {error}. Correct it.") from None
+
+
+def _multiplier(written: str) -> float:
+    if not re.fullmatch(r"\d{1,4}(\.\d*)?", written) or not 1 <= float(written) <= 1000:
+        raise ValueError("is not a number from 1 to 1,000.")
+    return float(written)
+
+
+Regex = Annotated[str, _regex]
+Multiplier = Annotated[float, _multiplier]
 Filled = Annotated[str, _filled]
 Name = Annotated[str, name]
 Identifier = Annotated[str, _identifier]

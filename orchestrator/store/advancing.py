@@ -10,7 +10,7 @@ import msgspec
 
 from orchestrator.spec.schema import Action, Trigger
 from orchestrator.store.policy import HOOK_POLICY, Policy
-from orchestrator.store.rows import Transaction, as_json, insert, scalar
+from orchestrator.store.rows import Transaction, as_json, dictionaries, insert, scalar
 from protocol.errors import quoted
 from protocol.status import Hook, JobStatus
 
@@ -66,16 +66,12 @@ def add_hook(
     )
 
 
-def without_gates(db: Transaction, queue_id: int) -> int:
-    """A queue like this one, for a job that calls no agent and needs no service."""
-    shape = "workflow_id, num_cpus, memory, num_gpus, num_nodes, is_for_actions"
-    like = f"SELECT {shape} FROM queues WHERE id = ?"
-    found = f"SELECT id FROM queues WHERE ({shape}) = ({like}) AND coalesce(agent, circuit) IS NULL"
-    return int(
-        scalar(db, found, (queue_id,))
-        or db.execute(f"INSERT INTO queues ({shape}) {like}", (queue_id,)).lastrowid
-        or 0
-    )
+def queue_like(db: Transaction, queue_id: int, **changes: object) -> int:
+    """Find or make the queue that differs from this one in these columns."""
+    shape = next(dictionaries(db, "SELECT * FROM queues WHERE id = ?", (queue_id,))) | changes
+    del shape["id"]
+    sql = f"SELECT id FROM queues WHERE {' AND '.join(f'{name} IS :{name}' for name in shape)}"
+    return int(scalar(db, sql, shape) or insert(db, "queues", **shape))
 
 
 def _open_barriers(db: Transaction) -> None:

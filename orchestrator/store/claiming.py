@@ -7,7 +7,7 @@ from functools import lru_cache
 
 from msgspec import Struct
 
-from config.environment import for_jobs
+from config.environment import for_others
 from orchestrator.store.advancing import has_unfinished
 from orchestrator.store.policy import Policy, read_policy
 from orchestrator.store.rows import Transaction, listed, scalar, select
@@ -161,6 +161,6 @@ def environment(db: Transaction, workflow_id: int) -> str:
 
 @lru_cache(maxsize=64)
 def _filled(stored: str, inherits: bool) -> str:
-    variables = (for_jobs() if inherits else {}) | json.loads(stored)
+    variables = (for_others() if inherits else {}) | json.loads(stored)
     own = {k: os.environ.get(k) if value is None else value for k, value in variables.items()}
     return json.dumps({name: value for name, value in own.items() if value is not None})

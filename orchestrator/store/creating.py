@@ -1,7 +1,8 @@
-"""Stores a checked graph as a new workflow."""
+"""Stores a checked graph as a new workflow, or over one that it is an edit of."""
 
 import json
 from collections.abc import Iterator, Mapping
+from itertools import count
 from typing import Any
 from uuid import uuid4
 
@@ -9,12 +10,18 @@ from msgspec import Struct
 
 from orchestrator.spec.graph import Graph, Places
 from orchestrator.spec.references import with_user_data_ids
-from orchestrator.spec.schema import JobSpec, Resources
+from orchestrator.spec.schema import JobSpec, Resources, UserDataSpec
+from orchestrator.store.advancing import NOT_FINAL, UNSUCCESSFUL
 from orchestrator.store.policy import policy_for
 from orchestrator.store.rows import Transaction, as_json, insert, scalar
+from protocol.status import JobStatus
 
 _ORDINARY = Resources(name="default")
 _SHAPE = ("num_cpus", "memory", "num_gpus", "num_nodes", "agent", "circuit")
+_DEFINITION = (
+    *("queue_id", "barrier_id", "handler_id", "priority", "is_disabled", "cancel_on_failure"),
+    *("timeout_secs", "memory_limit", "is_gated", "policy", "command"),
+)
 
 
 class Direct(Struct, frozen=True):
@@ -51,42 +58,74 @@ def create_workflow(db: Transaction, graph: Graph, submitter: Submitter, now: fl
     given = submitter.environment
     variables = json.dumps({**(given or {}), **(graph.workflow.env or {})})
     insert(db, "environments", workflow_id=workflow_id, inherits=given is None, variables=variables)
-    writer = _Writer(db, graph, workflow_id)
-    writer.write(now)
-    if any(job.agent for job in graph.jobs):
-        writer.add_plan(submitter.direct or Direct(str(uuid4()), {}))
+    _Writer(db, graph, workflow_id, {}).write(submitter.direct, now)
     return workflow_id
 
 
+def rewrite_workflow(db: Transaction, workflow_id: int, graph: Graph, now: float) -> list[str]:
+    """Jobs and user data are matched by name, and keep their ids. Return the jobs that are gone."""
+    own = {"id": workflow_id}
+    old_spec, stored = db.execute(
+        """SELECT spec, variables FROM workflows JOIN environments ON workflow_id = id
+        WHERE id = :id""",
+        own,
+    ).fetchone()
+    old_env = json.loads(old_spec).get("env") or {}
+    variables = {k: v for k, v in json.loads(stored).items() if k not in old_env}
+    db.execute(
+        "UPDATE environments SET variables = ? WHERE workflow_id = ?",
+        (json.dumps(variables | (graph.workflow.env or {})), workflow_id),
+    )
+    sql = "UPDATE workflows SET name = ?, spec = ? WHERE id = ?"
+    db.execute(sql, (graph.workflow.name, as_json(graph.workflow), workflow_id))
+
+    known = dict(db.execute("SELECT name, id FROM jobs WHERE workflow_id = :id AND hook = ''", own))
+    gone = sorted(known.keys() - {job.name for job in graph.jobs})
+    for table in ("barriers", "actions", "files", "schedulers", "failure_handlers"):
+        db.execute(f"DELETE FROM {table} WHERE workflow_id = :id", own)
+    jobs = "SELECT id FROM jobs WHERE workflow_id = :id"
+    db.execute(f"DELETE FROM job_user_data WHERE job_id IN ({jobs})", own)
+    db.executemany("DELETE FROM jobs WHERE id = ?", ((known[name],) for name in gone))
+    _Writer(db, graph, workflow_id, known).write(None, now)
+    db.execute(
+        """DELETE FROM queues WHERE workflow_id = :id AND NOT is_for_actions
+        AND id NOT IN (SELECT queue_id FROM jobs WHERE workflow_id = :id)""",
+        own,
+    )
+    db.execute(
+        f"""UPDATE barriers SET has_changed = 1, (unready, unfinished, failed) = (
+            SELECT sum(status <= {JobStatus.BLOCKED}), sum(status {NOT_FINAL}),
+                sum(status {UNSUCCESSFUL})
+            FROM barrier_members m JOIN jobs j ON j.id = m.job_id WHERE m.barrier_id = barriers.id
+        ) WHERE workflow_id = :id""",
+        own,
+    )
+    return gone
+
+
 class _Writer:
-    def __init__(self, db: Transaction, graph: Graph, workflow_id: int) -> None:
+    def __init__(
+        self, db: Transaction, graph: Graph, workflow_id: int, known: dict[str, int]
+    ) -> None:
         self._db = db
         self._graph = graph
         self._workflow_id = workflow_id
         self._queues: dict[tuple[Any, ...], int] = {}
         self._barriers: dict[int, tuple[int, Places]] = {}  # By the id() of a shared tuple.
-        self._first_job = 1 + (scalar(db, "SELECT seq FROM sqlite_sequence WHERE name='jobs'") or 0)
+        fresh = count(1 + (scalar(db, "SELECT seq FROM sqlite_sequence WHERE name = 'jobs'") or 0))
+        self._ids = [known.get(job.name) or next(fresh) for job in graph.jobs]
 
-    def write(self, now: float) -> None:
+    def write(self, origin: Direct | None, now: float) -> None:
         graph = self._graph
         files = [self._add("files", name=file.name, path=file.path) for file in graph.files]
-        records = [
-            self._add(
-                "user_data",
-                name=record.name,
-                data=as_json(record.data),
-                is_ephemeral=record.is_ephemeral,
-                updated_at=now,
-            )
-            for record in graph.user_data
-        ]
+        records = [self._put_user_data(record, now) for record in graph.user_data]
         self._db.executemany(
-            """INSERT INTO jobs (id, workflow_id, name, queue_id, barrier_id, handler_id, priority,
-                is_disabled, cancel_on_failure, timeout_secs, memory_limit, is_gated, policy,
-                command)
-            VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)""",
+            f"""INSERT INTO jobs (id, workflow_id, name, {", ".join(_DEFINITION)})
+            VALUES (?, ?, ?{", ?" * len(_DEFINITION)}) ON CONFLICT (id)
+            DO UPDATE SET {", ".join(f"{name} = excluded.{name}" for name in _DEFINITION)}""",
             self._job_rows({r.name: i for r, i in zip(graph.user_data, records, strict=True)}),
         )
+        self._put_plan(origin or Direct(str(uuid4()), {}))
         self._link("files", files)
         self._link("user_data", records)
         for scheduler in graph.schedulers:
@@ -95,17 +134,40 @@ class _Writer:
         self._db.executemany(
             "INSERT INTO barrier_members VALUES (?, ?)",
             (
-                (self._first_job + place, barrier_id)
+                (self._ids[place], barrier_id)
                 for barrier_id, members in self._barriers.values()
                 for place in members
             ),
         )
 
-    def add_plan(self, origin: Direct) -> None:
-        context = as_json(origin.context)
-        self._add("plans", id=str(uuid4()), correlation_id=origin.correlation_id, context=context)
+    def _put_user_data(self, record: UserDataSpec, now: float) -> int:
+        """A value that a job has set stays, unless the file's own has changed."""
+        data = as_json(record.data)
+        sql = "SELECT id FROM user_data WHERE workflow_id = ? AND name = ?"
+        if not (found := scalar(self._db, sql, (self._workflow_id, record.name))):
+            columns = {"data": data, "as_written": data, "is_ephemeral": record.is_ephemeral}
+            return self._add("user_data", name=record.name, updated_at=now, **columns)
+        self._db.execute(
+            """UPDATE user_data SET data = :data, as_written = :data, updated_at = :now
+            WHERE id = :id AND as_written != :data""",
+            {"data": data, "now": now, "id": found},
+        )
+        sql = "UPDATE user_data SET is_ephemeral = ? WHERE id = ?"
+        self._db.execute(sql, (record.is_ephemeral, found))
+        return int(found)
+
+    def _put_plan(self, origin: Direct) -> None:
+        pairs = list(zip(self._ids, self._graph.jobs, strict=True))
+        if scalar(self._db, "SELECT 1 FROM plans WHERE workflow_id = ?", (self._workflow_id,)):
+            commands = ((job_id,) for job_id, job in pairs if not job.agent)
+            self._db.executemany("DELETE FROM tasks WHERE job_id = ?", commands)
+        elif any(job.agent for _, job in pairs):
+            ids = {"id": str(uuid4()), "correlation_id": origin.correlation_id}
+            self._add("plans", context=as_json(origin.context), **ids)
         self._db.executemany(
-            "INSERT INTO tasks (job_id, id, agent, action, payload) VALUES (?, ?, ?, ?, ?)",
+            """INSERT INTO tasks (job_id, id, agent, action, payload) VALUES (?, ?, ?, ?, ?)
+            ON CONFLICT (job_id) DO UPDATE
+            SET agent = excluded.agent, action = excluded.action, payload = excluded.payload""",
             (
                 (
                     job_id,
@@ -114,7 +176,7 @@ class _Writer:
                     job.action,
                     as_json({} if job.payload is None else job.payload),
                 )
-                for job_id, job in enumerate(self._graph.jobs, start=self._first_job)
+                for job_id, job in pairs
                 if job.agent
             ),
         )
@@ -135,7 +197,7 @@ class _Writer:
             limits = asked if is_limited else _ORDINARY
             handler_id, handler = handlers.get(job.failure_handler or "", (None, None))
             yield (
-                self._first_job + place,
+                self._ids[place],
                 self._workflow_id,
                 job.name,
                 self._queue(asked, job),
@@ -191,7 +253,7 @@ class _Writer:
                 f"INSERT INTO job_{kind} VALUES (?, ?, ?)",
                 (
                     (job_id, ids[place], is_output)
-                    for job_id, links in enumerate(self._graph.links, start=self._first_job)
+                    for job_id, links in zip(self._ids, self._graph.links, strict=True)
                     for is_output, way in enumerate(("input", "output"))
                     for place in getattr(links, f"{way}_{kind}")
                 ),

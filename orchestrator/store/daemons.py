@@ -28,7 +28,7 @@ def register(db: Transaction, kind: Kind, daemon: Daemon) -> None:
     details = {"started_at": daemon.started_at, "slots": daemon.slots, "url": daemon.url}
     insert(db, "daemons", process=daemon.process, kind=kind, **details)
     if kind == "supervisor":
-        db.execute("UPDATE lease SET is_stopped = 0")
+        db.execute("UPDATE lease SET is_stopped = 0, slots = ?", (daemon.slots,))
 
 
 def unregister(db: Transaction, process: str) -> None:

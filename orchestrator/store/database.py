@@ -16,7 +16,7 @@ import trio
 from anyio.from_thread import BlockingPortal, start_blocking_portal
 
 from config.home import Home
-from orchestrator.store import doorbell, migrating
+from orchestrator.store import doorbell, migrating, upkeep
 from orchestrator.store.rows import Transaction
 from protocol.errors import StoreUnavailable
 from protocol.status import JobStatus
@@ -83,11 +83,7 @@ class Store:
 
     async def copy_to(self, path: Path) -> None:
         """Write a consistent copy. Other processes go on writing meanwhile."""
-        await self._cross(
-            partial(
-                self._connection.run, lambda db: db.execute("VACUUM INTO ?", (str(path),)).close()
-            )
-        )
+        await self._cross(partial(self._connection.run, partial(upkeep.copy, path=path)))
 
     @property
     def write_lock(self) -> tuple[str, int]:

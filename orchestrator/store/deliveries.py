@@ -1,10 +1,12 @@
 """Notifications that are still to be delivered."""
 
-from collections.abc import Iterable
+from collections.abc import Collection
 
 from msgspec import Struct
 
 from orchestrator.store.rows import Transaction, insert, listed, scalar, select
+
+_AMONG = "IN (SELECT value FROM json_each(?))"
 
 
 class Delivery(Struct, frozen=True):
@@ -18,15 +20,20 @@ def add(db: Transaction, target: str, body: str) -> None:
     insert(db, "deliveries", target=target, body=body)
 
 
-def due(db: Transaction, targets: Iterable[str], now: float, each: int) -> list[Delivery]:
+def due(
+    db: Transaction, targets: Collection[str], now: float, each: int
+) -> tuple[list[Delivery], float | None]:
+    """The first few that are due for each target, and when the next of the rest is."""
     sql = "SELECT * FROM deliveries WHERE target = ? AND not_before <= ? ORDER BY id LIMIT ?"
-    return [one for target in targets for one in select(db, Delivery, sql, (target, now, each))]
+    found = [one for target in targets for one in select(db, Delivery, sql, (target, now, each))]
+    later = f"SELECT min(not_before) FROM deliveries WHERE target {_AMONG} AND not_before > ?"
+    return found, scalar(db, later, (listed(targets), now))
 
 
-def next_due(db: Transaction, targets: Iterable[str]) -> float | None:
-    sql = "SELECT min(not_before) FROM deliveries WHERE target IN (SELECT value FROM json_each(?))"
-    when: float | None = scalar(db, sql, (listed(targets),))
-    return when
+def drop_all_but(db: Transaction, targets: Collection[str]) -> int:
+    return db.execute(
+        f"DELETE FROM deliveries WHERE target NOT {_AMONG}", (listed(targets),)
+    ).rowcount
 
 
 def settle(db: Transaction, delivery_id: int, retry_at: float | None) -> None:

@@ -8,7 +8,7 @@ from msgspec import Struct, structs
 from orchestrator.spec.schema import Rule
 from orchestrator.store.advancing import NOT_FINAL, UNSUCCESSFUL
 from orchestrator.store.rows import Parameters, Transaction, as_json, column, listed, scalar, select
-from protocol.errors import NotFound, quoted, suggest
+from protocol.errors import Conflict, NotFound, quoted, suggest
 from protocol.status import JobStatus
 from protocol.values import as_id
 from protocol.views import AttemptView, HandlerView, JobView
@@ -49,9 +49,13 @@ def find(db: Transaction, job: str, workflow_id: int | None = None) -> JobView:
     raise NotFound(f"There is no job {job if as_id(job) else quoted(job)}{place}.{remedy}")
 
 
-def is_named(db: Transaction, workflow_id: int, name: str) -> bool:
+def find_surely(db: Transaction, job: str, workflow_id: int) -> JobView:
+    """For a change, which must not fall on the wrong job."""
+    found = find(db, job, workflow_id)
     sql = "SELECT 1 FROM jobs WHERE name = ? AND workflow_id = ? AND hook = ''"
-    return bool(scalar(db, sql, (name, workflow_id)))
+    if found.name != job and scalar(db, sql, (job, workflow_id)):
+        raise Conflict(f"{job} is one job's id and another's name. Write id:{job} or name:{job}.")
+    return found
 
 
 def matching(db: Transaction, wanted: JobFilter) -> list[JobView]:

@@ -16,6 +16,7 @@ class Lease(Struct, frozen=True):
     expires_at: float
     is_service: bool
     settings_file: str | None
+    slots: int | None
     drainer: str | None
     is_stopped: bool
 
@@ -78,9 +79,8 @@ def drain(db: Transaction, process: str) -> None:
     db.execute("UPDATE lease SET drainer = ?", (process,))
 
 
-def note_stopped(db: Transaction) -> Lease:
-    db.execute("UPDATE lease SET is_stopped = 1")
-    return current(db)
+def note_stopped(db: Transaction, is_stopped: bool) -> None:
+    db.execute("UPDATE lease SET is_stopped = ?", (is_stopped,))
 
 
 def attend(db: Transaction, workflow_id: int, process: str) -> None:

@@ -1,9 +1,8 @@
-"""The changes that a person asks for: start, interrupt, cancel, revive."""
+"""The changes that a person asks for: start, interrupt, cancel."""
 
 from orchestrator.store.advancing import FINAL, NOT_FINAL, advance
-from orchestrator.store.rows import Transaction, column
+from orchestrator.store.rows import Transaction
 from protocol.status import Cause, JobStatus
-from protocol.views import JobView
 
 CANCELED_BY_HAND = "canceled on request"
 
@@ -80,36 +79,4 @@ def cancel(db: Transaction, workflow_id: int, job_id: int | None, now: float) ->
             AND id = (SELECT parent_id FROM jobs WHERE id = :job AND status {FINAL})""",
             parameters,
         )
-    advance(db, now)
-
-
-def revive(db: Transaction, job: JobView, now: float) -> None:
-    """Give a job fresh retries, and bring back what was canceled because of it."""
-    if job.job_status is JobStatus.RUNNING:  # It holds itself back until that attempt has stopped.
-        stop = "UPDATE attempts SET stop = ? WHERE job_id = ? AND ended_at IS NULL"
-        db.execute(stop, (Cause.INTERRUPTED, job.id))
-        db.execute("UPDATE jobs SET held_by = id WHERE id = ?", (job.id,))
-    db.execute(
-        "UPDATE workflows SET state = 'active', ended_at = NULL WHERE id = ?", (job.workflow_id,)
-    )
-    db.execute(
-        f"""UPDATE jobs SET status = {JobStatus.READY}, note = 'requeued', not_before = NULL,
-            attempt_id = 1 + (SELECT coalesce(max(attempt_id), 0) FROM attempts WHERE job_id = :id),
-            failures = 0, tries = 0, losses = 0
-        WHERE id = :id""",
-        {"id": job.id},
-    )
-    revived = [job.id]
-    seen: set[int] = set()
-    while revived:
-        barriers = column(
-            db, "SELECT barrier_id FROM barrier_members WHERE job_id=?", (revived.pop(),)
-        )
-        for barrier_id in set(barriers) - seen:
-            seen.add(barrier_id)
-            unrun = f"""barrier_id = ? AND attempt_id = 1 AND (status = {JobStatus.READY}
-                OR status = {JobStatus.CANCELED} AND note != '{CANCELED_BY_HAND}')"""
-            revived += column(db, f"SELECT id FROM jobs WHERE {unrun}", (barrier_id,))
-            sql = f"UPDATE jobs SET status = {JobStatus.BLOCKED}, note = NULL WHERE {unrun}"
-            db.execute(sql, (barrier_id,))
     advance(db, now)

@@ -1,4 +1,8 @@
-"""Pruning, checking and counting the whole database."""
+"""Pruning, copying, checking and counting the whole database."""
+
+import sqlite3
+from contextlib import closing
+from pathlib import Path
 
 from msgspec import Struct
 
@@ -47,6 +51,18 @@ def _prune_events(db: Transaction, condition: str, parameters: dict[str, float])
     if last := scalar(db, f"SELECT max(id) FROM events WHERE {condition}", parameters):
         events.set_bookmark(db, "pruned", max(last, events.bookmark(db, "pruned") or 0))
         db.execute(f"DELETE FROM events WHERE {condition}", parameters)
+
+
+def copy(db: Transaction, path: Path) -> None:
+    """The copy knows no living process, and to it the open attempts are as after a reboot."""
+    db.execute("VACUUM INTO ?", (str(path),))
+    with closing(sqlite3.connect(path)) as other:
+        other.executescript(
+            """DELETE FROM daemons;
+            DELETE FROM attendants;
+            UPDATE lease SET holder = NULL, drainer = NULL, expires_at = 0;
+            UPDATE attempts SET saw_reboot = 1 WHERE ended_at IS NULL;"""
+        )
 
 
 def damage(db: Transaction) -> list[str]:

@@ -25,8 +25,8 @@ def of_workflow(db: Transaction, workflow_id: int) -> list[UserData]:
 
 
 def replace(db: Transaction, record_id: int, data: Any, now: float) -> None:
-    sql = "UPDATE user_data SET data = ?, updated_at = ? WHERE id = ?"
-    db.execute(sql, (as_json(data), now, record_id))
+    sql = "UPDATE user_data SET data = :data, updated_at = :now WHERE id = :id AND data != :data"
+    db.execute(sql, {"data": as_json(data), "now": now, "id": record_id})
 
 
 def _records(db: Transaction, condition: str, *parameters: object) -> list[UserData]:

@@ -27,7 +27,7 @@ class _Origin(Struct, kw_only=True):
     correlation_id: UUID | None = None
 
 
-class CallBody(_Origin):
+class CallBody(_Origin, forbid_unknown_fields=True):
     action: str
     payload: Any = None
 

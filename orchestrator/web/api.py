@@ -6,10 +6,12 @@ import trio
 
 from config.loading import LiveSettings
 from config.settings import Settings
-from orchestrator.operations import viewing
+from orchestrator.operations import supervising, viewing
 from orchestrator.store.database import Store
 from orchestrator.web.feed import Feed
 from protocol.views import WorkflowView
+
+_QUIET_SECS = 3
 
 
 @dataclass(frozen=True)
@@ -30,9 +32,15 @@ class Api:
             workflow = await viewing.workflow(self.store, workflow_id)
             if workflow.settled:
                 return workflow
-            while True:  # Most events are about other workflows, and need no new look.
-                await self.feed.wait_past(seen)
-                frames = self.feed.recent(seen)
-                if not frames or any(frame.workflow_id == workflow_id for frame in frames):
-                    break
-                seen = frames[-1].id
+            with trio.move_on_after(_QUIET_SECS) as quiet:
+                await self._news_of(workflow_id, seen)
+            if quiet.cancelled_caught:  # Its supervisor may have been stopped under it.
+                await supervising.ensure(self.store)
+
+    async def _news_of(self, workflow_id: int, seen: int) -> None:
+        while True:
+            await self.feed.wait_past(seen)
+            frames = self.feed.recent(seen)
+            if not frames or any(frame.workflow_id == workflow_id for frame in frames):
+                return
+            seen = frames[-1].id

@@ -85,7 +85,8 @@ class Guard:
         if any(hmac.compare_digest(one, self._token) for one in offered):
             return None
         return Refused(
-            "unauthorized", "Send `Authorization: Bearer TOKEN`. `orch token` prints it."
+            "unauthorized",
+            "Send `Authorization: Bearer` with the server's ORCH_API_TOKEN, or else `orch token`.",
         )
 
 

@@ -10,7 +10,6 @@ from orchestrator.operations.explaining import explain
 from orchestrator.store.jobs import JobFilter
 from orchestrator.web.api import Api
 from orchestrator.web.routing import Count, Id, Limit, Routes, Text
-from orchestrator.web.workflows import cancel
 from protocol.agents import Result
 from protocol.status import JobStatus, StatusLabel
 from protocol.views import AttemptView, Explanation, HandlerView, JobPage, JobView, LogSlice
@@ -52,13 +51,14 @@ async def get_logs(
     api: Api,
     id: Id,
     attempt: Count | None = None,
+    run: Count | None = None,
     stream: Literal["stdout", "stderr"] = "stdout",
     offset: Id = 0,
     limit: Annotated[int, Meta(ge=1, le=8 * logs.CHUNK)] = logs.CHUNK,
     tail: Count | None = None,
 ) -> LogSlice:
     """Up to `limit` bytes: from `offset`, or the last `tail` lines. Go on from `next_offset`."""
-    chosen = await logs.find_attempt(api.store, await get_job(api, id), attempt)
+    chosen = await logs.find_attempt(api.store, await get_job(api, id), attempt, run)
     path = logs.log_path(chosen, stream == "stderr")
 
     def read() -> LogSlice:
@@ -82,7 +82,7 @@ async def get_result(api: Api, id: Id) -> Result:
 @route("POST", "/jobs/{id}/cancel")
 async def cancel_job(api: Api, id: Id) -> JobView:
     """Cancel it, and what depends on it."""
-    await cancel(api, (await get_job(api, id)).workflow_id, f"id:{id}")
+    await supervising.cancel_soon(api.store, (await get_job(api, id)).workflow_id, f"id:{id}")
     return await get_job(api, id)
 
 

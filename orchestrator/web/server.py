@@ -21,7 +21,7 @@ from orchestrator.operations import starting, supervising, viewing
 from orchestrator.operations.daemons import registered
 from orchestrator.store.daemons import Daemon
 from orchestrator.store.database import Store
-from orchestrator.web import agents, jobs, openapi, system, workflows
+from orchestrator.web import agents, jobs, openapi, recovery, system, workflows
 from orchestrator.web.api import Api
 from orchestrator.web.connections import open_listeners, serve_connections, tls_context
 from orchestrator.web.errors import Refused, error_response
@@ -43,7 +43,9 @@ async def get_openapi(api: Api) -> dict[str, Any]:
 
 
 ENDPOINTS = [
-    e for r in (workflows.route, jobs.route, agents.route, system.route, route) for e in r.endpoints
+    e
+    for r in (workflows.route, jobs.route, agents.route, recovery.route, system.route, route)
+    for e in r.endpoints
 ]
 _document = cache(partial(openapi.document, ENDPOINTS))
 
@@ -60,7 +62,7 @@ async def run_server(
     api = Api(store, settings, feed, starting.current_folder(), stopping)
     app = Guard(_application(api), token, server.host, settings)
     listeners = await open_listeners(server)
-    url = _url(server.host, listeners[0].socket.getsockname()[1], is_secure=tls is not None)
+    url = server.url_on(listeners[0].socket.getsockname()[1])
     await supervising.ensure(store)
     me = Daemon(processes.own_identity(), time.time(), None, url)
     async with registered(store, "server", me), trio.open_nursery() as nursery:
@@ -97,8 +99,3 @@ async def _no_route(_: Request, error: Exception) -> Response:
     code = "method_not_allowed" if error.status_code == 405 else "not_found"
     refusal = Refused(code, "There is no such route. See /api/v1/openapi.json.")
     return error_response(refusal, dict(error.headers or {}))
-
-
-def _url(host: str, port: int, is_secure: bool) -> str:
-    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
-    return f"{'https' if is_secure else 'http'}://{f'[{host}]' if ':' in host else host}:{port}"

@@ -3,7 +3,6 @@
 import logging
 import math
 from contextlib import suppress
-from datetime import UTC, datetime
 
 import trio
 from starlette.websockets import WebSocket, WebSocketDisconnect
@@ -13,7 +12,7 @@ from orchestrator.web.api import Api
 from orchestrator.web.connections import Connection
 from orchestrator.web.errors import error_response
 from orchestrator.web.feed import Frame
-from protocol.errors import InvalidInput
+from protocol.errors import InvalidInput, quoted
 from protocol.values import as_id
 from protocol.views import Event
 
@@ -27,12 +26,19 @@ _CLOSING_SECS = 2
 async def stream_events(api: Api, websocket: WebSocket) -> None:
     try:
         after, workflow_id = (_number(websocket, name) for name in ("after", "workflow_id"))
+        latest = await viewing.latest_event_id(api.store)
+        if stray := websocket.query_params.keys() - {"after", "workflow_id"}:
+            raise InvalidInput(f"Unknown query parameter {quoted(min(stray))}. Remove it.")
+        if (after or 0) > latest:
+            raise InvalidInput(
+                f"The latest event is {latest}, so `after` is from another database."
+            )
         if websocket.scope["http_version"] != "1.1":
             raise InvalidInput("The websocket is served over HTTP/1.1 alone. Use that.")
     except InvalidInput as error:
         return await websocket.send_denial_response(error_response(error))
     if after is None:
-        after = await viewing.latest_event_id(api.store)
+        after = latest
     await websocket.accept(
         "orch" if "orch" in websocket.scope["subprotocols"] else None,
         [(b"x-events-after", str(after).encode())],
@@ -101,9 +107,7 @@ class _Sender:
         notice = []
         if gap and gap != self._told_gap:
             self._told_gap = gap
-            notice = [
-                Event(self._after, "events_pruned", datetime.now(UTC), {"pruned_through": gap})
-            ]
+            notice = [Event.gap(self._after, gap)]
         last = events[-1].id if events else self._after
         self._after = last if len(events) == _PAGE else max(last, known)
         return [Frame.of(event) for event in (*notice, *events)]

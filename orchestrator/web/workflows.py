@@ -34,7 +34,7 @@ def folder_of(api: Api, cwd: str | None) -> str:
     return os.path.normpath(cwd or api.folder)
 
 
-async def _parse(request: Request, spec: bytes, folder: str) -> Graph:
+async def parse_spec(request: Request, spec: bytes, folder: str) -> Graph:
     # Without a type that says otherwise, the content decides. `curl -d` calls everything a form.
     kind = request.headers.get("content-type", "")
     source = "body" + next((f".{one}" for one in ("yaml", "kdl") if one in kind), "")
@@ -54,7 +54,7 @@ async def submit_workflow(
     """Store a workflow and start it. The same Idempotency-Key header gives the same workflow."""
     folder = folder_of(api, cwd)
     submitter = Submitter(folder, os.path.normpath(os.path.join(folder, output_dir)), None)
-    submission = Submission(await _parse(request, spec, folder), submitter)
+    submission = Submission(await parse_spec(request, spec, folder), submitter)
     key = request.headers.get("idempotency-key")
     options = RunOptions(max_parallel)
     workflow = await starting.submit(api.store, api.settings, submission, options, key, start)
@@ -68,7 +68,7 @@ async def validate_workflow(
     api: Api, request: Request, spec: bytes, cwd: Text | None = None
 ) -> Outline:
     """Check a workflow, and store nothing."""
-    return outline_of(await _parse(request, spec, folder_of(api, cwd)))
+    return outline_of(await parse_spec(request, spec, folder_of(api, cwd)))
 
 
 @route("GET", "/workflows")
@@ -123,16 +123,8 @@ async def pause_workflow(api: Api, id: Id) -> WorkflowView:
 @route("POST", "/workflows/{id}/cancel")
 async def cancel_workflow(api: Api, id: Id) -> WorkflowView:
     """Cancel it. Jobs that run stay `running` until they have stopped."""
-    await cancel(api, id, None)
+    await supervising.cancel_soon(api.store, id, None)
     return await viewing.workflow(api.store, id)
-
-
-async def cancel(api: Api, workflow_id: int, job: str | None) -> None:
-    await following.request_cancel(api.store, workflow_id, job)
-    if await following.is_stopping(api.store, workflow_id):
-        await supervising.summon(api.store)
-        with trio.move_on_after(2):  # Most jobs stop at once, and then the answer can say so.
-            await following.until_stopped(api.store, workflow_id)
 
 
 @route("GET", "/workflows/{id}/user_data")

@@ -19,6 +19,8 @@ from orchestrator.worker.watching import Watch
 if TYPE_CHECKING:
     from protocol.messages import Launch
 
+_TAIL_BYTES = 16 << 10
+
 
 def main() -> None:
     spool, permit, open_files = sys.argv[1:]
@@ -71,6 +73,8 @@ class Worker:
             has_leftovers = watch.has_leftovers
         if reply:
             outcome |= reply.finish(launch.stdout)
+        if launch.wants_stderr and launch.stderr and (reply or outcome["cause"]):
+            outcome["stderr_tail"] = _tail(launch.stderr)
         if launch.delete_logs_on_success and outcome["cause"] is None:
             for path in filter(None, (launch.stdout, launch.stderr)):
                 with suppress(OSError):
@@ -82,3 +86,10 @@ class Worker:
 
 def _declined(launch: Launch, fault: str) -> Record:
     return {"declined": launch.ticket, "fault": fault, "is_last": True}
+
+
+def _tail(path: str) -> str:
+    with suppress(OSError), open(path, "rb") as file:
+        file.seek(max(0, file.seek(0, os.SEEK_END) - _TAIL_BYTES))
+        return file.read(_TAIL_BYTES).decode(errors="replace")
+    return ""

@@ -42,6 +42,9 @@ def test_a_backup_of_running_work_is_consistent_and_can_be_restored(orch):
     assert stat.S_IMODE((orch.folder / "copy.db").stat().st_mode) == 0o600
     assert "--force" in orch("backup", "copy.db", code=2).stderr
     orch("backup", orch.home / "orch.db", "--force", code=2)
+    (orch.folder / "trial").mkdir()
+    shutil.copy(orch.folder / "copy.db", orch.folder / "trial/orch.db")
+    assert orch.json("--home", "trial", "supervisor", "status")["running"] is False
     orch("supervisor", "stop", "--drain")
     shutil.rmtree(orch.home)
     orch.home.mkdir()

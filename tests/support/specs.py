@@ -1,6 +1,7 @@
 """Loads workflow text, and builds the pieces that tests put in it."""
 
 import json
+import sys
 from pathlib import Path
 from textwrap import dedent
 
@@ -52,3 +53,12 @@ def resources(**by_name):
 
 def action(trigger, *commands, **keys):
     return {"trigger_type": trigger, "action_type": "run_commands", "commands": commands, **keys}
+
+
+def complaining(text, until_attempt=99):
+    """A command that fails with this on stderr, until that attempt."""
+    return f'((ORCH_ATTEMPT_ID >= {until_attempt})) || {{ echo "{text}" >&2; exit 1; }}'
+
+
+def holding(megabytes, then="time.sleep(60)"):
+    return f"{sys.executable} -c 'import time; x = b\"x\" * ({megabytes} << 20); {then}'"

@@ -8,12 +8,12 @@ from prometheus_client.parser import text_string_to_metric_families
 from orchestrator.client import ApiError, Client
 from tests.support.agents import configure, requests, script
 from tests.support.orch import gate, is_running
-from tests.support.specs import handler, job, sweep
+from tests.support.specs import complaining, handler, job, sweep
 
 
 def test_a_yaml_workflow_runs_in_cwd_once_for_each_key(server, orch):
     (place := orch.folder / "elsewhere").mkdir()
-    spec = "name: y\nenv: {A: b}\njobs: [{name: a, command: echo $A >> ran}]"
+    spec = "name: y\nenv: {A: b}\njobs: [{name: a, command: echo $A $ORCH_API_TOKEN >> ran}]"
     options = {"content": spec, "params": {"cwd": str(place)}, "headers": {"Idempotency-Key": "k"}}
     with ThreadPoolExecutor() as pool:
         answers = list(pool.map(lambda _: server.post("/workflows", **options), range(5)))
@@ -21,7 +21,7 @@ def test_a_yaml_workflow_runs_in_cwd_once_for_each_key(server, orch):
     assert server.settle() == orch.json("status", 1) == server.get("/workflows").json()[0]
     assert server.get("/workflows/1/jobs").json() == orch.json("jobs", 1)
     assert server.get("/events").json() == orch.json("events")
-    assert orch.words("elsewhere/ran") == ["b"]
+    assert orch.words("elsewhere/ran") == ["b"]  # And not the token.
 
 
 def test_jobs_are_filtered_searched_and_paged(server):
@@ -75,7 +75,7 @@ def test_a_retry_makes_four_checks_and_of_many_callers_one_wins(server):
     )
     assert [server.post(f"/jobs/{path}").status_code for path in refused] == [404, 409, 409, 409]
     with ThreadPoolExecutor(12) as pool:
-        answers = list(pool.map(server.post, ["/jobs/1/retry/1?max_retries=2"] * 12))
+        answers = list(pool.map(server.post, ["/jobs/1/retry/1?max_retries=9"] * 12))
     (won,) = [answer.json() for answer in answers if answer.is_success]
     assert (won["status"], won["attempt_id"]) == ("ready", 2)
     assert server.settle()["counts"] == {"completed": 2}
@@ -154,3 +154,17 @@ def test_the_python_client(server, orch):
         with pytest.raises(ApiError, match="no workflow 99") as caught:
             client.status(99)
         assert (caught.value.status, caught.value.code) == (404, "not_found")
+
+
+def test_recovery_and_triage_have_routes(server, orch):
+    jobs = [job("a", complaining("EIO", 2)), job("b", "sleep 0.5", timeout_secs=0.1)]
+    server.settle(server.submit(jobs, use_pending_failed=True))
+    (group,) = server.get("/workflows/1/triage").json()
+    verdicts = {"classifications": [{"group": group["id"], "action": "retry"}]}
+    assert server.post("/workflows/1/classify", json=verdicts).json()[0]["result"] == "retried"
+    assert server.post("/workflows/1/recover", json={"runtime_multiplier": 500}).json()["retried"]
+    assert server.settle()["counts"] == {"completed": 2}
+    assert server.get("/workflows/1/verdicts").json() == orch.json("triage", 1, "--history")
+    assert server.put("/jobs/1/resources", json={"num_cpus": 2}).json()["num_cpus"] == 2
+    assert server.post("/workflows/1/reinitialize").json()["run_id"] == 2
+    assert len(server.post("/workflows/1/reset_status").json()["jobs"]) == 2

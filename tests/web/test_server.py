@@ -153,3 +153,14 @@ def test_schemathesis_finds_no_server_error(server, orch):
         text=True,
     )
     assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_work_that_comes_during_a_drain_gets_a_new_supervisor(server, orch):
+    server.submit([job("a", gate("go"))])
+    orch.reach("go")
+    stop = orch.start("supervisor", "stop", "--drain")
+    wait_for(lambda: orch.sql("SELECT 1 FROM lease WHERE drainer IS NOT NULL"))
+    late = server.submit([job("b")])
+    orch.touch("go")
+    orch.finish(stop)
+    assert server.settle(late)["complete"]

@@ -3,14 +3,13 @@
 import os
 import signal
 import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 
 from orchestrator.worker import processes
 from tests.support.orch import gate, is_running, wait_for
-from tests.support.specs import job, resources, sweep
+from tests.support.specs import holding, job, resources, sweep
 
 QUICK = {"execution_config": {"sigterm_lead_seconds": 1}}
 FAMILY = """
@@ -20,10 +19,6 @@ FAMILY = """
     (setsid env -i PATH="$PATH" bash -c "$(declare -f note); note daemon" &)
     until [ "$(wc -l < pids)" = 2 ]; do sleep 0.02; done 2> /dev/null
 """
-
-
-def hold(megabytes, then="time.sleep(60)"):
-    return f"{sys.executable} -c 'import time; x = b\"x\" * ({megabytes} << 20); {then}'"
 
 
 def assert_family_was_asked_and_then_killed(orch):
@@ -59,13 +54,13 @@ def test_a_written_runtime_is_enforced_with_the_workflows_signal(orch):
 
 
 def test_memory_is_limited_over_the_whole_tree(orch):
-    jobs = [job("a", f"{hold(60)} & {hold(60)} & wait", resource_requirements="r")]
+    jobs = [job("a", f"{holding(60)} & {holding(60)} & wait", resource_requirements="r")]
     found = orch.run(jobs, code=1, **resources(r={"memory": "100m"}))["a"]
     assert (found["status"], found["exit_code"], found["cause"]) == ("terminated", 137, "oom")
 
 
 def test_limits_can_be_switched_off(orch):
-    jobs = [job("a", hold(60, "time.sleep(0.3)"), resource_requirements="r")]
+    jobs = [job("a", holding(60, "time.sleep(0.3)"), resource_requirements="r")]
     limits = resources(r={"memory": "10m", "runtime": "PT0.1S"})
     found = orch.run(jobs, execution_config={"limit_resources": False}, **limits)
     assert found["a"]["status"] == "completed"
@@ -73,7 +68,7 @@ def test_limits_can_be_switched_off(orch):
 
 def test_figures_are_the_jobs_own(orch):
     burn = "[0 for _ in iter(lambda: time.process_time() > 0.3, True)]"
-    found = orch.run([job("large", hold(150, burn)), job("small", "sleep 1")], "-j", 1)
+    found = orch.run([job("large", holding(150, burn)), job("small", "sleep 1")], "-j", 1)
     assert 150 << 20 < found["large"]["peak_memory_bytes"] < 250 << 20
     assert found["small"]["peak_memory_bytes"] < 6 << 20
     assert found["small"]["cpu_secs"] < 0.29 < found["large"]["cpu_secs"]
@@ -186,7 +181,7 @@ def test_an_identity_names_one_process_for_its_life(monkeypatch, has_proc):
 
 
 def test_starting_subprocesses_does_not_count_memory_twice(orch):
-    spawner = hold(60, 'import subprocess; [subprocess.run("true") for _ in range(700)]')
+    spawner = holding(60, 'import subprocess; [subprocess.run("true") for _ in range(700)]')
     jobs = [sweep("a", 3, spawner, resource_requirements="r")]
     found = orch.run(jobs, "-j", 3, **resources(r={"memory": "110m"}))
     assert {one["status"] for one in found.values()} == {"completed"}

@@ -40,7 +40,7 @@ _LISTS = {
     "files": {"use_parameters": "use_parameters"},
     "user_data": {"use_parameters": "use_parameters"},
     "failure_handlers": {"rule": "rules"},
-    "rules": {"exit_code": "exit_codes"},
+    "rules": {"exit_code": "exit_codes", "cause": "causes"},
     "actions": {"job": "jobs", "command": "commands", "job_name_regex": "job_name_regexes"},
 }
 

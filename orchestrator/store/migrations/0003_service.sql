@@ -1,5 +1,6 @@
 ALTER TABLE lease ADD COLUMN is_service INTEGER NOT NULL DEFAULT 0;  -- Its holder serves all.
 ALTER TABLE lease ADD COLUMN settings_file TEXT;
+ALTER TABLE lease ADD COLUMN slots INTEGER;  -- The last supervisor's -j, for its replacement.
 ALTER TABLE lease ADD COLUMN drainer TEXT;  -- While this process lives, no job is claimed.
 ALTER TABLE lease ADD COLUMN is_stopped INTEGER NOT NULL DEFAULT 0;  -- On request: do not restart.
 

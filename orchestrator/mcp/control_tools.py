@@ -1,0 +1,114 @@
+"""The tools that start and change work, for an AI that a person is working with."""
+
+import os
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import msgspec
+import trio
+from pydantic import Field
+
+from config.loading import LiveSettings
+from orchestrator.mcp.replies import page, paged, plain
+from orchestrator.mcp.triage_tools import Id, Limit, Reply
+from orchestrator.operations import agents, recovering, starting, supervising, viewing
+from orchestrator.operations.checking import outline_of, parse_workflow, read_workflow
+from orchestrator.recovery.sizing import parse_limits
+from orchestrator.spec.graph import Graph
+from orchestrator.store.database import Store
+from protocol.errors import InvalidInput
+from protocol.recovery import RecoveryOptions
+
+Multiplier = Annotated[float, Field(ge=1, le=1_000)]
+Count = Annotated[int, Field(ge=1, lt=2**31)]
+Spec = Annotated[str | dict[str, Any] | None, Field(description="The workflow: text, or an object")]
+
+
+@dataclass(frozen=True)
+class ControlTools:
+    store: Store
+    settings: LiveSettings
+
+    async def list_workflows(self, after: Id | None = None, limit: Limit = 50) -> Reply:
+        """Workflows, newest first. Pass next_after as after."""
+        return paged("workflows", await viewing.list_workflows(self.store, after, limit + 1), limit)
+
+    async def list_agent_health(self) -> Reply:
+        """The health of each agent, and each circuit in use."""
+        return {
+            "agents": page(await agents.list_health(self.store, self.settings.current()), 500)[0]
+        }
+
+    async def validate_workflow(self, spec: Spec = None, path: str | None = None) -> Reply:
+        """Check a workflow in Torc's format, given as spec or as the path of its file."""
+        outline = outline_of(await _read(spec, path))
+        jobs = ({**plain(job), "depends_on": job.depends_on[:20]} for job in outline.jobs)
+        found = {"name": outline.name, "job_count": len(outline.jobs), "jobs": page(jobs, 50)[0]}
+        return found | {"warnings": page(outline.warnings, 50)[0]}
+
+    async def submit_workflow(
+        self,
+        spec: Spec = None,
+        path: str | None = None,
+        cwd: str | None = None,
+        max_parallel: Count | None = None,
+        key: str | None = None,
+    ) -> Reply:
+        """Start a workflow, and return its id at once. The same key gives the same workflow."""
+        settings, folder = self.settings.current(), os.path.abspath(cwd or ".")
+        if not os.path.isdir(folder):
+            raise InvalidInput(f"cwd: {folder} is not a folder. Name one that exists.")
+        here = starting.submitter_here(settings, os.path.join(folder, "output"))
+        submitter = msgspec.structs.replace(here, folder=folder)
+        submission = starting.Submission(await _read(spec, path), submitter)
+        options = starting.RunOptions(max_parallel)
+        workflow = await starting.submit(self.store, settings, submission, options, key)
+        await supervising.summon(self.store)
+        return dict(plain(workflow), workflow_id=workflow.id)
+
+    async def cancel_workflow(self, workflow_id: Id) -> Reply:
+        """Cancel a workflow. Jobs that run stay `running` until they have stopped."""
+        await supervising.cancel_soon(self.store, workflow_id, None)
+        return dict(plain(await viewing.workflow(self.store, workflow_id)))
+
+    async def update_job_resources(
+        self,
+        job_id: Id,
+        num_cpus: Count | None = None,
+        memory: str | None = None,
+        runtime: str | None = None,
+    ) -> Reply:
+        """Change what one job may use next time: memory such as 12g, runtime such as PT2H."""
+        limits = parse_limits(memory, runtime, num_cpus)
+        return dict(plain(await recovering.update_resources(self.store, job_id, limits)))
+
+    async def recover_workflow(
+        self,
+        workflow_id: Id,
+        dry_run: bool = False,
+        memory_multiplier: Multiplier = 1.5,
+        runtime_multiplier: Multiplier = 1.5,
+        retry_unknown: bool = False,
+    ) -> Reply:
+        """Raise the limits of the jobs that hit them, and run those again. It does not wait."""
+        options = RecoveryOptions(dry_run, memory_multiplier, runtime_multiplier, retry_unknown)
+        done = await recovering.recover(self.store, self.settings, workflow_id, options)
+        await supervising.hand_over(self.store, done)
+        lists = {"retried": done.retried, "left_alone": done.left_alone}
+        return {
+            "dry_run": dry_run,
+            "orphans": done.orphans,
+            **{f"{key}_count": len(found) for key, found in lists.items()},
+            **{key: page(found, 100)[0] for key, found in lists.items()},
+        }
+
+
+async def _read(spec: str | dict[str, Any] | None, path: str | None) -> Graph:
+    if (spec is None) == (path is None):
+        raise InvalidInput("Give the workflow either as spec or as path.")
+    if path is not None:
+        if not os.path.isfile(path):  # Never a pipe, such as this server's own stdin.
+            raise InvalidInput(f"{path} is not a file. Check the path.")
+        return await trio.to_thread.run_sync(read_workflow, os.path.abspath(path))
+    data = spec.encode() if isinstance(spec, str) else msgspec.json.encode(spec)
+    return await trio.to_thread.run_sync(parse_workflow, data, "spec", ".")

@@ -1,0 +1,47 @@
+"""Serves the tools on stdio. The SDK moves the protocol off descriptors 0 and 1 meanwhile."""
+
+import functools
+import inspect
+from collections.abc import Awaitable, Callable
+from importlib.metadata import version
+from typing import Any
+
+from mcp.server.mcpserver import MCPServer
+from mcp.server.mcpserver.exceptions import ToolError
+from mcp.types import ToolAnnotations
+
+from config.loading import LiveSettings
+from orchestrator.mcp.control_tools import ControlTools
+from orchestrator.mcp.triage_tools import TriageTools
+from orchestrator.operations.triaging import Judge
+from orchestrator.store.database import Store
+from protocol.errors import OrchError
+
+Tool = Callable[..., Awaitable[Any]]
+
+_READING = ("list_", "get_", "check_", "validate_")
+
+
+async def run_mcp_server(store: Store, settings: LiveSettings, only: int | None, by: str) -> None:
+    """With `only`, it is for an unattended AI: that workflow alone, and nothing but triage."""
+    server = MCPServer("orch", version=version("trio-orchestrator"), log_level="WARNING")
+    triage = TriageTools(store, settings, Judge(by, is_unattended=only is not None), only)
+    for toolbox in [triage, *([ControlTools(store, settings)] if only is None else [])]:
+        for name, tool in inspect.getmembers(toolbox, inspect.iscoroutinefunction):
+            if not name.startswith("_"):
+                hints = ToolAnnotations(read_only_hint=name.startswith(_READING))
+                server.add_tool(
+                    _in_words(tool), description=inspect.getdoc(tool), annotations=hints
+                )
+    await server.run_stdio_async()
+
+
+def _in_words(tool: Tool) -> Tool:
+    @functools.wraps(tool)
+    async def wrapper(**arguments: Any) -> Any:
+        try:
+            return await tool(**arguments)
+        except OrchError as error:
+            raise ToolError(str(error)[:20_000]) from None
+
+    return wrapper

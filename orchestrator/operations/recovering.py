@@ -1,0 +1,138 @@
+"""Recovery by rule: clear orphans, diagnose, grow, and go on."""
+
+import os
+import re
+import subprocess
+import sys
+import time
+
+import trio
+from msgspec import structs
+
+from config.loading import LiveSettings
+from config.settings import Settings
+from orchestrator.actors.adoption import live_tickets
+from orchestrator.actors.machine import this_machine
+from orchestrator.actors.planner import Duty
+from orchestrator.actors.supervisor import open_supervisor
+from orchestrator.operations import starting
+from orchestrator.recovery.diagnosis import prescribe
+from orchestrator.store import attempts, jobs, lease, resetting, workflows
+from orchestrator.store.database import Store
+from orchestrator.store.jobs import JobFilter
+from orchestrator.store.rows import Transaction
+from protocol.errors import Conflict, WorkFailed, quoted
+from protocol.recovery import Limits, Recovery, RecoveryOptions, Usage
+from protocol.status import FAILURES, JobStatus
+from protocol.views import JobView
+
+_ORPHAN_SECS = 60
+
+
+async def recover(
+    store: Store,
+    settings: LiveSettings,
+    workflow_id: int,
+    options: RecoveryOptions,
+    hook: str | None = None,
+) -> Recovery:
+    """Leave the workflow active, for whichever supervisor the caller provides."""
+    orphans = await _clear_orphans(store, settings, workflow_id, options.dry_run)
+    has_failures = (await store.read(workflows.get, workflow_id)).count(*FAILURES)
+    if hook and has_failures and not options.dry_run:
+        await _run_hook(hook, workflow_id)
+    transact = store.rehearse if options.dry_run else store.request
+    return await transact(_recover, settings.current(), workflow_id, options, orphans)
+
+
+async def usage(store: Store, wanted: JobFilter) -> list[Usage]:
+    def read(db: Transaction) -> list[Usage]:
+        workflows.get(db, wanted.workflow_id or 0)
+        return [_usage(job, resetting.limits_of(db, job.id)) for job in jobs.matching(db, wanted)]
+
+    return await store.read(read)
+
+
+async def update_resources(store: Store, job_id: int, new: Limits) -> Usage:
+    def update(db: Transaction) -> Usage:
+        job = jobs.find(db, f"id:{job_id}")
+        if job.job_status in (JobStatus.PENDING, JobStatus.RUNNING):
+            raise Conflict(f"Job {quoted(job.name)} is {job.status}. Change it once it has ended.")
+        resetting.set_limits(db, job.id, new)
+        return _usage(job, resetting.limits_of(db, job.id))
+
+    return await store.request(update)
+
+
+def effective_limits(db: Transaction, settings: Settings, job: JobView) -> Limits:
+    limits = resetting.limits_of(db, job.id)
+    if agent := settings.agents.get(job.agent or ""):
+        return structs.replace(limits, runtime=limits.runtime or agent.timeout_secs)
+    return limits
+
+
+def _usage(job: JobView, limits: Limits) -> Usage:
+    memory, times = (limits.memory, job.peak_memory_bytes), (limits.runtime, job.duration_secs)
+    cpus = limits.num_cpus or 0
+    return Usage(job.id, job.name, job.status, job.cause, cpus, *memory, *times, job.cpu_secs)
+
+
+def _recover(
+    db: Transaction, settings: Settings, workflow_id: int, options: RecoveryOptions, orphans: int
+) -> Recovery:
+    found = Recovery(workflow_id, options.dry_run, orphans, [], [])
+    most_memory = this_machine().memory
+    for job in jobs.matching(db, JobFilter(workflow_id, FAILURES)):
+        diagnosed, new = prescribe(job, effective_limits(db, settings, job), options, most_memory)
+        (found.left_alone if diagnosed.advice else found.retried).append(diagnosed)
+        if diagnosed.changes:
+            resetting.set_limits(db, job.id, new)
+    resetting.reset(db, workflow_id, [one.id for one in found.retried], "recovered", time.time())
+    starting.start_in(db, settings, workflow_id, starting.RunOptions())
+    return found
+
+
+async def _clear_orphans(
+    store: Store, settings: LiveSettings, workflow_id: int, dry_run: bool
+) -> int:
+    """An orphan is an open attempt that no worker is running. Any supervisor settles those."""
+
+    async def orphans() -> set[int]:
+        held = (await store.read(attempts.open_attempts)).values()
+        return {one.ticket for one in held if one.workflow_id == workflow_id} - live_tickets(
+            store.home
+        )
+
+    if (await store.read(lease.current)).is_held(time.time()):
+        return 0
+    found = await orphans()
+    if found and not dry_run:
+        with trio.move_on_after(_ORPHAN_SECS):
+            async with open_supervisor(store, settings, Duty.NOBODY):
+                while found & await orphans():  # noqa: ASYNC110
+                    await trio.sleep(0.05)
+    return len(found)
+
+
+async def _run_hook(hook: str, workflow_id: int) -> None:
+    takes_arguments = re.search(r"\$\{?[1@*]", hook)
+    variables = dict.fromkeys(("ORCH_WORKFLOW_ID", "TORC_WORKFLOW_ID"), str(workflow_id))
+    done = await trio.run_process(
+        [
+            "bash",
+            "-c",
+            "--",
+            hook if takes_arguments else f'{hook.strip()} "$1"',
+            "hook",
+            str(workflow_id),
+        ],
+        stdin=subprocess.DEVNULL,
+        stdout=sys.stderr,
+        env=os.environ | variables,
+        check=False,
+    )
+    if done.returncode:
+        raise WorkFailed(
+            f"The recovery hook exited with {done.returncode}, so no job was reset. "
+            "Mend it, and recover again."
+        )

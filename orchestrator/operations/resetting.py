@@ -1,0 +1,115 @@
+"""Sending jobs back to be run again: by status, by name, or because they are out of date."""
+
+import json
+import os
+import time
+from collections.abc import Iterator
+
+from orchestrator.operations.starting import place_of
+from orchestrator.spec.graph import Graph
+from orchestrator.store import attempts, claiming, jobs, lineage, resetting, workflows
+from orchestrator.store.creating import rewrite_workflow
+from orchestrator.store.database import Store
+from orchestrator.store.jobs import JobFilter
+from orchestrator.store.rows import Transaction
+from protocol.errors import Conflict, quoted
+from protocol.recovery import JobReset, Reset
+from protocol.status import JobStatus, WorkflowState
+from protocol.views import WorkflowView
+
+_UNSUCCESSFUL = (
+    JobStatus.FAILED,
+    JobStatus.CANCELED,
+    JobStatus.TERMINATED,
+    JobStatus.PENDING_FAILED,
+)
+_FOLLOWS = "it depends on a job that runs again"
+
+
+async def reset_status(store: Store, workflow_id: int, failed_only: bool, keys: list[str]) -> Reset:
+    """Without keys, every job."""
+
+    def reset(db: Transaction) -> Reset:
+        workflow = workflows.get(db, workflow_id)
+        wanted = JobFilter(workflow_id, _UNSUCCESSFUL if failed_only else ())
+        named = [jobs.find_surely(db, key, workflow_id) for key in keys]
+        reasons = {
+            job.id: f"it was {job.status}"
+            for job in named or jobs.matching(db, wanted)
+            if job.job_status in _UNSUCCESSFUL
+            or not (failed_only or job.status in ("uninitialized", "disabled"))
+        }
+        others = resetting.reset(db, workflow_id, reasons, "reset", time.time())
+        return _told(db, workflow, reasons | dict.fromkeys(others, _FOLLOWS))
+
+    return await store.request(reset)
+
+
+async def reinitialize(store: Store, workflow_id: int, graph: Graph | None, dry_run: bool) -> Reset:
+    """Start a new run, in which only what is out of date runs again."""
+    transact = store.rehearse if dry_run else store.request
+    return await transact(_reinitialize, workflow_id, graph, dry_run)
+
+
+def _reinitialize(db: Transaction, workflow_id: int, graph: Graph | None, dry_run: bool) -> Reset:
+    workflow, now = workflows.get(db, workflow_id), time.time()
+    if any(one.workflow_id == workflow_id for one in attempts.open_attempts(db).values()):
+        raise Conflict(
+            f"Workflow {workflow_id} has jobs running. "
+            f"Stop them, or wait for them with `orch wait {workflow_id}`."
+        )
+    reasons: dict[int, str] = {}
+    removed: list[str] = []
+    if graph:
+        before = lineage.definitions(db, workflow_id)
+        removed = rewrite_workflow(db, workflow_id, graph, now)
+        for job_id, after in lineage.definitions(db, workflow_id).items():
+            if after != before.get(job_id):
+                reasons[job_id] = "its command changed" if job_id in before else "it is new"
+    if workflow.state is not WorkflowState.CREATED:
+        reasons = dict(_out_of_date(db, workflow)) | reasons
+        followers = resetting.dependants(db, reasons, "NOT is_disabled")
+        reasons |= dict.fromkeys(followers, _FOLLOWS)
+        resetting.begin_run(db, workflow_id)
+        # Held, so that nothing fires or ends before the actions are armed again.
+        resetting.resume(db, workflow_id, WorkflowState.PAUSED, only_if=WorkflowState.ACTIVE)
+        resetting.reset(db, workflow_id, reasons, "reinitialized", now)
+        resetting.rearm_actions(db, workflow_id)
+    return _told(db, workflows.get(db, workflow_id), reasons, dry_run, removed)
+
+
+def _out_of_date(db: Transaction, workflow: WorkflowView) -> Iterator[tuple[int, str]]:
+    for job_id in lineage.clear_ephemeral_data(db, workflow.id):
+        yield job_id, "it writes ephemeral user data"
+    for job_id, name in lineage.readers_of_changed_data(db, workflow.id):
+        yield job_id, f"its user data {quoted(name or '')} changed"
+    environment = json.loads(claiming.environment(db, workflow.id))
+    uses = lineage.file_uses(db, workflow.id)
+    paths = {use.path for use in uses}
+    changed = {path: _changed_at(place_of(path, workflow.folder, environment)) for path in paths}
+    for use in uses:
+        when = changed[use.path]
+        if use.is_output and when is None:
+            yield use.job_id, f"its output {use.path} is missing"
+        elif not use.is_output and use.since and (when is None or when > use.since):
+            yield use.job_id, f"its input {use.path} changed"
+
+
+def _changed_at(path: str) -> float | None:
+    """By ctime, which also moves when an older file is put in this one's place."""
+    try:
+        return max(os.stat(path).st_ctime, os.lstat(path).st_ctime)
+    except OSError:
+        return None
+
+
+def _told(
+    db: Transaction,
+    workflow: WorkflowView,
+    reasons: dict[int, str],
+    dry_run: bool = False,
+    removed: list[str] | None = None,
+) -> Reset:
+    names = lineage.names(db, workflow.id).items()
+    found = [JobReset(job_id, name, reasons[job_id]) for job_id, name in names if job_id in reasons]
+    return Reset(workflow.id, workflow.run_id, found, dry_run, removed or [])

@@ -1,0 +1,1 @@
+"""Diagnosis and triage: pure judgements about failed jobs."""

@@ -1,0 +1,64 @@
+"""Tells which failures are alike, and hints at their nature."""
+
+import hashlib
+import re
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from config.settings import Triage
+
+_TRANSIENT = re.compile(
+    r"""(?i: connection\ (refused|timed\ out) | network\ is\ unreachable | dns\ resolution\ failed
+        | service\ unavailable | nccl\ timeout | gpu\ communication\ error
+        | cuda\ out\ of\ memory | input/output\ error )
+    | \b(EIO|PREEMPTED|NODE_FAIL|TIMEOUT)\b""",
+    re.VERBOSE,
+)
+_PERMANENT = re.compile(
+    r"""(Syntax|Indentation|ModuleNotFound|Import|Name|Type|Value|FileNotFound|Assertion|Index|Key)Error
+    | Permission\ ?[Dd]enied""",
+    re.VERBOSE,
+)
+_COMPLAINS = re.compile(r"error|exception|fatal|panic|cannot|not found|no such", re.IGNORECASE)
+_PARTICULARS = (
+    (re.compile(r"\x1b\[[0-?]*[ -/]*[@-~]"), ""),
+    (re.compile(r"""(?<![^\s'"(=])(?!Input/output)[^\s'"(=/]*/[^\s'":,)]+"""), "<path>"),
+    (re.compile(r"""(?<=['"])[\w-]+\.\w{1,8}(?=['"])"""), "<path>"),
+    (re.compile(r"-?\b(?=[a-zA-Z_-]*\d)\w[\w.:-]*|\b[a-f]{6,}\b"), "#"),
+)
+_LONGEST_LINE = 300
+
+
+class Likeness(NamedTuple):
+    group: str
+    error: str
+
+
+def likeness(name: str, exit_code: int | None, lines: list[str]) -> Likeness:
+    """By the exit code and the last line that complains, without numbers, paths and ids."""
+    lines = [line[:_LONGEST_LINE] for line in reversed(lines) if line.strip()]
+    telling = (
+        line for line in lines if any(p.search(line) for p in (_TRANSIENT, _PERMANENT, _COMPLAINS))
+    )
+    error = next(telling, lines[0] if lines else "")
+    if len(name) > 2:
+        error = re.sub(rf"(?<!\w){re.escape(name)}(?!\w)", "#", error)
+    for pattern, stand_in in _PARTICULARS:
+        error = pattern.sub(stand_in, error)
+    error = " ".join(error.split())
+    return Likeness(hashlib.sha256(f"{exit_code} {error}".encode()).hexdigest()[:8], error)
+
+
+def hint(lines: Iterable[str], own: Triage) -> str:
+    """The last line that any pattern matches decides, and the user's patterns come first."""
+    kinds: list[tuple[str, Iterable[str | re.Pattern[str]]]] = [
+        ("transient", own.transient_patterns),
+        ("permanent", own.permanent_patterns),
+        ("transient", [_TRANSIENT]),
+        ("permanent", [_PERMANENT]),
+    ]
+    for line in reversed(list(lines)):
+        for kind, patterns in kinds:
+            if any(re.search(pattern, line[:_LONGEST_LINE]) for pattern in patterns):
+                return kind
+    return "unknown"

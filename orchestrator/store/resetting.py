@@ -1,0 +1,134 @@
+"""Sends jobs back to be run again, and changes what they may use."""
+
+from collections.abc import Collection
+
+from orchestrator.store.advancing import NOT_FINAL, advance, queue_like
+from orchestrator.store.rows import Transaction, column, listed, scalar
+from orchestrator.store.steering import CANCELED_BY_HAND
+from protocol.recovery import Limits
+from protocol.status import Cause, JobStatus, WorkflowState
+from protocol.views import JobView
+
+_CHOSEN = "IN (SELECT value FROM json_each(:ids))"
+# A dependant that has not run, and whose status follows from its blockers' alone.
+UNRUN = f"""(status = {JobStatus.READY} AND attempt_id = 1
+    OR status = {JobStatus.CANCELED} AND note != '{CANCELED_BY_HAND}')"""
+
+
+def dependants(db: Transaction, job_ids: Collection[int], condition: str = "1") -> list[int]:
+    """Those that depend on these jobs, directly or through others that meet the condition."""
+    return column(
+        db,
+        f"""WITH RECURSIVE reached(is_job, id) AS (
+            SELECT 1, value FROM json_each(:ids)
+            UNION SELECT 0, barrier_id FROM reached r
+                CROSS JOIN barrier_members ON job_id = r.id WHERE is_job
+            UNION SELECT 1, j.id FROM reached r
+                CROSS JOIN jobs j ON barrier_id = r.id WHERE NOT is_job AND {condition}
+        )
+        SELECT id FROM reached WHERE is_job AND id NOT {_CHOSEN} ORDER BY id""",
+        {"ids": listed(job_ids)},
+    )
+
+
+def reset(
+    db: Transaction, workflow_id: int, job_ids: Collection[int], note: str, now: float
+) -> list[int]:
+    """Give the jobs fresh retries. Return the dependants that come back with them.
+
+    A workflow that was done is left paused.
+    """
+    others = dependants(db, job_ids, UNRUN)
+    chosen = {"ids": listed([*job_ids, *others]), "workflow": workflow_id, "note": note}
+    if job_ids:
+        resume(db, workflow_id, WorkflowState.PAUSED, only_if=WorkflowState.DONE)
+    # An attempt that is open is stopped, and its job holds itself back until then.
+    is_open = f"ended_at IS NULL AND job_id {_CHOSEN}"
+    db.execute(f"UPDATE attempts SET stop = '{Cause.INTERRUPTED}' WHERE {is_open}", chosen)
+    db.execute(
+        f"UPDATE jobs SET held_by = id WHERE id IN (SELECT job_id FROM attempts WHERE {is_open})",
+        chosen,
+    )
+    db.execute(
+        f"""UPDATE jobs SET note = :note, not_before = NULL, failures = 0, tries = 0, losses = 0,
+            status = CASE
+                WHEN is_disabled THEN {JobStatus.DISABLED}
+                WHEN barrier_id IS NULL THEN {JobStatus.READY}
+                ELSE {JobStatus.BLOCKED}
+            END,
+            attempt_id = 1 + (
+                SELECT coalesce(max(a.attempt_id), 0) FROM attempts a WHERE a.job_id = jobs.id
+                AND (a.ended_at IS NULL
+                    OR a.run_id = (SELECT run_id FROM workflows WHERE id = :workflow))
+            )
+        WHERE id {_CHOSEN}""",
+        chosen,
+    )
+    db.execute(f"UPDATE tasks SET result = NULL WHERE job_id {_CHOSEN}", chosen)
+    db.execute(
+        f"""UPDATE barriers SET has_changed = 1
+        WHERE id IN (SELECT barrier_id FROM jobs WHERE id {_CHOSEN})""",
+        chosen,
+    )
+    advance(db, now)
+    return others
+
+
+def revive(db: Transaction, job: JobView, note: str, not_before: float | None, now: float) -> None:
+    """Reset one job, and let its workflow go on unless a person has paused it."""
+    resume(db, job.workflow_id, WorkflowState.ACTIVE, only_if=WorkflowState.DONE)
+    reset(db, job.workflow_id, [job.id], note, now)
+    db.execute("UPDATE jobs SET not_before = ? WHERE id = ?", (not_before, job.id))
+
+
+def resume(db: Transaction, workflow_id: int, state: WorkflowState, only_if: WorkflowState) -> None:
+    sql = "UPDATE workflows SET state = ?, ended_at = NULL WHERE id = ? AND state = ?"
+    db.execute(sql, (state, workflow_id, only_if))
+
+
+def give_up(db: Transaction, job_id: int, note: str, now: float) -> None:
+    sql = f"UPDATE jobs SET status = {JobStatus.FAILED}, note = ? WHERE id = ?"
+    db.execute(sql, (note, job_id))
+    advance(db, now)
+
+
+def limits_of(db: Transaction, job_id: int) -> Limits:
+    sql = """SELECT nullif(q.memory, 0), j.timeout_secs, q.num_cpus
+        FROM jobs j JOIN queues q ON q.id = j.queue_id WHERE j.id = ?"""
+    return Limits(*db.execute(sql, (job_id,)).fetchone())
+
+
+def set_limits(db: Transaction, job_id: int, new: Limits) -> None:
+    """For this job alone, though others may have shared its requirements."""
+    queue_id = scalar(db, "SELECT queue_id FROM jobs WHERE id = ?", (job_id,))
+    shape = {k: v for k, v in (("memory", new.memory), ("num_cpus", new.num_cpus)) if v}
+    db.execute(
+        """UPDATE jobs SET queue_id = :queue, timeout_secs = coalesce(:runtime, timeout_secs),
+            memory_limit = CASE WHEN (
+                SELECT json_extract(spec, '$.execution_config.limit_resources') = 0
+                FROM workflows WHERE id = workflow_id
+            ) THEN NULL ELSE coalesce(:memory, memory_limit) END
+        WHERE id = :id""",
+        {
+            "queue": queue_like(db, queue_id, **shape) if shape else queue_id,
+            "runtime": new.runtime,
+            "memory": new.memory,
+            "id": job_id,
+        },
+    )
+
+
+def begin_run(db: Transaction, workflow_id: int) -> None:
+    db.execute("UPDATE workflows SET run_id = run_id + 1 WHERE id = ?", (workflow_id,))
+
+
+def rearm_actions(db: Transaction, workflow_id: int) -> None:
+    """All but those that watch only jobs that will not run again."""
+    db.execute(
+        f"""UPDATE actions SET is_spent = NOT EXISTS (
+            SELECT 1 FROM job_counts c
+            WHERE c.workflow_id = :id AND hook = '' AND status {NOT_FINAL} AND n > 0
+        ) OR coalesce((SELECT unfinished = 0 FROM barriers WHERE id = barrier_id), 0)
+        WHERE workflow_id = :id""",
+        {"id": workflow_id},
+    )

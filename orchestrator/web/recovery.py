@@ -1,0 +1,97 @@
+"""Routes for recovery and triage."""
+
+from msgspec import Struct
+from starlette.requests import Request
+
+from orchestrator.operations import recovering, resetting, supervising, triaging, viewing
+from orchestrator.recovery.sizing import parse_limits
+from orchestrator.store.jobs import JobFilter
+from orchestrator.web.api import Api
+from orchestrator.web.routing import Count, Id, Limit, Routes, Text
+from orchestrator.web.workflows import parse_spec
+from protocol.recovery import (
+    Classification,
+    Group,
+    Recovery,
+    RecoveryOptions,
+    Reset,
+    Resolution,
+    Usage,
+    VerdictView,
+)
+
+route = Routes()
+
+
+class Verdicts(Struct, forbid_unknown_fields=True):
+    classifications: list[Classification]
+    dry_run: bool = False
+    by: Text = "api"
+
+
+class Resources(Struct, forbid_unknown_fields=True):
+    memory: Text | None = None
+    runtime: Text | None = None
+    num_cpus: Count | None = None
+
+
+@route("POST", "/workflows/{id}/reset_status")
+async def reset_status(api: Api, id: Id, failed_only: bool = False, job: Id | None = None) -> Reset:
+    """Send jobs back to be run again. A workflow that was done then waits for /start."""
+    return await resetting.reset_status(
+        api.store, id, failed_only, [] if job is None else [f"id:{job}"]
+    )
+
+
+@route("POST", "/workflows/{id}/reinitialize")
+async def reinitialize(
+    api: Api, request: Request, id: Id, spec: bytes, dry_run: bool = False
+) -> Reset:
+    """Begin a new run of what is out of date. The body is the edited workflow, or empty."""
+    folder = (await viewing.workflow(api.store, id)).folder
+    graph = await parse_spec(request, spec, folder) if spec else None
+    return await resetting.reinitialize(api.store, id, graph, dry_run)
+
+
+@route("POST", "/workflows/{id}/recover")
+async def recover(api: Api, id: Id, body: RecoveryOptions) -> Recovery:
+    """Raise the limits of the jobs that hit them, and run those again."""
+    done = await recovering.recover(api.store, api.live_settings, id, body)
+    await supervising.hand_over(api.store, done)
+    return done
+
+
+@route("GET", "/workflows/{id}/triage")
+async def triage(api: Api, id: Id) -> list[Group]:
+    """Its pending_failed jobs, in groups of like errors."""
+    return await triaging.groups(api.store, api.settings, id)
+
+
+@route("GET", "/workflows/{id}/verdicts")
+async def list_verdicts(api: Api, id: Id) -> list[VerdictView]:
+    """Each verdict, with how its retry turned out."""
+    return await triaging.history(api.store, id)
+
+
+@route("POST", "/workflows/{id}/classify")
+async def classify(api: Api, id: Id, body: Verdicts) -> list[Resolution]:
+    """Retry or fail pending_failed jobs. Each job gets a resolution, which may be a refusal."""
+    judge = triaging.Judge(body.by)
+    return await triaging.classify(
+        api.store, api.settings, id, body.classifications, judge, body.dry_run
+    )
+
+
+@route("GET", "/workflows/{id}/usage")
+async def list_usage(
+    api: Api, id: Id, after: Id | None = None, limit: Limit = 1_000
+) -> list[Usage]:
+    """What each job used, beside its limits."""
+    return await recovering.usage(api.store, JobFilter(id, limit=limit, past=after))
+
+
+@route("PUT", "/jobs/{id}/resources")
+async def update_resources(api: Api, id: Id, body: Resources) -> Usage:
+    """Change what one job may use next time."""
+    limits = parse_limits(body.memory, body.runtime, body.num_cpus)
+    return await recovering.update_resources(api.store, id, limits)
