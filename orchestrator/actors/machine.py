@@ -2,6 +2,7 @@
 
 import math
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -9,6 +10,8 @@ from typing import Protocol
 
 from msgspec import Struct
 
+from orchestrator.store import workflows
+from orchestrator.store.rows import Transaction
 from protocol.units import format_size
 
 _CGROUPS = Path("/sys/fs/cgroup")
@@ -62,6 +65,12 @@ def this_machine() -> Machine:
         memory=min([installed, *(numbers[0] for numbers in limits)]),
         gpus=_gpus(),
     )
+
+
+def most_memory(db: Transaction, workflow_id: int) -> int:
+    """The most that one of its jobs could ever be given."""
+    is_packed_here = workflows.get(db, workflow_id).max_parallel is None
+    return this_machine().memory if is_packed_here else sys.maxsize
 
 
 def _gpus() -> tuple[str, ...]:

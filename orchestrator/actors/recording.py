@@ -5,6 +5,7 @@ from msgspec import structs
 from config.settings import Settings
 from orchestrator.actors.adoption import REBOOTED
 from orchestrator.actors.decisions import after_attempt, as_recorded
+from orchestrator.actors.machine import most_memory
 from orchestrator.recovery import sizing
 from orchestrator.spec.schema import Rule
 from orchestrator.store import attempts, health, plans, resetting
@@ -68,6 +69,7 @@ def _close(
     if rule and (rule.memory_multiplier or rule.runtime_multiplier):
         old = Limits(resetting.limits_of(db, attempt.job_id).memory, attempt.timeout_secs)
         new = sizing.grown(old, outcome.cause, rule.memory_multiplier, rule.runtime_multiplier)
+        new = sizing.within(new, old, most_memory(db, attempt.workflow_id))
         resetting.set_limits(db, attempt.job_id, new)
         note = "; ".join([verdict.note or "", *sizing.changes(old, new)])
         verdict = structs.replace(verdict, note=note)

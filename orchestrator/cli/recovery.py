@@ -90,7 +90,7 @@ def _read(
         options = msgspec.convert(given, RecoveryOptions)
     except msgspec.ValidationError:
         raise InvalidInput("A multiplier is a number from 1 to 1,000. Give one.") from None
-    recovers = recovers or options.dry_run or options.retry_unknown or bool(hook)
+    recovers = recovers or options != RecoveryOptions() or bool(hook)
     ai = ai_agent if ai_recovery else None
     return settings, watching.Watch(options if recovers else None, max_retries, hook, ai)
 
@@ -124,9 +124,7 @@ def _tell(door: Door, news: watching.News) -> None:
     elif isinstance(news, Recovery):
         terminal.tell(door.talk, _recovery(news))
     else:
-        terminal.tell(
-            door.talk, first_few(verdict_lines(news)) if news else ["The AI gave no verdict."]
-        )
+        terminal.tell(door.talk, first_few(verdict_lines(news)))
 
 
 def _recovery(done: Recovery) -> Iterator[str]:

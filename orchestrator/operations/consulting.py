@@ -47,15 +47,17 @@ async def consult(
     before = len(await triaging.history(store, workflow_id))
     ask = _ask_agent if name in settings.current().agents else _run_tool
     try:
-        await ask(store, settings, workflow_id, name)
+        job_id = await ask(store, settings, workflow_id, name)
+        if not (given := (await triaging.history(store, workflow_id))[before:]):
+            raise WorkFailed(f"it gave no verdict. See `orch logs {job_id}`.")
     except OrchError as error:
         raise WorkFailed(
             f"AI triage by {name} failed, so jobs stay pending_failed: {error}"
         ) from None
-    return (await triaging.history(store, workflow_id))[before:]
+    return given
 
 
-async def _ask_agent(store: Store, live: LiveSettings, workflow_id: int, agent: str) -> None:
+async def _ask_agent(store: Store, live: LiveSettings, workflow_id: int, agent: str) -> int:
     settings = live.current()
     groups = (await triaging.groups(store, settings, workflow_id))[:_MOST_GROUPS]
     payload = {"prompt": prompts.for_model(list(map(triaging.abridged, groups)))}
@@ -69,9 +71,10 @@ async def _ask_agent(store: Store, live: LiveSettings, workflow_id: int, agent: 
         raise WorkFailed(f"its answer holds no verdicts. See `orch result {plan.tasks[0].job_id}`.")
     judge = triaging.Judge(agent, is_unattended=True)
     await triaging.classify(store, settings, workflow_id, verdicts, judge, dry_run=False)
+    return plan.tasks[0].job_id
 
 
-async def _run_tool(store: Store, live: LiveSettings, workflow_id: int, name: str) -> None:
+async def _run_tool(store: Store, live: LiveSettings, workflow_id: int, name: str) -> int:
     settings = live.current()
     tool = settings.triage.tools.get(name)
     command = tool.command if tool else _CLAUDE
@@ -109,6 +112,7 @@ async def _run_tool(store: Store, live: LiveSettings, workflow_id: int, name: st
             f" It said: {settings.scrubbed(line)[:300]}" for line in last_lines(job.stderr, 1)
         )
         raise WorkFailed(f"{(job.note or '').rstrip('.')}.{said} See `orch why {job.id}`.")
+    return job.id
 
 
 def _servers(home: Home, settings: Settings, workflow_id: int, name: str) -> dict[str, object]:

@@ -12,12 +12,12 @@ from msgspec import structs
 from config.loading import LiveSettings
 from config.settings import Settings
 from orchestrator.actors.adoption import live_tickets
-from orchestrator.actors.machine import this_machine
+from orchestrator.actors.machine import most_memory
 from orchestrator.actors.planner import Duty
 from orchestrator.actors.supervisor import open_supervisor
 from orchestrator.operations import starting
 from orchestrator.recovery.diagnosis import prescribe
-from orchestrator.store import attempts, jobs, lease, resetting, workflows
+from orchestrator.store import attempts, jobs, lease, resetting, verdicts, workflows
 from orchestrator.store.database import Store
 from orchestrator.store.jobs import JobFilter
 from orchestrator.store.rows import Transaction
@@ -27,6 +27,8 @@ from protocol.status import FAILURES, JobStatus
 from protocol.views import JobView
 
 _ORPHAN_SECS = 60
+# Shell text that reads $1 itself, or after which another word would be an error.
+_TAKES_NO_MORE = re.compile(r"\$\{?[1@*]|([;&})]|\b(fi|done|esac|exit \d+))$")
 
 
 async def recover(
@@ -81,9 +83,11 @@ def _recover(
     db: Transaction, settings: Settings, workflow_id: int, options: RecoveryOptions, orphans: int
 ) -> Recovery:
     found = Recovery(workflow_id, options.dry_run, orphans, [], [])
-    most_memory = this_machine().memory
+    most = most_memory(db, workflow_id)
     for job in jobs.matching(db, JobFilter(workflow_id, FAILURES)):
-        diagnosed, new = prescribe(job, effective_limits(db, settings, job), options, most_memory)
+        diagnosed, new = prescribe(
+            job, effective_limits(db, settings, job), options, most, verdicts.standing(db, job.id)
+        )
         (found.left_alone if diagnosed.advice else found.retried).append(diagnosed)
         if diagnosed.changes:
             resetting.set_limits(db, job.id, new)
@@ -115,14 +119,14 @@ async def _clear_orphans(
 
 
 async def _run_hook(hook: str, workflow_id: int) -> None:
-    takes_arguments = re.search(r"\$\{?[1@*]", hook)
+    is_whole = _TAKES_NO_MORE.search(hook.strip())
     variables = dict.fromkeys(("ORCH_WORKFLOW_ID", "TORC_WORKFLOW_ID"), str(workflow_id))
     done = await trio.run_process(
         [
             "bash",
             "-c",
             "--",
-            hook if takes_arguments else f'{hook.strip()} "$1"',
+            hook if is_whole else f'{hook.strip()} "$1"',
             "hook",
             str(workflow_id),
         ],

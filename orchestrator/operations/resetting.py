@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from orchestrator.operations.starting import place_of
 from orchestrator.spec.graph import Graph
 from orchestrator.store import attempts, claiming, jobs, lineage, resetting, workflows
+from orchestrator.store.advancing import advance
 from orchestrator.store.creating import rewrite_workflow
 from orchestrator.store.database import Store
 from orchestrator.store.jobs import JobFilter
@@ -62,10 +63,15 @@ def _reinitialize(db: Transaction, workflow_id: int, graph: Graph | None, dry_ru
     removed: list[str] = []
     if graph:
         before = lineage.definitions(db, workflow_id)
+        names = set(lineage.names(db, workflow_id).values())
+        if graph.workflow.name != workflow.name and names.isdisjoint(j.name for j in graph.jobs):
+            raise Conflict(f"That file is no edit of {quoted(workflow.name)}. Check its path.")
         removed = rewrite_workflow(db, workflow_id, graph, now)
         for job_id, after in lineage.definitions(db, workflow_id).items():
             if after != before.get(job_id):
-                reasons[job_id] = "its command changed" if job_id in before else "it is new"
+                reasons[job_id] = "its definition changed" if job_id in before else "it is new"
+        freed = resetting.follow_new_barriers(db, workflow_id)
+        reasons = dict.fromkeys(freed, "it no longer depends on what failed") | reasons
     if workflow.state is not WorkflowState.CREATED:
         reasons = dict(_out_of_date(db, workflow)) | reasons
         followers = resetting.dependants(db, reasons, "NOT is_disabled")
@@ -75,6 +81,9 @@ def _reinitialize(db: Transaction, workflow_id: int, graph: Graph | None, dry_ru
         resetting.resume(db, workflow_id, WorkflowState.PAUSED, only_if=WorkflowState.ACTIVE)
         resetting.reset(db, workflow_id, reasons, "reinitialized", now)
         resetting.rearm_actions(db, workflow_id)
+        if workflow.state is WorkflowState.ACTIVE:
+            resetting.resume(db, workflow_id, workflow.state, only_if=WorkflowState.PAUSED)
+            advance(db, now)
     return _told(db, workflows.get(db, workflow_id), reasons, dry_run, removed)
 
 
@@ -92,7 +101,7 @@ def _out_of_date(db: Transaction, workflow: WorkflowView) -> Iterator[tuple[int,
         if use.is_output and when is None:
             yield use.job_id, f"its output {use.path} is missing"
         elif not use.is_output and use.since and (when is None or when > use.since):
-            yield use.job_id, f"its input {use.path} changed"
+            yield use.job_id, f"its input {use.path} {'changed' if when else 'is missing'}"
 
 
 def _changed_at(path: str) -> float | None:

@@ -8,6 +8,7 @@ import trio
 from msgspec import structs
 
 from config.settings import Settings
+from orchestrator.actors.machine import most_memory
 from orchestrator.operations import viewing
 from orchestrator.operations.logs import last_lines
 from orchestrator.operations.recovering import effective_limits
@@ -168,6 +169,7 @@ class _Bench:
             old = effective_limits(db, self.settings, job)
             if self.judge.is_unattended:
                 limits = sizing.capped(limits, old, self.settings.triage.max_growth)
+            limits = sizing.within(limits, old, most_memory(db, self.workflow_id))
             if changes := sizing.changes(old, limits):
                 resetting.set_limits(db, job.id, limits)
             resetting.reset(db, self.workflow_id, [job.id], f"retried by {by}", now)

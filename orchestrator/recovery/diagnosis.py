@@ -1,24 +1,26 @@
 """What to do about a failed job, going by its cause alone."""
 
-from msgspec import structs
-
-from orchestrator.recovery.sizing import changes, grown
+from orchestrator.recovery.sizing import changes, grown, within
 from protocol.recovery import Diagnosed, Limits, RecoveryOptions
 from protocol.status import Cause
 from protocol.views import JobView
 
 
 def prescribe(
-    job: JobView, limits: Limits, options: RecoveryOptions, most_memory: int
+    job: JobView, limits: Limits, options: RecoveryOptions, most_memory: int, verdict: str | None
 ) -> tuple[Diagnosed, Limits]:
     """The diagnosis has no advice if the job is to run again, with the new limits."""
     cause, new, advice = job.cause or Cause.UNKNOWN, Limits(), None
-    if cause in (Cause.OOM, Cause.TIMEOUT):
+    if verdict in ("fail", "flag"):
+        advice = "it was given up" if verdict == "fail" else "it is flagged for a person"
+    elif cause in (Cause.OOM, Cause.TIMEOUT):
         new = grown(limits, cause, options.memory_multiplier, options.runtime_multiplier)
         if new.memory and (limits.memory or 0) >= most_memory:
             advice = "it has all of this machine's memory already"
-        elif new.memory:
-            new = structs.replace(new, memory=min(new.memory, most_memory))
+        new = within(new, limits, most_memory)
     elif cause is not Cause.LOST and not options.retry_unknown:
-        advice = f"{job.note}. Mend it, or give --retry-unknown"
+        step = (
+            f"See `orch triage {job.workflow_id}`" if job.status == "pending_failed" else "Mend it"
+        )
+        advice = f"{job.note}. {step}, or give --retry-unknown"
     return Diagnosed(job.id, job.name, cause, [] if advice else changes(limits, new), advice), new

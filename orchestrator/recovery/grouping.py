@@ -3,6 +3,7 @@
 import hashlib
 import re
 from collections.abc import Iterable
+from itertools import chain
 from typing import NamedTuple
 
 from config.settings import Triage
@@ -37,10 +38,9 @@ class Likeness(NamedTuple):
 def likeness(name: str, exit_code: int | None, lines: list[str]) -> Likeness:
     """By the exit code and the last line that complains, without numbers, paths and ids."""
     lines = [line[:_LONGEST_LINE] for line in reversed(lines) if line.strip()]
-    telling = (
-        line for line in lines if any(p.search(line) for p in (_TRANSIENT, _PERMANENT, _COMPLAINS))
-    )
-    error = next(telling, lines[0] if lines else "")
+    known = (line for line in lines if _TRANSIENT.search(line) or _PERMANENT.search(line))
+    complaints = (line for line in lines if _COMPLAINS.search(line) and "warn" not in line.lower())
+    error = next(chain(known, complaints, lines), "")
     if len(name) > 2:
         error = re.sub(rf"(?<!\w){re.escape(name)}(?!\w)", "#", error)
     for pattern, stand_in in _PARTICULARS:

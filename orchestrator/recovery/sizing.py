@@ -2,6 +2,8 @@
 
 import math
 
+from msgspec import structs
+
 from protocol.errors import InvalidInput, quoted
 from protocol.recovery import Limits
 from protocol.status import Cause
@@ -54,3 +56,9 @@ def parse_limits(memory: str | None, runtime: str | None, num_cpus: int | None =
     if size == 0 or seconds == 0:
         raise InvalidInput("A limit of zero leaves no room at all. Give more, or leave it out.")
     return Limits(size, seconds, num_cpus)
+
+
+def within(new: Limits, old: Limits, most_memory: int) -> Limits:
+    """No raise goes past the machine, or the job could never start again."""
+    most = max(most_memory, old.memory or 0)
+    return structs.replace(new, memory=min(new.memory, most)) if new.memory else new

@@ -7,7 +7,7 @@ from msgspec import Struct
 
 from orchestrator.store.policy import read_policy
 from orchestrator.store.rows import Transaction, column, select
-from protocol.status import JobStatus
+from protocol.status import FAILURES, JobStatus
 
 
 class FileUse(Struct, frozen=True):
@@ -31,7 +31,7 @@ def names(db: Transaction, workflow_id: int) -> dict[int, str]:
 
 
 def definitions(db: Transaction, workflow_id: int) -> dict[int, Any]:
-    """For each job, all in its file that bears on its result."""
+    """For each job, all in its file that bears on its result. For a failure, its limits do."""
     inputs = defaultdict(set)
     for job_id, name in db.execute(
         """SELECT job_id, path FROM files JOIN job_files ON file_id = id
@@ -42,7 +42,10 @@ def definitions(db: Transaction, workflow_id: int) -> dict[int, Any]:
     ):
         inputs[job_id].add(name)
     rows = db.execute(
-        """SELECT j.id, j.policy, j.command, t.payload, j.is_disabled, json_extract(w.spec, '$.env')
+        f"""SELECT j.id, j.policy, j.command, t.payload, j.is_disabled,
+            json_extract(w.spec, '$.env'),
+            CASE WHEN j.status IN {tuple(map(int, FAILURES))}
+                THEN json_array(timeout_secs, memory_limit) END
         FROM workflows w JOIN jobs j ON j.workflow_id = w.id LEFT JOIN tasks t ON t.job_id = j.id
         WHERE w.id = ? AND j.hook = ''""",
         (workflow_id,),

@@ -10,8 +10,8 @@ from protocol.status import Cause, JobStatus, WorkflowState
 from protocol.views import JobView
 
 _CHOSEN = "IN (SELECT value FROM json_each(:ids))"
-# A dependant that has not run, and whose status follows from its blockers' alone.
-UNRUN = f"""(status = {JobStatus.READY} AND attempt_id = 1
+# A dependant that is not running, and whose status follows from its blockers' alone.
+UNRUN = f"""(status = {JobStatus.READY}
     OR status = {JobStatus.CANCELED} AND note != '{CANCELED_BY_HAND}')"""
 
 
@@ -84,6 +84,21 @@ def revive(db: Transaction, job: JobView, note: str, not_before: float | None, n
 def resume(db: Transaction, workflow_id: int, state: WorkflowState, only_if: WorkflowState) -> None:
     sql = "UPDATE workflows SET state = ?, ended_at = NULL WHERE id = ? AND state = ?"
     db.execute(sql, (state, workflow_id, only_if))
+
+
+def follow_new_barriers(db: Transaction, workflow_id: int) -> list[int]:
+    """After dependencies have changed. Return the jobs that were canceled for no reason now."""
+    db.execute(
+        f"""UPDATE jobs SET status = CASE WHEN (SELECT unfinished OR failed FROM barriers
+            WHERE id = barrier_id) THEN {JobStatus.BLOCKED} ELSE {JobStatus.READY} END
+        WHERE workflow_id = ? AND hook = ''
+            AND status IN ({JobStatus.BLOCKED}, {JobStatus.READY})""",
+        (workflow_id,),
+    )
+    sql = f"""SELECT id FROM jobs WHERE workflow_id = ? AND hook = '' AND {UNRUN}
+        AND status = {JobStatus.CANCELED}
+        AND NOT EXISTS (SELECT 1 FROM barriers WHERE id = barrier_id AND failed)"""
+    return column(db, sql, (workflow_id,))
 
 
 def give_up(db: Transaction, job_id: int, note: str, now: float) -> None:

@@ -37,6 +37,14 @@ def unattended_retries(db: Transaction, job_id: int) -> int:
     return int(scalar(db, sql, (job_id,)))
 
 
+def standing(db: Transaction, job_id: int) -> str | None:
+    """The last verdict on the job's latest attempt."""
+    sql = """SELECT action FROM verdicts WHERE job_id = :id
+        AND ticket = (SELECT max(id) FROM attempts WHERE job_id = :id) ORDER BY id DESC"""
+    action: str | None = scalar(db, sql, {"id": job_id})
+    return action
+
+
 def history(db: Transaction, workflow_id: int) -> list[VerdictView]:
     """Oldest first."""
     return select(

@@ -115,3 +115,24 @@ def test_reinitialize_refuses_while_jobs_run(orch):
     orch.start("run", orch.write([job("a", gate("go"))]))
     orch.reach("go")
     assert "orch wait 1" in orch("reinitialize", 1, code=2).stderr
+
+
+def test_waiting_jobs_follow_edited_dependencies(orch):
+    orch.run([job("bad", "false"), noting("a"), noting("b", depends_on=["bad"])], code=1)
+    orch("reset-status", 1, "--job", "a")
+    orch("reinitialize", 1, "--spec", orch.write([noting("a", depends_on=["b"]), noting("b")]))
+    assert orch.json("status", 1)["counts"] == {"blocked": 1, "ready": 1}
+    orch("run", 1)
+    assert orch.words("ran") == ["a", "b", "a"]
+
+
+def test_a_job_that_was_reset_first_still_waits_for_a_blocker_that_is_reset_later(orch):
+    orch.run([job("a"), job("b", depends_on=["a"])])
+    for name in "ba":
+        orch("reset-status", 1, "--job", name)
+    assert orch.jobs()["b"]["status"] == "blocked"
+
+
+def test_raising_the_limit_that_a_job_hit_reruns_it(orch):
+    orch.run([noting("a", "sleep 0.5", timeout_secs=0.1)], code=1)
+    assert rerun(orch, "--spec", orch.write([noting("a", "sleep 0.5", timeout_secs=60)])) == ["a"]

@@ -150,3 +150,11 @@ def test_the_llm_router_needs_no_tool(orch):
         "completed": 1,
         "pending_failed": 1,
     }
+
+
+def test_a_raise_stops_at_the_machine_and_recover_respects_a_verdict(orch):
+    orch.run(MIXED, code=3, **KEYS)
+    orch("classify", 1, "--job", "fetch", "--action", "retry", "--memory", "900t")
+    orch("classify", 1, "--job", "parse", "--action", "fail")
+    assert orch.json("recover", 1, "--retry-unknown")["retried"] == []
+    assert orch.json("wait", 1, code=1)["counts"] == {"completed": 1, "failed": 1, "canceled": 1}

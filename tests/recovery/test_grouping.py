@@ -31,6 +31,7 @@ def test_numbers_paths_and_ids_do_not_split_a_group(one, other):
 
 def test_different_errors_stay_apart_though_they_end_alike():
     assert group("KeyError: 1", "Exiting.") != group("Connection refused", "Exiting.")
+    assert group("KeyError", "Error: see above") != group("EIO", "Error: see above")
     assert group("alpha broke", name="alpha") == group("beta broke", name="beta")
 
 
