@@ -47,6 +47,11 @@ class Home:
         return self.path / "token"
 
     @property
+    def runner_token(self) -> Path:
+        """The running server's token, wherever that came from, for allocations."""
+        return self.path / "runner.token"
+
+    @property
     def worker_log(self) -> Path:
         return self.path / "workers.log"
 

@@ -1,5 +1,7 @@
 """The settings, their defaults, and what follows from them."""
 
+import os
+import re
 import sys
 from enum import StrEnum
 from typing import Annotated, Any, Literal
@@ -18,6 +20,7 @@ Url = Annotated[str, Meta(pattern="^https?://[^ ]+$")]
 Command = Annotated[tuple[str, ...], Meta(min_length=1)]
 
 RUNNER = "runner:local"  # The circuit that counts this machine's own faults.
+SLURM = "slurm"  # The circuit of Slurm's own commands.
 # -E and -P keep a config.py or an agents/ in the user's folder from shadowing ours.
 BUILT_IN = {
     name: (sys.executable, "-E", "-P", "-m", f"agents.{name}")
@@ -101,16 +104,25 @@ class Planner(Section, frozen=True):
 
 class Supervisor(Section, frozen=True):
     lease_secs: Annotated[float, Meta(ge=1, le=86_400)] = 15
+    local_slots: Annotated[int, Meta(ge=0, le=_LARGEST)] | None = None
+    runner_timeout_secs: Annotated[float, Meta(ge=10, le=_LARGEST)] = 60
 
 
 class Server(Section, frozen=True):
     host: Text = "127.0.0.1"
     port: Annotated[int, Meta(ge=0, le=65_535)] = 8181
+    advertise_url: Url | None = None
     allowed_hosts: tuple[Text, ...] = ()
     allowed_origins: tuple[Text, ...] = ()
     tls_cert: Text | None = None
     tls_key: Text | None = None
     send_timeout_secs: Amount = 10
+
+    def advertised(self, own_url: str) -> str:
+        """Where other hosts reach it."""
+        if self.host in ("0.0.0.0", "::"):
+            own_url = re.sub(r"127\.0\.0\.1|\[::1\]", os.uname().nodename, own_url)
+        return self.advertise_url or own_url
 
     def url_on(self, port: int) -> str:
         """Where this machine reaches it."""
@@ -171,6 +183,25 @@ class Triage(Section, frozen=True):
     mcp_servers: dict[str, McpServer] = {}
 
 
+class Partition(Section, frozen=True):
+    name: Text
+    cpus: Positive
+    memory_mb: Positive
+    max_walltime_secs: Positive
+    gpus: Annotated[int, Meta(ge=0, le=_LARGEST)] = 0
+    automatic: bool = True
+
+
+class Profile(Section, frozen=True):
+    partitions: tuple[Partition, ...]
+
+
+class SlurmSettings(Section, frozen=True):
+    poll_secs: Amount = 5
+    timeout_secs: Amount = 30
+    profiles: dict[str, Profile] = {}
+
+
 class Settings(Section, frozen=True):
     agents: dict[str, Agent] = field(
         default_factory=lambda: {name: Agent(command) for name, command in BUILT_IN.items()}
@@ -180,6 +211,7 @@ class Settings(Section, frozen=True):
     planner: Planner = Planner()
     supervisor: Supervisor = Supervisor()
     triage: Triage = Triage()
+    slurm: SlurmSettings = SlurmSettings()
     server: Server = Server()
     logging: Logging = Logging()
     retention: Retention = Retention()
@@ -204,7 +236,8 @@ class Settings(Section, frozen=True):
             return Gate(
                 breaker.failure_threshold, breaker.cooldown_ms, breaker.ignore_codes, *limits
             )
-        return self.circuits.get(name) or (Gate(cooldown_ms=5_000) if name == RUNNER else Gate())
+        cooldown_ms = 5_000 if name.startswith("runner:") else 30_000 if name == SLURM else 60_000
+        return self.circuits.get(name) or Gate(cooldown_ms=cooldown_ms)
 
     def scrubbed(self, text: str, however_short: bool = False) -> str:
         for secret in sorted(self.secrets, key=len, reverse=True):
@@ -216,3 +249,7 @@ class Settings(Section, frozen=True):
 DERIVED = ("source", "default_agent", "secrets", "unset")
 MASK = "********"
 _SHORTEST_SECRET = 6  # To mask "1" wherever it stands would hide the text, and show the secret.
+
+
+def runner_circuit(runner_id: str | None) -> str:
+    return f"runner:{runner_id}" if runner_id else RUNNER

@@ -11,6 +11,9 @@ from protocol.addresses import is_loopback
 from protocol.errors import InvalidInput
 
 VARIABLE = "ORCH_API_TOKEN"
+# A runner gives its jobs these two, since they cannot reach the database.
+URL_VARIABLE = "ORCH_RUNNER_URL"
+TOKEN_FILE_VARIABLE = "ORCH_RUNNER_TOKEN_FILE"
 
 
 def find_token(home: Home | None) -> str | None:

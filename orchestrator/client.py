@@ -20,7 +20,17 @@ from tenacity import Retrying, retry_if_exception_type, stop_after_delay, wait_e
 from config.home import Home
 from config.token import token_for
 from protocol.addresses import is_loopback
-from protocol.views import Answer, Event, Failure, HealthView, JobView, Problem, WorkflowView
+from protocol.agents import Result
+from protocol.views import (
+    Answer,
+    Event,
+    Failure,
+    HealthView,
+    JobView,
+    Problem,
+    UserData,
+    WorkflowView,
+)
 
 T = TypeVar("T")
 
@@ -118,6 +128,15 @@ class Client:
 
     def cancel(self, workflow_id: int) -> WorkflowView:
         return self._ask(WorkflowView, "POST", f"/workflows/{workflow_id}/cancel")
+
+    def user_data(self, workflow_id: int) -> list[UserData]:
+        return self._ask(list[UserData], "GET", f"/workflows/{workflow_id}/user_data")
+
+    def set_user_data(self, record_id: int, data: Any) -> UserData:
+        return self._ask(UserData, "PUT", f"/user_data/{record_id}", json={"data": data})
+
+    def result(self, job_id: int) -> Result:
+        return self._ask(Result, "GET", f"/jobs/{job_id}/result")
 
     def agents(self) -> list[HealthView]:
         return self._ask(list[HealthView], "GET", "/agents")

@@ -61,6 +61,7 @@ class Launch(Message, frozen=True):
     grace: float
     exchange: Exchange | None = None
     wants_stderr: bool = False  # If it fails, the outcome is to carry the end of its stderr.
+    ends_with_link: bool = False  # Nobody could adopt it, so it is stopped if its runner dies.
 
 
 class Outcome(Message, frozen=True):
@@ -98,6 +99,8 @@ class Report(Message, frozen=True):
     ended: list[Outcome]
     wants_work: bool
     serial: int = 0
+    seconds_left: float | None = None  # These two are a runner's.
+    faults: int = 0
 
 
 class Orders(Message, frozen=True):
@@ -108,6 +111,7 @@ class Orders(Message, frozen=True):
     stop: list[Stop]
     report_within: float
     serial: int  # The report's.
+    is_dismissed: bool = False  # A runner's workflow has ended.
 
 
 class Nudge(Message, frozen=True):
@@ -116,6 +120,12 @@ class Nudge(Message, frozen=True):
 
 class Leave(Message, frozen=True):
     """Take nothing new, finish what is in hand, and return. Commands that run are left to run."""
+
+
+class Halt(Message, frozen=True):
+    """The host is going away: take nothing new, and stop what runs."""
+
+    at_once: bool
 
 
 class HostFault(Message, frozen=True):

@@ -24,6 +24,7 @@ class WorkflowView(View, frozen=True):
     settled: bool  # Nothing more happens to it until someone acts.
     failed_actions: int
     is_direct: bool  # It is the plan of one call to an agent.
+    on_slurm: bool
     max_parallel: int | None
     folder: str
     output_dir: str
@@ -60,6 +61,8 @@ class JobView(View, frozen=True):
     peak_memory_bytes: int | None
     stdout: str | None
     stderr: str | None
+    runner: str | None
+    runner_stderr: str | None  # The end of it, as its runner sent it.
 
     @property
     def job_status(self) -> JobStatus:
@@ -79,6 +82,8 @@ class AttemptView(View, frozen=True):
     peak_memory_bytes: int | None
     stdout: str | None
     stderr: str | None
+    runner: str | None
+    runner_stderr: str | None  # The end of it, as its runner sent it.
 
 
 class Event(View, frozen=True):

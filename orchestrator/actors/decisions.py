@@ -141,7 +141,7 @@ def _describe(attempt: OpenAttempt, outcome: Outcome) -> str:
         case Cause.SIGNAL:
             return f"killed by signal {(outcome.exit_code or 128) - 128}"
         case Cause.LOST:
-            return outcome.error or "its worker was told to end"
+            return outcome.error or "its worker or its runner was told to end"
         case Cause.INTERRUPTED:
             return "interrupted"
         case _:

@@ -1,20 +1,22 @@
 """The second half of a round: which jobs start now, and which are claimed ahead as spares."""
 
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from itertools import chain, islice, takewhile
 
 from config.settings import Settings
 from orchestrator.actors.gates import Gates, services
 from orchestrator.actors.machine import Machine
 from orchestrator.actors.packing import Choice, Packer
-from orchestrator.store import claiming, health, plans
+from orchestrator.store import attempts, claiming, health, plans
 from orchestrator.store.advancing import advance
 from orchestrator.store.attempts import Closed, OpenAttempt
 from orchestrator.store.claiming import Candidate, Queue
 from orchestrator.store.rows import Transaction
 from orchestrator.worker.link import BRIEF
 from protocol.agents import AgentError, ErrorClass, unavailable
+from protocol.cluster import Offer
+from protocol.messages import Report
 
 _ROUNDS_AHEAD = 3  # Spares are stocked for this many rounds like the last.
 _MOST_SPARES = 64  # For each running job.
@@ -27,10 +29,16 @@ class Dispatch:
         machine: Machine,
         settings: Settings,
         held: list[OpenAttempt],
-        running: Collection[int],
+        report: Report,
+        runner: Offer | None,
         now: float,
     ) -> None:
-        self.gates = Gates(settings, health.circuits(db), health.paces(db), held, now)
+        runner_id, running = runner.id if runner else None, report.running
+        self._elsewhere, gated = attempts.elsewhere(db, runner_id)
+        circuits, paces = health.circuits(db), health.paces(db)
+        self.gates = Gates(settings, circuits, paces, [*held, *gated], now, runner_id)
+        self._runner = runner
+        self._seconds_left = report.seconds_left
         self._db = db
         self._settings = settings
         self._machine = machine
@@ -48,10 +56,12 @@ class Dispatch:
         served = [
             queue
             for queue in self._queues.values()
-            if queue.may_start and (only is None or queue.workflow_id in only)
+            if queue.may_start
+            and (only is None or queue.workflow_id in only)
+            and self._belongs_here(queue)
         ]
         running = ((self._queues[one.queue_id], one.gpus) for one in self._running)
-        packer = Packer(self._machine, self.gates, running)
+        packer = Packer(self._machine, self.gates, running, self._elsewhere, bool(self._runner))
         fewest = self._fewest_attempts(served, packer)
         ready = {queue: self._candidates(queue, fewest) for queue in served}
         choices = packer.choose(ready)
@@ -62,6 +72,7 @@ class Dispatch:
             queue
             for queue in ready
             if packer.widths[queue.id]
+            and not self._runner  # It would hear too late of a cancel, and could starve others.
             and self.gates.is_clear(queue)
             and queue.id not in self._stopping
             and not packer.has_rival(queue)
@@ -78,6 +89,16 @@ class Dispatch:
                 spares = self._ahead(queue, packer.heads[queue], ready[queue])
                 choices += islice(spares, most - stock[queue.id])
         return choices, {queue.id for queue in lanes}
+
+    def _belongs_here(self, queue: Queue) -> bool:
+        if queue.is_for_actions or queue.is_direct:
+            return self._runner is None
+        if self._runner is None:
+            return not queue.on_slurm and self._settings.supervisor.local_slots != 0
+        is_invited = self._runner.workflow_id == queue.workflow_id or not (
+            self._runner.workflow_id or queue.on_slurm
+        )
+        return is_invited and not self._machine.shortfall(queue)
 
     def _turn_away(self, waiting: Iterable[Queue]) -> None:
         """A job waits for its agent, but a direct request has a caller who would rather know."""
@@ -99,7 +120,7 @@ class Dispatch:
         for queue in queues:
             if not (troubled := self.gates.troubled(queue)) or self.gates.obstacle(queue):
                 continue
-            head = next(claiming.candidates(self._db, queue.id, least_tried=True), None)
+            head = next(claiming.candidates(self._db, queue.id, True, self._seconds_left), None)
             if head and packer.has_room(queue, head):
                 for name in troubled:
                     fewest[name] = min(head.attempt_id, fewest.get(name, head.attempt_id))
@@ -107,7 +128,7 @@ class Dispatch:
 
     def _candidates(self, queue: Queue, fewest: dict[str, int]) -> Iterator[Candidate]:
         troubled = self.gates.troubled(queue) & fewest.keys()
-        jobs = claiming.candidates(self._db, queue.id, least_tried=bool(troubled))
+        jobs = claiming.candidates(self._db, queue.id, bool(troubled), self._seconds_left)
         if troubled and not queue.is_direct:  # So that an outage uses up no one job's retries.
             most = min(fewest[name] for name in troubled)
             jobs = takewhile(lambda job: job.attempt_id <= most, jobs)

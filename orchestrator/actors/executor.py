@@ -14,7 +14,8 @@ from orchestrator.actors.adoption import read_history, spools_in
 from orchestrator.actors.workers import Answers, Gone, LinkedWorker, Worker
 from orchestrator.worker.link import BRIEF
 from orchestrator.worker.spool import Spool, replace_permits
-from protocol.messages import HostFault, Launch, Leave, Nudge, Orders, Outcome, Report, Stop
+from protocol.messages import Halt, HostFault, Launch, Leave, Nudge, Orders, Outcome, Report, Stop
+from protocol.status import Cause
 
 log = logging.getLogger(__name__)
 
@@ -24,7 +25,7 @@ _LATE_HEARTBEAT = 10.0
 _REST_AFTER_FAULT = 1.0
 
 
-Letter = Orders | Nudge | Leave | Answers | Gone
+Letter = Orders | Nudge | Halt | Leave | Answers | Gone
 
 
 class Executor:
@@ -41,7 +42,9 @@ class Executor:
         self._planner = planner
         self._tracker = tracker
         self._serial = 0
+        self._is_halted = False
         self._is_leaving = False
+        self._forget()
 
     def _forget(self) -> None:
         """After a crash, the spools tell all that is needed, as they do a new supervisor."""
@@ -59,6 +62,11 @@ class Executor:
         self._fault: str | None = None
         self._checkup_at = 0.0
         self._has_left = False
+
+    @property
+    def is_idle(self) -> bool:
+        """Nothing runs, and nothing that has ended is still to be committed."""
+        return not (self._busy or self._ended or (self._reported and self._reported[0].ended))
 
     async def run(self) -> None:
         self._forget()
@@ -96,6 +104,10 @@ class Executor:
                 self._obey(letter)
             case Nudge():
                 self._think_again()
+            case Halt(at_once):
+                self._is_halted = True
+                self._stop([Stop(worker.tickets[0], Cause.LOST, at_once) for worker in self._busy])
+                self._think_again()
             case Leave():
                 self._is_leaving = True
                 self._think_again()
@@ -113,7 +125,7 @@ class Executor:
             running={worker.tickets[0]: worker.busy_since for worker in self._busy},
             spare=[ticket for worker in self._busy for ticket in worker.tickets[1:]],
             ended=self._ended,
-            wants_work=now >= self._rest_until and not self._is_leaving,
+            wants_work=now >= self._rest_until and not (self._is_leaving or self._is_halted),
         )
         self._reported, self._ended, self._spent = (report, self._spent), [], []
         self._is_stale = False
@@ -139,7 +151,7 @@ class Executor:
             self._report_by(now + _GATHER)
             return
         spares = defaultdict(list)
-        for launch in orders.launches:
+        for launch in () if self._is_halted else orders.launches:
             if launch.is_spare:
                 spares[launch.lane].append(launch)
             else:

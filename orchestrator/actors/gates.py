@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Mapping
 
-from config.settings import RUNNER, Settings
+from config.settings import Settings, runner_circuit
 from orchestrator.store.attempts import OpenAttempt
 from orchestrator.store.claiming import Queue
 from protocol.units import format_duration
@@ -25,7 +25,10 @@ class Gates:
         paces: Mapping[str, float],
         held: Iterable[OpenAttempt],
         now: float,
+        runner_id: str | None = None,
     ) -> None:
+        self._runner_id = runner_id
+        self._runner = runner_circuit(runner_id)
         self.new_paces: dict[str, float] = {}
         self._settings = settings
         self._circuits = circuits
@@ -41,7 +44,7 @@ class Gates:
         """Why no job of this queue may start now, in words."""
         if queue.agent and (fault := self._settings.fault_of(queue.agent)):
             return fault
-        for name in sorted({RUNNER, *services(queue)}):
+        for name in sorted({self._runner, *services(queue)}):
             gate, circuit = self._settings.gate(name), self._circuit(name)
             if circuit.is_open(self._now):
                 left = format_duration((circuit.open_until or 0) - self._now)
@@ -61,7 +64,7 @@ class Gates:
 
     def admit(self, queue: Queue) -> None:
         self._pass(queue, self._now)
-        for name in (RUNNER, *services(queue)):
+        for name in (self._runner, *services(queue)):
             if rate := self._settings.gate(name).rate_per_minute:
                 self._paces[name] = self.new_paces[name] = self._next_pace(name, rate) or self._now
 
@@ -75,7 +78,7 @@ class Gates:
 
     def is_clear(self, queue: Queue) -> bool:
         """Whether its jobs may pass without being counted one by one, as spares do."""
-        names = (RUNNER, *services(queue))
+        names = (self._runner, *services(queue))
         gates = map(self._settings.gate, names)
         is_limited = any(gate.max_concurrency or gate.rate_per_minute for gate in gates)
         return not is_limited and not any(self._circuit(n).consecutive_failures for n in names)
@@ -85,7 +88,8 @@ class Gates:
 
     def _pass(self, who: Queue | OpenAttempt, began: float) -> None:
         self._direct += who.is_direct
-        for name in (RUNNER, *services(who)):
+        own = [self._runner] if isinstance(who, Queue) or who.runner_id == self._runner_id else []
+        for name in (*own, *services(who)):
             self._passing[name] += 1
             # A probe is known by when it began, so one that is canceled or lost frees the gate.
             if self._circuit(name).is_probe(began) and not self._has_proved(name, began):
@@ -93,7 +97,10 @@ class Gates:
 
     def _has_proved(self, name: str, began: float) -> bool:
         """A job that has run for a whole cooldown has shown that the machine can run jobs."""
-        return name == RUNNER and self._now - began > self._settings.gate(name).cooldown_ms / 1000
+        return (
+            name == self._runner
+            and self._now - began > self._settings.gate(name).cooldown_ms / 1000
+        )
 
     def _circuit(self, name: str) -> Circuit:
         return self._circuits.get(name) or Circuit()

@@ -13,7 +13,7 @@ from contextlib import suppress
 import trio
 
 from config.loading import LiveSettings
-from config.settings import RUNNER, Settings
+from config.settings import RUNNER, Settings, runner_circuit
 from orchestrator.actors.adoption import REBOOTED
 from orchestrator.store import health, lease
 from orchestrator.store.attempts import Closed
@@ -74,21 +74,20 @@ class HealthTracker:
         return marks.changed
 
     def _mark_runner(self, marks: "_Marks", one: Closed) -> None:
+        name = runner_circuit(one.attempt.runner_id)
         if one.outcome.cause is Cause.LOST:
             # One job that keeps killing its worker says nothing against the machine.
             if one.outcome.error != REBOOTED and one.attempt.job_id not in self._lost_under:
                 self._lost_under.add(one.attempt.job_id)
-                marks.save(RUNNER, marks.breaker(RUNNER).failed())
-        elif marks.circuit(RUNNER).health is not Health.HEALTHY:
+                marks.save(name, marks.breaker(name).failed())
+        elif marks.circuit(name).health is not Health.HEALTHY:
             self._lost_under.clear()
-            marks.save(RUNNER, marks.breaker(RUNNER).succeeded())
+            marks.save(name, marks.breaker(name).succeeded())
 
     def _count_fault(self, db: Transaction, settings: Settings) -> dict[str, Circuit]:
         now = time.time()
         lease.renew(db, self._epoch, now, settings.supervisor.lease_secs)
-        marks = _Marks(db, settings, now)
-        marks.save(RUNNER, marks.breaker(RUNNER).failed())
-        return marks.changed
+        return mark(db, settings, RUNNER, False)
 
     def _note(self, circuits: dict[str, Circuit]) -> None:
         for name, circuit in circuits.items():
@@ -97,6 +96,14 @@ class HealthTracker:
                 self._open[name] = circuit.open_until
             if was_open != (name in self._open):
                 log.info("The circuit %s is %s", name, "closed" if was_open else "open")
+
+
+def mark(db: Transaction, settings: Settings, name: str, is_success: bool) -> dict[str, Circuit]:
+    """For a call that is no job."""
+    marks = _Marks(db, settings, time.time())
+    breaker = marks.breaker(name)
+    marks.save(name, breaker.succeeded() if is_success else breaker.failed())
+    return marks.changed
 
 
 class _Marks:

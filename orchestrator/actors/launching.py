@@ -9,7 +9,12 @@ from protocol.status import Hook
 
 
 def claim(
-    db: Transaction, choices: list[Choice], home: str, is_packed: bool, now: float
+    db: Transaction,
+    choices: list[Choice],
+    home: str,
+    is_packed: bool,
+    runner_id: str | None,
+    now: float,
 ) -> tuple[list[Launch], dict[int, Call]]:
     """Return the launches, and by ticket the calls that agents' actors must complete them with."""
     if not choices:
@@ -23,7 +28,7 @@ def claim(
     launches, calls, turns = [], {}, {}
     for choice in choices:
         job = jobs[choice.job_id]
-        ticket = claiming.open_attempt(db, job, choice.gpus, _log_paths(job), now)
+        ticket = claiming.open_attempt(db, job, choice.gpus, _log_paths(job), runner_id, now)
         turns[job.workflow_id] = ticket
         if job.job_id in asked:
             calls[ticket] = asked[job.job_id]

@@ -33,11 +33,14 @@ class Machine(Struct, frozen=True):
     memory: int
     gpus: tuple[str, ...] = ()
     slots: int | None = None  # If set, this many jobs run at once, whatever they ask for.
+    nodes: int = 1
 
     def shortfall(self, demand: Demand) -> str | None:
         """Why a job could not run here even alone."""
-        if demand.num_nodes > 1:
+        if demand.num_nodes > self.nodes:
             return f"it asks for {demand.num_nodes} nodes, and this is one machine"
+        if self.slots:
+            return None
         for noun, asked, has, show in (
             ("CPUs", demand.num_cpus, self.cpus, str),
             ("of memory", demand.memory, self.memory, format_size),
@@ -69,7 +72,8 @@ def this_machine() -> Machine:
 
 def most_memory(db: Transaction, workflow_id: int) -> int:
     """The most that one of its jobs could ever be given."""
-    is_packed_here = workflows.get(db, workflow_id).max_parallel is None
+    workflow = workflows.get(db, workflow_id)
+    is_packed_here = workflow.max_parallel is None and not workflow.on_slurm
     return this_machine().memory if is_packed_here else sys.maxsize
 
 

@@ -22,13 +22,19 @@ class Packer:
     """The workflow with the fewest running jobs goes first, and within it the highest priority."""
 
     def __init__(
-        self, machine: Machine, gates: Gates, running: Iterable[tuple[Queue, str]]
+        self,
+        machine: Machine,
+        gates: Gates,
+        running: Iterable[tuple[Queue, str]],
+        elsewhere: Mapping[int, int],
+        is_runner: bool,
     ) -> None:
         self.widths: Counter[int] = Counter()  # Jobs running or chosen, by queue.
         self.heads: dict[Queue, Candidate] = {}  # The first job of each queue that has to wait.
         self._machine = machine
         self._gates = gates
-        self._by_workflow: Counter[int] = Counter()
+        self._by_workflow = Counter(elsewhere)
+        self._is_runner = is_runner
         self._used: Counter[str] = Counter()
         self._used_gpus: set[str] = set()
         # A job that came first and has to wait keeps its claim, or small jobs could starve it.
@@ -64,8 +70,10 @@ class Packer:
         return any(other != queue and _pool(other) == _pool(queue) for other in self.heads)
 
     def has_room(self, queue: Queue, head: Candidate) -> bool:
-        if queue.max_parallel is not None:
-            return queue.is_for_actions or self._by_workflow[queue.workflow_id] < queue.max_parallel
+        if queue.is_for_actions:
+            return True
+        if queue.max_parallel and self._by_workflow[queue.workflow_id] >= queue.max_parallel:
+            return False
         free = {
             "cpus": self._machine.cpus - self._used["cpus"],
             "memory": self._machine.memory - self._used["memory"],
@@ -91,11 +99,14 @@ class Packer:
         return Choice(queue, head.job_id, gpus)
 
     def _free_gpus(self, queue: Queue) -> list[str]:
-        return [gpu for gpu in queue.gpus.split(",") if gpu and gpu not in self._used_gpus]
+        offered = self._machine.gpus if self._is_runner else queue.gpus.split(",")
+        return [gpu for gpu in offered if gpu and gpu not in self._used_gpus]
 
     def _demand(self, queue: Queue) -> dict[str, int]:
-        if queue.max_parallel is not None:  # It has slots of its own.
+        if queue.max_parallel and not self._is_runner:  # It has slots of its own.
             return {}
+        if queue.num_nodes > 1 and self._is_runner:  # It gets its nodes to itself.
+            return {"cpus": self._machine.cpus, "slots": self._machine.slots or 0}
         if self._machine.slots:
             return {"slots": 1}
         # Whoever started it saw room enough. If this supervisor sees less, the job runs alone.

@@ -14,22 +14,24 @@ import trio
 from msgspec import structs
 
 from config.loading import LiveSettings
-from config.settings import Settings
+from config.settings import Settings, runner_circuit
 from orchestrator.actors.agent import Agents
 from orchestrator.actors.dispatching import Dispatch
-from orchestrator.actors.health import Changed, HealthTracker
+from orchestrator.actors.health import Changed, HealthTracker, mark
 from orchestrator.actors.launching import claim
 from orchestrator.actors.machine import Machine
 from orchestrator.actors.notifier import open_bookmark, store_notifications
 from orchestrator.actors.packing import Choice
 from orchestrator.actors.recording import record
-from orchestrator.store import claiming, lease
+from orchestrator.store import allocations, claiming, lease, runners, workflows
 from orchestrator.store.advancing import advance
-from orchestrator.store.attempts import Closed
+from orchestrator.store.attempts import Closed, OpenAttempt
 from orchestrator.store.database import Store
 from orchestrator.store.rows import Transaction
+from protocol.cluster import Offer
 from protocol.errors import StoreUnavailable
 from protocol.messages import Call, Nudge, Orders, Report, Stop
+from protocol.status import Cause
 from resilience.breaker import Circuit
 
 log = logging.getLogger(__name__)
@@ -48,12 +50,13 @@ class Duty(Enum):
 
 @dataclass(frozen=True)
 class Term:
-    """One supervisor's time in charge."""
+    """One supervisor's time in charge, or one connection of a runner."""
 
     home: str
     epoch: int
     machine: Machine
     duty: Duty
+    runner: Offer | None = None  # If the rounds are a runner's. The epoch is then its session.
 
 
 @dataclass(frozen=True)
@@ -124,21 +127,57 @@ class Planner:
                 await trio.sleep(_TICK)
 
     def play(self, db: Transaction, report: Report, settings: Settings, now: float) -> Round:
-        term, lease_secs = self._term, settings.supervisor.lease_secs
-        is_draining = lease.renew(db, term.epoch, now, lease_secs).is_draining()
-        open_bookmark(db, settings)
-        held, closed = record(db, report, settings, now)
+        term, runner = self._term, self._term.runner
+        runner_id = runner.id if runner else None
+        is_serving = self._fence(db, report, settings, now)
+        held, closed = record(db, report, runner_id, settings, now)
         circuits = self._tracker.count(db, closed, settings, now)
         advance(db, now)
-        due = [now + min(_TICK, lease_secs / 4), claiming.end_backoffs(db, now)]
+        due = [now + min(_TICK, settings.supervisor.lease_secs / 4), claiming.end_backoffs(db, now)]
         choices: list[Choice] = []
         open_lanes: set[int] = set()
-        if report.wants_work and term.duty is not Duty.NOBODY and not is_draining:
-            dispatch = Dispatch(db, term.machine, settings, held, report.running.keys(), now)
+        machine = term.machine
+        if not (runner or machine.slots):
+            machine = structs.replace(machine, slots=settings.supervisor.local_slots)
+        if report.wants_work and is_serving:
+            dispatch = Dispatch(db, machine, settings, held, report, runner, now)
             only = None if term.duty is Duty.ALL else lease.attended(db)
             choices, open_lanes = dispatch.choose(closed, only)
             due.append(dispatch.gates.next_pace())
-        launches, calls = claim(db, choices, term.home, not term.machine.slots, now)
+        launches, calls = claim(db, choices, term.home, not machine.slots, runner_id, now)
         stop = [Stop(one.ticket, one.stop, one.stop_at_once) for one in held if one.stop]
         orders = Orders(launches, open_lanes, stop, min(filter(None, due)) - now, report.serial)
+        if runner:
+            return Round(
+                _for_runner(db, runner, report, held, closed, orders), calls, closed, {}, False
+            )
         return Round(orders, calls, closed, circuits, store_notifications(db, settings))
+
+    def _fence(self, db: Transaction, report: Report, settings: Settings, now: float) -> bool:
+        """Raise if another has taken this term's place. Return whether jobs may be claimed."""
+        term = self._term
+        if term.runner:
+            runners.renew(db, term.runner.id, term.epoch, now)
+            if report.faults:
+                mark(db, settings, runner_circuit(term.runner.id), False)
+            return True
+        held = lease.renew(db, term.epoch, now, settings.supervisor.lease_secs)
+        open_bookmark(db, settings)
+        return term.duty is not Duty.NOBODY and not held.is_draining()
+
+
+def _for_runner(
+    db: Transaction,
+    runner: Offer,
+    report: Report,
+    held: list[OpenAttempt],
+    closed: list[Closed],
+    orders: Orders,
+) -> Orders:
+    if runner.allocation and any(one.outcome.cause is not Cause.LOST for one in closed):
+        allocations.note_work(db, runner.allocation)
+    # It was given up for lost while it was away, and what it still runs has been replaced.
+    replaced = report.running.keys() - {one.ticket for one in held}
+    stop = [*orders.stop, *(Stop(ticket, Cause.LOST, True) for ticket in replaced)]
+    is_over = bool(runner.workflow_id) and not workflows.is_going(db, runner.workflow_id or 0)
+    return structs.replace(orders, stop=stop, is_dismissed=is_over)

@@ -10,19 +10,19 @@ from orchestrator.recovery import sizing
 from orchestrator.spec.schema import Rule
 from orchestrator.store import attempts, health, plans, resetting
 from orchestrator.store.advancing import add_hook, queue_like
-from orchestrator.store.attempts import Closed, OpenAttempt
+from orchestrator.store.attempts import Closed, OpenAttempt, Verdict
 from orchestrator.store.policy import HOOK_POLICY
 from orchestrator.store.rows import Transaction
 from protocol.messages import Outcome, Report
 from protocol.recovery import Limits
-from protocol.status import Cause, Hook
+from protocol.status import Cause, Hook, JobStatus
 
 
 def record(
-    db: Transaction, report: Report, settings: Settings, now: float
+    db: Transaction, report: Report, runner_id: str | None, settings: Settings, now: float
 ) -> tuple[list[OpenAttempt], list[Closed]]:
     """Return the attempts that are still open, and those that ended."""
-    still_open = attempts.open_attempts(db)
+    still_open = attempts.held_by(db, runner_id)
     ended = [(still_open.pop(o.ticket), o) for o in report.ended if o.ticket in still_open]
     unheld = still_open.keys() - report.running.keys() - set(report.spare)
     unstarted = []
@@ -48,6 +48,16 @@ def record(
         else:
             attempts.mark_started(db, attempt, time)
     return list(still_open.values()), closed
+
+
+def close_as_lost(
+    db: Transaction, attempt: OpenAttempt, why: str, may_retry: bool, settings: Settings, now: float
+) -> None:
+    outcome = structs.replace(_vanished(attempt, now), error=why)
+    if may_retry or attempt.stop:
+        _close(db, attempt, outcome, settings, now)
+    else:
+        attempts.close(db, attempt, outcome, Verdict(JobStatus.FAILED, why))
 
 
 def _vanished(attempt: OpenAttempt, now: float) -> Outcome:
@@ -77,6 +87,7 @@ def _close(
         plans.save_result(db, attempt.job_id, outcome.result, now)
     if outcome.agent_error:
         plans.save_error(db, attempt.job_id, outcome.agent_error)
+    outcome = structs.replace(outcome, stderr_tail=settings.scrubbed(outcome.stderr_tail))
     attempts.close(db, attempt, outcome, verdict)
     if rule and rule.recovery_script and not attempt.is_replaced:
         script = _add_recovery(db, attempt, outcome, rule)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import click
 
 from config.loading import LiveSettings, load_settings
-from orchestrator.cli import terminal
+from orchestrator.cli import on_runner, terminal
 from orchestrator.cli.door import Door, own_workflow, with_door, with_store, workflow_option
 from orchestrator.cli.exits import Exit
 from orchestrator.cli.wording import local_time
@@ -46,13 +46,17 @@ async def plan(door: Door, store: Store, plan_id: str) -> None:
 @click.argument("job")
 @workflow_option
 @click.option("--text", is_flag=True, help="Print a string without its quotes.")
-@with_store
-async def result(door: Door, store: Store, job: str, workflow_id: int | None, text: bool) -> None:
+@with_door
+def result(door: Door, job: str, workflow_id: int | None, text: bool) -> None:
     """Print the data that an agent job returned, as JSON.
 
     Inside a job, a name means a job of the same workflow.
     """
-    found = await agents.result(store, job, workflow_id or own_workflow())
+    within = workflow_id or own_workflow()
+    if on_runner.is_here():
+        found = on_runner.result(job, within)
+    else:
+        found = door.with_store(lambda store: agents.result(store, job, within))
     terminal.show_value(found.data, as_text=text and not door.as_json)
 
 

@@ -54,6 +54,13 @@ _SECTIONS = {
         "prune": "upkeep",
         "backup": "upkeep",
     },
+    "Other hosts and Slurm": {
+        "runner": "runners",
+        "runners": "runners",
+        "slurm": "slurm",
+        "sync-status": "slurm",
+        "actions": "slurm",
+    },
     "Other": {"config": "settings", "user-data": "user_data", "completion": "completion"},
 }
 _MODULES = {name: module for section in _SECTIONS.values() for name, module in section.items()}

@@ -1,5 +1,6 @@
 """`orch recover` and `orch watch`."""
 
+import dataclasses
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, TypeVar
@@ -9,13 +10,14 @@ import msgspec
 
 from config.loading import LiveSettings
 from orchestrator.cli import terminal
-from orchestrator.cli.door import Door, with_store, workflow_argument
+from orchestrator.cli.door import COUNT, Door, with_store, workflow_argument
 from orchestrator.cli.exits import Exit
 from orchestrator.cli.progress import open_progress
 from orchestrator.cli.running import conclude
 from orchestrator.cli.triage import verdict_lines
 from orchestrator.cli.wording import first_few, plural
 from orchestrator.operations import consulting, recovering, supervising, viewing, watching
+from orchestrator.operations.slurm import AutoSchedule
 from orchestrator.store.database import Store
 from protocol.errors import InvalidInput, WorkFailed
 from protocol.recovery import Recovery, RecoveryOptions, VerdictView
@@ -58,14 +60,41 @@ async def recover(door: Door, store: Store, workflow_id: int, **options: Any) ->
 @workflow_argument
 @click.option("--recover", "recovers", is_flag=True, help="Recover it each time that it fails.")
 @click.option("--max-retries", type=click.IntRange(0), default=3, show_default=True, metavar="N")
+@click.option("--auto-schedule", is_flag=True, help="Ask Slurm for allocations as they are needed.")
+@click.option(
+    "--auto-schedule-threshold",
+    "threshold",
+    type=COUNT,
+    default=5,
+    show_default=True,
+    help="Ask for more once this many retries wait.",
+)
+@click.option(
+    "--auto-schedule-cooldown",
+    "cooldown",
+    type=click.IntRange(0),
+    default=1800,
+    show_default=True,
+    help="But not again within this many seconds.",
+)
 @_recovery_options
 @with_store
-async def watch(door: Door, store: Store, workflow_id: int, **options: Any) -> Exit:
+async def watch(
+    door: Door,
+    store: Store,
+    workflow_id: int,
+    auto_schedule: bool,
+    threshold: int,
+    cooldown: int,
+    **options: Any,
+) -> Exit:
     """Run a workflow until it succeeds, or nothing more can be done.
 
     It keeps watching while jobs are pending_failed. Ctrl-C leaves running jobs to run.
     """
     settings, how = _read(door, **options)
+    if auto_schedule:
+        how = dataclasses.replace(how, auto_schedule=AutoSchedule(threshold, cooldown))
     if options["dry_run"]:
         return await _recover(door, store, workflow_id, settings, how)
     with open_progress(door.talk) as watcher:

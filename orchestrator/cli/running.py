@@ -26,14 +26,14 @@ from orchestrator.cli.door import (
 from orchestrator.cli.exits import Exit
 from orchestrator.cli.progress import open_progress
 from orchestrator.cli.summary import exit_code, summarise
-from orchestrator.operations import following, starting, supervising
+from orchestrator.operations import following, slurm, starting, supervising
 from orchestrator.operations.checking import read_workflow
 from orchestrator.operations.starting import RunOptions, Submission
 from orchestrator.store.database import Store
 from protocol.errors import some
 from protocol.views import Outline, WorkflowView
 
-_output_option = click.option(
+output_option = click.option(
     "-o",
     "--output",
     "--output-dir",
@@ -47,7 +47,7 @@ _output_option = click.option(
 @click.command()
 @click.argument("workflow", metavar="FILE|ID", type=click.Path(allow_dash=True))
 @slots_option
-@_output_option
+@output_option
 @click.option("--dry-run", is_flag=True, help="Make the checks and list the jobs, but run nothing.")
 @with_door
 def run(door: Door, workflow: str, slots: int | None, output: str | None, dry_run: bool) -> Exit:
@@ -56,7 +56,7 @@ def run(door: Door, workflow: str, slots: int | None, output: str | None, dry_ru
     Ctrl-C stops its jobs and leaves it resumable. A second Ctrl-C does not wait for them.
     """
     settings = LiveSettings(door.home)
-    chosen, options = _request(door, settings.current(), workflow, slots, output)
+    chosen, options = read_request(door, settings.current(), workflow, slots, output)
     if not dry_run:
         return door.with_store(lambda store: _run(door, store, settings, chosen, options))
     outline = door.with_store(
@@ -70,7 +70,7 @@ def run(door: Door, workflow: str, slots: int | None, output: str | None, dry_ru
 
 @click.command()
 @click.argument("file", type=click.Path(allow_dash=True))
-@_output_option
+@output_option
 @with_door
 def create(door: Door, file: str, output: str | None) -> None:
     """Store a workflow without starting it, and print its id."""
@@ -85,7 +85,7 @@ def create(door: Door, file: str, output: str | None) -> None:
     "--key", metavar="K", help="The same key gives the same workflow, and starts no other."
 )
 @slots_option
-@_output_option
+@output_option
 @with_store
 async def submit(
     door: Door, store: Store, workflow: str, key: str | None, slots: int | None, output: str | None
@@ -93,7 +93,7 @@ async def submit(
     """Hand a workflow to the background supervisor, and print its id."""
     settings = load_settings(door.home)
     submitted = await starting.submit(
-        store, settings, *_request(door, settings, workflow, slots, output), key
+        store, settings, *read_request(door, settings, workflow, slots, output), key
     )
     door.report(submitted, lambda _: [str(submitted.id)])
     await supervising.summon(store)
@@ -116,6 +116,8 @@ async def wait(door: Door, store: Store, workflow_id: int) -> Exit:
 async def cancel(door: Door, store: Store, workflow_id: int, job: str | None) -> None:
     """Cancel a workflow or a job, and wait until it has stopped."""
     workflow = await following.cancel(store, workflow_id, job)
+    if workflow.on_slurm:
+        await slurm.release(store, workflow_id)
     door.report(workflow, lambda _: [f"{wording.title(workflow)}: {wording.counts(workflow)}."])
 
 
@@ -125,7 +127,7 @@ def _submission(file: str, settings: Settings, output: str | None) -> Submission
     return Submission(graph, starting.submitter_here(settings, output))
 
 
-def _request(
+def read_request(
     door: Door, settings: Settings, workflow: str, slots: int | None, output: str | None
 ) -> tuple[Submission | int, RunOptions]:
     source = file_or_id(workflow)

@@ -3,7 +3,7 @@
 from orchestrator.cli import wording
 from orchestrator.cli.exits import Exit
 from orchestrator.operations import viewing
-from orchestrator.operations.logs import last_lines
+from orchestrator.operations.logs import stderr_lines
 from orchestrator.store.database import Store
 from orchestrator.store.jobs import JobFilter
 from protocol.status import FAILURES, Cause, JobStatus, WorkflowState
@@ -30,7 +30,7 @@ async def summarise(store: Store, workflow: WorkflowView, orch: str) -> list[str
     for job in [*await viewing.list_jobs(store, hooks), *failed]:
         kind = f"warning: the {job.hook} script" if job.hook else "Job"
         lines += ["", f"{kind} {job.id} ({job.name}) {job.status}: {job.note}"]
-        lines += wording.quoted_lines(last_lines(job.stderr, _TAIL_LINES))
+        lines += wording.quoted_lines(stderr_lines(job, _TAIL_LINES))
     if (more := workflow.count(*FAILURES) - len(failed)) > 0:
         lines += ["", f"...and {more:,} more."]
     lines += ["", f"{wording.title(workflow)} {_ending(workflow)}: {wording.counts(workflow)}."]

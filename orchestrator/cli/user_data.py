@@ -4,8 +4,15 @@ import sys
 
 import click
 
-from orchestrator.cli import terminal
-from orchestrator.cli.door import Door, own_workflow, with_store, workflow_argument, workflow_option
+from orchestrator.cli import on_runner, terminal
+from orchestrator.cli.door import (
+    Door,
+    own_workflow,
+    with_door,
+    with_store,
+    workflow_argument,
+    workflow_option,
+)
 from orchestrator.operations import user_data
 from orchestrator.store.database import Store
 from protocol.values import MAX_VALUE_BYTES, parse_json
@@ -23,10 +30,14 @@ def group() -> None:
 @click.argument("key")
 @workflow_option
 @click.option("--text", is_flag=True, help="Print a string without its quotes.")
-@with_store
-async def get(door: Door, store: Store, key: str, workflow_id: int | None, text: bool) -> None:
+@with_door
+def get(door: Door, key: str, workflow_id: int | None, text: bool) -> None:
     """Print a value as JSON."""
-    data = (await user_data.get(store, key, workflow_id or own_workflow())).data
+    within = workflow_id or own_workflow()
+    if on_runner.is_here():
+        data = on_runner.user_data(key, within).data
+    else:
+        data = door.with_store(lambda store: user_data.get(store, key, within)).data
     terminal.show_value(data, as_text=text and not door.as_json)
 
 
@@ -35,16 +46,19 @@ async def get(door: Door, store: Store, key: str, workflow_id: int | None, text:
 @click.argument("value", default="-")
 @workflow_option
 @click.option("--text", is_flag=True, help="Store VALUE as a string, whatever it looks like.")
-@with_store
-async def put(
-    door: Door, store: Store, key: str, value: str, workflow_id: int | None, text: bool
-) -> None:
+@with_door
+def put(door: Door, key: str, value: str, workflow_id: int | None, text: bool) -> None:
     """Store a value: VALUE as JSON, or else standard input."""
     given = sys.stdin.buffer.read(MAX_VALUE_BYTES + 1) if value == "-" else value.encode()
     if text:
         given = terminal.as_json(given.decode(errors="replace")).encode()
     data = parse_json(given, "the value", "To store it as a string, add --text.")
-    door.report(await user_data.put(store, key, data, workflow_id or own_workflow()), lambda _: [])
+    within = workflow_id or own_workflow()
+    if on_runner.is_here():
+        stored = on_runner.set_user_data(key, within, data)
+    else:
+        stored = door.with_store(lambda store: user_data.put(store, key, data, within))
+    door.report(stored, lambda _: [])
 
 
 @group.command("list")

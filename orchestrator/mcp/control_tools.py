@@ -11,7 +11,7 @@ from pydantic import Field
 from config.loading import LiveSettings
 from orchestrator.mcp.replies import page, paged, plain
 from orchestrator.mcp.triage_tools import Id, Limit, Reply
-from orchestrator.operations import agents, recovering, starting, supervising, viewing
+from orchestrator.operations import agents, recovering, slurm, starting, supervising, viewing
 from orchestrator.operations.checking import outline_of, parse_workflow, read_workflow
 from orchestrator.recovery.sizing import parse_limits
 from orchestrator.spec.graph import Graph
@@ -101,6 +101,16 @@ class ControlTools:
             **{f"{key}_count": len(found) for key, found in lists.items()},
             **{key: page(found, 100)[0] for key, found in lists.items()},
         }
+
+    async def get_slurm_regeneration_plan(
+        self, workflow_id: Id, account: str | None = None, profile: str | None = None
+    ) -> Reply:
+        """What `orch slurm regenerate` would ask for, with its scripts. It changes nothing."""
+        choices = slurm.Choices(account, profile, dry_run=True)
+        found = await slurm.regenerate(
+            self.store, self.settings.current(), workflow_id, choices, True
+        )
+        return {"count": len(found.schedulers), "schedulers": page(found.schedulers, 50)[0]}
 
 
 async def _read(spec: str | dict[str, Any] | None, path: str | None) -> Graph:

@@ -2,7 +2,7 @@
 
 import time
 
-from config.settings import RUNNER, Settings
+from config.settings import RUNNER, SLURM, Settings
 from orchestrator.operations import starting
 from orchestrator.store import health, jobs, plans, resetting, workflows
 from orchestrator.store.database import Store
@@ -21,7 +21,7 @@ async def list_health(store: Store, settings: Settings) -> list[HealthView]:
 async def reset(store: Store, settings: Settings, name: str) -> HealthView:
     def close(db: Transaction) -> HealthView:
         known = known_circuits(db, settings)
-        if name not in known and name != RUNNER:
+        if name not in known and name not in (RUNNER, SLURM):
             remedy = suggest(name, known, "See `orch agents`.")
             raise NotFound(f"There is no agent or circuit {quoted(name)}.{remedy}")
         old = health.circuit(db, name)
@@ -82,6 +82,5 @@ def _check_requeue(db: Transaction, task: TaskView) -> None:
 def known_circuits(db: Transaction, settings: Settings) -> dict[str, Circuit]:
     stored = health.circuits(db)
     names = {*settings.agents, *settings.circuits, *health.named_by_jobs(db)}
-    if RUNNER in stored and stored[RUNNER].consecutive_failures:
-        names.add(RUNNER)
+    names |= {name for name, circuit in stored.items() if circuit.consecutive_failures}
     return {name: stored.get(name, Circuit()) for name in names}

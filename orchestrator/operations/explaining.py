@@ -6,8 +6,17 @@ from msgspec import structs
 
 from config.settings import Settings
 from orchestrator.actors.gates import Gates
-from orchestrator.operations.logs import last_lines
-from orchestrator.store import attempts, claiming, daemons, health, jobs, lease, workflows
+from orchestrator.operations.logs import stderr_lines
+from orchestrator.store import (
+    allocations,
+    attempts,
+    claiming,
+    daemons,
+    health,
+    jobs,
+    lease,
+    workflows,
+)
 from orchestrator.store.database import Store
 from orchestrator.store.rows import Transaction
 from orchestrator.store.steering import CANCELED_BY_HAND
@@ -25,7 +34,7 @@ async def explain(
 ) -> Explanation:
     found = await store.read(_explain, settings, key, workflow_id)
     failures = [attempt for attempt in found.attempts[-1:] if attempt.cause]
-    tail = last_lines(failures[0].stderr, _TAIL_LINES) if failures else []
+    tail = stderr_lines(failures[0], _TAIL_LINES) if failures else []
     return structs.replace(found, stderr_tail=[settings.scrubbed(line) for line in tail])
 
 
@@ -85,6 +94,14 @@ def _ready(db: Transaction, settings: Settings, job: JobView, holders: list[JobV
         return f"it waits for the {holders[0].hook} script {quoted(holders[0].name)} to end"
     if job.not_before and (left := job.not_before.timestamp() - time.time()) > 0:
         return f"it is backing off: attempt {job.attempt_id} is due in {format_duration(left)}"
+    if queue.on_slurm and not queue.is_for_actions:
+        if allocations.count_live(db, job.workflow_id):
+            return f"it waits for an allocation. See `orch slurm allocations {job.workflow_id}`"
+        return (
+            f"it has no allocation. Ask for one: orch slurm regenerate {job.workflow_id} --submit"
+        )
+    if settings.supervisor.local_slots == 0:
+        return "it waits for a runner that has room, since local_slots is 0. See `orch runners`"
     if queue.max_parallel is not None:
         return f"it waits for a slot: the workflow runs {queue.max_parallel} at a time"
     if slots := next((daemon.slots for daemon in daemons.living(db, "supervisor")), None):

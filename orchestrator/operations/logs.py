@@ -96,3 +96,7 @@ def last_lines(path: str | None, lines: int) -> list[str]:
         return []
     text = read_slice(path, tail_offset(path, lines, _TAIL_BYTES), _TAIL_BYTES).text
     return text.splitlines()[-lines:]
+
+
+def stderr_lines(of: JobView | AttemptView, lines: int) -> list[str]:
+    return last_lines(of.stderr, lines) or (of.runner_stderr or "").splitlines()[-lines:]

@@ -12,10 +12,11 @@ from msgspec import structs
 from config.loading import LiveSettings
 from config.settings import Settings
 from orchestrator.actors.adoption import live_tickets
+from orchestrator.actors.allocator import Allocator
 from orchestrator.actors.machine import most_memory
 from orchestrator.actors.planner import Duty
 from orchestrator.actors.supervisor import open_supervisor
-from orchestrator.operations import starting
+from orchestrator.operations import slurm, starting
 from orchestrator.recovery.diagnosis import prescribe
 from orchestrator.store import attempts, jobs, lease, resetting, verdicts, workflows
 from orchestrator.store.database import Store
@@ -40,11 +41,17 @@ async def recover(
 ) -> Recovery:
     """Leave the workflow active, for whichever supervisor the caller provides."""
     orphans = await _clear_orphans(store, settings, workflow_id, options.dry_run)
+    allocator = Allocator(store, settings.current())
+    orphans += len((await allocator.sync(workflow_id, by_hand=True, dry_run=options.dry_run)).jobs)
     has_failures = (await store.read(workflows.get, workflow_id)).count(*FAILURES)
     if hook and has_failures and not options.dry_run:
         await _run_hook(hook, workflow_id)
     transact = store.rehearse if options.dry_run else store.request
-    return await transact(_recover, settings.current(), workflow_id, options, orphans)
+    done = await transact(_recover, settings.current(), workflow_id, options, orphans)
+    workflow = await store.read(workflows.get, workflow_id)
+    if workflow.on_slurm and not (workflow.settled or options.dry_run):
+        await slurm.regenerate(store, settings.current(), workflow_id, slurm.Choices(), submit=True)
+    return done
 
 
 async def usage(store: Store, wanted: JobFilter) -> list[Usage]:
@@ -102,7 +109,7 @@ async def _clear_orphans(
     """An orphan is an open attempt that no worker is running. Any supervisor settles those."""
 
     async def orphans() -> set[int]:
-        held = (await store.read(attempts.open_attempts)).values()
+        held = (await store.read(attempts.held_by, None)).values()
         return {one.ticket for one in held if one.workflow_id == workflow_id} - live_tickets(
             store.home
         )

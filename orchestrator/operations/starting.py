@@ -59,7 +59,7 @@ def submitter_here(settings: Settings, output_dir: str | None = None) -> Submitt
 
 
 async def create(store: Store, submission: Submission) -> WorkflowView:
-    return await store.request(lambda db: workflows.get(db, _stored(db, submission)))
+    return await store.request(lambda db: workflows.get(db, stored(db, submission)))
 
 
 async def start(
@@ -84,7 +84,7 @@ async def submit(
     def once(db: Transaction) -> WorkflowView:
         if key and (earlier := workflows.with_key(db, key)):
             return workflows.get(db, earlier)
-        workflow_id = _stored(db, workflow)
+        workflow_id = stored(db, workflow)
         if key:
             workflows.remember_key(db, key, workflow_id)
         if starts:
@@ -119,7 +119,7 @@ async def rehearse(
     )
 
 
-def _stored(db: Transaction, workflow: Submission | int) -> int:
+def stored(db: Transaction, workflow: Submission | int) -> int:
     if isinstance(workflow, int):
         return workflows.get(db, workflow).id
     return create_workflow(db, workflow.graph, workflow.submitter, time.time())
@@ -128,7 +128,7 @@ def _stored(db: Transaction, workflow: Submission | int) -> int:
 def start_in(
     db: Transaction, settings: Settings, workflow: Submission | int, options: RunOptions
 ) -> tuple[WorkflowView, int]:
-    workflow_id = _stored(db, workflow)
+    workflow_id = stored(db, workflow)
     slots = (
         options.max_parallel or workflows.get(db, workflow_id).max_parallel or _lent(db, options)
     )
@@ -157,13 +157,14 @@ def _lent(db: Transaction, options: RunOptions) -> int | None:
 
 def _impossible(db: Transaction, settings: Settings, workflow: WorkflowView) -> Iterator[str]:
     machine = this_machine()
-    has_slots = any(daemon.slots for daemon in daemons.living(db, "supervisor"))
+    is_elsewhere = workflow.on_slurm or settings.supervisor.local_slots is not None
+    is_unpacked = is_elsewhere or any(daemon.slots for daemon in daemons.living(db, "supervisor"))
     for queue, name in workflows.demands(db, workflow.id):
         if queue.agent and (
             reason := settings.fault_of(queue.agent) or _other_settings(db, settings)
         ):
             yield f"job {quoted(name)} cannot run: {reason}"
-        if not (queue.max_parallel or has_slots) and (reason := machine.shortfall(queue)):
+        if not (queue.max_parallel or is_unpacked) and (reason := machine.shortfall(queue)):
             yield (
                 f"job {quoted(name)} can never run here: {reason}. Lower its "
                 "resource_requirements, or use -j N to run jobs whatever they ask for."

@@ -10,6 +10,7 @@ import trio
 
 from config.loading import LiveSettings, load_settings
 from config.settings import Settings
+from orchestrator.actors.allocator import run_allocator
 from orchestrator.actors.planner import Duty
 from orchestrator.actors.restarting import keep_running
 from orchestrator.actors.supervisor import open_supervisor, run_supervisor
@@ -36,6 +37,7 @@ async def serve(store: Store, settings: LiveSettings, slots: int | None) -> None
     me = Daemon(processes.own_identity(), time.time(), slots, None)
     async with registered(store, "supervisor", me), trio.open_nursery() as nursery:
         nursery.start_soon(keep_running, "pruner", partial(upkeep.run_retention, store, settings))
+        nursery.start_soon(keep_running, "allocator", partial(run_allocator, store, settings))
         await run_supervisor(store, settings, Duty.ALL, slots)
         nursery.cancel_scope.cancel()
 
@@ -116,7 +118,7 @@ async def stop(store: Store, jobs: Literal["leave", "drain", "kill"]) -> Supervi
         async with open_supervisor(store, settings, Duty.NOBODY):
             if jobs == "kill":
                 await store.request(steering.interrupt_attempts, None, False)
-            while await store.read(attempts.open_attempts):  # noqa: ASYNC110
+            while await store.read(attempts.held_by, None):  # noqa: ASYNC110
                 await trio.sleep(_POLL)
     async with sole_starter(store, "supervisor"):
         holder = (await store.read(lease.current)).holder

@@ -10,7 +10,7 @@ from msgspec import structs
 from config.settings import Settings
 from orchestrator.actors.machine import most_memory
 from orchestrator.operations import viewing
-from orchestrator.operations.logs import last_lines
+from orchestrator.operations.logs import stderr_lines
 from orchestrator.operations.recovering import effective_limits
 from orchestrator.recovery import grouping, sizing
 from orchestrator.store import jobs, resetting, verdicts
@@ -41,7 +41,7 @@ class Judge:
 
 
 def stderr_tail(job: JobView, settings: Settings) -> list[str]:
-    lines = last_lines(job.stderr, _TAIL_LINES)
+    lines = stderr_lines(job, _TAIL_LINES)
     if job.agent or not lines:  # An agent's error is in its reply.
         lines.append(job.note or "")
     return [settings.scrubbed(line)[:_LONGEST_LINE] for line in lines[-_TAIL_LINES:]]

@@ -8,7 +8,7 @@ import trio
 from config.loading import LiveSettings
 from orchestrator.actors.planner import Duty
 from orchestrator.actors.supervisor import open_supervisor
-from orchestrator.operations import consulting, following, recovering, starting, viewing
+from orchestrator.operations import consulting, following, recovering, slurm, starting, viewing
 from orchestrator.store.database import Store
 from orchestrator.store.jobs import JobFilter
 from protocol.errors import WorkFailed
@@ -30,6 +30,7 @@ class Watch:
     max_retries: int
     hook: str | None
     ai_agent: str | None
+    auto_schedule: slurm.AutoSchedule | None = None
 
 
 async def watch(
@@ -46,6 +47,10 @@ async def watch(
         if how.ai_agent:
             nursery.start_soon(
                 _consult_as_needed, store, settings, workflow_id, how.ai_agent, tell, consultation
+            )
+        if how.auto_schedule:
+            nursery.start_soon(
+                slurm.auto_schedule, store, settings, workflow_id, how.auto_schedule, tell
             )
         left = how.max_retries if how.recovery else 0
         while True:

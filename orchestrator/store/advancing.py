@@ -9,6 +9,7 @@ from typing import get_args
 import msgspec
 
 from orchestrator.spec.schema import Action, Trigger
+from orchestrator.store import allocations
 from orchestrator.store.policy import HOOK_POLICY, Policy
 from orchestrator.store.rows import Transaction, as_json, dictionaries, insert, scalar
 from protocol.errors import quoted
@@ -30,7 +31,7 @@ def has_unfinished(hook: str | None = None) -> str:
 
 def advance(db: Transaction, now: float) -> None:
     _open_barriers(db)
-    _fire_actions(db)
+    _fire_actions(db, now)
     db.execute(
         f"""UPDATE workflows AS w SET state = 'done', ended_at = ?
         WHERE state = 'active' AND NOT {has_unfinished()}""",
@@ -100,13 +101,15 @@ def _blame(db: Transaction, barrier_id: int) -> str:
     return f"it depends on {quoted(name)}, which {ending}"
 
 
-def _fire_actions(db: Transaction) -> None:
+def _fire_actions(db: Transaction, now: float) -> None:
     """Start the first due action of each workflow that is not running one."""
     due = db.execute(
-        f"""SELECT a.workflow_id, a.trigger_type, a.number, a.id, a.spec, b.failed = b.size
+        f"""SELECT a.workflow_id, a.trigger_type, a.number, a.id, a.spec, b.failed = b.size,
+            a.tops_up
         FROM workflows w CROSS JOIN actions a ON a.workflow_id = w.id
         LEFT JOIN barriers b ON b.id = a.barrier_id
-        WHERE w.state = 'active' AND a.action_type = 'run_commands' AND NOT a.is_spent
+        WHERE w.state = 'active' AND (a.action_type = 'run_commands' OR w.on_slurm)
+            AND NOT a.is_spent
             AND NOT {has_unfinished(Hook.ACTION)}
             AND CASE
                 WHEN a.trigger_type = 'on_jobs_ready' THEN b.unready = 0
@@ -117,14 +120,17 @@ def _fire_actions(db: Transaction) -> None:
     ).fetchall()
     due.sort(key=lambda row: (_TRIGGERS.index(row[1]), row[2]))
     busy = set()
-    for workflow_id, trigger, number, action_id, spec, all_failed in due:
+    for workflow_id, trigger, number, action_id, spec, all_failed, tops_up in due:
         if workflow_id in busy:
             continue
         db.execute("UPDATE actions SET is_spent = 1 WHERE id = ?", (action_id,))
         if trigger == "on_jobs_ready" and all_failed:
             continue  # They were canceled, and never became ready.
-        busy.add(workflow_id)
         action = msgspec.json.decode(spec, type=Action)
+        if action.action_type == "schedule_nodes":
+            allocations.request(db, workflow_id, action, tops_up, now)
+            continue
+        busy.add(workflow_id)
         queue = "SELECT id FROM queues WHERE workflow_id = ? AND is_for_actions"
         add_hook(
             db,

@@ -5,10 +5,12 @@ from collections.abc import Iterable
 from msgspec import Struct
 
 from orchestrator.store.policy import Policy, read_policy
-from orchestrator.store.rows import Transaction, select
+from orchestrator.store.rows import Parameters, Transaction, select
 from orchestrator.store.steering import CANCELED_BY_HAND
 from protocol.messages import Outcome
 from protocol.status import Cause, JobStatus
+
+_TAIL = 4_000
 
 
 class OpenAttempt(Struct, frozen=True):
@@ -32,6 +34,7 @@ class OpenAttempt(Struct, frozen=True):
     memory_limit: int | None
     stored_policy: str
     gpus: str
+    runner_id: str | None
     stop: Cause | None
     stop_at_once: bool
     saw_reboot: bool
@@ -60,18 +63,38 @@ class Closed(Struct, frozen=True):
 
 
 def open_attempts(db: Transaction) -> dict[int, OpenAttempt]:
+    return _open(db, "1", ())
+
+
+def held_by(db: Transaction, runner_id: str | None) -> dict[int, OpenAttempt]:
+    """None is the supervisor's own machine."""
+    return _open(db, "a.runner_id IS ?", (runner_id,))
+
+
+def elsewhere(db: Transaction, runner_id: str | None) -> tuple[dict[int, int], list[OpenAttempt]]:
+    """What other hosts hold: how many of each workflow, and those that pass a gate."""
+    sql = """SELECT j.workflow_id, count(*) FROM attempts a INDEXED BY attempts_open
+        CROSS JOIN jobs j ON j.id = a.job_id
+        WHERE a.ended_at IS NULL AND a.runner_id IS NOT ? GROUP BY 1"""
+    counts = dict(db.execute(sql, (runner_id,)))
+    gated = _open(db, "a.runner_id IS NOT ? AND j.is_gated", (runner_id,)) if counts else {}
+    return counts, list(gated.values())
+
+
+def _open(db: Transaction, condition: str, parameters: Parameters) -> dict[int, OpenAttempt]:
     found = select(
         db,
         OpenAttempt,
-        """SELECT a.id AS ticket, a.job_id, j.name, j.workflow_id, j.queue_id, j.parent_id,
+        f"""SELECT a.id AS ticket, a.job_id, j.name, j.workflow_id, j.queue_id, j.parent_id,
             j.priority, a.attempt_id, j.failures, j.losses, j.timeout_secs, j.memory_limit,
-            j.policy AS stored_policy, a.gpus, a.stop, a.stop_at_once, a.saw_reboot,
+            j.policy AS stored_policy, a.gpus, a.runner_id, a.stop, a.stop_at_once, a.saw_reboot,
             a.claimed_at, a.started_at, j.tries, q.circuit, w.is_direct, q.agent,
             p.correlation_id, a.attempt_id != j.attempt_id AS is_replaced
         FROM attempts a INDEXED BY attempts_open CROSS JOIN jobs j ON j.id = a.job_id
         CROSS JOIN queues q ON q.id = j.queue_id CROSS JOIN workflows w ON w.id = j.workflow_id
         LEFT JOIN plans p ON p.workflow_id = w.id
-        WHERE a.ended_at IS NULL""",
+        WHERE a.ended_at IS NULL AND {condition}""",
+        parameters,
     )
     return {attempt.ticket: attempt for attempt in found}
 
@@ -97,7 +120,7 @@ def hand_back(db: Transaction, attempts: Iterable[OpenAttempt]) -> None:
 def close(db: Transaction, attempt: OpenAttempt, outcome: Outcome, verdict: Verdict) -> None:
     db.execute(
         """UPDATE attempts SET started_at = ?, ended_at = ?, exit_code = ?, cause = ?, error = ?,
-            cpu_secs = ?, peak_memory = ?
+            cpu_secs = ?, peak_memory = ?, stderr_tail = ?
         WHERE id = ?""",
         (
             outcome.started_at,
@@ -107,6 +130,7 @@ def close(db: Transaction, attempt: OpenAttempt, outcome: Outcome, verdict: Verd
             outcome.error,
             outcome.cpu_secs,
             outcome.peak_memory,
+            outcome.stderr_tail[-_TAIL:] if attempt.runner_id and outcome.cause else None,
             attempt.ticket,
         ),
     )

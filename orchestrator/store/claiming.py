@@ -27,6 +27,7 @@ class Queue(Struct, frozen=True):
     agent: str | None
     circuit: str | None
     is_direct: bool
+    on_slurm: bool
     max_parallel: int | None
     gpus: str
     last_turn: int
@@ -72,7 +73,8 @@ def queues(db: Transaction, in_use: Iterable[int]) -> list[Queue]:
     return select(
         db,
         Queue,
-        f"""SELECT q.*, w.is_direct, w.gpus, w.max_parallel, w.last_turn, w.state = 'active'
+        f"""SELECT q.*, w.is_direct, w.on_slurm, w.gpus, w.max_parallel, w.last_turn,
+            w.state = 'active'
             AND (q.is_for_actions OR NOT {has_unfinished(Hook.ACTION)}) AS may_start
         FROM queues q CROSS JOIN workflows w ON w.id = q.workflow_id
         WHERE q.id IN (
@@ -90,14 +92,17 @@ def queue(db: Transaction, queue_id: int) -> Queue:
     return next(one for one in queues(db, [queue_id]) if one.id == queue_id)
 
 
-def candidates(db: Transaction, queue_id: int, least_tried: bool = False) -> Iterator[Candidate]:
+def candidates(
+    db: Transaction, queue_id: int, least_tried: bool = False, within: float | None = None
+) -> Iterator[Candidate]:
     """The queue's ready jobs, best first, read only as far as they are asked for."""
     order = "AND is_gated ORDER BY attempt_id," if least_tried else "ORDER BY"
     sql = f"""SELECT id, priority, attempt_id FROM jobs WHERE queue_id = ? AND {_STARTABLE}
+        AND coalesce(timeout_secs, 0) <= coalesce(?, 9e999)
         {order} priority DESC, id LIMIT ? OFFSET ?"""
     offset, page = 0, 8
     while True:
-        rows = db.execute(sql, (queue_id, page, offset)).fetchall()
+        rows = db.execute(sql, (queue_id, within, page, offset)).fetchall()
         yield from (Candidate(*row) for row in rows)
         if len(rows) < page:
             return
@@ -131,13 +136,19 @@ def claim(db: Transaction, job_ids: list[int]) -> dict[int, Claimed]:
 
 
 def open_attempt(
-    db: Transaction, job: Claimed, gpus: str, logs: tuple[str | None, str | None], now: float
+    db: Transaction,
+    job: Claimed,
+    gpus: str,
+    logs: tuple[str | None, str | None],
+    runner_id: str | None,
+    now: float,
 ) -> int:
     """Return the ticket."""
     cursor = db.execute(
-        """INSERT INTO attempts (job_id, run_id, attempt_id, gpus, stdout, stderr, claimed_at)
-        VALUES (?, ?, ?, ?, ?, ?, ?)""",
-        (job.job_id, job.run_id, job.attempt_id, gpus, *logs, now),
+        """INSERT INTO attempts
+            (job_id, run_id, attempt_id, gpus, stdout, stderr, runner_id, claimed_at)
+        VALUES (?, ?, ?, ?, ?, ?, ?, ?)""",
+        (job.job_id, job.run_id, job.attempt_id, gpus, *logs, runner_id, now),
     )
     return cursor.lastrowid or 0
 

@@ -15,7 +15,8 @@ from protocol.views import AttemptView, HandlerView, JobView
 
 _FIGURES = """a.exit_code, a.cause, a.started_at, a.ended_at,
     round(a.ended_at - a.started_at, 6) AS duration_secs, a.cpu_secs,
-    a.peak_memory AS peak_memory_bytes, a.stdout, a.stderr"""
+    a.peak_memory AS peak_memory_bytes, a.stdout, a.stderr,
+    a.runner_id AS runner, a.stderr_tail AS runner_stderr"""
 
 
 class JobFilter(Struct, frozen=True):

@@ -52,7 +52,9 @@ def take(
         return None
     if lease.holder and not processes.is_from_this_boot(lease.holder):
         # The spools may have lost their last lines, so silence no longer means "never started".
-        db.execute("UPDATE attempts SET saw_reboot = 1 WHERE ended_at IS NULL")
+        db.execute(
+            "UPDATE attempts SET saw_reboot = 1 WHERE ended_at IS NULL AND runner_id IS NULL"
+        )
     db.execute(
         """UPDATE lease
         SET epoch = epoch + 1, holder = ?, expires_at = ?, is_service = ?, settings_file = ?""",

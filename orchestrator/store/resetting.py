@@ -139,6 +139,7 @@ def begin_run(db: Transaction, workflow_id: int) -> None:
 
 def rearm_actions(db: Transaction, workflow_id: int) -> None:
     """All but those that watch only jobs that will not run again."""
+    db.execute("DELETE FROM actions WHERE workflow_id = ? AND is_recovery", (workflow_id,))
     db.execute(
         f"""UPDATE actions SET is_spent = NOT EXISTS (
             SELECT 1 FROM job_counts c

@@ -69,6 +69,7 @@ def cancel(db: Transaction, workflow_id: int, job_id: int | None, now: float) ->
         parameters,
     )
     if job_id is None:
+        db.execute("UPDATE allocations SET is_unwanted = 1 WHERE workflow_id = ?", (workflow_id,))
         db.execute("UPDATE actions SET is_spent = 1 WHERE workflow_id = ?", (workflow_id,))
         db.execute(
             "UPDATE workflows SET state = 'active' WHERE id = ? AND state != 'done'", (workflow_id,)

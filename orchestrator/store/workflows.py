@@ -23,12 +23,16 @@ def exists(db: Transaction, workflow_id: int) -> bool:
     return bool(scalar(db, "SELECT 1 FROM workflows WHERE id = ?", (workflow_id,)))
 
 
+def is_going(db: Transaction, workflow_id: int) -> bool:
+    return bool(scalar(db, "SELECT state != 'done' FROM workflows WHERE id = ?", (workflow_id,)))
+
+
 def newest(
     db: Transaction, before: int | None, limit: int | None, with_calls: bool
 ) -> list[WorkflowView]:
     rows = dictionaries(
         db,
-        """SELECT id, name, run_id, state, is_direct, max_parallel, folder, output_dir,
+        """SELECT id, name, run_id, state, is_direct, on_slurm, max_parallel, folder, output_dir,
             created_at, started_at, ended_at
         FROM workflows WHERE id < ? AND is_direct <= ? ORDER BY id DESC LIMIT ?""",
         (before or LARGEST_ID, with_calls, limit or -1),
@@ -79,7 +83,7 @@ def demands(db: Transaction, workflow_id: int) -> list[tuple[Queue, str]]:
     queues = select(
         db,
         Queue,
-        """SELECT q.*, w.is_direct, w.gpus, w.max_parallel, w.last_turn, 1 AS may_start
+        """SELECT q.*, w.is_direct, w.on_slurm, w.gpus, w.max_parallel, w.last_turn, 1 AS may_start
         FROM queues q JOIN workflows w ON w.id = q.workflow_id WHERE w.id = ?""",
         (workflow_id,),
     )

@@ -76,7 +76,7 @@ async def serve_connections(
     config, context = Config(), WorkerContext(None)
     config.errorlog = log
     config.include_server_header = False
-    config.websocket_max_message_size = 4096  # Clients have nothing to say.
+    config.websocket_max_message_size = 256 << 20  # A runner's report may hold agents' replies.
     config.keep_alive_timeout = 30
     connections: set[Connection] = set()
 

@@ -18,6 +18,7 @@ _STATUSES = {
     "conflict": 409,
     "too_large": 413,
     "planning_failed": 422,
+    "slurm_failed": 424,
     "execution_failed": 502,
     "agent_unavailable": 503,
     "store_unavailable": 503,

@@ -63,7 +63,13 @@ class Guard:
             name = urlsplit(f"//{host}").hostname or ""
         # A foreign page can point its own name at this machine, but it cannot own an address.
         if not (
-            as_address(name) or name in {*self._own_names, *map(str.lower, server.allowed_hosts)}
+            as_address(name)
+            or name
+            in {
+                *self._own_names,
+                urlsplit(server.advertise_url or "").hostname,
+                *map(str.lower, server.allowed_hosts),
+            }
         ):
             return Refused("forbidden", "This Host is unknown. Add it to [server] allowed_hosts.")
         origin = headers.get("origin")

@@ -21,7 +21,7 @@ from orchestrator.operations import starting, supervising, viewing
 from orchestrator.operations.daemons import registered
 from orchestrator.store.daemons import Daemon
 from orchestrator.store.database import Store
-from orchestrator.web import agents, jobs, openapi, recovery, system, workflows
+from orchestrator.web import agents, cluster, jobs, openapi, recovery, system, workflows
 from orchestrator.web.api import Api
 from orchestrator.web.connections import open_listeners, serve_connections, tls_context
 from orchestrator.web.errors import Refused, error_response
@@ -44,7 +44,15 @@ async def get_openapi(api: Api) -> dict[str, Any]:
 
 ENDPOINTS = [
     e
-    for r in (workflows.route, jobs.route, agents.route, recovery.route, system.route, route)
+    for r in (
+        workflows.route,
+        jobs.route,
+        agents.route,
+        recovery.route,
+        cluster.route,
+        system.route,
+        route,
+    )
     for e in r.endpoints
 ]
 _document = cache(partial(openapi.document, ENDPOINTS))
@@ -63,6 +71,8 @@ async def run_server(
     app = Guard(_application(api), token, server.host, settings)
     listeners = await open_listeners(server)
     url = server.url_on(listeners[0].socket.getsockname()[1])
+    store.home.runner_token.touch(0o600)
+    store.home.runner_token.write_text(token)
     await supervising.ensure(store)
     me = Daemon(processes.own_identity(), time.time(), None, url)
     async with registered(store, "server", me), trio.open_nursery() as nursery:
@@ -87,7 +97,11 @@ def _application(api: Api) -> Starlette:
         Route(path, partial(respond, own), methods=list(own)) for path, own in by_path.items()
     ]
     application = Starlette(
-        routes=[*routes, WebSocketRoute("/api/v1/ws", partial(stream_events, api))],
+        routes=[
+            *routes,
+            WebSocketRoute("/api/v1/ws", partial(stream_events, api)),
+            WebSocketRoute("/api/v1/runners/ws", partial(cluster.serve_runner, api)),
+        ],
         exception_handlers={HTTPException: _no_route},
     )
     application.router.redirect_slashes = False

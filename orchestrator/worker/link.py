@@ -42,6 +42,10 @@ class Link:
         self._answers = b""
         self._send_at = 0.0
 
+    @property
+    def is_closed(self) -> bool:
+        return not self._open
+
     def take(self) -> tuple[Launch, Environment] | None:
         """Wait for the next command. None means that there will be no more."""
         if self._open and select.select(self._open, [], [], 0)[0]:

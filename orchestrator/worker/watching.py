@@ -105,7 +105,8 @@ class Watch:
             return "unknown"
         if is_late:
             return "timeout"
-        return "lost" if self._link.signals.told_to_end else None
+        is_alone = self._launch.ends_with_link and self._link.is_closed
+        return "lost" if self._link.signals.told_to_end or is_alone else None
 
     def _is_over_memory(self) -> bool:
         return self._launch.memory is not None and self._peak > self._launch.memory

@@ -33,7 +33,7 @@ async def test_torcs_tools_list_classify_and_recover(orch):
     ]
     orch.run(jobs, code=3, use_pending_failed=True)
     async with open_tools(orch) as call:
-        assert len(call.names) == 15
+        assert len(call.names) == 16
         first = (await call("list_pending_failed_jobs", workflow_id=1))["jobs"][0]
         assert first["stderr_tail"] == [*map(str, range(32, 81)), "EIO"]
         verdicts = [

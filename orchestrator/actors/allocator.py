@@ -1,0 +1,202 @@
+"""Keeps stored allocations and Slurm's in step, and settles what dead runners left.
+
+Its steps are safe from any process at any time, so a command can take them as well as the actor.
+"""
+
+import json
+import logging
+import sys
+import time
+from collections.abc import Awaitable, Callable
+from pathlib import Path
+from typing import TypeVar
+
+import trio
+
+from config import token
+from config.loading import LiveSettings
+from config.settings import SLURM, Settings
+from orchestrator.actors.health import mark
+from orchestrator.actors.recording import close_as_lost
+from orchestrator.slurm.commands import Listed, Slurm, SlurmFailed
+from orchestrator.slurm.scripts import batch_script
+from orchestrator.spec.schema import Action, Scheduler
+from orchestrator.store import (
+    allocations,
+    attempts,
+    claiming,
+    daemons,
+    health,
+    runners,
+    scheduling,
+    workflows,
+)
+from orchestrator.store.advancing import advance
+from orchestrator.store.allocations import Live
+from orchestrator.store.database import Store
+from orchestrator.store.rows import Transaction
+from orchestrator.worker import processes
+from protocol.cluster import Synced
+from protocol.errors import InvalidInput
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+_TICK = 1.0
+_IDLE_TICK = 2.0
+_SUBMISSIONS = 3
+
+
+def script_for(
+    db: Transaction, workflow_id: int, scheduler: Scheduler, action: Action, url: str, tag: str
+) -> str:
+    runner = [sys.executable, "-E", "-P", "-m", "orchestrator.cli", "runner", "--url", url]
+    runner += ["--workflow", str(workflow_id), "--allocation", tag]
+    return batch_script(scheduler, action, scheduling.defaults_of(db, workflow_id), runner)
+
+
+async def run_allocator(store: Store, live: LiveSettings) -> None:
+    poll_at, complaint = 0.0, ""
+    while True:
+        allocator = Allocator(store, live.current())
+        waiting, has_runners = await store.read(
+            lambda db: (allocations.live(db, None), runners.any_present(db))
+        )
+        try:
+            await allocator.submit(waiting)
+            if (waiting or has_runners) and trio.current_time() >= poll_at:
+                poll_at = trio.current_time() + live.current().slurm.poll_secs
+                await allocator.sync(None, by_hand=False, dry_run=False)
+        except SlurmFailed as error:
+            if str(error) != complaint:
+                log.warning("The state of allocations is unknown: %s", complaint := str(error))
+        await trio.sleep(_TICK if waiting else _IDLE_TICK)
+
+
+class Allocator:
+    def __init__(self, store: Store, settings: Settings) -> None:
+        self._store = store
+        self._settings = settings
+
+    async def submit(self, waiting: list[Live]) -> None:
+        """Those that are requested, or whose submitter died at it."""
+        me = processes.own_identity()
+        for one in waiting:
+            is_abandoned = one.state == "submitting" and not processes.is_alive(one.submitter or me)
+            if not (one.state == "requested" or is_abandoned):
+                continue
+            url = await self._store.read(daemons.api_url)
+            if (url or one.is_unwanted) and await self._store.write(allocations.claim, one, me):
+                try:
+                    await self._submit(one, self._settings.server.advertised(url or ""))
+                except BaseException as error:
+                    with trio.CancelScope(shield=True):
+                        await self._store.write(allocations.unclaim, one.id, str(error))
+                    raise
+
+    async def sync(self, workflow_id: int | None, by_hand: bool, dry_run: bool) -> Synced:
+        """If Slurm cannot be asked, this raises, and nothing is orphaned on that evidence."""
+        # Read first, so that none is submitted after the listing and seems to have vanished.
+        known = [
+            one for one in await self._store.read(allocations.live, workflow_id) if one.slurm_job_id
+        ]
+        listed: dict[str, Listed] = {}
+        if known:
+            slurm = await self._slurm(known[0].workflow_id)
+            listed = {job.id: job for job in await self._guarded(slurm.squeue)}
+            going = {
+                job.id for job in listed.values() if not job.is_over and job.state != "COMPLETING"
+            }
+            unwanted = [
+                one.slurm_job_id or ""
+                for one in known
+                if one.is_unwanted and one.slurm_job_id in going
+            ]
+            if unwanted and not dry_run:
+                await self._guarded(lambda: slurm.scancel(unwanted))
+        ended = {
+            one.id: f"Slurm says {job.state}" if job else "Slurm no longer lists it"
+            for one in known
+            if not (job := listed.get(one.slurm_job_id or "")) or job.is_over
+        }
+        transact = self._store.rehearse if dry_run else self._store.request
+        names = await transact(self._settle, workflow_id, ended, by_hand)
+        return Synced(dry_run, list(ended), names)
+
+    def _settle(
+        self, db: Transaction, workflow_id: int | None, ended: dict[int, str], by_hand: bool
+    ) -> list[str]:
+        now = time.time()
+        for allocation_id, note in ended.items():
+            allocations.end(db, allocation_id, note, now)
+        # Silence counts only while there has been a server to hear it.
+        hearing_since = min((one.started_at for one in daemons.living(db, "server")), default=now)
+        silent_since = now - self._settings.supervisor.runner_timeout_secs
+        dead = runners.dead(
+            db, silent_since if by_hand or hearing_since < silent_since else 0, by_hand
+        )
+        left = [one for one in attempts.open_attempts(db).values() if one.runner_id in dead]
+        orphans = [one for one in left if workflow_id in (None, one.workflow_id)]
+        for attempt in orphans:
+            close_as_lost(db, attempt, "its runner is gone", not by_hand, self._settings, now)
+        runners.mark_gone(
+            db, list(set(dead) - {one.runner_id for one in left if one not in orphans})
+        )
+        advance(db, now)
+        return [attempt.name for attempt in orphans]
+
+    async def _submit(self, one: Live, url: str) -> None:
+        slurm, fault = await self._slurm(one.workflow_id), "it was no longer needed"
+        may_exist = one.submitter is not None
+        for tries_left in reversed(range(_SUBMISSIONS + 1)):
+            if may_exist:
+                for job in await self._guarded(slurm.squeue):
+                    if job.name == one.tag:
+                        return await self._store.write(allocations.submitted, one.id, job.id)
+            if one.is_unwanted or not tries_left:
+                break
+            try:
+                job_id = await self._sbatch(slurm, one, url)
+                return await self._store.write(allocations.submitted, one.id, job_id)
+            except (SlurmFailed, InvalidInput, OSError) as error:
+                fault, may_exist = str(error), True
+                await trio.sleep(0.5)
+        if not one.is_unwanted:
+            log.error("An allocation was not submitted: %s", fault)
+        await self._store.write(allocations.end, one.id, fault, time.time())
+
+    async def _sbatch(self, slurm: Slurm, one: Live, url: str) -> str:
+        workflow = await self._store.read(workflows.get, one.workflow_id)
+        script = await self._store.read(script_for, one.workflow_id, *one.specs, url, one.tag)
+        logs = Path(workflow.output_dir, "slurm")
+        logs.mkdir(parents=True, exist_ok=True)
+        # On the command line, where a spec cannot override them. orch alone retries a lost job.
+        options = [
+            f"--job-name={one.tag}",
+            "--no-requeue",
+            "--export=ALL",
+            f"--chdir={workflow.folder}",
+        ]
+        options.append(f"--output={str(logs).replace('%', '%%')}/slurm_wf{workflow.id}_%j.log")
+        secret = self._store.home.runner_token.read_text()
+        return await slurm.sbatch(script, options, {token.VARIABLE: secret})
+
+    async def _slurm(self, workflow_id: int) -> Slurm:
+        environment = json.loads(await self._store.read(claiming.environment, workflow_id))
+        return Slurm(environment, self._settings.slurm.timeout_secs)
+
+    async def _guarded(self, ask: Callable[[], Awaitable[T]]) -> T:
+        circuit = await self._store.read(health.circuit, SLURM)
+        if circuit.is_open(time.time()):
+            raise SlurmFailed(
+                "Slurm has not been answering. To ask at once: orch agents reset slurm"
+            )
+        try:
+            answer = await ask()
+        except SlurmFailed:
+            await self._store.write(mark, self._settings, SLURM, False)
+            raise
+        if circuit.consecutive_failures:
+            await self._store.write(mark, self._settings, SLURM, True)
+        return answer

@@ -1,0 +1,75 @@
+"""A websocket to a server that is opened again whenever it drops."""
+
+import logging
+import ssl
+from collections.abc import Awaitable, Callable
+from urllib.parse import urlsplit
+
+import msgspec
+import trio
+import trio_websocket
+from tenacity import AsyncRetrying, RetryCallState, retry_if_exception_type, wait_exponential
+
+from protocol.errors import InvalidInput
+from protocol.views import Failure
+
+log = logging.getLogger(__name__)
+
+_DROPPED = (
+    OSError,
+    trio.TooSlowError,
+    trio_websocket.HandshakeError,
+    trio_websocket.ConnectionClosed,
+)
+_SCHEMES = {"http": "ws", "https": "wss", "ws": "ws", "wss": "wss"}
+
+
+def host_of(url: str) -> str:
+    try:
+        parts = urlsplit(url)
+        if parts.scheme in _SCHEMES and parts.hostname and parts.port != 0:
+            return parts.hostname
+    except ValueError:
+        pass
+    raise InvalidInput("--url is not a URL. Write it like http://127.0.0.1:8181.")
+
+
+async def stay_connected(
+    url: str,
+    token: str,
+    path: Callable[[], str],
+    use: Callable[[trio_websocket.WebSocketConnection], Awaitable[None]],
+) -> None:
+    parts = urlsplit(url)
+
+    async def connect() -> None:
+        async with trio_websocket.open_websocket_url(
+            f"{_SCHEMES[parts.scheme]}://{parts.netloc}/api/v1/{path()}",
+            extra_headers=[(b"Authorization", f"Bearer {token}".encode())],
+            max_message_size=1 << 30,
+        ) as websocket:
+            await use(websocket)
+
+    def explain(state: RetryCallState) -> None:
+        error = state.outcome.exception() if state.outcome else None
+        _raise_if_final(url, error)
+        if state.attempt_number == 1 or isinstance(error, trio_websocket.ConnectionClosed):
+            log.warning("No link to %s; trying again", url)
+
+    retry = retry_if_exception_type(_DROPPED)
+    await AsyncRetrying(retry=retry, wait=wait_exponential(0.1, max=2), before_sleep=explain)(
+        connect
+    )
+
+
+def _raise_if_final(url: str, error: BaseException | None) -> None:
+    if isinstance(error, BrokenPipeError):  # It is stdout that has gone.
+        raise error
+    if isinstance(error, trio_websocket.ConnectionRejected) and error.status_code < 500:
+        try:
+            told = msgspec.json.decode(error.body or b"", type=Failure).error.message
+        except msgspec.DecodeError:
+            told = "Check that it is orch's address."
+        raise InvalidInput(f"{url} refused with {error.status_code}. {told}")
+    if isinstance(error and error.__context__, ssl.SSLCertVerificationError):
+        raise InvalidInput(f"{url}: its certificate is not trusted. Name it in SSL_CERT_FILE.")

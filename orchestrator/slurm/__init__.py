@@ -1,0 +1,1 @@
+"""Slurm: its commands, batch scripts, profiles, and the planning of allocations."""

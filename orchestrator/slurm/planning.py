@@ -1,0 +1,121 @@
+"""Works out which allocations unfinished jobs need. It is pure."""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+from graphlib import TopologicalSorter
+from typing import NamedTuple
+
+from config.settings import Partition, Profile
+from orchestrator.slurm.profiles import walltime_of
+from orchestrator.spec.schema import Scheduler
+from protocol.errors import InvalidInput, quoted
+from protocol.units import format_duration, format_size
+
+_USUAL_RUNTIME = 1_800  # For a job that gives none.
+_MARGIN = 120  # For the runner to start, and to stop in time.
+
+
+class Work(NamedTuple):
+    blockers: list[int]  # The unfinished ones. Jobs that wait for the same share the list.
+    id: int
+    name: str
+    requirements: str
+    scheduler: str | None
+    num_cpus: int
+    memory: int
+    num_gpus: int
+    num_nodes: int
+    runtime: float | None
+
+
+@dataclass(frozen=True)
+class Group:
+    scheduler: Scheduler
+    is_deferred: bool
+    num_allocations: int
+    job_ids: list[int]
+    # Jobs of one depth, which never wait for each other, so that a trigger on them cannot jam.
+    waves: list[list[int]]
+
+
+def plan(work: list[Work], profile: Profile, account: str | None) -> list[Group]:
+    alike = defaultdict(list)
+    for job in work:
+        alike[job.requirements, bool(job.blockers)].append(job)
+    depths = _depths(work)
+    return [_group(jobs, depths, profile, account) for jobs in alike.values()]
+
+
+def _depths(work: list[Work]) -> dict[int, int]:
+    # A shared list of blockers is one node, numbered below zero, between its two sides.
+    edges = {job.id: [-id(job.blockers)] if job.blockers else [] for job in work}
+    edges |= {-id(job.blockers): job.blockers for job in work if job.blockers}
+    depths: dict[int, int] = {}
+    for node in TopologicalSorter(edges).static_order():
+        depths[node] = 1 + max((depths[one] for one in edges.get(node, ())), default=-1)
+    return depths
+
+
+def _group(
+    jobs: list[Work], depths: dict[int, int], profile: Profile, account: str | None
+) -> Group:
+    first = jobs[0]
+    need = first._replace(  # Recovery may have grown some of them.
+        num_cpus=max(1, *(job.num_cpus for job in jobs)),
+        memory=max(job.memory for job in jobs),
+        runtime=max(job.runtime or 0 for job in jobs) or None,
+    )
+    partition = _smallest(need, profile)
+    runtime = need.runtime or min(_USUAL_RUNTIME, partition.max_walltime_secs)
+    levels = defaultdict(list)
+    for job in jobs:
+        levels[depths[job.id]].append(job)
+    widest = max(map(len, levels.values()))
+    at_once = 1 if need.num_nodes > 1 else min(_fitting(need, partition), widest)
+    most_rounds = int(partition.max_walltime_secs // runtime)
+    count = min(math.ceil(len(jobs) / (at_once * most_rounds)), widest)
+    rounds = sum(math.ceil(len(level) / (at_once * count)) for level in levels.values())
+    scheduler = Scheduler(
+        name=f"{first.requirements}_{'deferred' if first.blockers else 'scheduler'}",
+        account=account,
+        partition=partition.name,
+        nodes=need.num_nodes,
+        walltime=walltime_of(min(rounds * runtime + _MARGIN, partition.max_walltime_secs)),
+        mem=f"{math.ceil(need.memory * at_once / 2**20)}M" if need.memory else None,
+        gres=f"gpu:{need.num_gpus * at_once}" if need.num_gpus else None,
+        ntasks_per_node=1,
+        extra=f"--cpus-per-task={need.num_cpus * at_once}" + " --exclusive" * (need.num_nodes > 1),
+    )
+    own = {job.id for job in jobs}
+    # A level that waits only for this group finds the group's allocations still there.
+    waves = [
+        [job.id for job in level]
+        for _, level in sorted(levels.items())
+        if not all(map(own.issuperset, {id(job.blockers): job.blockers for job in level}.values()))
+    ]
+    return Group(scheduler, bool(first.blockers), count, sorted(own), waves)
+
+
+def _fitting(need: Work, partition: Partition) -> int:
+    room = (
+        (partition.cpus, need.num_cpus),
+        (partition.memory_mb << 20, need.memory),
+        (partition.gpus, need.num_gpus),
+    )
+    return min(has // asked for has, asked in room if asked)
+
+
+def _smallest(need: Work, profile: Profile) -> Partition:
+    fit = [
+        one
+        for one in profile.partitions
+        if one.automatic and _fitting(need, one) and (need.runtime or 0) <= one.max_walltime_secs
+    ]
+    if not fit:
+        raise InvalidInput(
+            f"job {quoted(need.name)} fits no partition: it asks for {need.num_cpus} CPUs, "
+            f"{format_size(need.memory)} of memory, {need.num_gpus} GPUs and a runtime of "
+            f"{format_duration(need.runtime or 0)}. See `orch slurm profiles` for walltimes."
+        )
+    return min(fit, key=lambda one: (one.gpus, one.memory_mb, one.cpus, one.max_walltime_secs))
