@@ -200,6 +200,9 @@ class Executor:
             self._fault = None
         if fault:
             self._note_fault(fault)
+        if any(outcome.cause is Cause.LOST and not outcome.error for outcome in ended):
+            # The worker was told to end. If that is a shutdown, this process is next.
+            self._rest_until = trio.current_time() + _REST_AFTER_FAULT
         if fault or any(outcome.cause for outcome in ended):
             self._think_again()
         self._report_by(trio.current_time() + _GATHER)

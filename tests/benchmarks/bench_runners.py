@@ -54,7 +54,5 @@ def run():
         orch.settings("[supervisor]\nlocal_slots = 0")
         with Server(orch) as server:
             for slots, jobs in ((1, JOBS // 4), (16, JOBS)):
-                print(
-                    f"  {slots} a report: {trio.run(rate, server, slots, jobs):,.0f} jobs/s"
-                )
+                print(f"  {slots} a report: {trio.run(rate, server, slots, jobs):,.0f} jobs/s")
     return True
