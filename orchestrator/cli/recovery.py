@@ -17,7 +17,7 @@ from orchestrator.cli.running import conclude
 from orchestrator.cli.triage import verdict_lines
 from orchestrator.cli.wording import first_few, plural
 from orchestrator.operations import consulting, recovering, supervising, viewing, watching
-from orchestrator.operations.slurm import AutoSchedule
+from orchestrator.operations.autoscheduling import AutoSchedule
 from orchestrator.store.database import Store
 from protocol.errors import InvalidInput, WorkFailed
 from protocol.recovery import Recovery, RecoveryOptions, VerdictView

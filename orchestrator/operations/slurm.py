@@ -1,7 +1,6 @@
-"""Putting a workflow on Slurm, and keeping it supplied with allocations."""
+"""Putting a workflow on Slurm, and looking after its allocations."""
 
 import logging
-import math
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,24 +11,25 @@ from msgspec import structs
 
 from config.loading import LiveSettings
 from config.settings import Profile, Settings
-from orchestrator.actors.allocator import Allocator, script_for
+from orchestrator.actors.allocator import Allocator
 from orchestrator.operations import serving, starting, supervising
+from orchestrator.operations.schedulers import (
+    adopt_schedulers,
+    describe_schedulers,
+    plan_schedulers,
+)
 from orchestrator.operations.starting import RunOptions, Submission
-from orchestrator.slurm import planning, profiles
+from orchestrator.slurm import profiles
 from orchestrator.slurm.commands import Slurm, SlurmFailed
-from orchestrator.spec.schema import Action, Scheduler
 from orchestrator.store import allocations, daemons, scheduling, workflows
 from orchestrator.store.database import Store
 from orchestrator.store.rows import Transaction
 from protocol.addresses import is_loopback
-from protocol.cluster import ActionView, AllocationView, PlannedScheduler, SlurmPlan, Synced
-from protocol.errors import Conflict, InvalidInput, WorkFailed, quoted, suggest
+from protocol.cluster import ActionView, AllocationView, SlurmPlan, Synced
+from protocol.errors import Conflict, InvalidInput, quoted, suggest
 from protocol.status import WorkflowState
-from protocol.units import format_duration
 
 log = logging.getLogger(__name__)
-
-_MOST_IN_VAIN = 3
 
 
 @dataclass(frozen=True)
@@ -37,12 +37,6 @@ class Choices:
     account: str | None = None
     profile: str | None = None
     dry_run: bool = False
-
-
-@dataclass(frozen=True)
-class AutoSchedule:
-    threshold: int
-    cooldown: float
 
 
 async def submit(
@@ -64,9 +58,11 @@ async def submit(
     def prepare(db: Transaction) -> int:
         workflow_id = starting.stored(db, workflow)
         if profile:
-            _plan(db, workflow_id, profile, choices.account, is_recovery=False, adds=False)
+            plan_schedulers(
+                db, workflow_id, profile, choices.account, is_recovery=False, adds=False
+            )
         else:
-            _adopt_schedulers(db, workflow_id, choices.account)
+            adopt_schedulers(db, workflow_id, choices.account)
         return workflow_id
 
     return await _carry_out(store, settings, prepare, choices, RunOptions(None, output_dir))
@@ -91,7 +87,7 @@ async def regenerate(
         earlier = [one.account for one in scheduling.schedulers(db, workflow_id) if one.account]
         scheduling.spend_actions(db, workflow_id)
         account = choices.account or (earlier[-1] if earlier else None)
-        _plan(db, workflow_id, profile, account, is_recovery=True, adds=adds)
+        plan_schedulers(db, workflow_id, profile, account, is_recovery=True, adds=adds)
         return workflow_id
 
     return await _carry_out(store, settings, prepare, choices, RunOptions() if submit else None)
@@ -130,47 +126,11 @@ async def list_profiles(settings: Settings) -> dict[str, Profile]:
         return found
 
 
-async def auto_schedule(
-    store: Store,
-    live: LiveSettings,
-    workflow_id: int,
-    rules: AutoSchedule,
-    tell: Callable[[str], None],
-) -> None:
-    """Raises WorkFailed once it is clear that more allocations would not help."""
-    asked_at, first = -math.inf, len(await list_allocations(store, workflow_id))
-    while True:
-        try:
-            await Allocator(store, live.current()).sync(workflow_id, by_hand=False, dry_run=False)
-            ready, retries = await store.read(scheduling.ready_jobs, workflow_id)
-            known = await list_allocations(store, workflow_id)
-            has_none = all(one.state == "ended" for one in known)
-            is_piling_up = (
-                retries >= rules.threshold and trio.current_time() - asked_at > rules.cooldown
-            )
-            if ready and (has_none or is_piling_up):
-                _check_worth_asking(known[first:])
-                asked_at = trio.current_time()
-                plan = await regenerate(
-                    store, live.current(), workflow_id, Choices(), True, not has_none
-                )
-                tell(
-                    f"Asked Slurm for {len(plan.allocations)} more, since {ready:,} jobs are ready."
-                )
-        except SlurmFailed as error:
-            tell(f"The state of the allocations is unknown: {error}")
-        await trio.sleep(live.current().slurm.poll_secs)
-
-
-def _check_worth_asking(own: list[AllocationView]) -> None:
-    last = own[-_MOST_IN_VAIN:]
-    if len(last) == _MOST_IN_VAIN and all(
-        one.state == "ended" and not one.has_worked for one in last
-    ):
-        raise WorkFailed(
-            f"The last {_MOST_IN_VAIN} allocations ended before they did any work, so no more "
-            f"are asked for. Their logs are in slurm/ of the output folder. {last[-1].note}"
-        )
+async def ensure_service(store: Store, settings: Settings) -> None:
+    """Runners need a server, and allocations need a supervisor to submit and watch them."""
+    if not await store.read(daemons.api_url):
+        await serving.start(store, settings.server, {})
+    await supervising.summon(store)
 
 
 async def _carry_out(
@@ -186,10 +146,13 @@ async def _carry_out(
     def change(db: Transaction) -> SlurmPlan:
         workflow_id = prepare(db)
         scheduling.move_to_slurm(db, workflow_id, choices.profile)
-        shown, before = _shown(db, workflow_id, url), len(allocations.of_workflow(db, workflow_id))
+        shown, before = (
+            describe_schedulers(db, workflow_id, url),
+            len(allocations.of_workflow(db, workflow_id)),
+        )
         if start:
             starting.start_in(db, settings, workflow_id, start)
-        else:
+        elif workflows.get(db, workflow_id).state is WorkflowState.ACTIVE:  # They would fire now.
             scheduling.spend_actions(db, workflow_id, "on_workflow_start")
         return SlurmPlan(
             workflow_id, choices.dry_run, shown, allocations.of_workflow(db, workflow_id)[before:]
@@ -200,9 +163,7 @@ async def _carry_out(
         return rehearsed
     if start and rehearsed.schedulers:
         await _check_reachable(settings, url)
-        if not running:
-            await serving.start(store, settings.server, {})
-        await supervising.summon(store)
+        await ensure_service(store, settings)
     plan = await store.request(change)
     asked = {one.id for one in plan.allocations}
     allocator = Allocator(store, settings)
@@ -218,78 +179,6 @@ async def _carry_out(
         log.warning("The supervisor will go on trying to submit: %s", error)
     now = [one for one in await list_allocations(store, plan.id) if one.id in asked]
     return structs.replace(plan, allocations=now)
-
-
-def _plan(
-    db: Transaction,
-    workflow_id: int,
-    profile: Profile,
-    account: str | None,
-    is_recovery: bool,
-    adds: bool,
-) -> None:
-    for group in planning.plan(scheduling.unfinished_work(db, workflow_id), profile, account):
-        scheduling.put_scheduler(db, workflow_id, group.scheduler)
-        scheduling.assign(db, workflow_id, group)
-        count = group.num_allocations
-        if adds and not group.is_deferred:
-            count += allocations.count_live(db, workflow_id, group.scheduler.name)
-        for watched in group.waves if group.is_deferred else [[]]:
-            action = Action(
-                "on_jobs_ready" if watched else "on_workflow_start",
-                "schedule_nodes",
-                scheduler=group.scheduler.name,
-                num_allocations=count,
-            )
-            scheduling.add_action(db, workflow_id, action, watched, is_recovery)
-
-
-def _adopt_schedulers(db: Transaction, workflow_id: int, account: str | None) -> None:
-    has_actions = bool(scheduling.waiting_actions(db, workflow_id))
-    walltimes: dict[str | None, float] = {}
-    for number, written in enumerate(scheduling.schedulers(db, workflow_id), start=1):
-        name = written.name or f"scheduler_{number}"
-        scheduling.put_scheduler(
-            db, workflow_id, structs.replace(written, name=name, account=account or written.account)
-        )
-        walltimes[name] = _walltime(written)
-        if not has_actions:
-            action = Action("on_workflow_start", "schedule_nodes", scheduler=name)
-            scheduling.add_action(db, workflow_id, action, [], is_recovery=False)
-    for job in scheduling.unfinished_work(db, workflow_id):
-        if (job.runtime or 0) > (most := walltimes.get(job.scheduler, max(walltimes.values()))):
-            raise InvalidInput(
-                f"job {quoted(job.name)}: its runtime of {format_duration(job.runtime or 0)} "
-                f"exceeds the walltime of {format_duration(most)}. Change one of them."
-            )
-
-
-def _walltime(scheduler: Scheduler) -> float:
-    if (seconds := profiles.seconds_of(scheduler.walltime)) is None:
-        raise InvalidInput(
-            f"scheduler {quoted(scheduler.name or '')}: {quoted(scheduler.walltime)} is not a "
-            "walltime. Write it like 04:00:00 or 1-12:00:00."
-        )
-    return seconds or math.inf
-
-
-def _shown(db: Transaction, workflow_id: int, url: str) -> list[PlannedScheduler]:
-    actions, found = scheduling.waiting_actions(db, workflow_id), []
-    for one in scheduling.schedulers(db, workflow_id):
-        if own := [action for action in actions if action.scheduler == one.name and one.name]:
-            count = max(action.num_allocations for action in own)
-            if count > allocations.MOST_AT_ONCE:
-                raise InvalidInput(
-                    f"{one.name}: {count:,} allocations; the limit is 1,000. Split the work."
-                )
-            script = script_for(db, workflow_id, one, own[0], url, "TAG")
-            triggers: list[str] = [action.trigger_type for action in own]
-            found.append(
-                PlannedScheduler(
-                    one.name or "", triggers, count, one.partition, one.walltime, script
-                )
-            )
-    return found
 
 
 async def _profile(settings: Settings, name: str | None) -> Profile:

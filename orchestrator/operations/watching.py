@@ -8,7 +8,8 @@ import trio
 from config.loading import LiveSettings
 from orchestrator.actors.planner import Duty
 from orchestrator.actors.supervisor import open_supervisor
-from orchestrator.operations import consulting, following, recovering, slurm, starting, viewing
+from orchestrator.operations import consulting, following, recovering, starting, viewing
+from orchestrator.operations.autoscheduling import AutoSchedule, auto_schedule
 from orchestrator.store.database import Store
 from orchestrator.store.jobs import JobFilter
 from protocol.errors import WorkFailed
@@ -30,7 +31,7 @@ class Watch:
     max_retries: int
     hook: str | None
     ai_agent: str | None
-    auto_schedule: slurm.AutoSchedule | None = None
+    auto_schedule: AutoSchedule | None = None
 
 
 async def watch(
@@ -49,9 +50,7 @@ async def watch(
                 _consult_as_needed, store, settings, workflow_id, how.ai_agent, tell, consultation
             )
         if how.auto_schedule:
-            nursery.start_soon(
-                slurm.auto_schedule, store, settings, workflow_id, how.auto_schedule, tell
-            )
+            nursery.start_soon(auto_schedule, store, settings, workflow_id, how.auto_schedule, tell)
         left = how.max_retries if how.recovery else 0
         while True:
             workflow, after = await following.relay(store, workflow_id, after, watcher)
