@@ -18,6 +18,7 @@ from orchestrator.actors.executor import Executor
 from orchestrator.actors.workers import allow_many_workers
 from orchestrator.remote import stay_connected
 from protocol.cluster import Offer
+from protocol.errors import WorkFailed
 from protocol.messages import Halt, HostFault, Launch, Orders, Report
 
 log = logging.getLogger(__name__)
@@ -45,6 +46,7 @@ class Runner:
         self._began = self._worked_at = trio.current_time()
         self._ends_at = self._began + (stay.seconds or math.inf)
         self._is_dismissed = False
+        self._has_connected = False
         self._in_hand: Report | None = None  # Sent again after a reconnection.
         self._to_link, self._reports = trio.open_memory_channel[Report](4)
         self._to_faults, self._faults = trio.open_memory_channel[HostFault](64)
@@ -71,9 +73,12 @@ class Runner:
                 log.info("Leaving: %s", await self._until_it_is_time())
                 await self._wind_down()
                 nursery.cancel_scope.cancel()
+        if not self._has_connected:
+            raise WorkFailed(f"Never reached {self._url}. Check the server, and its address.")
 
     async def _talk(self, websocket: WebSocketConnection) -> None:
         await websocket.send_message(msgspec.json.encode(self._offer))
+        self._has_connected = True
         log.info("Connected to %s", self._url)
         while True:
             report = self._in_hand = self._in_hand or await self._reports.receive()
@@ -113,11 +118,11 @@ class Runner:
             if not self._executor.is_idle:
                 self._worked_at = now
             elif self._is_dismissed:
-                return "its workflow has ended"
+                return "its workflow has ended, or does not exist"
             elif self._stay.idle_secs and now - self._worked_at > self._stay.idle_secs:
                 return f"it has had no work for {self._stay.idle_secs:g} s"
             await trio.sleep(_POLL)
-        return "its time is up"
+        return "its time is up" if self._ends_at > -math.inf else "it was told to end"
 
     async def _wind_down(self) -> None:
         """Stop the jobs, and report them, each within its share of the time that is left."""

@@ -114,7 +114,10 @@ async def actions(door: Door, store: Store, workflow_id: int) -> None:
 def _refusals(plan: SlurmPlan) -> Exit:
     notes = {one.note for one in plan.allocations if one.state == "ended" and not one.slurm_job_id}
     terminal.complain(
-        *(f"{note}\nNext:  orch slurm regenerate {plan.id} --submit" for note in notes)
+        *(
+            f"{note}\nCorrect that and submit again, or: orch slurm regenerate {plan.id}"
+            for note in notes
+        )
     )
     return Exit.FAILED if notes else Exit.DONE
 
@@ -122,7 +125,8 @@ def _refusals(plan: SlurmPlan) -> Exit:
 def _plan(plan: SlurmPlan) -> Iterator[str]:
     for one in plan.schedulers:
         count = plural(one.num_allocations, "allocation")
-        yield f"# {one.name}: {count} of {one.walltime}, {one.triggers[0]}"
+        where = f" in {one.partition}" if one.partition else ""
+        yield f"# {one.name}: {count} of {one.walltime}{where}, {one.triggers[0]}"
         if plan.dry_run:
             yield one.script
     if not plan.dry_run:

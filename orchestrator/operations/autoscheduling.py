@@ -51,9 +51,10 @@ async def auto_schedule(
                 plan = await regenerate(
                     store, live.current(), workflow_id, Choices(), True, not has_none
                 )
-                tell(
-                    f"Asked Slurm for {len(plan.allocations)} more, since {ready:,} jobs are ready."
-                )
+                for one in plan.allocations:
+                    tell(
+                        f"Jobs are ready, so {one.scheduler} was asked for: {one.note or one.state}"
+                    )
         except SlurmFailed as error:
             tell(f"The state of the allocations is unknown: {error}")
         await trio.sleep(live.current().slurm.poll_secs)
@@ -66,5 +67,5 @@ def _check_worth_asking(own: list[AllocationView]) -> None:
     ):
         raise WorkFailed(
             f"The last {_MOST_IN_VAIN} allocations ended before they did any work, so no more "
-            f"are asked for. Their logs are in slurm/ of the output folder. {last[-1].note}"
+            f"are asked for. Any logs are in slurm/ of the output folder. {last[-1].note}"
         )

@@ -1,6 +1,7 @@
 """Gives a workflow its schedulers, planned or from its file, inside a transaction."""
 
 import math
+import re
 
 from msgspec import structs
 
@@ -12,7 +13,7 @@ from orchestrator.store import allocations, scheduling
 from orchestrator.store.rows import Transaction
 from protocol.cluster import PlannedScheduler
 from protocol.errors import InvalidInput, quoted
-from protocol.units import format_duration
+from protocol.units import format_duration, format_size
 
 
 def plan_schedulers(
@@ -23,7 +24,14 @@ def plan_schedulers(
     is_recovery: bool,
     adds: bool,
 ) -> None:
-    for group in planning.plan(scheduling.unfinished_work(db, workflow_id), profile, account):
+    earlier = scheduling.schedulers(db, workflow_id) or [Scheduler()]
+    origins = {one.name: structs.replace(one, account=account or one.account) for one in earlier}
+    origins[None] = origins[earlier[0].name]
+    # Under names of their own, so that the first schedulers are still there for the next run.
+    suffix = "_recovery" if is_recovery else ""
+    for group in planning.plan(
+        scheduling.unfinished_work(db, workflow_id), profile, origins, suffix
+    ):
         scheduling.put_scheduler(db, workflow_id, group.scheduler)
         scheduling.assign(db, workflow_id, group)
         count = group.num_allocations
@@ -40,23 +48,38 @@ def plan_schedulers(
 
 
 def adopt_schedulers(db: Transaction, workflow_id: int, account: str | None) -> None:
-    has_actions = bool(scheduling.waiting_actions(db, workflow_id))
-    walltimes: dict[str | None, float] = {}
+    by_name: dict[str | None, Scheduler] = {}
     for number, written in enumerate(scheduling.schedulers(db, workflow_id), start=1):
         name = written.name or f"scheduler_{number}"
-        scheduling.put_scheduler(
-            db, workflow_id, structs.replace(written, name=name, account=account or written.account)
-        )
-        walltimes[name] = _walltime(written)
-        if not has_actions:
-            action = Action("on_workflow_start", "schedule_nodes", scheduler=name)
-            scheduling.add_action(db, workflow_id, action, [], is_recovery=False)
-    for job in scheduling.unfinished_work(db, workflow_id):
-        if (job.runtime or 0) > (most := walltimes.get(job.scheduler, max(walltimes.values()))):
-            raise InvalidInput(
-                f"job {quoted(job.name)}: its runtime of {format_duration(job.runtime or 0)} "
-                f"exceeds the walltime of {format_duration(most)}. Change one of them."
-            )
+        by_name[name] = structs.replace(written, name=name, account=account or written.account)
+        scheduling.put_scheduler(db, workflow_id, by_name[name])
+    work = scheduling.unfinished_work(db, workflow_id)
+    for job in work:
+        own = [by_name[job.scheduler]] if job.scheduler in by_name else by_name.values()
+        if all(faults := [_misfit(job, scheduler) for scheduler in own]):
+            raise InvalidInput(f"job {quoted(job.name)}: {faults[0]}. Change one of them.")
+
+    first: list[str | None] = []
+    if not scheduling.waiting_actions(db, workflow_id):
+        first = list(by_name)
+    elif not scheduling.allocates_at_the_start(db, workflow_id):  # Or no job would ever run.
+        roots = (job.scheduler for job in work if not job.blockers and job.scheduler in by_name)
+        first = [next(roots, next(iter(by_name)))]
+    for chosen in first:
+        action = Action("on_workflow_start", "schedule_nodes", scheduler=chosen)
+        scheduling.add_action(db, workflow_id, action, [], is_recovery=False)
+
+
+def _misfit(job: planning.Work, scheduler: Scheduler) -> str | None:
+    whose = f"of the scheduler {quoted(scheduler.name or '')}"
+    if (runtime := job.runtime or 0) > _walltime(scheduler):
+        return f"its runtime of {format_duration(runtime)} exceeds the walltime {whose}"
+    if job.num_nodes > scheduler.nodes:
+        return f"its {job.num_nodes} nodes exceed the nodes {whose}"
+    size = re.fullmatch(r"([1-9]\d{0,9})([kmgt])?b?", (scheduler.mem or "").lower())
+    if size and job.memory > int(size[1]) << 10 * " kmgt".index(size[2] or "m"):
+        return f"its memory of {format_size(job.memory)} exceeds the mem {whose}"
+    return None
 
 
 def _walltime(scheduler: Scheduler) -> float:

@@ -53,11 +53,12 @@ async def submit(
         has_schedulers = bool(await store.read(scheduling.schedulers, workflow))
     else:
         return await regenerate(store, settings, workflow, choices, submit=True)
-    profile = None if has_schedulers else await _profile(settings, choices.profile)
+    is_needed = choices.profile or not has_schedulers  # One that is named is checked at least.
+    profile = await _profile(settings, choices.profile) if is_needed else None
 
     def prepare(db: Transaction) -> int:
         workflow_id = starting.stored(db, workflow)
-        if profile:
+        if profile and not has_schedulers:
             plan_schedulers(
                 db, workflow_id, profile, choices.account, is_recovery=False, adds=False
             )
@@ -84,10 +85,8 @@ async def regenerate(
     await Allocator(store, settings).sync(workflow_id, by_hand=False, dry_run=choices.dry_run)
 
     def prepare(db: Transaction) -> int:
-        earlier = [one.account for one in scheduling.schedulers(db, workflow_id) if one.account]
         scheduling.spend_actions(db, workflow_id)
-        account = choices.account or (earlier[-1] if earlier else None)
-        plan_schedulers(db, workflow_id, profile, account, is_recovery=True, adds=adds)
+        plan_schedulers(db, workflow_id, profile, choices.account, is_recovery=True, adds=adds)
         return workflow_id
 
     return await _carry_out(store, settings, prepare, choices, RunOptions() if submit else None)
@@ -151,7 +150,9 @@ async def _carry_out(
             len(allocations.of_workflow(db, workflow_id)),
         )
         if start:
-            starting.start_in(db, settings, workflow_id, start)
+            starting.start_in(
+                db, settings, workflow_id, structs.replace(start, needs_inputs=not choices.dry_run)
+            )
         elif workflows.get(db, workflow_id).state is WorkflowState.ACTIVE:  # They would fire now.
             scheduling.spend_actions(db, workflow_id, "on_workflow_start")
         return SlurmPlan(

@@ -38,6 +38,7 @@ class RunOptions(Struct, frozen=True):
     max_parallel: int | None = None
     output_dir: str | None = None
     inside: int | None = None  # The ticket of the job that asks for this, if one does.
+    needs_inputs: bool = True
 
 
 def current_folder() -> str:
@@ -137,7 +138,7 @@ def start_in(
     if not started.settled:
         problems = [
             *_impossible(db, settings, started),
-            *_missing(db, started),
+            *(_missing(db, started) if options.needs_inputs else ()),
             *_unwritable(started),
         ]
         if (more := len(problems) - _MOST_PROBLEMS) > 0:

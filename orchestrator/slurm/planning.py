@@ -1,10 +1,14 @@
 """Works out which allocations unfinished jobs need. It is pure."""
 
 import math
+import re
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass
 from graphlib import TopologicalSorter
 from typing import NamedTuple
+
+from msgspec import structs
 
 from config.settings import Partition, Profile
 from orchestrator.slurm.profiles import walltime_of
@@ -13,6 +17,9 @@ from protocol.errors import InvalidInput, quoted
 from protocol.units import format_duration, format_size
 
 _USUAL_RUNTIME = 1_800  # For a job that gives none.
+_RUNNER_MB = 256
+_WORKER_MB = 16
+_OUR_OPTIONS = re.compile(r"--cpus-per-task[= ]\d+")
 _MARGIN = 120  # For the runner to start, and to stop in time.
 
 
@@ -39,12 +46,18 @@ class Group:
     waves: list[list[int]]
 
 
-def plan(work: list[Work], profile: Profile, account: str | None) -> list[Group]:
+def plan(
+    work: list[Work], profile: Profile, origins: Mapping[str | None, Scheduler], suffix: str = ""
+) -> list[Group]:
+    """A group keeps the site's settings of its jobs' scheduler, or else of `origins[None]`."""
     alike = defaultdict(list)
     for job in work:
         alike[job.requirements, bool(job.blockers)].append(job)
-    depths = _depths(work)
-    return [_group(jobs, depths, profile, account) for jobs in alike.values()]
+    depths, usual = _depths(work), origins.get(None, Scheduler())
+    return [
+        _group(jobs, depths, profile, origins.get(jobs[0].scheduler, usual), suffix)
+        for jobs in alike.values()
+    ]
 
 
 def _depths(work: list[Work]) -> dict[int, int]:
@@ -58,7 +71,7 @@ def _depths(work: list[Work]) -> dict[int, int]:
 
 
 def _group(
-    jobs: list[Work], depths: dict[int, int], profile: Profile, account: str | None
+    jobs: list[Work], depths: dict[int, int], profile: Profile, origin: Scheduler, suffix: str
 ) -> Group:
     first = jobs[0]
     need = first._replace(  # Recovery may have grown some of them.
@@ -66,7 +79,7 @@ def _group(
         memory=max(job.memory for job in jobs),
         runtime=max(job.runtime or 0 for job in jobs) or None,
     )
-    partition = _smallest(need, profile)
+    partition = _smallest(need, profile, origin.partition)
     runtime = need.runtime or min(_USUAL_RUNTIME, partition.max_walltime_secs)
     levels = defaultdict(list)
     for job in jobs:
@@ -76,16 +89,27 @@ def _group(
     most_rounds = int(partition.max_walltime_secs // runtime)
     count = min(math.ceil(len(jobs) / (at_once * most_rounds)), widest)
     rounds = sum(math.ceil(len(level) / (at_once * count)) for level in levels.values())
-    scheduler = Scheduler(
-        name=f"{first.requirements}_{'deferred' if first.blockers else 'scheduler'}",
-        account=account,
+    memory = math.ceil(need.memory * at_once / 2**20) + _RUNNER_MB + _WORKER_MB * at_once
+    gpu = (
+        re.sub(r":\d+$", "", origin.gres)
+        if re.fullmatch("gpu[^,]*", origin.gres or "") and origin.gres
+        else "gpu"
+    )
+    extra = [
+        _OUR_OPTIONS.sub("", origin.extra or "").strip(),
+        f"--cpus-per-task={need.num_cpus * at_once}",
+    ]
+    scheduler = structs.replace(
+        origin,
+        name=f"{first.requirements}{suffix}_{'deferred' if first.blockers else 'scheduler'}",
         partition=partition.name,
         nodes=need.num_nodes,
         walltime=walltime_of(min(rounds * runtime + _MARGIN, partition.max_walltime_secs)),
-        mem=f"{math.ceil(need.memory * at_once / 2**20)}M" if need.memory else None,
-        gres=f"gpu:{need.num_gpus * at_once}" if need.num_gpus else None,
+        mem=f"{min(memory, partition.memory_mb)}M" if need.memory else None,
+        gres=f"{gpu}:{need.num_gpus * at_once}" if need.num_gpus else None,
         ntasks_per_node=1,
-        extra=f"--cpus-per-task={need.num_cpus * at_once}" + " --exclusive" * (need.num_nodes > 1),
+        extra=" ".join(extra).strip()
+        + " --exclusive" * (need.num_nodes > 1 and "--excl" not in extra[0]),
     )
     own = {job.id for job in jobs}
     # A level that waits only for this group finds the group's allocations still there.
@@ -106,11 +130,13 @@ def _fitting(need: Work, partition: Partition) -> int:
     return min(has // asked for has, asked in room if asked)
 
 
-def _smallest(need: Work, profile: Profile) -> Partition:
+def _smallest(need: Work, profile: Profile, chosen: str | None) -> Partition:
     fit = [
         one
         for one in profile.partitions
-        if one.automatic and _fitting(need, one) and (need.runtime or 0) <= one.max_walltime_secs
+        if (one.automatic or one.name == chosen)
+        and _fitting(need, one)
+        and (need.runtime or 0) <= one.max_walltime_secs
     ]
     if not fit:
         raise InvalidInput(
@@ -118,4 +144,5 @@ def _smallest(need: Work, profile: Profile) -> Partition:
             f"{format_size(need.memory)} of memory, {need.num_gpus} GPUs and a runtime of "
             f"{format_duration(need.runtime or 0)}. See `orch slurm profiles` for walltimes."
         )
+    fit = [one for one in fit if one.name == chosen] or fit
     return min(fit, key=lambda one: (one.gpus, one.memory_mb, one.cpus, one.max_walltime_secs))

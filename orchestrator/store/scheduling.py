@@ -63,6 +63,17 @@ def waiting_actions(db: Transaction, workflow_id: int) -> list[Action]:
     return [msgspec.json.decode(spec, type=Action) for spec in column(db, sql, (workflow_id,))]
 
 
+def allocates_at_the_start(db: Transaction, workflow_id: int) -> bool:
+    sql = """SELECT 1 FROM actions a
+        WHERE workflow_id = ? AND action_type = 'schedule_nodes' AND NOT is_spent AND (
+            trigger_type LIKE '%start' OR trigger_type = 'on_jobs_ready' AND NOT EXISTS (
+                SELECT 1 FROM barrier_members m JOIN jobs j ON j.id = m.job_id
+                WHERE m.barrier_id = a.barrier_id AND j.barrier_id IS NOT NULL
+            )
+        )"""
+    return bool(scalar(db, sql, (workflow_id,)))
+
+
 def spend_actions(db: Transaction, workflow_id: int, trigger: str | None = None) -> None:
     sql = """UPDATE actions SET is_spent = 1 WHERE workflow_id = ?
         AND action_type = 'schedule_nodes' AND trigger_type = coalesce(?, trigger_type)"""

@@ -103,7 +103,7 @@ def test_the_same_by_hand_and_regenerating_twice_allocates_nothing_twice(orch, c
         assert len(plan["allocations"]) == expected
     waiting = [one for one in orch.json("actions", 1) if not one["executed"]]
     assert [(one["scheduler"], one["is_recovery"]) for one in waiting] == [
-        ("default_deferred", True)
+        ("default_recovery_deferred", True)
     ]
     orch.touch("go")
     orch("wait", 1)
@@ -148,6 +148,16 @@ def test_watch_stops_asking_when_allocations_die_before_any_work(orch, cluster):
     orch("slurm", "submit", orch.write([job("a")]))
     assert "before they did any work" in orch("watch", 1, "--auto-schedule", code=1).stderr
     assert len(allocations(orch)) == 4
+
+
+def test_a_files_own_actions_are_each_claimed_once_and_the_first_jobs_get_a_node(orch, cluster):
+    later = {"trigger_type": "on_jobs_ready", "jobs": ["middle"], "num_allocations": 2}
+    actions = [later | {"action_type": "schedule_nodes", "scheduler": "s"}]
+    orch.touch("go")
+    orch("slurm", "submit", orch.write(WORK, actions=actions, **ONE_SCHEDULER))
+    orch("wait", 1)
+    assert len(allocations(orch)) == 3
+    wait_for(lambda: {one["state"] for one in allocations(orch)} == {"ended"})
 
 
 def test_what_cannot_work_is_refused_before_anything_is_submitted(orch, cluster):
