@@ -36,7 +36,8 @@ class Dispatch:
         runner_id, running = runner.id if runner else None, report.running
         self._elsewhere, gated = attempts.elsewhere(db, runner_id)
         circuits, paces = health.circuits(db), health.paces(db)
-        self.gates = Gates(settings, circuits, paces, [*held, *gated], now, runner_id)
+        passing = [one for one in held if one.ticket in running or one.agent or one.circuit]
+        self.gates = Gates(settings, circuits, paces, [*passing, *gated], now, runner_id)
         self._runner = runner
         self._seconds_left = report.seconds_left
         self._db = db

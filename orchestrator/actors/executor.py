@@ -19,7 +19,7 @@ from protocol.status import Cause
 
 log = logging.getLogger(__name__)
 
-_GATHER = 0.03  # How long news may wait for company while every slot is busy.
+_GATHER = 0.06  # How long news may wait for company while every slot is busy.
 _WORKER_IDLE = 5.0
 _LATE_HEARTBEAT = 10.0
 _REST_AFTER_FAULT = 1.0
@@ -160,7 +160,7 @@ class Executor:
             for lane, launches in spares.items():
                 self._share_out(lane, launches)
         # Soon after a launch, so that it is seen to be running or is handed back.
-        self._report_by(now + min(orders.report_within, 2 * _GATHER if orders.launches else 60))
+        self._report_by(now + min(orders.report_within, _GATHER if orders.launches else 60))
 
     def _start(self, launch: Launch) -> None:
         while self._idle and not self._idle[-1][1].is_usable:

@@ -27,6 +27,7 @@ from resilience.breaker import Breaker, Circuit
 
 log = logging.getLogger(__name__)
 
+_UNTRIED = Circuit()
 _SAY_NOTHING_OF_THE_SERVICE = (Cause.LOST, Cause.CANCELED, Cause.INTERRUPTED)
 
 
@@ -115,7 +116,7 @@ class _Marks:
         self._stored = health.circuits(db)
 
     def circuit(self, name: str) -> Circuit:
-        return self.changed.get(name) or self._stored.get(name) or Circuit()
+        return self.changed.get(name) or self._stored.get(name) or _UNTRIED
 
     def breaker(self, name: str) -> Breaker:
         gate = self.settings.gate(name)

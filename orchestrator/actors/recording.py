@@ -87,7 +87,8 @@ def _close(
         plans.save_result(db, attempt.job_id, outcome.result, now)
     if outcome.agent_error:
         plans.save_error(db, attempt.job_id, outcome.agent_error)
-    outcome = structs.replace(outcome, stderr_tail=settings.scrubbed(outcome.stderr_tail))
+    if outcome.stderr_tail:
+        outcome = structs.replace(outcome, stderr_tail=settings.scrubbed(outcome.stderr_tail))
     attempts.close(db, attempt, outcome, verdict)
     if rule and rule.recovery_script and not attempt.is_replaced:
         script = _add_recovery(db, attempt, outcome, rule)

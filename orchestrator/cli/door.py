@@ -1,6 +1,7 @@
 """What all commands share: the options for the home folder and for JSON, and the open store."""
 
 import functools
+import gc
 import logging
 import os
 import sys
@@ -93,6 +94,7 @@ def run(work: Callable[[], Awaitable[T]]) -> T:
     import trio  # Checking a file needs neither this nor the store.
 
     logging.basicConfig(format="orch: %(message)s")
+    gc.freeze()  # What has been imported stays, and need not be scanned again and again.
     try:
         return trio.run(work)
     except BaseExceptionGroup as group:

@@ -18,6 +18,7 @@ from protocol.views import Event, WorkflowView
 Watcher = Callable[[WorkflowView, list[Event]], Awaitable[None]]
 
 _POLL = 0.05
+_BUSY = 50  # With this many events to a poll, larger batches leave more time for the jobs.
 
 
 async def follow(
@@ -39,7 +40,7 @@ async def relay(
         if len(news) < events.PAGE:
             if workflow.settled:
                 return workflow, after
-            await trio.sleep(_POLL)
+            await trio.sleep(2 * _POLL if len(news) > _BUSY else _POLL)
 
 
 async def finish(store: Store, settings: LiveSettings, workflow_ids: list[int]) -> None:

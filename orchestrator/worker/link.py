@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 BRIEF = 0.05
 _SPARE_LIFE = 0.25
-_GATHER = 0.02
+_GATHER = 0.03
 _GATHER_BYTES = 32_000
 
 Environment = dict[bytes, bytes]
