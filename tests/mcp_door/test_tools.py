@@ -114,3 +114,11 @@ async def test_the_server_for_an_unattended_ai_sees_one_workflow_and_only_triage
             "classify_and_resolve_failures", workflow_id=1, classifications=other
         )
     assert orch.jobs(2)["a"]["status"] == "pending_failed"
+
+
+async def test_the_plan_for_regeneration_changes_nothing(orch):
+    orch("create", orch.write([job("a"), job("b", depends_on=["a"])]))
+    async with open_tools(orch) as call:
+        plan = await call("get_slurm_regeneration_plan", workflow_id=1, profile="kestrel")
+    assert ["--partition=short" in one["script"] for one in plan["schedulers"]] == [True, True]
+    assert orch.json("actions", 1) == []

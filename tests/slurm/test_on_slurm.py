@@ -5,7 +5,7 @@ import pytest
 
 from tests.support.cluster import open_cluster
 from tests.support.orch import gate, wait_for
-from tests.support.specs import job, resources, sweep
+from tests.support.specs import handler, job, resources, sweep
 
 pytestmark = pytest.mark.xdist_group("slurm")
 
@@ -110,6 +110,27 @@ def test_the_same_by_hand_and_regenerating_twice_allocates_nothing_twice(orch, c
     assert orch.words("ran") == ["early", "middle", "middle", "late"]
     orch("reinitialize", 1)
     assert not any(one["is_recovery"] for one in orch.json("actions", 1))
+
+
+def test_recover_grows_a_job_and_asks_for_an_allocation_that_fits_it(orch, cluster):
+    orch("slurm", "submit", orch.write([job("a", "sleep 1", timeout_secs=0.2)]))
+    orch("wait", 1, code=1)
+    orch("recover", 1, "--runtime-multiplier", 900)
+    assert orch.json("wait", 1)["counts"] == {"completed": 1}
+    assert allocations(orch)[-1]["scheduler"] == "default_recovery_scheduler"
+
+
+def test_watch_asks_for_more_when_retries_pile_up_but_only_once_a_cooldown(orch, cluster):
+    flaky = sweep("a", 3, "((ORCH_ATTEMPT_ID > 1))", failure_handler="h", priority=1)
+    hog = job("hog", gate("go"))
+    rule = handler({"exit_codes": [1], "initial_backoff_ms": 15_000})
+    orch("slurm", "submit", orch.write([flaky, hog], **rule))
+    orch.reach("go")
+    watcher = orch.start("watch", 1, "--auto-schedule", "--auto-schedule-threshold", 3)
+    wait_for(lambda: len(allocations(orch)) == 2)
+    orch.touch("go")
+    orch.finish(watcher)
+    assert len(allocations(orch)) == 2
 
 
 def test_nothing_is_lost_when_the_server_is_killed_or_squeue_fails(orch, cluster):
