@@ -190,15 +190,15 @@ def _check_service(settings: Settings, checker: Checker) -> None:
 class LiveSettings:
     """The settings as they are now, or as they last were valid."""
 
-    def __init__(self, home: Home, fallback: Settings | None = None) -> None:
+    def __init__(self, home: Home, or_defaults: bool = False) -> None:
         self._home = home
         self._stamp = self._read_stamp()
         try:
             self.last = load_settings(home)
         except InvalidInput:
-            if fallback is None:
+            if not or_defaults:
                 raise
-            self.last = fallback
+            self.last = Settings()
 
     def current(self) -> Settings:
         # Without a stamp the file is missing, as it is for a moment while an editor saves it.

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import click
 
 from config.loading import LiveSettings
-from config.settings import Settings
 from orchestrator.cli import wording
 from orchestrator.cli.door import COUNT, Door, with_store, workflow_argument, workflow_option
 from orchestrator.cli.terminal import table
@@ -63,7 +62,7 @@ async def why(door: Door, store: Store, job: str, workflow_id: int | None) -> No
 
     JOB is an id, or a name: the latest job that has it.
     """
-    settings = LiveSettings(door.home, fallback=Settings()).current()
+    settings = LiveSettings(door.home, or_defaults=True).current()
     door.report(await explain(store, settings, job, workflow_id), _explanation)
 
 

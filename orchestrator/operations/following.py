@@ -6,7 +6,6 @@ from collections.abc import Awaitable, Callable
 import trio
 
 from config.loading import LiveSettings
-from config.settings import Settings
 from orchestrator.actors.planner import Duty
 from orchestrator.actors.supervisor import open_supervisor
 from orchestrator.store import events, jobs, steering, workflows
@@ -65,7 +64,7 @@ async def cancel(store: Store, workflow_id: int, job: str | None = None) -> Work
     """Cancel a workflow or one of its jobs, and return once what was running has stopped."""
     await request_cancel(store, workflow_id, job)
     if await is_stopping(store, workflow_id):
-        settings = LiveSettings(store.home, fallback=Settings())  # A bad file stops no cancel.
+        settings = LiveSettings(store.home, or_defaults=True)  # A bad file stops no cancel.
         async with open_supervisor(store, settings, Duty.NOBODY):
             await until_stopped(store, workflow_id)
     return await store.read(workflows.get, workflow_id)

@@ -99,7 +99,7 @@ async def sync_status(store: Store, settings: Settings, workflow_id: int, dry_ru
 
 async def release(store: Store, workflow_id: int) -> None:
     """Give back unwanted allocations now. Failing that, the supervisor keeps trying."""
-    allocator = Allocator(store, LiveSettings(store.home, fallback=Settings()).current())
+    allocator = Allocator(store, LiveSettings(store.home, or_defaults=True).current())
     try:
         await allocator.sync(workflow_id, by_hand=False, dry_run=False)
     except SlurmFailed as error:

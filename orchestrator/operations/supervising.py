@@ -9,7 +9,6 @@ from typing import Literal
 import trio
 
 from config.loading import LiveSettings, load_settings
-from config.settings import Settings
 from orchestrator.actors.allocator import run_allocator
 from orchestrator.actors.planner import Duty
 from orchestrator.actors.restarting import keep_running
@@ -114,7 +113,7 @@ async def stop(store: Store, jobs: Literal["leave", "drain", "kill"]) -> Supervi
     await store.write(lease.note_stopped, True)
     if jobs != "leave":
         await store.request(lease.drain, processes.own_identity())
-        settings = LiveSettings(store.home, fallback=Settings())
+        settings = LiveSettings(store.home, or_defaults=True)
         async with open_supervisor(store, settings, Duty.NOBODY):
             if jobs == "kill":
                 await store.request(steering.interrupt_attempts, None, False)

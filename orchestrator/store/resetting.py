@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 from orchestrator.store.advancing import NOT_FINAL, advance, queue_like
 from orchestrator.store.rows import Transaction, column, listed, scalar
-from orchestrator.store.steering import CANCELED_BY_HAND
+from orchestrator.store.steering import CANCELED_BY_HAND, FIRST_STATUS
 from protocol.recovery import Limits
 from protocol.status import Cause, JobStatus, WorkflowState
 from protocol.views import JobView
@@ -51,11 +51,7 @@ def reset(
     )
     db.execute(
         f"""UPDATE jobs SET note = :note, not_before = NULL, failures = 0, tries = 0, losses = 0,
-            status = CASE
-                WHEN is_disabled THEN {JobStatus.DISABLED}
-                WHEN barrier_id IS NULL THEN {JobStatus.READY}
-                ELSE {JobStatus.BLOCKED}
-            END,
+            status = {FIRST_STATUS},
             attempt_id = 1 + (
                 SELECT coalesce(max(a.attempt_id), 0) FROM attempts a WHERE a.job_id = jobs.id
                 AND (a.ended_at IS NULL

@@ -5,6 +5,11 @@ from orchestrator.store.rows import Transaction
 from protocol.status import Cause, JobStatus
 
 CANCELED_BY_HAND = "canceled on request"
+FIRST_STATUS = f"""CASE
+    WHEN is_disabled THEN {JobStatus.DISABLED}
+    WHEN barrier_id IS NULL THEN {JobStatus.READY}
+    ELSE {JobStatus.BLOCKED}
+END"""
 
 
 def start(
@@ -23,11 +28,7 @@ def start(
         (now, ",".join(gpus), max_parallel, output_dir, workflow_id),
     )
     db.execute(
-        f"""UPDATE jobs SET status = CASE
-            WHEN is_disabled THEN {JobStatus.DISABLED}
-            WHEN barrier_id IS NULL THEN {JobStatus.READY}
-            ELSE {JobStatus.BLOCKED}
-        END
+        f"""UPDATE jobs SET status = {FIRST_STATUS}
         WHERE workflow_id = ? AND status = {JobStatus.UNINITIALIZED}""",
         (workflow_id,),
     )
