@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/installed
 
-.PHONY: install demo test lint bench clean
+.PHONY: install demo test lint check-wheel bench clean
 
 install: $(READY)
 
@@ -22,12 +22,22 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/biome ci --error-on-warnings --colors=off
 
 test: lint
 	$(BIN)/pytest --numprocesses 3
 
-bench: $(READY)
+# As the tests do it, but into an environment that gets its dependencies from the package index.
+check-wheel: $(READY)
+	ORCH_TESTS_FETCH=1 $(BIN)/pytest tests/install -k wheel
+
+.peers/installed:
+	$(PYTHON) -m venv .peers
+	.peers/bin/pip install --quiet doit luigi snakemake
+	touch $@
+
+bench: $(READY) .peers/installed
 	$(BIN)/python -m tests.benchmarks
 
 clean:
-	rm -rf .venv .demo
+	rm -rf .venv .peers .demo

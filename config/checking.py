@@ -4,6 +4,7 @@ import re
 import types
 import typing
 from collections.abc import Mapping
+from contextlib import suppress
 from enum import Enum
 from typing import Any
 
@@ -11,6 +12,7 @@ import msgspec
 
 from config.settings import DERIVED, Section, Settings, Text
 from protocol.errors import InvalidInput, quoted, suggest
+from protocol.units import parse_duration
 
 Place = tuple[str | int, ...]
 
@@ -59,12 +61,15 @@ class Checker:
             return self._section(value, bare, place)
         if isinstance(value, dict) and origin is dict:
             return {k: self.check(v, arguments[1], (*place, k)) for k, v in value.items()}
+        if origin is tuple and isinstance(value, str | dict):  # One stands for a list of one.
+            value = [value]
         if value and isinstance(value, list) and origin is tuple:
             return [self.check(v, arguments[0], (*place, i)) for i, v in enumerate(value)]
         if bare is Any and _SLOT.search(str(value)):
             self.error(place, "a payload is stored, so it takes no secret. Use the agent's env.")
-        if bare is str and isinstance(value, int | float) and place[-2:-1] == ("env",):
-            return str(value).lower()
+        as_text = (int, float, bool) if place[-2:-1] == ("env",) else (int,)
+        if bare is str and type(value) in as_text:
+            value = str(value).lower()
         return self._scalar(value, hint, place)
 
     def _section(self, table: dict[str, Any], section: type[Section], place: Place) -> Any:
@@ -80,13 +85,13 @@ class Checker:
         return {k: self.check(v, hints[k], (*place, k)) for k, v in table.items() if k in hints}
 
     def _scalar(self, value: Any, hint: Any, place: Place) -> Any:
-        is_filled = isinstance(value, str) and _SLOT.search(value)
         try:
-            if is_filled:
+            if isinstance(value, str):
                 value = _SLOT.sub(self._secret, value)
+                value = value if hint in (str, Text) else _in_its_unit(str(place[-1]), value)
             if isinstance(value, str) and re.search("[\0\ud800-\udfff]", value):
                 raise msgspec.ValidationError("It holds a NUL, or bytes that are not UTF-8")
-            return msgspec.convert(value, hint, strict=not is_filled)
+            return msgspec.convert(value, hint, strict=not isinstance(value, str))
         except KeyError as error:
             name = error.args[0]
             remedy = f"Set it, or write {{{{{name}:-}}}} if it may be absent."
@@ -103,6 +108,16 @@ class Checker:
             return slot[2]
         self.secrets.add(self._environ[slot[1]])
         return self._environ[slot[1]]
+
+
+def _in_its_unit(key: str, text: str) -> str | float:
+    """A key that ends in _secs or _ms may be given a duration, such as "5m"."""
+    if key.endswith(("_secs", "_ms")):
+        with suppress(ValueError):
+            seconds = parse_duration(text)
+            amount = seconds if key.endswith("_secs") else round(seconds * 1000)
+            return int(amount) if amount == int(amount) else amount
+    return text
 
 
 def _user_of(place: Place) -> str | None:

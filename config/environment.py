@@ -10,7 +10,7 @@ from config import token
 # Set for each job. What a job submits or starts must not inherit that job's.
 _PER_JOB = re.compile(
     r"(ORCH|TORC)_((WORKFLOW|RUN|JOB|ATTEMPT)_ID|JOB_NAME|OUTPUT_DIR|RETURN_CODE|ATTEMPT_TOKEN)"
-    r"|ORCH_RUNNER_.*"
+    r"|ORCH_RUNNER_.*|ORCH_SCHEDULED_FOR"
 )
 
 

@@ -48,7 +48,7 @@ class Home:
 
     @property
     def runner_token(self) -> Path:
-        """The running server's token, wherever that came from, for allocations."""
+        """The running server's token, wherever that came from: for allocations and sign-in."""
         return self.path / "runner.token"
 
     @property

@@ -14,13 +14,14 @@ import msgspec
 from config.checking import Checker, Place
 from config.home import Home
 from config.settings import BUILT_IN, KNOWN_PROVIDERS, RUNNER, Settings
-from config.text import read_text
+from config.text import read_text, remedy_for_pasting
+from protocol import patterns
 from protocol.errors import InvalidInput, quoted, suggest
 from protocol.units import parse_duration
 
 log = logging.getLogger(__name__)
 
-_SOUNDS_SECRET = re.compile("key|token|secret|passw|credential|auth", re.IGNORECASE)
+SOUNDS_SECRET = re.compile("key|token|secret|passw|credential|auth", re.IGNORECASE)
 _PASSWORD = re.compile("//[^/:]*:([^/]*)@")
 _OWN_KEYS = {"repository": "git_agent", "vault": "obsidian_agent"}
 
@@ -39,12 +40,12 @@ def parse_settings(
     try:
         written = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        line = re.search(r"at line (\d+)", str(error))
+        found = re.search(r"at line (\d+)", str(error))
+        line = int(found[1]) if found else text.count("\n") + 1
         cause = re.sub(r" \(at .*", "", str(error))
-        raise InvalidInput(
-            f"{path}:{line[1] if line else text.count(chr(10)) + 1}: not valid TOML: {cause}. "
-            "Text goes in quotes, and each key is given once."
-        ) from None
+        usual = "Text goes in quotes, and each key is given once."
+        remedy = remedy_for_pasting(text, line) or usual
+        raise InvalidInput(f"{path}:{line}: not valid TOML: {cause}. {remedy}") from None
     checker = Checker(str(path), text, environ, strict)
     _reshape(written, checker)
     checked = checker.check(written, Settings, ())
@@ -121,7 +122,7 @@ def _plain_secrets(checked: dict[str, Any]) -> set[str]:
     return {
         *(provider.get("api_key", "") for provider in providers),
         *(found for one in providers for found in _PASSWORD.findall(one.get("base_url", ""))),
-        *(value for name, value in variables if _SOUNDS_SECRET.search(name)),
+        *(value for name, value in variables if SOUNDS_SECRET.search(name)),
         *(one.get(key, "") for one in checked["notifications"] for key in ("secret", "url")),
     }
 
@@ -170,9 +171,9 @@ def _check_names(settings: Settings, checker: Checker) -> None:
 
 def _check_regex(pattern: str, place: Place, checker: Checker) -> None:
     try:
-        re.compile(pattern)
-    except (re.error, OverflowError, RecursionError) as error:
-        checker.error(place, f"not a regular expression: {error}. Correct it.")
+        patterns.checked(pattern)
+    except ValueError as error:
+        checker.error(place, f"it {error}")
 
 
 def _check_service(settings: Settings, checker: Checker) -> None:

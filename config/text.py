@@ -13,6 +13,11 @@ _MARKS = (  # UTF-32 comes first, because its little-endian mark begins with UTF
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_PASTED = (
+    (["```"], "Remove the ``` lines round it."),
+    ("\xa0\u202f", "There is a no-break space here or just above. Type a plain one."),
+    ("\u201c\u201d\u2018\u2019", "There are curly quotes here or just above. Type straight ones."),
+)
 
 
 def read_text(path: Path, shown_as: str | None = None) -> str:
@@ -42,6 +47,12 @@ def decode_text(data: bytes, name: str) -> str:
             "The file may be in a legacy code page; save it as UTF-8."
         ) from None
     return text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def remedy_for_pasting(text: str, line: int) -> str | None:
+    """For a syntax error on this line, if text from a page or a chat is the likely cause."""
+    near = "\n".join(text.split("\n", line)[max(0, line - 2) : line])
+    return next((remedy for marks, remedy in _PASTED if any(m in near for m in marks)), None)
 
 
 def _encoding(data: bytes) -> str:

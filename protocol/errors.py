@@ -72,6 +72,7 @@ def suggest(word: str, known: Iterable[str], otherwise: str = "") -> str:
     """Return a sentence that offers the closest known word, with a space before it."""
     from difflib import get_close_matches
 
-    if close := get_close_matches(word[:200], list(islice(known, 2_000)), n=1):
-        return f" Did you mean {quoted(close[0])}?"
+    folded = {one.lower(): one for one in islice(known, 2_000)}
+    if close := get_close_matches(word[:200].lower(), folded, n=1):
+        return f" Did you mean {quoted(folded[close[0]])}?"
     return f" {otherwise}" if otherwise else ""

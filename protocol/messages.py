@@ -62,6 +62,12 @@ class Launch(Message, frozen=True):
     exchange: Exchange | None = None
     wants_stderr: bool = False  # If it fails, the outcome is to carry the end of its stderr.
     ends_with_link: bool = False  # Nobody could adopt it, so it is stopped if its runner dies.
+    pty: bool = False
+    idle_timeout: float | None = None
+    prompt: str | None = None
+    wants_output: bool = False  # The outcome is to carry the end of both its streams.
+    sample_secs: float | None = None
+    follows: int | None = None  # A spare that may start only right after this ticket has succeeded.
 
 
 class Outcome(Message, frozen=True):
@@ -79,6 +85,20 @@ class Outcome(Message, frozen=True):
     reply: Reply | None = None  # The agent's actor turns this into one of the next two.
     result: Result | None = None
     agent_error: AgentError | None = None
+    was_idle: bool = False  # Its timeout was for silence.
+    output_tails: tuple[str, ...] = ()  # The planner looks in these for the next.
+    met_usage_limit: bool = False
+
+
+class Beat(Message, frozen=True):
+    """A running attempt's heartbeat."""
+
+    ticket: int
+    time: float
+    cpu_secs: float
+    memory: int
+    stdout_offset: int
+    stderr_offset: int
 
 
 class Stop(Message, frozen=True):
@@ -101,6 +121,7 @@ class Report(Message, frozen=True):
     serial: int = 0
     seconds_left: float | None = None  # These two are a runner's.
     faults: int = 0
+    beats: list[Beat] = []
 
 
 class Orders(Message, frozen=True):
@@ -126,6 +147,13 @@ class Halt(Message, frozen=True):
     """The host is going away: take nothing new, and stop what runs."""
 
     at_once: bool
+
+
+class WindowDue(Message, frozen=True):
+    """A schedule's time has come."""
+
+    epoch: int
+    serving_since: float  # What fell due before this was missed.
 
 
 class HostFault(Message, frozen=True):

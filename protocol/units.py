@@ -14,12 +14,13 @@ _DURATIONS = (
     re.compile(rf"{_W}{_D}{_H}{_M}{_S}"),  # 1h30m
     re.compile(r"()(?:(\d{1,9})-)?(\d{1,9}):([0-5]\d):([0-5]\d)"),  # Slurm's 1-12:00:00
 )
+_SPELLED_OUT = re.compile(r"(?<![a-z])(week|day|hour|hr|minute|min|second|sec)s?(?![a-z])")
 _SECONDS = (604_800, 86_400, 3_600, 60, 1)
 
 
 def parse_size(text: str) -> int:
     """Read "512m" or "2 GiB" as bytes. Units are powers of 1,024."""
-    match = _SIZE.fullmatch(text.strip())
+    match = _SIZE.fullmatch(" ".join(text.split()))
     if not match:
         raise ValueError("is not a size. Write it like 512m or 2g.")
     number, unit, says_bytes = match.groups()
@@ -39,9 +40,10 @@ def format_size(size: int) -> str:
 
 
 def parse_duration(text: str) -> float:
-    """Read "PT1H30M", "1h30m" or "01:30:00" as seconds."""
+    """Read "PT1H30M", "1h30m", "90 minutes" or "01:30:00" as seconds."""
+    short = _SPELLED_OUT.sub(lambda word: word[0][0], " ".join(text.lower().split()))
     for form in _DURATIONS:
-        match = form.fullmatch(text.strip().lower())
+        match = form.fullmatch(short)
         if match and any(match.groups()):
             parts = zip(match.groups(), _SECONDS, strict=True)
             return sum(float(count) * seconds for count, seconds in parts if count)

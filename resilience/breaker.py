@@ -50,6 +50,11 @@ class Breaker:
             raise _Failure
         return structs.replace(self._storage.circuit, last_failure_at=self._now)
 
+    def tripped(self) -> Circuit:
+        """Count a failure, and open whatever the count."""
+        self._storage.increment_counter()
+        return self.reopened()
+
     def reopened(self) -> Circuit:
         """Start a new cooldown without counting a failure."""
         self._breaker.open()

@@ -15,7 +15,7 @@ from msgspec import Struct
 from config.home import Home
 from orchestrator.worker import processes
 from orchestrator.worker.spool import MARK, SUFFIX, Spool
-from protocol.messages import Outcome
+from protocol.messages import Beat, Outcome
 from protocol.status import Cause
 
 REBOOTED = "the machine restarted"
@@ -63,6 +63,10 @@ def read_history(spool: Spool) -> History:
                 history.unfinished = None
                 history.ended += filter(None, [line.ended])
     return history
+
+
+def new_beats(spool: Spool) -> list[Beat]:
+    return msgspec.convert(spool.new_beats(), list[Beat])
 
 
 def enclosing_ticket(home: Home) -> int | None:

@@ -20,6 +20,7 @@ from protocol.messages import Report
 
 _ROUNDS_AHEAD = 3  # Spares are stocked for this many rounds like the last.
 _MOST_SPARES = 64  # For each running job.
+_MOST_FOLLOWERS = 40
 
 
 class Dispatch:
@@ -84,6 +85,8 @@ class Dispatch:
             if not one.outcome.cause and one.outcome.ended_at - one.outcome.started_at < BRIEF
         )
         stock = Counter(one.queue_id for one in self._spares)
+        chained = {queue: brief[queue.id] for queue in lanes if queue not in packer.heads}
+        choices = [one for first in choices for one in self._chain(first, chained.get(first.queue))]
         for queue in lanes:
             most = min(_MOST_SPARES * packer.widths[queue.id], _ROUNDS_AHEAD * brief[queue.id])
             if most > stock[queue.id] and queue in packer.heads and not queue.num_gpus:
@@ -92,10 +95,11 @@ class Dispatch:
         return choices, {queue.id for queue in lanes}
 
     def _belongs_here(self, queue: Queue) -> bool:
-        if queue.is_for_actions or queue.is_direct:
+        has_slots = self._settings.supervisor.local_slots != 0
+        if queue.is_for_actions or queue.is_direct or (queue.is_one_off and has_slots):
             return self._runner is None
         if self._runner is None:
-            return not queue.on_slurm and self._settings.supervisor.local_slots != 0
+            return has_slots and not queue.on_slurm
         is_invited = self._runner.workflow_id == queue.workflow_id or not (
             self._runner.workflow_id or queue.on_slurm
         )
@@ -137,6 +141,16 @@ class Dispatch:
         spares = (one.priority for one in self._spares if one.workflow_id == queue.workflow_id)
         bar = max(spares, default=None)
         return jobs if bar is None else takewhile(lambda job: job.priority >= bar, jobs)
+
+    def _chain(self, first: Choice, brief: int | None) -> Iterator[Choice]:
+        """The choice, and after brief jobs those that would each be the only one to come next."""
+        yield first
+        queue = first.queue
+        if not brief or queue.num_gpus or services(queue):  # Its worker could not judge a call.
+            return
+        most = min(_MOST_FOLLOWERS, _ROUNDS_AHEAD * brief)
+        for job_id in islice(claiming.followers(self._db, queue, first.job_id), most):
+            yield Choice(queue, job_id, is_spare=True, is_follower=True)
 
     def _ahead(self, queue: Queue, head: Candidate, rest: Iterator[Candidate]) -> Iterator[Choice]:
         """Spares run in no fixed order, so they are equals, and outrank nothing that is to come."""

@@ -10,11 +10,23 @@ from contextlib import suppress
 import trio
 
 from config.home import Home
-from orchestrator.actors.adoption import read_history, spools_in
+from orchestrator.actors.adoption import new_beats, read_history, spools_in
 from orchestrator.actors.workers import Answers, Gone, LinkedWorker, Worker
 from orchestrator.worker.link import BRIEF
+from orchestrator.worker.pulse import FIRST_BEAT
 from orchestrator.worker.spool import Spool, replace_permits
-from protocol.messages import Halt, HostFault, Launch, Leave, Nudge, Orders, Outcome, Report, Stop
+from protocol.messages import (
+    Beat,
+    Halt,
+    HostFault,
+    Launch,
+    Leave,
+    Nudge,
+    Orders,
+    Outcome,
+    Report,
+    Stop,
+)
 from protocol.status import Cause
 
 log = logging.getLogger(__name__)
@@ -54,6 +66,8 @@ class Executor:
         self._busy: set[Worker] = set()
         self._idle: deque[tuple[float, LinkedWorker]] = deque()
         self._ended: list[Outcome] = []
+        self._beats: list[Beat] = []
+        self._listen_at = 0.0
         self._spent: list[Spool] = []
         self._reported: tuple[Report, list[Spool]] | None = None  # Awaiting its orders.
         self._is_stale = False  # Something has happened that the awaited orders cannot know of.
@@ -84,6 +98,7 @@ class Executor:
         for spool in spools_in(self._home.spool):
             history = read_history(spool)
             self._ended += history.ended
+            self._beats += new_beats(spool)
             if started := history.unfinished:
                 worker = Worker(spool)
                 worker.tickets, worker.busy_since = [started.ticket], started.started_at
@@ -119,15 +134,20 @@ class Executor:
         if now >= self._checkup_at:
             self._checkup_at = now + _LATE_HEARTBEAT / 2
             self._wake_the_silent()
+        if now >= self._listen_at:
+            self._listen_at = now + 2 * FIRST_BEAT
+            self._beats += (beat for worker in self._busy for beat in new_beats(worker.spool))
         self._serial += 1
         report = Report(
             serial=self._serial,
             running={worker.tickets[0]: worker.busy_since for worker in self._busy},
             spare=[ticket for worker in self._busy for ticket in worker.tickets[1:]],
             ended=self._ended,
+            beats=self._beats,
             wants_work=now >= self._rest_until and not (self._is_leaving or self._is_halted),
         )
         self._reported, self._ended, self._spent = (report, self._spent), [], []
+        self._beats = []
         self._is_stale = False
         self._report_at = math.inf
         self._planner.send_nowait(report)
@@ -151,18 +171,23 @@ class Executor:
             self._report_by(now + _GATHER)
             return
         spares = defaultdict(list)
+        chains: list[list[Launch]] = []
         for launch in () if self._is_halted else orders.launches:
-            if launch.is_spare:
+            if launch.follows:
+                chains[-1].append(launch)
+            elif launch.is_spare:
                 spares[launch.lane].append(launch)
             else:
-                self._start(launch)
+                chains.append([launch])
+        for chain in chains:
+            self._start(chain[:1] if self._is_stale else chain)
         if not self._is_stale:
             for lane, launches in spares.items():
                 self._share_out(lane, launches)
         # Soon after a launch, so that it is seen to be running or is handed back.
         self._report_by(now + min(orders.report_within, _GATHER if orders.launches else 60))
 
-    def _start(self, launch: Launch) -> None:
+    def _start(self, chain: list[Launch]) -> None:
         while self._idle and not self._idle[-1][1].is_usable:
             self._idle.pop()
         try:
@@ -170,7 +195,7 @@ class Executor:
         except OSError as error:
             self._note_fault(f"cannot start a worker: {error}")
         else:
-            worker.give([launch])
+            worker.give(chain)
             self._busy.add(worker)
 
     def _new_worker(self) -> LinkedWorker:
@@ -195,6 +220,8 @@ class Executor:
         ended = [outcome for outcome in outcomes.values() if outcome]
         self._ended += ended
         worker.tickets = [ticket for ticket in worker.tickets if ticket not in outcomes]
+        if any(one.ended_at - one.started_at >= BRIEF for one in ended):
+            self._beats += new_beats(worker.spool)
         if ended:
             worker.busy_since = ended[-1].ended_at
             self._fault = None

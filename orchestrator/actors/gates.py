@@ -10,7 +10,7 @@ from protocol.units import format_duration
 from resilience.breaker import Circuit
 from resilience.pacing import pace
 
-_MOST_DIRECT_CALLS = 64  # They take no slot, so something else must bound them.
+_MOST_UNPACKED = 64  # Direct calls and one-off runs take no slot, so this bounds each kind.
 
 
 def services(of: Queue | OpenAttempt) -> set[str]:
@@ -36,7 +36,8 @@ class Gates:
         self._now = now
         self._passing: Counter[str] = Counter()
         self._probed: set[str] = set()
-        self._direct = 0
+        self._direct = self._one_offs = 0
+        self._workspaces: set[str | None] = set()
         for attempt in held:
             self._pass(attempt, attempt.claimed_at)
 
@@ -58,8 +59,12 @@ class Gates:
                 return f"{name} is at its max_concurrency of {gate.max_concurrency}"
             if gate.rate_per_minute and self._next_pace(name, gate.rate_per_minute) is None:
                 return f"{name} is at its rate_per_minute of {gate.rate_per_minute:g}"
-        if queue.is_direct and self._direct >= _MOST_DIRECT_CALLS:
-            return f"{_MOST_DIRECT_CALLS} direct calls are running"
+        if queue.workspace and queue.workspace in self._workspaces:
+            return f"another run has the workspace {queue.workspace}"
+        if queue.is_direct and self._direct >= _MOST_UNPACKED:
+            return f"{_MOST_UNPACKED} direct calls are running"
+        if queue.is_one_off and self._one_offs >= _MOST_UNPACKED:
+            return f"{_MOST_UNPACKED} one-off runs are going"
         return None
 
     def admit(self, queue: Queue) -> None:
@@ -80,7 +85,9 @@ class Gates:
         """Whether its jobs may pass without being counted one by one, as spares do."""
         names = (self._runner, *services(queue))
         gates = map(self._settings.gate, names)
-        is_limited = any(gate.max_concurrency or gate.rate_per_minute for gate in gates)
+        is_limited = queue.workspace or any(
+            gate.max_concurrency or gate.rate_per_minute for gate in gates
+        )
         return not is_limited and not any(self._circuit(n).consecutive_failures for n in names)
 
     def next_pace(self) -> float | None:
@@ -88,6 +95,8 @@ class Gates:
 
     def _pass(self, who: Queue | OpenAttempt, began: float) -> None:
         self._direct += who.is_direct
+        self._one_offs += who.is_one_off
+        self._workspaces.add(who.workspace)
         own = [self._runner] if isinstance(who, Queue) or who.runner_id == self._runner_id else []
         for name in (*own, *services(who)):
             self._passing[name] += 1

@@ -24,9 +24,11 @@ from protocol.errors import StoreUnavailable
 from protocol.messages import HostFault, Message, Nudge
 from protocol.status import Cause
 from resilience.breaker import Breaker, Circuit
+from resilience.retry import RetryPolicy
 
 log = logging.getLogger(__name__)
 
+_LONGEST_COOLDOWN_MS = 3_600_000
 _UNTRIED = Circuit()
 _SAY_NOTHING_OF_THE_SERVICE = (Cause.LOST, Cause.CANCELED, Cause.INTERRUPTED)
 
@@ -118,9 +120,11 @@ class _Marks:
     def circuit(self, name: str) -> Circuit:
         return self.changed.get(name) or self._stored.get(name) or _UNTRIED
 
-    def breaker(self, name: str) -> Breaker:
+    def breaker(self, name: str, grows: bool = False) -> Breaker:
+        """A usage limit may last for hours, so its cooldown doubles each time that it is met."""
         gate = self.settings.gate(name)
-        cooldown = gate.cooldown_ms / 1000
+        growth = RetryPolicy(0, gate.cooldown_ms, max(gate.cooldown_ms, _LONGEST_COOLDOWN_MS))
+        cooldown = growth.delay(1 + grows * self.circuit(name).consecutive_failures)
         return Breaker(name, self.circuit(name), gate.failure_threshold, cooldown, self._now)
 
     def save(self, name: str, circuit: Circuit) -> None:
@@ -130,7 +134,7 @@ class _Marks:
 
 
 def _mark_services(marks: _Marks, one: Closed) -> None:
-    """A named circuit counts every failed attempt, and an agent only a final failure."""
+    """A named circuit counts every failed attempt, and an agent or a profile only a final one."""
     attempt, outcome = one.attempt, one.outcome
     if outcome.agent_error:
         kind = outcome.agent_error.code
@@ -141,7 +145,9 @@ def _mark_services(marks: _Marks, one: Closed) -> None:
             marks.save(name, marks.breaker(name).succeeded())
         elif kind in marks.settings.gate(name).ignore_codes:
             continue
-        elif name == attempt.circuit or not one.verdict.spends_try:
+        elif outcome.met_usage_limit:
+            marks.save(name, marks.breaker(name, grows=True).tripped())
+        elif (attempt.agent and name == attempt.circuit) or not one.verdict.spends_try:
             marks.save(name, marks.breaker(name).failed())
         elif marks.circuit(name).is_probe(attempt.claimed_at):
             marks.save(name, marks.breaker(name).reopened())

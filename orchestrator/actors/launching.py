@@ -1,8 +1,10 @@
 """Claims the chosen jobs, and turns each into what a worker needs."""
 
+from msgspec import structs
+
 from orchestrator.actors.packing import Choice
-from orchestrator.store import claiming, daemons, plans
-from orchestrator.store.claiming import Claimed
+from orchestrator.store import claiming, daemons, plans, prompting
+from orchestrator.store.claiming import Claimed, Logs
 from orchestrator.store.rows import Transaction
 from protocol.messages import Call, Launch
 from protocol.status import Hook
@@ -25,14 +27,18 @@ def claim(
     shares_gpus = {one for one in workflows if is_packed and claiming.shares_gpus(db, one)}
     url = daemons.api_url(db)
     asked = plans.calls(db, [choice.job_id for choice in choices if choice.queue.agent])
+    prompted = [job.job_id for job in jobs.values() if job.policy.profile_retry]
+    prompts = prompting.texts(db, prompted)
     launches, calls, turns = [], {}, {}
-    for choice in choices:
-        job = jobs[choice.job_id]
-        ticket = claiming.open_attempt(db, job, choice.gpus, _log_paths(job), runner_id, now)
+    claims = [(jobs[one.job_id], one.gpus, _log_paths(jobs[one.job_id])) for one in choices]
+    tickets = claiming.add_attempts(db, claims, runner_id, now)
+    for choice, (job, _, logs), ticket in zip(choices, claims, tickets, strict=True):
         turns[job.workflow_id] = ticket
         if job.job_id in asked:
             calls[ticket] = asked[job.job_id]
-        launch = _launch(job, ticket, choice, environments[job.workflow_id], home)
+        launch = _launch(job, ticket, choice, logs, environments[job.workflow_id], home)
+        if job.job_id in prompts:
+            launch = structs.replace(launch, prompt=prompts[job.job_id])
         if job.workflow_id in shares_gpus and job.hook != Hook.ACTION:
             launch.variables["CUDA_VISIBLE_DEVICES"] = choice.gpus
         if url:
@@ -42,7 +48,7 @@ def claim(
     return launches, calls
 
 
-def _log_paths(job: Claimed) -> tuple[str | None, str | None]:
+def _log_paths(job: Claimed) -> Logs:
     attempt = f"r{job.run_id}_a{job.attempt_id}"
     if job.hook:
         stem = f"{job.output_dir}/hooks/{job.name}_wf{job.workflow_id}_{attempt}"
@@ -57,7 +63,9 @@ def _log_paths(job: Claimed) -> tuple[str | None, str | None]:
     )
 
 
-def _launch(job: Claimed, ticket: int, choice: Choice, environment: str, home: str) -> Launch:
+def _launch(
+    job: Claimed, ticket: int, choice: Choice, logs: Logs, environment: str, home: str
+) -> Launch:
     policy = job.policy
     ours = {
         "WORKFLOW_ID": str(job.workflow_id),
@@ -68,16 +76,24 @@ def _launch(job: Claimed, ticket: int, choice: Choice, environment: str, home: s
         "OUTPUT_DIR": job.output_dir,
         **(policy.variables or {}),
     }
-    variables = {"ORCH_HOME": home, **(policy.env or {})}
+    folder = policy.folder or job.folder
+    variables = {"ORCH_HOME": home}
+    if policy.profile_retry or policy.folder:
+        variables["WORKING_DIR"] = folder
+    if policy.pty:
+        # A pager would wait for a key that nobody is there to press.
+        variables |= {"TERM": "xterm-256color", "PAGER": "cat", "GIT_PAGER": "cat"}
+    variables |= policy.env or {}
     for name, value in ours.items():
         variables[f"ORCH_{name}"] = variables[f"TORC_{name}"] = value
-    stdout, stderr = _log_paths(job)
+    stdout, stderr = logs
     return Launch(
         ticket=ticket,
+        follows=ticket - 1 if choice.is_follower else None,
         lane=job.queue_id,
         is_spare=choice.is_spare,
         command=_with_invocation(job.command, policy.invocation_script),
-        folder=job.folder,
+        folder=folder,
         umask=job.umask,
         environment=environment,
         variables=variables,
@@ -89,6 +105,10 @@ def _launch(job: Claimed, ticket: int, choice: Choice, environment: str, home: s
         stop_signal=policy.stop_signal,
         grace=policy.grace,
         wants_stderr=any(rule.stderr_matches for rule in policy.rules),
+        pty=policy.pty,
+        idle_timeout=policy.idle_timeout,
+        wants_output=bool(policy.profile_retry and policy.profile_retry.on_output),
+        sample_secs=policy.sample_secs,
     )
 
 

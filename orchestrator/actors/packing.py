@@ -16,6 +16,7 @@ class Choice:
     job_id: int
     gpus: str = ""
     is_spare: bool = False
+    is_follower: bool = False  # A spare that depends on the choice before it.
 
 
 class Packer:

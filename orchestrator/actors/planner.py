@@ -23,14 +23,22 @@ from orchestrator.actors.machine import Machine
 from orchestrator.actors.notifier import open_bookmark, store_notifications
 from orchestrator.actors.packing import Choice
 from orchestrator.actors.recording import record
-from orchestrator.store import allocations, claiming, lease, runners, workflows
+from orchestrator.store import (
+    allocations,
+    claiming,
+    lease,
+    prompting,
+    runners,
+    schedules,
+    workflows,
+)
 from orchestrator.store.advancing import advance
 from orchestrator.store.attempts import Closed, OpenAttempt
 from orchestrator.store.database import Store
 from orchestrator.store.rows import Transaction
 from protocol.cluster import Offer
 from protocol.errors import StoreUnavailable
-from protocol.messages import Call, Nudge, Orders, Report, Stop
+from protocol.messages import Call, Nudge, Orders, Report, Stop, WindowDue
 from protocol.status import Cause
 from resilience.breaker import Circuit
 
@@ -66,6 +74,7 @@ class Round:
     closed: list[Closed]
     circuits: dict[str, Circuit]
     has_notifications: bool
+    has_due_windows: bool = False
 
 
 class Planner:
@@ -76,12 +85,15 @@ class Planner:
         settings: LiveSettings,
         tracker: HealthTracker,
         notifier: trio.MemorySendChannel[Nudge],
+        scheduler: trio.MemorySendChannel[WindowDue] | None = None,
     ) -> None:
         self._store = store
         self._term = term
         self._settings = settings
         self._tracker = tracker
         self._notifier = notifier
+        self._scheduler = scheduler
+        self._window_due = WindowDue(term.epoch, time.time())
         self._in_hand: Report | None = None  # If the planner crashes, it starts again with this.
 
     async def run(
@@ -106,6 +118,9 @@ class Planner:
         with suppress(trio.WouldBlock):
             if done.has_notifications:
                 self._notifier.send_nowait(Nudge())
+        with suppress(trio.WouldBlock):
+            if done.has_due_windows and self._scheduler:
+                self._scheduler.send_nowait(self._window_due)
         for one in done.closed:
             level = logging.INFO if one.outcome.cause or one.attempt.agent else logging.DEBUG
             if log.isEnabledFor(level):
@@ -129,11 +144,18 @@ class Planner:
     def play(self, db: Transaction, report: Report, settings: Settings, now: float) -> Round:
         term, runner = self._term, self._term.runner
         runner_id = runner.id if runner else None
+        settings = prompting.with_profiles(db, settings)
         is_serving = self._fence(db, report, settings, now)
         held, closed = record(db, report, runner_id, settings, now)
         circuits = self._tracker.count(db, closed, settings, now)
         advance(db, now)
         due = [now + min(_TICK, settings.supervisor.lease_secs / 4), claiming.end_backoffs(db, now)]
+        has_due_windows = False
+        if self._scheduler and is_serving:
+            schedules.start_next_in_line(db, term.machine.gpus, now)
+            window = schedules.next_due(db)
+            has_due_windows = window is not None and window <= now
+            due.append(None if has_due_windows else window)
         choices: list[Choice] = []
         open_lanes: set[int] = set()
         machine = term.machine
@@ -151,7 +173,9 @@ class Planner:
             return Round(
                 _for_runner(db, runner, report, held, closed, orders), calls, closed, {}, False
             )
-        return Round(orders, calls, closed, circuits, store_notifications(db, settings))
+        return Round(
+            orders, calls, closed, circuits, store_notifications(db, settings), has_due_windows
+        )
 
     def _fence(self, db: Transaction, report: Report, settings: Settings, now: float) -> bool:
         """Raise if another has taken this term's place. Return whether jobs may be claimed."""

@@ -8,7 +8,7 @@ from orchestrator.actors.decisions import after_attempt, as_recorded
 from orchestrator.actors.machine import most_memory
 from orchestrator.recovery import sizing
 from orchestrator.spec.schema import Rule
-from orchestrator.store import attempts, health, plans, resetting
+from orchestrator.store import attempts, health, plans, resetting, samples
 from orchestrator.store.advancing import add_hook, queue_like
 from orchestrator.store.attempts import Closed, OpenAttempt, Verdict
 from orchestrator.store.policy import HOOK_POLICY
@@ -23,6 +23,8 @@ def record(
 ) -> tuple[list[OpenAttempt], list[Closed]]:
     """Return the attempts that are still open, and those that ended."""
     still_open = attempts.held_by(db, runner_id)
+    if report.beats:
+        samples.save(db, (beat for beat in report.beats if beat.ticket in still_open))
     ended = [(still_open.pop(o.ticket), o) for o in report.ended if o.ticket in still_open]
     unheld = still_open.keys() - report.running.keys() - set(report.spare)
     unstarted = []
@@ -34,19 +36,21 @@ def record(
     attempts.hand_back(db, unstarted)
 
     running = [(still_open[t], time) for t, time in report.running.items() if t in still_open]
+    attempts.note_starts(db, [(t, one.ticket) for one, t in running if one.started_at is None])
     began = [*((attempt, outcome.started_at) for attempt, outcome in ended), *running]
     # A job that began and ended between two reports still passes through `running`, and the
-    # events come in the order in which things happened.
+    # events come in the order in which things happened. A follower may begin at the very time
+    # at which the job before it ends.
     steps: list[tuple[float, OpenAttempt, Outcome | None]] = [
-        *((time, attempt, None) for attempt, time in began if attempt.started_at is None),
+        *((time, attempt, None) for attempt, time in began if attempt.status < JobStatus.RUNNING),
         *((max(one.started_at, one.ended_at), attempt, one) for attempt, one in ended),
     ]
     closed = []
-    for time, attempt, outcome in sorted(steps, key=lambda step: step[0]):
+    for _, attempt, outcome in sorted(steps, key=lambda step: (step[0], step[1].ticket)):
         if outcome:
             closed.append(_close(db, attempt, outcome, settings, now))
         else:
-            attempts.mark_started(db, attempt, time)
+            attempts.mark_running(db, attempt)
     return list(still_open.values()), closed
 
 

@@ -27,7 +27,7 @@ from orchestrator.store.lease import Lease
 from orchestrator.store.rows import Transaction
 from orchestrator.worker import processes
 from protocol.errors import StoreUnavailable
-from protocol.messages import Leave, Nudge, Report
+from protocol.messages import Leave, Nudge, Report, WindowDue
 
 log = logging.getLogger(__name__)
 
@@ -53,7 +53,11 @@ async def open_supervisor(store: Store, settings: LiveSettings, duty: Duty) -> A
 
 
 async def run_supervisor(
-    store: Store, settings: LiveSettings, duty: Duty, slots: int | None = None
+    store: Store,
+    settings: LiveSettings,
+    duty: Duty,
+    slots: int | None = None,
+    scheduler: trio.MemorySendChannel[WindowDue] | None = None,
 ) -> None:
     """Wait for the lease, and supervise until canceled. Return only if another takes it over."""
     allow_many_workers()
@@ -61,7 +65,9 @@ async def run_supervisor(
     log.info("Took the lease", extra={"epoch": epoch})
     machine = structs.replace(this_machine(), slots=slots)
     try:
-        await _run_term(store, settings, Term(str(store.home.path), epoch, machine, duty))
+        await _run_term(
+            store, settings, Term(str(store.home.path), epoch, machine, duty), scheduler
+        )
     except* lease.LeaseLost:
         log.info("Another supervisor has taken over", extra={"epoch": epoch})
     finally:
@@ -119,12 +125,17 @@ async def _is_jammed(store: Store, seen: Lease) -> bool:
     return True
 
 
-async def _run_term(store: Store, settings: LiveSettings, term: Term) -> None:
+async def _run_term(
+    store: Store,
+    settings: LiveSettings,
+    term: Term,
+    scheduler: trio.MemorySendChannel[WindowDue] | None,
+) -> None:
     to_planner, reports = trio.open_memory_channel[Report](4)
     tracker = HealthTracker(store, term.epoch, settings)
     notifier = Notifier(store, settings)
     executor = Executor(store.home, term.epoch, to_planner, tracker.inbox)
-    planner = Planner(store, term, settings, tracker, notifier.inbox)
+    planner = Planner(store, term, settings, tracker, notifier.inbox, scheduler)
     actors = trio.CancelScope(shield=True)  # They are asked to leave, so that they can report.
 
     async def run_actors(term_scope: trio.CancelScope) -> None:

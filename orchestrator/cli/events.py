@@ -78,6 +78,8 @@ def _line(event: Event) -> str:
 def _news(kind: str, about: dict[str, Any]) -> str:
     if kind == "agent_health_changed":
         return f"circuit {about['agent_id']}: {about['health']}"
+    if "workflow_id" not in about and "name" in about:
+        return f"{kind.partition('_')[0]} {about['name']}: {about['status']}"
     if kind == "events_pruned":
         return f"some events up to {about['pruned_through']} have been pruned"
     attempt = f" (attempt {about['attempt_id']})" if about.get("attempt_id", 1) > 1 else ""

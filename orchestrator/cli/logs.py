@@ -1,6 +1,5 @@
 """`orch logs`."""
 
-import codecs
 import os
 import sys
 
@@ -9,10 +8,11 @@ import trio
 
 from orchestrator.cli import terminal
 from orchestrator.cli.door import COUNT, Door, with_store, workflow_option
-from orchestrator.operations import logs, viewing
+from orchestrator.cli.printing import Form, Printer
+from orchestrator.operations import logs, runs, viewing
 from orchestrator.store.database import Store
 from protocol.status import JobStatus
-from protocol.views import AttemptView, JobView
+from protocol.views import JobView
 
 _POLL = 0.1
 
@@ -26,6 +26,11 @@ _POLL = 0.1
 @click.option("-f", "--follow", is_flag=True, help="Keep printing until the job ends.")
 @click.option("-n", "--tail", type=COUNT, metavar="N", help="Begin N lines from the end.")
 @click.option("--raw", is_flag=True, help="Print the bytes exactly as the job wrote them.")
+@click.option(
+    "--clean",
+    is_flag=True,
+    help="Drop escape sequences and redrawn lines, as for a job with a pty.",
+)
 @with_store
 async def show_logs(
     door: Door,
@@ -38,6 +43,7 @@ async def show_logs(
     follow: bool,
     tail: int | None,
     raw: bool,
+    clean: bool,
 ) -> None:
     """Print a job's output.
 
@@ -47,26 +53,30 @@ async def show_logs(
     if follow:
         await _starts(store, found, attempt or found.attempt_id)
     chosen = await logs.find_attempt(store, found, attempt, run_id)
-    printer = _Printer(door.as_json, raw, found, chosen)
+    is_clean = clean or (await runs.get(store, f"id:{found.id}")).pty
+    form = Form.RAW if raw else Form.CLEAN if is_clean else Form.TEXT
+    opening = f'{{"id":{found.id},"attempt_id":{chosen.attempt_id},"text":"' * door.as_json
     while True:
         path = logs.log_path(chosen, stderr)
         has_log = chosen.ended_at or os.path.exists(path)
-        offset = printer.copy(path, logs.tail_offset(path, tail) if tail else 0) if has_log else 0
-        while follow and not chosen.ended_at:
+        offset = logs.tail_offset(path, tail or 0) if has_log else 0  # This raises if it is gone.
+        printer = Printer(sys.stdout, form, offset if tail else 0, door.as_json)
+        sys.stdout.write(opening)
+        while True:
+            is_last = bool(chosen.ended_at) or not follow
+            if os.path.exists(path):
+                printer.copy(path, is_last)
+            if is_last:
+                break
             await trio.sleep(_POLL)
             chosen = await logs.find_attempt(store, found, chosen.attempt_id)
-            if os.path.exists(path):
-                offset = printer.copy(path, offset)
-        if (
-            attempt
-            or run_id
-            or not follow
-            or not await _starts(store, found, chosen.attempt_id + 1)
-        ):
+        goes_on = follow and not (attempt or run_id)
+        if not (goes_on and await _starts(store, found, chosen.attempt_id + 1)):
             break
-        chosen, tail = await logs.find_attempt(store, found, chosen.attempt_id + 1), None
+        chosen = await logs.find_attempt(store, found, chosen.attempt_id + 1)
+        tail, opening = None, ""
         terminal.complain(f"orch: attempt {chosen.attempt_id} follows")
-    printer.close()
+    sys.stdout.write('"}\n' * door.as_json)
 
 
 async def _starts(store: Store, job: JobView, attempt_id: int) -> bool:
@@ -80,35 +90,3 @@ async def _starts(store: Store, job: JobView, attempt_id: int) -> bool:
         if has_ended:
             return False
         await trio.sleep(_POLL)
-
-
-class _Printer:
-    """Copies a log in pieces, so that memory stays flat. As JSON it is one object with `text`."""
-
-    def __init__(self, as_json: bool, raw: bool, job: JobView, attempt: AttemptView) -> None:
-        self._as_json = as_json
-        self._raw = raw and not as_json
-        self._decoder = codecs.getincrementaldecoder("utf-8")(errors="replace")
-        self._opening = f'{{"id":{job.id},"attempt_id":{attempt.attempt_id},"text":"'
-
-    def copy(self, path: str, offset: int) -> int:
-        while data := logs.read_bytes(path, offset):
-            offset += len(data)
-            if self._raw:
-                sys.stdout.buffer.write(data)
-            else:
-                self._write(self._decoder.decode(data))
-        sys.stdout.flush()
-        return offset
-
-    def close(self) -> None:
-        self._write(self._decoder.decode(b"", final=True))
-        if self._as_json:
-            sys.stdout.write('"}\n')
-
-    def _write(self, text: str) -> None:
-        if self._as_json:
-            text, self._opening = self._opening + terminal.as_json(text)[1:-1], ""
-        elif sys.stdout.isatty():
-            text = terminal.harmless(text)
-        sys.stdout.write(text)

@@ -1,5 +1,6 @@
 """The `orch` command: finds the subcommand, and turns errors into words and exit codes."""
 
+import gc
 import os
 import sys
 from importlib import import_module
@@ -7,87 +8,35 @@ from importlib import import_module
 import click
 
 from orchestrator.cli import terminal
+from orchestrator.cli.contents import MODULES, SECTIONS
 from orchestrator.cli.exits import Exit
 from protocol.errors import InvalidInput, OrchError, StoreUnavailable, WorkFailed, quoted, suggest
-
-# A command's module is imported only when it is asked for.
-_SECTIONS = {
-    "Run workflows": {
-        "run": "running",
-        "create": "running",
-        "submit": "running",
-        "wait": "running",
-        "cancel": "running",
-        "validate": "checking",
-        "graph": "checking",
-    },
-    "See what happened": {
-        "list": "viewing",
-        "status": "viewing",
-        "jobs": "viewing",
-        "why": "viewing",
-        "logs": "logs",
-        "events": "events",
-    },
-    "Recover": {
-        "recover": "recovery",
-        "watch": "recovery",
-        "reset-status": "resetting",
-        "reinitialize": "resetting",
-        "triage": "triage",
-        "classify": "triage",
-        "mcp": "triage",
-    },
-    "Agents": {
-        "call": "calling",
-        "ask": "calling",
-        "agents": "agents",
-        "plan": "agents",
-        "result": "agents",
-        "dead-letters": "agents",
-    },
-    "The service": {
-        "supervisor": "supervisor",
-        "serve": "serving",
-        "token": "serving",
-        "doctor": "upkeep",
-        "prune": "upkeep",
-        "backup": "upkeep",
-    },
-    "Other hosts and Slurm": {
-        "runner": "runners",
-        "runners": "runners",
-        "slurm": "slurm",
-        "sync-status": "slurm",
-        "actions": "slurm",
-    },
-    "Other": {"config": "settings", "user-data": "user_data", "completion": "completion"},
-}
-_MODULES = {name: module for section in _SECTIONS.values() for name, module in section.items()}
 
 
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(_MODULES)
+        return list(MODULES)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in _MODULES:
+        if cmd_name not in MODULES:
             return None
-        members = vars(import_module(f"orchestrator.cli.{_MODULES[cmd_name]}")).values()
+        gc.disable()  # What is imported stays, so scanning it for garbage only takes time.
+        members = vars(import_module(f"orchestrator.cli.{MODULES[cmd_name]}")).values()
+        gc.freeze()
+        gc.enable()
         return next(m for m in members if isinstance(m, click.Command) and m.name == cmd_name)
 
     def resolve_command(
         self, ctx: click.Context, args: list[str]
     ) -> tuple[str | None, click.Command | None, list[str]]:
-        if args[0] not in _MODULES and not ctx.resilient_parsing:
-            ctx.fail(f"No such command {quoted(args[0])}.{suggest(args[0], _MODULES)}")
+        if args[0] not in MODULES and not ctx.resilient_parsing:
+            ctx.fail(f"No such command {quoted(args[0])}.{suggest(args[0], MODULES)}")
         return super().resolve_command(ctx, args)
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        for title, names in _SECTIONS.items():
-            commands = filter(None, (self.get_command(ctx, name) for name in names))
+        for title, commands in SECTIONS.items():
             with formatter.section(title):
-                formatter.write_dl([(c.name or "", c.get_short_help_str(70)) for c in commands])
+                formatter.write_dl([(name, summary) for name, _, summary in commands])
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

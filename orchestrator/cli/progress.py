@@ -4,6 +4,7 @@ import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from itertools import islice
 from typing import TextIO
 
@@ -26,7 +27,6 @@ def open_progress(stream: TextIO) -> Iterator[Watcher]:
     display = _Live(stream) if is_live else _Plain(stream)
 
     async def watcher(workflow: WorkflowView, news: list[Event]) -> None:
-        news = [event for event in news if event.type in ("job_updated", "hook_updated")]
         if news or is_live:
             await trio.to_thread.run_sync(display.update, workflow, news)
 
@@ -46,8 +46,13 @@ def _line(event: Event) -> str | None:
             return None
         status = "stopped" if note == "interrupted" else "retry"
     attempt = f" (attempt {about['attempt_id']})" if about["attempt_id"] > 1 and not note else ""
-    when = event.time.astimezone().strftime("%H:%M:%S")
+    when = _clock(int(event.time.timestamp()))
     return f"{when}  {status:<10} {about['name']}{attempt}{f': {note}' if note else ''}"
+
+
+@lru_cache(maxsize=1)
+def _clock(second: int) -> str:
+    return time.strftime("%H:%M:%S", time.localtime(second))
 
 
 class _Plain:

@@ -16,12 +16,11 @@ from orchestrator.cli.progress import open_progress
 from orchestrator.cli.running import conclude
 from orchestrator.cli.triage import verdict_lines
 from orchestrator.cli.wording import first_few, plural
-from orchestrator.operations import consulting, recovering, supervising, viewing, watching
+from orchestrator.operations import consulting, watching
 from orchestrator.operations.autoscheduling import AutoSchedule
 from orchestrator.store.database import Store
-from protocol.errors import InvalidInput, WorkFailed
-from protocol.recovery import Recovery, RecoveryOptions, VerdictView
-from protocol.status import JobStatus
+from protocol.errors import InvalidInput
+from protocol.recovery import Recovery, RecoveryOptions
 
 T = TypeVar("T")
 
@@ -127,24 +126,12 @@ def _read(
 async def _recover(
     door: Door, store: Store, workflow_id: int, settings: LiveSettings, how: watching.Watch
 ) -> Exit:
-    options = how.recovery or RecoveryOptions()
-    verdicts: list[VerdictView] = []
-    fault = None
-    is_waiting = (await viewing.workflow(store, workflow_id)).count(JobStatus.PENDING_FAILED)
-    if how.ai_agent and is_waiting and not options.dry_run:
-        try:
-            _tell(
-                door,
-                verdicts := await consulting.consult(store, settings, workflow_id, how.ai_agent),
-            )
-        except WorkFailed as error:
-            terminal.complain(fault := str(error))
-    done = await recovering.recover(store, settings, workflow_id, options, how.hook)
-    is_going = await supervising.hand_over(store, done)
-    steps = [f"Next:  orch wait {workflow_id}"] if is_going else []
-    whole = msgspec.structs.asdict(done) | {"verdicts": verdicts, "ai_error": fault}
-    door.report(whole, lambda _: [*_recovery(done), *steps])
-    return Exit.PENDING_FAILED if fault else Exit.DONE
+    done = await watching.recover_once(store, settings, workflow_id, how, partial(_tell, door))
+    steps = [f"Next:  orch wait {workflow_id}"] if done.is_going else []
+    of_the_ai = {"verdicts": done.verdicts, "ai_error": done.ai_error}
+    whole = msgspec.structs.asdict(done.recovery) | of_the_ai
+    door.report(whole, lambda _: [*_recovery(done.recovery), *steps])
+    return Exit.PENDING_FAILED if done.ai_error else Exit.DONE
 
 
 def _tell(door: Door, news: watching.News) -> None:

@@ -26,7 +26,7 @@ from orchestrator.cli.door import (
 from orchestrator.cli.exits import Exit
 from orchestrator.cli.progress import open_progress
 from orchestrator.cli.summary import exit_code, summarise
-from orchestrator.operations import following, slurm, starting, supervising
+from orchestrator.operations import following, starting
 from orchestrator.operations.checking import read_workflow
 from orchestrator.operations.starting import RunOptions, Submission
 from orchestrator.store.database import Store
@@ -91,12 +91,13 @@ async def submit(
     door: Door, store: Store, workflow: str, key: str | None, slots: int | None, output: str | None
 ) -> None:
     """Hand a workflow to the background supervisor, and print its id."""
+    from orchestrator.operations import supervising  # `run` starts sooner without it.
+
     settings = load_settings(door.home)
-    submitted = await starting.submit(
+    submitted = await supervising.submit(
         store, settings, *read_request(door, settings, workflow, slots, output), key
     )
     door.report(submitted, lambda _: [str(submitted.id)])
-    await supervising.summon(store)
 
 
 @click.command()
@@ -117,6 +118,8 @@ async def cancel(door: Door, store: Store, workflow_id: int, job: str | None) ->
     """Cancel a workflow or a job, and wait until it has stopped."""
     workflow = await following.cancel(store, workflow_id, job)
     if workflow.on_slurm:
+        from orchestrator.operations import slurm
+
         await slurm.release(store, workflow_id)
     door.report(workflow, lambda _: [f"{wording.title(workflow)}: {wording.counts(workflow)}."])
 

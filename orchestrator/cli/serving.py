@@ -1,4 +1,4 @@
-"""`orch serve` and `orch token`."""
+"""`orch serve`, `dashboard` and `token`."""
 
 import os
 import signal
@@ -38,14 +38,14 @@ async def serve(
     quiet: bool,
     **address: str | int | None,
 ) -> None:
-    """Serve the HTTP API and the websocket, and keep a supervisor running."""
+    """Serve the dashboard and the HTTP API, and keep a supervisor running."""
     if stop:
         pids = await serving.stop(store)
         told = "The server has stopped." if pids else "No server is running."
         return door.report({"stopped": pids}, lambda _: [told])
 
     def announce(daemon: Daemon) -> None:
-        told = f"Serving on {daemon.url} (pid {daemon.pid}). `orch token` prints the token."
+        told = f"Serving on {daemon.url} (pid {daemon.pid}). `orch dashboard` opens it."
         found = {"url": daemon.url, "pid": daemon.pid}
         terminal.tell(sys.stdout, [terminal.as_json(found) if door.as_json else told])
 
@@ -56,6 +56,24 @@ async def serve(
         return announce(await serving.start(store, server, given | {"log_format": log_format}))
     start_logging(door.home.path / "server.log", settings, log_format, not quiet)
     await _in_the_foreground(store, settings, server, announce)
+
+
+@click.command()
+@click.option("--no-browser", is_flag=True, help="Only print the link.")
+@with_door
+def dashboard(door: Door, no_browser: bool) -> None:
+    """Open the dashboard, signed in. A server is started if none is running."""
+    import webbrowser
+
+    server = LiveSettings(door.home).current().server
+    url = door.with_store(lambda store: serving.ensure(store, server))
+    link = serving.sign_in_link(door.home, url)
+    door.report({"url": link}, lambda _: ["This link signs in once, within ten minutes:", link])
+    sys.stdout.flush()
+    # Without a screen, webbrowser would start a text browser, which cannot show it.
+    has_screen = any(map(os.environ.get, ("BROWSER", "DISPLAY", "WAYLAND_DISPLAY")))
+    if not no_browser and (has_screen or sys.platform == "darwin"):
+        webbrowser.open(serving.sign_in_link(door.home, url))
 
 
 @click.command()

@@ -17,6 +17,8 @@ from orchestrator.store.database import Store
 from protocol.errors import InvalidInput
 from protocol.views import SupervisorView
 
+_HOW_TO_START = "No supervisor is running. Start one with `orch supervisor start`."
+
 
 @click.group("supervisor")
 def group() -> None:
@@ -65,9 +67,8 @@ async def stop(door: Door, store: Store, drain: bool, kill: bool) -> None:
     """Stop it. Running jobs go on, for the next supervisor."""
     if drain and kill:
         raise InvalidInput("--drain waits for jobs and --kill ends them. Give one.")
-    door.report(
-        await supervising.stop(store, "drain" if drain else "kill" if kill else "leave"), _status
-    )
+    left = await supervising.stop(store, "drain" if drain else "kill" if kill else "leave")
+    door.report(left, lambda _: _status(left, "Stopped. No supervisor is running."))
 
 
 @group.command()
@@ -77,7 +78,7 @@ async def status(door: Door, store: Store) -> None:
     door.report(await supervising.status(store), _status)
 
 
-def _status(found: SupervisorView) -> Iterator[str]:
+def _status(found: SupervisorView, if_none: str = _HOW_TO_START) -> Iterator[str]:
     if found.running:
         slots = f", with -j {found.slots}" if found.slots else ""
         since = local_time(found.started_at)
@@ -85,7 +86,7 @@ def _status(found: SupervisorView) -> Iterator[str]:
     elif found.lease_pid:
         yield f"No supervisor is running, but a command stands in: pid {found.lease_pid}."
     else:
-        yield "No supervisor is running. Start one with `orch supervisor start`."
+        yield if_none
     if found.standby_pids:
         yield f"Standing by: {', '.join(map(str, found.standby_pids))}."
     if found.running_jobs:

@@ -18,7 +18,7 @@ from protocol.views import Explanation, JobView, WorkflowView
 
 @click.command("list")
 @click.option("-n", "--limit", type=COUNT, metavar="N", help="Show only the newest N.")
-@click.option("--all", "with_calls", is_flag=True, help="Show direct calls to agents too.")
+@click.option("--all", "with_calls", is_flag=True, help="Show direct calls and one-off runs too.")
 @with_store
 async def list_workflows(door: Door, store: Store, limit: int | None, with_calls: bool) -> None:
     """List workflows, newest first."""

@@ -2,6 +2,7 @@
 
 from datetime import datetime
 
+from protocol.runs import RunView
 from protocol.units import format_duration, format_size
 from protocol.views import AttemptView, JobView, WorkflowView
 
@@ -28,7 +29,7 @@ def local_time(moment: datetime | None) -> str | None:
     return moment.astimezone().strftime("%Y-%m-%d %H:%M:%S") if moment else None
 
 
-def figures(of: JobView | AttemptView) -> tuple[object, ...]:
+def figures(of: JobView | AttemptView | RunView) -> tuple[object, ...]:
     return (
         of.exit_code,
         None if of.duration_secs is None else format_duration(max(0, of.duration_secs)),

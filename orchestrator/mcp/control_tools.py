@@ -59,11 +59,10 @@ class ControlTools:
         if not os.path.isdir(folder):
             raise InvalidInput(f"cwd: {folder} is not a folder. Name one that exists.")
         here = starting.submitter_here(settings, os.path.join(folder, "output"))
-        submitter = msgspec.structs.replace(here, folder=folder)
+        submitter = msgspec.structs.replace(here, folder=folder, trigger="api")
         submission = starting.Submission(await _read(spec, path), submitter)
         options = starting.RunOptions(max_parallel)
-        workflow = await starting.submit(self.store, settings, submission, options, key)
-        await supervising.summon(self.store)
+        workflow = await supervising.submit(self.store, settings, submission, options, key)
         return dict(plain(workflow), workflow_id=workflow.id)
 
     async def cancel_workflow(self, workflow_id: Id) -> Reply:

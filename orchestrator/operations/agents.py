@@ -2,12 +2,18 @@
 
 import time
 
+import msgspec
+
 from config.settings import RUNNER, SLURM, Settings
 from orchestrator.operations import starting
+from orchestrator.operations.settings import effective
 from orchestrator.store import health, jobs, plans, resetting, workflows
 from orchestrator.store.database import Store
+from orchestrator.store.prompting import with_profiles
 from orchestrator.store.rows import Transaction
+from orchestrator.store.shelves import PROFILES
 from protocol.agents import Result
+from protocol.charts import CircuitSettings
 from protocol.errors import Conflict, NotFound, quoted, suggest
 from protocol.views import HealthView, PlanView, TaskView
 from resilience.breaker import Circuit
@@ -20,16 +26,24 @@ async def list_health(store: Store, settings: Settings) -> list[HealthView]:
 
 async def reset(store: Store, settings: Settings, name: str) -> HealthView:
     def close(db: Transaction) -> HealthView:
-        known = known_circuits(db, settings)
-        if name not in known and name not in (RUNNER, SLURM):
-            remedy = suggest(name, known, "See `orch agents`.")
-            raise NotFound(f"There is no agent or circuit {quoted(name)}.{remedy}")
+        _check_known(db, settings, name)
         old = health.circuit(db, name)
         new = Circuit(last_success_at=old.last_success_at)
         health.save(db, name, old, new)
         return health.view(name, new)
 
     return await store.request(close)
+
+
+async def settings_of(store: Store, settings: Settings, name: str) -> CircuitSettings:
+    def read(db: Transaction) -> CircuitSettings:
+        _check_known(db, settings, name)
+        if name in settings.agents:
+            return CircuitSettings("agent", effective(settings)["agents"][name])
+        gate = msgspec.to_builtins(with_profiles(db, settings).gate(name))
+        return CircuitSettings("profile" if PROFILES.look_up(db, name) else "circuit", gate)
+
+    return await store.read(read)
 
 
 async def plan(store: Store, key: str) -> PlanView:
@@ -68,6 +82,13 @@ async def requeue(store: Store, settings: Settings, keys: list[str] | None) -> l
     return await store.request(revive)
 
 
+def _check_known(db: Transaction, settings: Settings, name: str) -> None:
+    known = known_circuits(db, settings)
+    if name not in known and name not in (RUNNER, SLURM) and name not in health.circuits(db, name):
+        remedy = suggest(name, known, "See `orch agents`.")
+        raise NotFound(f"There is no agent or circuit {quoted(name)}.{remedy}")
+
+
 def _check_requeue(db: Transaction, task: TaskView) -> None:
     if task.status != "dead_lettered":
         raise Conflict(f"Task {task.id} is {task.status}. Only a dead letter can be requeued.")
@@ -81,6 +102,6 @@ def _check_requeue(db: Transaction, task: TaskView) -> None:
 
 def known_circuits(db: Transaction, settings: Settings) -> dict[str, Circuit]:
     stored = health.circuits(db)
-    names = {*settings.agents, *settings.circuits, *health.named_by_jobs(db)}
+    names = {*settings.agents, *settings.circuits, *PROFILES.names(db), *health.named_by_jobs(db)}
     names |= {name for name, circuit in stored.items() if circuit.consecutive_failures}
     return {name: stored.get(name, Circuit()) for name in names}

@@ -19,6 +19,7 @@ from orchestrator.store.database import Store
 from orchestrator.store.rows import Transaction
 from protocol.agents import API_VERSION, ErrorClass, unavailable
 from protocol.errors import InvalidInput, OrchError, quoted
+from protocol.runs import Trigger
 from protocol.views import Answer, PlanView, Problem
 
 _GRACE = ExecutionConfig(sigterm_lead_seconds=1)  # A caller is waiting.
@@ -36,6 +37,7 @@ class Ask(Struct, frozen=True):
     folder: str
     correlation_id: str
     context: Any = None
+    trigger: Trigger = "manual"
 
 
 def new_correlation_id() -> str:
@@ -53,7 +55,9 @@ async def begin(store: Store, settings: Settings, ask: Ask) -> PlanView:
     job = JobSpec(ask.action, agent=ask.agent, action=ask.action, payload=ask.payload)
     graph = Graph(WorkflowSpec(job.what, execution_config=_GRACE), [job], [Links()])
     direct = Direct(ask.correlation_id, {} if ask.context is None else ask.context)
-    submitter = Submitter(ask.folder, str(store.home.path / "output"), None, direct)
+    submitter = Submitter(
+        ask.folder, str(store.home.path / "output"), None, direct, trigger=ask.trigger
+    )
 
     def start(db: Transaction) -> PlanView:
         # A slot of its own, so that it waits behind no sweep.

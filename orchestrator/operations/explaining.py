@@ -15,9 +15,11 @@ from orchestrator.store import (
     health,
     jobs,
     lease,
+    runs,
     workflows,
 )
 from orchestrator.store.database import Store
+from orchestrator.store.prompting import with_profiles
 from orchestrator.store.rows import Transaction
 from orchestrator.store.steering import CANCELED_BY_HAND
 from protocol.errors import quoted
@@ -61,6 +63,8 @@ def _explain(db: Transaction, settings: Settings, key: str, workflow_id: int | N
 
 def _plain(db: Transaction, job: JobView) -> str:
     match job.job_status:
+        case JobStatus.UNINITIALIZED if schedule := runs.get(db, job.id).schedule:
+            return f"it waits for an earlier run of the schedule {quoted(schedule)} to end"
         case JobStatus.UNINITIALIZED:
             return f"its workflow has not been started. Start it: orch run {job.workflow_id}"
         case JobStatus.PENDING:
@@ -82,6 +86,7 @@ def _plain(db: Transaction, job: JobView) -> str:
 def _ready(db: Transaction, settings: Settings, job: JobView, holders: list[JobView]) -> str:
     queue = claiming.queue(db, jobs.queue_of(db, job.id))
     held = attempts.open_attempts(db).values()
+    settings = with_profiles(db, settings)
     gates = Gates(settings, health.circuits(db), health.paces(db), held, time.time())
     standstill = _standstill(db, job)
     if obstacle := gates.obstacle(queue):

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 
 import trio
 
@@ -12,18 +13,19 @@ from orchestrator.store import events, jobs, steering, workflows
 from orchestrator.store.database import Store
 from orchestrator.store.rows import Transaction
 from protocol.errors import Conflict, quoted
+from protocol.status import WorkflowState
 from protocol.views import Event, WorkflowView
 
 Watcher = Callable[[WorkflowView, list[Event]], Awaitable[None]]
 
 _POLL = 0.05
-_BUSY = 50  # With this many events to a poll, larger batches leave more time for the jobs.
+_QUICKEST_POLL = 0.005
 
 
 async def follow(
     store: Store, settings: LiveSettings, workflow_id: int, after: int, watcher: Watcher
 ) -> WorkflowView:
-    """Pass on the workflow's events until it settles. Supervise meanwhile, if nobody else does."""
+    """Pass on its progress until it settles. Supervise meanwhile, if nobody else does."""
     async with open_supervisor(store, settings, Duty.ATTENDED):
         return (await relay(store, workflow_id, after, watcher))[0]
 
@@ -32,14 +34,15 @@ async def relay(
     store: Store, workflow_id: int, after: int, watcher: Watcher
 ) -> tuple[WorkflowView, int]:
     """Return the settled workflow, and the last event that was passed on."""
+    began = trio.current_time()
     while True:
-        workflow, news = await store.read(_news, workflow_id, after)
+        workflow, news, after = await store.read(_news, workflow_id, after)
         await watcher(workflow, news)
-        after = news[-1].id if news else after
         if len(news) < events.PAGE:
             if workflow.settled:
                 return workflow, after
-            await trio.sleep(2 * _POLL if len(news) > _BUSY else _POLL)
+            so_far = trio.current_time() - began  # A short run is not made much longer.
+            await trio.sleep(min(_QUICKEST_POLL + so_far / 10, _POLL))
 
 
 async def finish(store: Store, settings: LiveSettings, workflow_ids: list[int]) -> None:
@@ -54,6 +57,15 @@ async def finish(store: Store, settings: LiveSettings, workflow_ids: list[int]) 
 
 async def request_cancel(store: Store, workflow_id: int, job: str | None = None) -> None:
     await store.request(_cancel, workflow_id, job)
+
+
+async def cancel_if_going(store: Store, workflow_id: int, job_id: int) -> None:
+    with suppress(Conflict):
+        await request_cancel(store, workflow_id, f"id:{job_id}")
+
+
+async def is_paused(store: Store, workflow_id: int) -> bool:
+    return (await store.read(workflows.get, workflow_id)).state is WorkflowState.PAUSED
 
 
 async def interrupt(store: Store, workflow_id: int, at_once: bool) -> None:
@@ -79,8 +91,10 @@ async def until_stopped(store: Store, workflow_id: int) -> None:
         await trio.sleep(_POLL)
 
 
-def _news(db: Transaction, workflow_id: int, after: int) -> tuple[WorkflowView, list[Event]]:
-    return workflows.get(db, workflow_id), events.after(db, after, workflow_id)
+def _news(db: Transaction, workflow_id: int, after: int) -> tuple[WorkflowView, list[Event], int]:
+    news = events.progress(db, after, workflow_id)
+    seen = news[-1].id if len(news) == events.PAGE else events.latest_id(db)
+    return workflows.get(db, workflow_id), news, seen
 
 
 def _cancel(db: Transaction, workflow_id: int, job: str | None) -> None:

@@ -6,8 +6,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import BinaryIO
 
+from msgspec import structs
+
 from orchestrator.operations import viewing
 from orchestrator.store.database import Store
+from protocol import ansi
 from protocol.errors import NotFound, quoted
 from protocol.views import AttemptView, JobView, LogSlice
 
@@ -72,6 +75,32 @@ def read_slice(path: str, offset: int, limit: int = CHUNK) -> LogSlice:
     return LogSlice(path, text, offset, offset + len(data) - len(decoder.getstate()[0]), size)
 
 
+def read_part(
+    attempt: AttemptView, stderr: bool, offset: int, limit: int, tail: int | None, clean: bool
+) -> LogSlice:
+    """From the offset, or else the last `tail` lines."""
+    path = log_path(attempt, stderr)
+    if not (attempt.ended_at or os.path.exists(path)):  # Its worker is only just starting it.
+        return LogSlice(path, "", 0, 0, 0)
+    start = _character_start(path, tail_offset(path, tail, limit) if tail else offset)
+    return (read_clean if clean else read_slice)(path, start, limit)
+
+
+def _character_start(path: str, offset: int) -> int:
+    """The offset itself or, if that is inside a character, where the next one starts."""
+    ahead = read_bytes(path, offset, 3) if offset else b""
+    return offset + len(ahead) - len(ahead.lstrip(bytes(range(0x80, 0xC0))))
+
+
+def read_clean(path: str, offset: int, limit: int = CHUNK) -> LogSlice:
+    """Whole lines where it can, so that no escape sequence is cut in two."""
+    found = read_slice(path, offset, limit)
+    if found.next_offset < found.size:
+        whole = read_bytes(path, found.offset, limit).rfind(b"\n") + 1
+        found = read_slice(path, offset, whole) if whole else found
+    return structs.replace(found, text=ansi.clean(found.text))
+
+
 def tail_offset(path: str, lines: int, most_bytes: int | None = None) -> int:
     """Where the last few lines begin."""
     with _opened(path) as file:
@@ -95,7 +124,7 @@ def last_lines(path: str | None, lines: int) -> list[str]:
     if path is None or not os.access(path, os.R_OK):
         return []
     text = read_slice(path, tail_offset(path, lines, _TAIL_BYTES), _TAIL_BYTES).text
-    return text.splitlines()[-lines:]
+    return ansi.clean(text).splitlines()[-lines:]
 
 
 def stderr_lines(of: JobView | AttemptView, lines: int) -> list[str]:

@@ -24,7 +24,7 @@ from orchestrator.store.jobs import JobFilter
 from orchestrator.store.rows import Transaction
 from protocol.errors import Conflict, WorkFailed, quoted
 from protocol.recovery import Limits, Recovery, RecoveryOptions, Usage
-from protocol.status import FAILURES, JobStatus
+from protocol.status import FAILURES
 from protocol.views import JobView
 
 _ORPHAN_SECS = 60
@@ -65,8 +65,8 @@ async def usage(store: Store, wanted: JobFilter) -> list[Usage]:
 async def update_resources(store: Store, job_id: int, new: Limits) -> Usage:
     def update(db: Transaction) -> Usage:
         job = jobs.find(db, f"id:{job_id}")
-        if job.job_status in (JobStatus.PENDING, JobStatus.RUNNING):
-            raise Conflict(f"Job {quoted(job.name)} is {job.status}. Change it once it has ended.")
+        if attempts.is_claimed(db, job.id):
+            raise Conflict(f"Job {quoted(job.name)} is under way. Change it once it has ended.")
         resetting.set_limits(db, job.id, new)
         return _usage(job, resetting.limits_of(db, job.id))
 

@@ -74,8 +74,8 @@ def _reinitialize(db: Transaction, workflow_id: int, graph: Graph | None, dry_ru
         reasons = dict.fromkeys(freed, "it no longer depends on what failed") | reasons
     if workflow.state is not WorkflowState.CREATED:
         reasons = dict(_out_of_date(db, workflow)) | reasons
-        followers = resetting.dependants(db, reasons, "NOT is_disabled")
-        reasons |= dict.fromkeys(followers, _FOLLOWS)
+        dependants = resetting.dependants(db, reasons, "NOT is_disabled")
+        reasons |= dict.fromkeys(dependants, _FOLLOWS)
         resetting.begin_run(db, workflow_id)
         # Held, so that nothing fires or ends before the actions are armed again.
         resetting.resume(db, workflow_id, WorkflowState.PAUSED, only_if=WorkflowState.ACTIVE)

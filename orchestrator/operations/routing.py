@@ -4,6 +4,7 @@ import re
 from typing import Any
 
 from config.settings import BUILT_IN, Route, Settings
+from protocol import patterns
 from protocol.errors import InvalidInput, PlanningFailed
 
 MAX_MESSAGE = 1_000_000
@@ -45,7 +46,7 @@ def route(message: str, settings: Settings) -> tuple[str, str, dict[str, Any]]:
 
 def _match(rule: Route, message: str) -> dict[str, str] | None:
     """The regex's named groups, if the rule matches."""
-    if rule.regex and (found := re.search(rule.regex, message, re.IGNORECASE)):
+    if rule.regex and (found := patterns.search(rule.regex, message, re.IGNORECASE)):
         return {name: text.strip() for name, text in found.groupdict().items() if text is not None}
     phrases = (r"\s+".join(map(re.escape, phrase.split())) for phrase in rule.words)
     is_said = any(re.search(rf"(?<!\w){one}(?!\w)", message, re.IGNORECASE) for one in phrases)

@@ -1,8 +1,11 @@
 """Starting the server in the background, and stopping it."""
 
+import time
 from collections.abc import Mapping
 from urllib.parse import urlsplit
 
+from config import passes
+from config.home import Home
 from config.settings import Server
 from orchestrator.operations.daemons import detach, end, sole_starter
 from orchestrator.operations.starting import current_folder
@@ -22,6 +25,16 @@ async def start(store: Store, server: Server, options: Mapping[str, object]) -> 
                 raise Conflict(f"A server is on {daemon.url} already. End it: orch serve --stop")
             return daemon
         return await detach(store, "server", ["serve"], options, current_folder())
+
+
+async def ensure(store: Store, server: Server) -> str:
+    """Return the URL of a running server, which is started if there is none."""
+    return await store.read(daemons.api_url) or (await start(store, server, {})).url or ""
+
+
+def sign_in_link(home: Home, url: str) -> str:
+    """It works once. The part after # is never sent to a server."""
+    return f"{url}/#ticket={passes.issue(home.runner_token.read_text(), 'ticket', time.time())}"
 
 
 async def stop(store: Store) -> list[int]:

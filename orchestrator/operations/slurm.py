@@ -127,8 +127,7 @@ async def list_profiles(settings: Settings) -> dict[str, Profile]:
 
 async def ensure_service(store: Store, settings: Settings) -> None:
     """Runners need a server, and allocations need a supervisor to submit and watch them."""
-    if not await store.read(daemons.api_url):
-        await serving.start(store, settings.server, {})
+    await serving.ensure(store, settings.server)
     await supervising.summon(store)
 
 

@@ -23,7 +23,6 @@ from protocol.errors import Conflict, InvalidInput, quoted
 from protocol.status import WorkflowState
 from protocol.views import Outline, WorkflowView
 
-_LONGEST_KEY = 500
 _MOST_PROBLEMS = 50
 
 
@@ -70,31 +69,6 @@ async def start(
     return await store.request(start_in, settings, workflow, options)
 
 
-async def submit(
-    store: Store,
-    settings: Settings,
-    workflow: Submission | int,
-    options: RunOptions,
-    key: str | None,
-    starts: bool = True,
-) -> WorkflowView:
-    """Hand it to a long-running supervisor. A key that was used before gives that workflow."""
-    if key is not None and not 0 < len(key) <= _LONGEST_KEY:
-        raise InvalidInput(f"A key has 1 to {_LONGEST_KEY} characters. Use another.")
-
-    def once(db: Transaction) -> WorkflowView:
-        if key and (earlier := workflows.with_key(db, key)):
-            return workflows.get(db, earlier)
-        workflow_id = stored(db, workflow)
-        if key:
-            workflows.remember_key(db, key, workflow_id)
-        if starts:
-            start_in(db, settings, workflow_id, options)
-        return workflows.get(db, workflow_id)
-
-    return await store.request(once)
-
-
 async def attend(store: Store, workflow_id: int) -> tuple[WorkflowView, int]:
     """Like `start`, for a workflow that is to be waited for just as it is."""
 
@@ -105,7 +79,7 @@ async def attend(store: Store, workflow_id: int) -> tuple[WorkflowView, int]:
                 f"Workflow {workflow_id} has not started. Run `orch submit {workflow_id}`."
             )
         if not workflow.settled:
-            lease.attend(db, workflow_id, processes.own_identity())
+            attend_in(db, workflow_id)
         return workflow, events.latest_id(db)
 
     return await store.request(join)
@@ -146,8 +120,12 @@ def start_in(
         if problems:
             raise InvalidInput(*problems)
     if started.state is not WorkflowState.DONE:  # A verdict may yet set it going.
-        lease.attend(db, workflow_id, processes.own_identity())
+        attend_in(db, workflow_id)
     return started, events.latest_id(db)
+
+
+def attend_in(db: Transaction, workflow_id: int) -> None:
+    lease.attend(db, workflow_id, processes.own_identity())
 
 
 def _lent(db: Transaction, options: RunOptions) -> int | None:

@@ -9,26 +9,31 @@ from typing import Literal
 import trio
 
 from config.loading import LiveSettings, load_settings
+from config.settings import Settings
 from orchestrator.actors.allocator import run_allocator
 from orchestrator.actors.planner import Duty
 from orchestrator.actors.restarting import keep_running
 from orchestrator.actors.supervisor import open_supervisor, run_supervisor
-from orchestrator.operations import following, upkeep
+from orchestrator.operations import following, starting, upkeep
 from orchestrator.operations.daemons import detach, end, registered, sole_starter
+from orchestrator.operations.firing import run_scheduler
+from orchestrator.operations.starting import RunOptions, Submission
 from orchestrator.store import attempts, daemons, lease, steering, workflows
 from orchestrator.store.daemons import Daemon
 from orchestrator.store.database import Store
 from orchestrator.store.rows import Transaction
 from orchestrator.worker import processes
-from protocol.errors import Conflict, OrchError
+from protocol.errors import Conflict, InvalidInput, OrchError
+from protocol.messages import WindowDue
 from protocol.recovery import Recovery
-from protocol.views import SupervisorView
+from protocol.views import SupervisorView, WorkflowView
 
 log = logging.getLogger(__name__)
 
 _POLL = 0.05
 _WATCH_SECS = 0.5
 _LOOKS = 6
+_LONGEST_KEY = 500
 
 
 async def serve(store: Store, settings: LiveSettings, slots: int | None) -> None:
@@ -37,7 +42,11 @@ async def serve(store: Store, settings: LiveSettings, slots: int | None) -> None
     async with registered(store, "supervisor", me), trio.open_nursery() as nursery:
         nursery.start_soon(keep_running, "pruner", partial(upkeep.run_retention, store, settings))
         nursery.start_soon(keep_running, "allocator", partial(run_allocator, store, settings))
-        await run_supervisor(store, settings, Duty.ALL, slots)
+        scheduler, inbox = trio.open_memory_channel[WindowDue](1)
+        nursery.start_soon(
+            keep_running, "scheduler", partial(run_scheduler, store, settings, inbox)
+        )
+        await run_supervisor(store, settings, Duty.ALL, slots, scheduler)
         nursery.cancel_scope.cancel()
 
 
@@ -73,6 +82,34 @@ async def summon(store: Store) -> None:
         log.error("The work is stored, but a supervisor cannot be started: %s", error)
 
 
+async def submit(
+    store: Store,
+    settings: Settings,
+    workflow: Submission | int,
+    options: RunOptions,
+    key: str | None,
+    starts: bool = True,
+) -> WorkflowView:
+    """Hand it to a long-running supervisor. A key that was used before gives that workflow."""
+    if key is not None and not 0 < len(key) <= _LONGEST_KEY:
+        raise InvalidInput(f"A key has 1 to {_LONGEST_KEY} characters. Use another.")
+
+    def once(db: Transaction) -> WorkflowView:
+        if key and (earlier := workflows.with_key(db, key)):
+            return workflows.get(db, earlier)
+        workflow_id = starting.stored(db, workflow)
+        if key:
+            workflows.remember_key(db, key, workflow_id)
+        if starts:
+            starting.start_in(db, settings, workflow_id, options)
+        return workflows.get(db, workflow_id)
+
+    submitted = await store.request(once)
+    if starts:
+        await summon(store)
+    return submitted
+
+
 async def hand_over(store: Store, recovery: Recovery) -> bool:
     """Return whether there is work for a supervisor."""
     if recovery.dry_run or (await store.read(workflows.get, recovery.workflow_id)).settled:
@@ -84,7 +121,8 @@ async def hand_over(store: Store, recovery: Recovery) -> bool:
 async def cancel_soon(store: Store, workflow_id: int, job: str | None) -> None:
     """Cancel, for a door that hosts no supervisor and cannot wait long."""
     await following.request_cancel(store, workflow_id, job)
-    if await following.is_stopping(store, workflow_id):
+    has_nodes = (await store.read(workflows.get, workflow_id)).on_slurm  # To be given back.
+    if has_nodes or await following.is_stopping(store, workflow_id):
         await summon(store)
         with trio.move_on_after(2):  # Most jobs stop at once, and then the answer can say so.
             await following.until_stopped(store, workflow_id)

@@ -13,10 +13,11 @@ from orchestrator.operations import viewing
 from orchestrator.operations.logs import stderr_lines
 from orchestrator.operations.recovering import effective_limits
 from orchestrator.recovery import grouping, sizing
-from orchestrator.store import jobs, resetting, verdicts
+from orchestrator.store import charts, jobs, resetting, verdicts
 from orchestrator.store.database import Store
 from orchestrator.store.jobs import JobFilter
 from orchestrator.store.rows import Transaction
+from protocol.charts import Backlog
 from protocol.errors import InvalidInput, NotFound, quoted
 from protocol.recovery import Classification, Group, Limits, Resolution, VerdictView
 from protocol.status import JobStatus
@@ -69,6 +70,13 @@ async def groups(store: Store, settings: Settings, workflow_id: int) -> list[Gro
     earlier = await history(store, workflow_id)
     found = (_group(members, earlier, settings) for members in alike.values())
     return sorted(found, key=lambda group: -group.count)
+
+
+async def backlogs(store: Store, settings: Settings, limit: int) -> list[Backlog]:
+    return [
+        Backlog(one, (await viewing.workflow(store, one)).name, await groups(store, settings, one))
+        for one in await store.read(charts.awaiting_verdicts, limit)
+    ]
 
 
 def _group(members: list[Pending], earlier: list[VerdictView], settings: Settings) -> Group:

@@ -8,7 +8,14 @@ import trio
 from config.loading import LiveSettings
 from orchestrator.actors.planner import Duty
 from orchestrator.actors.supervisor import open_supervisor
-from orchestrator.operations import consulting, following, recovering, starting, viewing
+from orchestrator.operations import (
+    consulting,
+    following,
+    recovering,
+    starting,
+    supervising,
+    viewing,
+)
 from orchestrator.operations.autoscheduling import AutoSchedule, auto_schedule
 from orchestrator.store.database import Store
 from orchestrator.store.jobs import JobFilter
@@ -34,6 +41,31 @@ class Watch:
     auto_schedule: AutoSchedule | None = None
 
 
+@dataclass(frozen=True)
+class Recovered:
+    recovery: Recovery
+    verdicts: list[VerdictView]
+    ai_error: str | None
+    is_going: bool
+
+
+async def recover_once(
+    store: Store, settings: LiveSettings, workflow_id: int, how: Watch, tell: Callable[[News], None]
+) -> Recovered:
+    """Ask the AI, recover by rule whether or not that worked, and hand over to a supervisor."""
+    options = how.recovery or RecoveryOptions()
+    verdicts: list[VerdictView] = []
+    fault = None
+    is_waiting = (await viewing.workflow(store, workflow_id)).count(JobStatus.PENDING_FAILED)
+    if how.ai_agent and is_waiting and not options.dry_run:
+        try:
+            tell(verdicts := await consulting.consult(store, settings, workflow_id, how.ai_agent))
+        except WorkFailed as error:
+            tell(fault := str(error))
+    done = await recovering.recover(store, settings, workflow_id, options, how.hook)
+    return Recovered(done, verdicts, fault, await supervising.hand_over(store, done))
+
+
 async def watch(
     store: Store,
     settings: LiveSettings,
@@ -57,11 +89,10 @@ async def watch(
             if workflow.state is WorkflowState.PAUSED:
                 break
             if how.recovery and left and workflow.count(*FAILURES):
-                tell(
-                    done := await recovering.recover(
-                        store, settings, workflow_id, how.recovery, how.hook
-                    )
+                done = await recovering.recover(
+                    store, settings, workflow_id, how.recovery, how.hook
                 )
+                tell(done)
                 if done.retried:
                     left -= 1
                     continue

@@ -2,15 +2,17 @@
 
 import hashlib
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from itertools import chain
 from typing import NamedTuple
 
 from config.settings import Triage
+from protocol import ansi, patterns
 
 _TRANSIENT = re.compile(
-    r"""(?i: connection\ (refused|timed\ out) | network\ is\ unreachable | dns\ resolution\ failed
-        | service\ unavailable | nccl\ timeout | gpu\ communication\ error
+    r"""(?i: connection\ (refused|(to\ \S+\ )?timed\ out) | network\ is\ unreachable
+        | dns\ resolution\ failed | service\ unavailable | nccl\ timeout | gpu\ communication\ error
         | cuda\ out\ of\ memory | input/output\ error )
     | \b(EIO|PREEMPTED|NODE_FAIL|TIMEOUT)\b""",
     re.VERBOSE,
@@ -22,7 +24,7 @@ _PERMANENT = re.compile(
 )
 _COMPLAINS = re.compile(r"error|exception|fatal|panic|cannot|not found|no such", re.IGNORECASE)
 _PARTICULARS = (
-    (re.compile(r"\x1b\[[0-?]*[ -/]*[@-~]"), ""),
+    (ansi.SEQUENCE, ""),
     (re.compile(r"""(?<![^\s'"(=])(?!Input/output)[^\s'"(=/]*/[^\s'":,)]+"""), "<path>"),
     (re.compile(r"""(?<=['"])[\w-]+\.\w{1,8}(?=['"])"""), "<path>"),
     (re.compile(r"-?\b(?=[a-zA-Z_-]*\d)\w[\w.:-]*|\b[a-f]{6,}\b"), "#"),
@@ -51,14 +53,14 @@ def likeness(name: str, exit_code: int | None, lines: list[str]) -> Likeness:
 
 def hint(lines: Iterable[str], own: Triage) -> str:
     """The last line that any pattern matches decides, and the user's patterns come first."""
-    kinds: list[tuple[str, Iterable[str | re.Pattern[str]]]] = [
-        ("transient", own.transient_patterns),
-        ("permanent", own.permanent_patterns),
-        ("transient", [_TRANSIENT]),
-        ("permanent", [_PERMANENT]),
+    kinds: list[tuple[str, Callable[[str], object]]] = [
+        *(("transient", partial(patterns.search, one)) for one in own.transient_patterns),
+        *(("permanent", partial(patterns.search, one)) for one in own.permanent_patterns),
+        ("transient", _TRANSIENT.search),
+        ("permanent", _PERMANENT.search),
     ]
     for line in reversed(list(lines)):
-        for kind, patterns in kinds:
-            if any(re.search(pattern, line[:_LONGEST_LINE]) for pattern in patterns):
+        for kind, search in kinds:
+            if search(line[:_LONGEST_LINE]):
                 return kind
     return "unknown"

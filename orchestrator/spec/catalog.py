@@ -1,14 +1,17 @@
 """The named records of one kind, and lookups in them that explain themselves when they fail."""
 
 import re
+import time
 from collections.abc import Iterable, Iterator
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from msgspec import structs
 
 from orchestrator.spec.binding import Scope
+from orchestrator.spec.limits import MAX_REGEX_SECONDS
 from orchestrator.spec.schema import JobSpec, Record
 from orchestrator.spec.tree import Table
+from protocol import patterns
 from protocol.errors import quoted, suggest
 
 R = TypeVar("R", bound=Record)
@@ -31,6 +34,7 @@ class Catalog(Generic[R]):
         self.is_whole = True  # If not, a name that is missing may be no error of its own.
         self._copies: dict[int, list[JobSpec]] = {}
         self._names = ""
+        self._seconds = 0.0
         self._matches: dict[str, tuple[int, ...]] = {}
 
     def add(self, record: R, origin: Origin) -> None:
@@ -80,13 +84,13 @@ class Catalog(Generic[R]):
         """The records whose names hold a match. One besides `but` must."""
         try:
             if pattern not in self._matches:
-                search = re.compile(pattern).search
-                self._matches[pattern] = tuple(
-                    self.index[n] for n in self._likely(pattern) if search(n)
-                )
-        except (re.error, OverflowError, RecursionError) as error:
+                self._matches[pattern] = self._matching(patterns.checked(pattern))
+        except patterns.Runaway as error:
+            place = f"{origin.scope.owner}: {key}: {quoted(pattern)}"
+            origin.scope.problems.stop(origin.node.line_of(key, pattern), f"{place} {error}")
+        except ValueError as error:
             found: tuple[int, ...] = ()
-            fault = f"is not a regular expression: {error}. Escape special characters with \\."
+            fault = str(error)
         else:
             found = self._matches[pattern]
             if found not in ((), (but,)) or not self.is_whole:
@@ -95,6 +99,17 @@ class Catalog(Generic[R]):
         line = origin.node.line_of(key, pattern)
         origin.scope.error(line, f"{key}: {quoted(pattern)} {fault}", topic=_topic(key, pattern))
         return found
+
+    def _matching(self, pattern: str) -> tuple[int, ...]:
+        began = time.thread_time()
+        names = patterns.among(pattern, self._likely(pattern))
+        self._seconds += time.thread_time() - began
+        if self._seconds > MAX_REGEX_SECONDS:
+            raise patterns.Runaway(
+                f"brings all the regexes past the limit of {MAX_REGEX_SECONDS} s. "
+                "Start each with the first letters of the names, or name the jobs."
+            )
+        return tuple(self.index[name] for name in names)
 
     def _likely(self, pattern: str) -> Iterator[str]:
         """The names that hold the pattern's opening letters. A sweep may give each job its own."""

@@ -37,3 +37,4 @@ class Graph(Struct, frozen=True):
     schedulers: list[Scheduler] = []
     actions: list[tuple[Action, Places]] = []  # With the jobs that each one watches.
     warnings: list[str] = []
+    sweeps: list[str | None] = []  # For each job, its name as written if that had parameters.

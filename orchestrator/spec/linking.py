@@ -1,5 +1,6 @@
 """Turns the names that jobs mention into dependencies, and looks for cycles among them."""
 
+from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from graphlib import CycleError, TopologicalSorter
 from operator import attrgetter
@@ -37,7 +38,7 @@ class Linker:
         self._file_writers: dict[int, list[int]] = defaultdict(list)
         self._data_writers: dict[int, list[int]] = defaultdict(list)
         self._uses: dict[Any, Links] = {}
-        self._blockers: dict[Any, tuple[Places, frozenset[int]]] = {}
+        self._blockers: dict[Any, Places] = {}
         self._room = MAX_LINKS
 
     def link(self) -> list[Links]:
@@ -86,10 +87,11 @@ class Linker:
             found.update(*(self._file_writers[file] for file in uses.input_files))
             found.update(*(self._data_writers[record] for record in uses.input_user_data))
             self._spend(len(found), origin)
-            self._blockers[declaration] = tuple(sorted(found)), frozenset(found)
-        blockers, members = self._blockers[declaration]
+            self._blockers[declaration] = tuple(sorted(found))
+        blockers = self._blockers[declaration]
+        is_among_them = bisect_left(blockers, place) != bisect_right(blockers, place)
         # A job may match its own regex, or update a file in place. Only naming itself is a cycle.
-        if place in members and job.name not in job.depends_on:
+        if is_among_them and job.name not in job.depends_on:
             self._spend(len(blockers), origin)
             blockers = tuple(other for other in blockers if other != place)
         return structs.replace(uses, blockers=blockers)

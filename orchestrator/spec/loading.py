@@ -1,7 +1,7 @@
 """Reads a workflow: parse, fill in variables, expand sweeps, link, check."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +38,12 @@ _SECTIONS: dict[str, tuple[str, type[Record]]] = {
 }
 _SETS_UP = re.compile(r"(source|\.|module|export|cd|set|ulimit|conda activate) .*[^;&]")
 _NEAR_REFERENCE = re.compile(r"\$\{(?!(files|user_data)\.(in|out)put\.)\w+\.\w+\.[^}\s]{0,99}\}")
+_KINDS = {  # For each, the keys of which it needs one, and those that it cannot have.
+    "agent": (("action",), {"command", "invocation_script", "profile", "pty", "idle_timeout_secs"}),
+    "profile": (("prompt", "prompt_text"), {"command", "circuit"}),
+    "command": (("command",), set()),
+}
+_OWNERS = {"action": "agent", "payload": "agent", "prompt": "profile", "prompt_text": "profile"}
 _SWEPT = ("jobs", "files", "user_data")
 _NAMED_BY_JOBS = {
     "resource_requirements": "resource_requirements",
@@ -77,6 +83,7 @@ def load_workflow(text: str, source: str, folder: Path, environ: Mapping[str, st
         for action, origin in zip(found["actions"].records, found["actions"].origins, strict=True)
     ]
     problems.raise_if_any()
+    written = (origin.node.text_of("name") for origin in jobs.origins)
     return Graph(
         workflow=workflow,
         jobs=jobs.records,
@@ -88,6 +95,10 @@ def load_workflow(text: str, source: str, folder: Path, environ: Mapping[str, st
         schedulers=found["slurm_schedulers"].records,
         actions=actions,
         warnings=problems.warnings,
+        sweeps=[
+            None if job.name == name else name
+            for job, name in zip(jobs.records, written, strict=True)
+        ],
     )
 
 
@@ -95,6 +106,7 @@ def _read_section(root: Table, section: str, sweeper: Sweeper, outer: Scope) -> 
     noun, record = _SECTIONS[section]
     catalog: Catalog[Any] = Catalog(noun, section)
     sweeper.is_whole = True
+    written: list[tuple[Iterable[Record], Origin]] = []  # All are counted before any is expanded.
     for number, item in enumerate(members(root.entries.get(section)), start=1):
         if (node := as_table(item, f"each item of {section}", outer)) is None:
             continue
@@ -105,25 +117,33 @@ def _read_section(root: Table, section: str, sweeper: Sweeper, outer: Scope) -> 
             _check_kind(node, scope)
             _check_shell(node, scope)
         if section in _SWEPT:
-            for copy in sweeper.expand(record, node, scope):
-                catalog.add(copy, origin)
+            written.append((sweeper.expand(record, node, scope), origin))
         else:
-            catalog.add(bind(record, node, scope), origin)
+            written.append(([bind(record, node, scope)], origin))
+    for copies, origin in written:
+        for copy in copies:
+            catalog.add(copy, origin)
     catalog.is_whole = sweeper.is_whole
     catalog.merge_copies()
     return catalog
 
 
 def _check_kind(job: Table, scope: Scope) -> None:
-    """A job runs a command or calls an agent."""
+    """A job runs a command, calls an agent, or gives a prompt to a profile."""
     given = {key for key, value in job.entries.items() if not is_null(value)}
-    is_call = "agent" in given
-    needed = "action" if is_call else "command"
-    if needed not in given:
-        scope.error(job.line, f'the key "{needed}" is missing. Add it.')
-    for key in given & ({"command", "invocation_script"} if is_call else {"action", "payload"}):
-        fault = 'does not go with "agent". Keep one' if is_call else 'needs "agent". Add that'
-        scope.error(job.line_of(key), f'"{key}" {fault}.')
+    kind = next((one for one in _KINDS if one in given), "command")
+    needed, foreign = _KINDS[kind]
+    if given.isdisjoint(needed):
+        scope.error(job.line, f'the key "{needed[0]}" is missing. Add it.')
+    elif given.issuperset(needed) and len(needed) > 1:
+        scope.error(
+            job.line_of(needed[1]), '"{1}" does not go with "{0}". Keep one.'.format(*needed)
+        )
+    for key in given & foreign:
+        scope.error(job.line_of(key), f'"{key}" does not go with "{kind}". Keep one.')
+    for key in given & _OWNERS.keys():
+        if _OWNERS[key] not in given:
+            scope.error(job.line_of(key), f'"{key}" needs "{_OWNERS[key]}". Add that.')
 
 
 def _check_shell(job: Table, scope: Scope) -> None:

@@ -1,17 +1,40 @@
 """The values that one parameter takes. They stay text, so `007` and `3.10` arrive as written."""
 
 import re
-from decimal import Decimal, localcontext
+from collections.abc import Sequence
+from dataclasses import dataclass
+from decimal import Context, Decimal, localcontext
+from typing import Any
 
 from orchestrator.spec.limits import MAX_COPIES
 
 _NUMBER = r"\s*([-+]?(?:\d{1,30}(?:\.\d{0,30})?|\.\d{1,30})(?:[eE][-+]?\d{1,2})?)\s*"
 _RANGE = re.compile(rf"{_NUMBER}:{_NUMBER}(?::{_NUMBER})?")
 _ITEM = re.compile(r"""\s*+(?:'([^']*)'|"((?:[^"\\]|\\.)*)"|([^,'"\[\]][^,\[\]]*))\s*(?:,|\Z)""")
-_EXACT = 300  # Digits: more than any sum or product of the numbers that _NUMBER admits.
+_EXACT = Context(prec=300)  # More digits than any sum or product of what _NUMBER admits.
 
 
-def parse_values(written: str) -> list[str]:
+@dataclass(frozen=True)
+class Range(Sequence[str]):
+    """Inclusive, and worked out in decimal so that steps of 0.1 do not drift. It is lazy."""
+
+    start: Decimal
+    step: Decimal
+    length: int
+    is_whole: bool
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __getitem__(self, place: Any) -> Any:
+        number = _EXACT.fma(range(self.length)[place], self.step, self.start)
+        if self.is_whole:
+            return str(int(number))
+        text = format(number.normalize(_EXACT), "f")
+        return text if "." in text else f"{text}.0"
+
+
+def parse_values(written: str) -> Sequence[str]:
     """Read a range, a list or a single value. Raises ValueError with the remedy."""
     text = written.strip()
     if text.startswith("["):
@@ -36,16 +59,12 @@ def _list(text: str) -> list[str]:
     return values
 
 
-def _range(*written: str) -> list[str]:
-    """An inclusive range, worked out in decimal so that steps of 0.1 do not drift."""
+def _range(*written: str) -> Range:
     start, stop, step = map(Decimal, written)
-    with localcontext(prec=_EXACT):
+    with localcontext(_EXACT):
         if not step or (stop - start) * step < 0:
             raise ValueError("never reaches its end. Check the order and the step.")
         length = int((stop - start) // step) + 1
-        if length > MAX_COPIES:
-            raise ValueError(f"has {length:,} values; the limit is {MAX_COPIES:,}.")
-        if all(part.lstrip("+-").isdigit() for part in written):
-            return list(map(str, range(int(start), int(start + length * step), int(step))))
-        texts = (format((start + i * step).normalize(), "f") for i in range(length))
-        return [text if "." in text else f"{text}.0" for text in texts]
+    if length > MAX_COPIES:
+        raise ValueError(f"has {length:,} values; the limit is {MAX_COPIES:,}.")
+    return Range(start, step, length, all(part.lstrip("+-").isdigit() for part in written))

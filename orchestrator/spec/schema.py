@@ -74,11 +74,20 @@ class JobSpec(Record, frozen=True):
     timeout_secs: Timeout | None = None
     max_lost_attempts: Count = 3
     disabled: bool = False
+    pty: bool = False
+    idle_timeout_secs: Timeout | None = None
+    profile: Name | None = None
+    prompt: Filled | None = None  # A stored prompt's name or, failing that, the text.
+    prompt_text: Filled | None = None
+    workspace: Filled | None = None
+    share_workspace: bool = False
 
     @property
     def what(self) -> str:
         """What it runs, to be shown."""
-        return f"{self.agent} {self.action}" if self.agent else self.command
+        if self.agent:
+            return f"{self.agent} {self.action}"
+        return self.command or f"{self.profile}: {self.prompt or self.prompt_text}"
 
 
 class FileSpec(Record, frozen=True):

@@ -2,18 +2,18 @@
 
 import itertools
 import math
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from orchestrator.spec import binding
 from orchestrator.spec.binding import R, Scope
 from orchestrator.spec.limits import MAX_CHARACTERS, MAX_COPIES
-from orchestrator.spec.parameters import parse_values
+from orchestrator.spec.parameters import Range, parse_values
 from orchestrator.spec.schema import Record
 from orchestrator.spec.tables import Row, read_rows, text_of
-from orchestrator.spec.templates import fill, mentions, names_in
+from orchestrator.spec.templates import fill, filled_length, mentions, names_in
 from orchestrator.spec.tree import Items, Node, Scalar, Table, is_null, rewrite, scalars
 from orchestrator.spec.values import Filled
 from protocol.errors import InvalidInput, quoted, suggest
@@ -31,7 +31,7 @@ SWEEP_KEYS = ("parameters", *_Choices.__struct_fields__)
 
 @dataclass
 class _Sweep:
-    names: Collection[str]
+    names: Mapping[str, int]  # With the usual length of their values.
     size: int
     rows: Iterable[Row]
 
@@ -49,7 +49,8 @@ class Sweeper:
         self.is_whole = True  # False once a sweep fails: the names of its copies are then unknown.
 
     def expand(self, record: type[R], node: Table, scope: Scope) -> Iterator[R]:
-        sweep = self._sweep(node, scope) if node.only(SWEEP_KEYS).entries else _Sweep((), 1, [{}])
+        """The copies are counted against the limits at once, and made only when asked for."""
+        sweep = self._sweep(node, scope) if node.only(SWEEP_KEYS).entries else _Sweep({}, 1, [{}])
         varying = node.only(
             [
                 key
@@ -61,12 +62,22 @@ class Sweeper:
         fixed = binding.read_fields(record, node.without(varying.entries), scope, SWEEP_KEYS)
         if sweep is None:
             self.is_whole = False
-            return
+            return iter(())
         self._count(record, sweep, varying, scope)
         if unfilled := [n for n in names_in(node.text_of("name") or "") if n not in sweep.names]:
             message = f"{scope.owner}: no parameter is named {quoted(unfilled[0])}."
             scope.problems.warn(node.line, message + suggest(unfilled[0], sweep.names))
-        for row in sweep.rows:
+        return self._copy(record, fixed, varying, sweep.rows, scope)
+
+    def _copy(
+        self,
+        record: type[R],
+        fixed: dict[str, Any],
+        varying: Table,
+        rows: Iterable[Row],
+        scope: Scope,
+    ) -> Iterator[R]:
+        for row in rows:
             if (filled := _fill_table(varying, row, scope)) is None:
                 self.is_whole = False
                 return
@@ -74,9 +85,12 @@ class Sweeper:
 
     def _count(self, record: type, sweep: _Sweep, varying: Table, scope: Scope) -> None:
         total = self._copies[record] = self._copies.get(record, 0) + sweep.size
-        self._characters += sweep.size * sum(len(scalar.text) for scalar in scalars(varying))
+        self._characters += sweep.size * sum(
+            filled_length(s.text, sweep.names) for s in scalars(varying)
+        )
         if total > MAX_COPIES:
-            excess = f"brings the count to {total:,}; the limit is {MAX_COPIES:,}"
+            count = f"{total:,}" if total < 10**30 else "over 10^30"
+            excess = f"brings the count to {count}; the limit is {MAX_COPIES:,}"
         elif self._characters > MAX_CHARACTERS:
             excess = f"expands past the limit of {MAX_CHARACTERS:,} characters"
         else:
@@ -98,14 +112,14 @@ class Sweeper:
         if not all(axes.values()):
             return None
         sizes = [len(values) for values in axes.values()]
+        lengths = {name: _usual_length(values) for name, values in axes.items()}
         if choices.parameter_mode == "product" or not axes:
-            size, rows = math.prod(sizes), itertools.product(*axes.values())
-            return _Sweep(axes, size, (dict(zip(axes, row, strict=True)) for row in rows))
+            return _Sweep(lengths, math.prod(sizes), _rows(axes, itertools.product))
         if len(set(sizes)) > 1:
             counts = ", ".join(f"{name} has {len(values)}" for name, values in axes.items())
             scope.error(node.line_of("parameter_mode"), f"zip needs equal lengths, but {counts}.")
             return None
-        return _Sweep(axes, sizes[0], ({n: v[i] for n, v in axes.items()} for i in range(sizes[0])))
+        return _Sweep(lengths, sizes[0], _rows(axes, zip))
 
     def _table(self, choices: _Choices, has_axes: bool, node: Table, scope: Scope) -> _Sweep | None:
         line = node.line_of("parameters_file" if choices.parameters_file else "use_parameters_file")
@@ -118,16 +132,19 @@ class Sweeper:
             # As in Torc, the submitter's folder comes first; then the workflow file's own.
             places = [self._folder / path, self._folder / Path(scope.problems.source).parent / path]
             try:
-                rows = read_rows(next((p for p in places if p.exists()), places[0]), path)
+                rows, doubts = read_rows(next((p for p in places if p.exists()), places[0]), path)
             except InvalidInput as error:
                 for problem in error.problems:
                     scope.error(line, problem)
             else:
                 self._check_names(rows[0], line, scope)
-                return _Sweep(rows[0], len(rows), rows)
+                for doubt in doubts:
+                    scope.problems.warn(line, doubt)
+                lengths = {name: _usual_length([row[name] for row in rows]) for name in rows[0]}
+                return _Sweep(lengths, len(rows), rows)
         return None
 
-    def _axes(self, node: Table, scope: Scope) -> dict[str, list[str]]:
+    def _axes(self, node: Table, scope: Scope) -> dict[str, Sequence[str]]:
         """Each parameter's values. One that has an error has none."""
         written = node.entries.get("parameters")
         table = None
@@ -144,7 +161,19 @@ class Sweeper:
                 scope.error(line, f"{quoted(name)} is a variable and a parameter. Rename one.")
 
 
-def _values(name: str, node: Node, scope: Scope) -> list[str]:
+def _rows(
+    axes: Mapping[str, Sequence[str]], combine: Callable[..., Iterable[Any]]
+) -> Iterator[Row]:
+    for values in combine(*axes.values()):
+        yield dict(zip(axes, values, strict=True))
+
+
+def _usual_length(values: Sequence[str]) -> int:
+    some = [values[0], values[-1]] if isinstance(values, Range) else values
+    return math.ceil(sum(map(len, some)) / len(some))
+
+
+def _values(name: str, node: Node, scope: Scope) -> Sequence[str]:
     if isinstance(node, Items) and node.items:
         return [text_of(item) for item in node.items]
     if not isinstance(node, Scalar) or is_null(node):

@@ -3,10 +3,12 @@
 import csv
 import io
 import json
+import re
 from pathlib import Path
 
 from config.text import read_text
-from orchestrator.spec.formats import json5
+from orchestrator.spec import formats
+from orchestrator.spec.limits import MAX_COPIES
 from orchestrator.spec.problems import Problems
 from orchestrator.spec.tree import Node, Scalar, Table, members, plain
 from protocol.errors import quoted
@@ -14,10 +16,11 @@ from protocol.errors import quoted
 Row = dict[str, str]
 
 
-def read_rows(path: Path, shown_as: str) -> list[Row]:
-    """Raises InvalidInput, with the lines of the table itself."""
+def read_rows(path: Path, shown_as: str) -> tuple[list[Row], list[str]]:
+    """Return the rows and any warnings. Raises InvalidInput, with the lines of the table itself."""
     text = read_text(path, shown_as)
     problems = Problems(shown_as)
+    formats.check_size(text, problems)
     if path.suffix.lower() in (".jsonl", ".ndjson"):
         lines = (f"{line}," if line.strip() else "" for line in text.split("\n"))
         rows = _json_rows("[" + "\n".join(lines) + "]", problems)
@@ -28,7 +31,7 @@ def read_rows(path: Path, shown_as: str) -> list[Row]:
     problems.raise_if_any()
     if not rows:
         problems.stop(1, "the table has no rows. Give it a row for each copy.")
-    return rows
+    return rows, problems.warnings
 
 
 def text_of(node: Node) -> str:
@@ -36,6 +39,8 @@ def text_of(node: Node) -> str:
 
 
 def _json_rows(text: str, problems: Problems) -> list[Row]:
+    from orchestrator.spec.formats import json5
+
     rows: list[Row] = []
     for item in members(json5.parse(text, problems)):
         if not isinstance(item, Table):
@@ -54,7 +59,7 @@ def _csv_rows(text: str, problems: Problems) -> list[Row]:
     source = io.StringIO(text.replace(first, "", 1) if is_declared else text)
     reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True, strict=True)
     header: list[str] = []
-    rows = []
+    rows: list[Row] = []
     try:
         for raw in reader:
             cells = [cell.strip() for cell in raw]
@@ -68,11 +73,26 @@ def _csv_rows(text: str, problems: Problems) -> list[Row]:
                     f"{len(cells)} cells under a header of {len(header)}. The first line must "
                     f"name the columns, and a value that holds {delimiter!r} needs quotes.",
                 )
+            elif len(rows) == MAX_COPIES:
+                problems.stop(reader.line_num, f"past the limit of {MAX_COPIES:,} rows. Split it.")
             else:
                 rows.append(dict(zip(header, cells, strict=False)))
+                if delimiter == ";" and "," in "".join(cells):
+                    _doubt_commas(rows[-1], reader.line_num, problems)
     except csv.Error as error:
         problems.stop(reader.line_num, f"not valid CSV: {error}. Check the quotes.")
     return rows
+
+
+def _doubt_commas(row: Row, line: int, problems: Problems) -> None:
+    """A spreadsheet that puts semicolons between cells also writes 0.5 as 0,5."""
+    for name, cell in row.items():
+        if re.fullmatch(r"-?[\d.]+,\d+([eE][-+]?\d+)?", cell):
+            problems.warn(
+                line,
+                f"column {quoted(name)} may have decimal commas, which are passed on as they are. "
+                "If they are numbers, write them with a point.",
+            )
 
 
 def _header(cells: list[str], line: int, problems: Problems) -> list[str]:

@@ -23,6 +23,15 @@ def mentions(text: str, names: Collection[str]) -> bool:
     return any(name in names for name in names_in(text))
 
 
+def filled_length(text: str, lengths: Mapping[str, int]) -> int:
+    """About how long it becomes, with values of these lengths."""
+    slots = (slot for slot in _SLOTS.finditer(text) if slot["name"] in lengths)
+    return len(text) + sum(
+        lengths[slot["name"]] + sum(map(int, re.findall(r"\d+", slot["format"] or "")))
+        for slot in slots
+    )
+
+
 def fill(text: str, values: Mapping[str, str], environ: Mapping[str, str] | None = None) -> str:
     """Fill the slots that `values` names. Raises ValueError with the remedy."""
 

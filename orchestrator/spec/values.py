@@ -5,6 +5,7 @@ import signal
 from collections.abc import Callable
 from typing import Annotated
 
+from protocol import patterns
 from protocol.units import parse_duration, parse_size
 
 _LARGEST = 2**31 - 1
@@ -35,7 +36,7 @@ def whole_number(least: int, most: int = _LARGEST) -> Callable[[str], int]:
     return read
 
 
-def _seconds(written: str) -> float:
+def seconds_of(written: str) -> float:
     is_number = re.fullmatch(r"[-+]?\d*\.?\d+([eE][-+]?\d+)?", written)
     seconds = float(written) if is_number else parse_duration(written)
     if seconds < 0:
@@ -54,7 +55,7 @@ def _positive(read: Callable[[str], float]) -> Callable[[str], float]:
     return checked
 
 
-def _filled(written: str) -> str:
+def filled(written: str) -> str:
     if not written.strip():
         raise ValueError("is empty. Give it a value.")
     return text(written)
@@ -63,7 +64,7 @@ def _filled(written: str) -> str:
 def name(written: str) -> str:
     if len(written) > 1000 or _CONTROL.search(written):
         raise ValueError("is not a name: use one line of at most 1,000 printable characters.")
-    return _filled(written)
+    return filled(written)
 
 
 def _signal(written: str) -> str:
@@ -73,17 +74,14 @@ def _signal(written: str) -> str:
     return full
 
 
-def _identifier(written: str) -> str:
+def identifier(written: str) -> str:
     if not (written.isascii() and written.isidentifier()):
         raise ValueError("is not a valid name. Use letters, digits and _, and no digit first.")
     return written
 
 
 def _regex(written: str) -> str:
-    try:
-        return re.compile(_filled(written)).pattern
-    except (re.error, OverflowError, RecursionError) as error:
-        raise ValueError(f"is not a regular expression: {error}. Correct it.") from None
+    return patterns.checked(filled(written))
 
 
 def _multiplier(written: str) -> float:
@@ -94,9 +92,9 @@ def _multiplier(written: str) -> float:
 
 Regex = Annotated[str, _regex]
 Multiplier = Annotated[float, _multiplier]
-Filled = Annotated[str, _filled]
+Filled = Annotated[str, filled]
 Name = Annotated[str, name]
-Identifier = Annotated[str, _identifier]
+Identifier = Annotated[str, identifier]
 SignalName = Annotated[str, _signal]
 Count = Annotated[int, whole_number(0)]
 Positive = Annotated[int, whole_number(1)]
@@ -104,6 +102,6 @@ Priority = Annotated[int, whole_number(-_LARGEST)]
 ExitCode = Annotated[int, whole_number(-255, 999)]  # An agent's code stands for its exit code.
 FailureCode = Annotated[int, whole_number(1, 255)]
 Size = Annotated[int, parse_size]
-Seconds = Annotated[float, _seconds]
-Timeout = Annotated[float, _positive(_seconds)]
+Seconds = Annotated[float, seconds_of]
+Timeout = Annotated[float, _positive(seconds_of)]
 Duration = Annotated[float, _positive(parse_duration)]

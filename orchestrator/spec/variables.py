@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from orchestrator.spec.binding import Scope, reader_for
 from orchestrator.spec.limits import MAX_CHARACTERS
-from orchestrator.spec.templates import fill, names_in
+from orchestrator.spec.templates import fill, filled_length
 from orchestrator.spec.tree import Scalar, Table, is_null, rewrite
 from orchestrator.spec.values import Identifier
 
@@ -16,13 +16,14 @@ def apply_variables(
 ) -> tuple[Table, dict[str, str]]:
     """Return the filled tree and the variables. A variable may use those above it."""
     variables: dict[str, str] = {}
+    lengths: dict[str, int] = {}
     room = MAX_CHARACTERS
 
     def filled(scalar: Scalar) -> str:
         nonlocal room
         if "{" not in scalar.text:
             return scalar.text
-        room -= len(scalar.text) + sum(len(variables.get(n, "")) for n in names_in(scalar.text))
+        room -= filled_length(scalar.text, lengths)
         if room < 0:
             scope.problems.stop(
                 scalar.line, f"variables expand past the limit of {MAX_CHARACTERS:,} characters."
@@ -38,6 +39,7 @@ def apply_variables(
         for name, text in (_read_variables(node, "variables", scope) or {}).items():
             line = node.line_of(name) if isinstance(node, Table) else node.line
             variables[name] = filled(Scalar(line, text))
+            lengths[name] = len(variables[name])
 
     entries = {
         key: rewrite(child, filled)

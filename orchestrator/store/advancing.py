@@ -18,6 +18,8 @@ from protocol.status import Hook, JobStatus
 FINAL = f"BETWEEN {JobStatus.COMPLETED} AND {JobStatus.DISABLED}"
 NOT_FINAL = f"NOT {FINAL}"
 UNSUCCESSFUL = f"BETWEEN {JobStatus.FAILED} AND {JobStatus.TERMINATED}"
+IS_CLAIMED = """EXISTS (SELECT 1 FROM attempts
+    WHERE job_id = jobs.id AND ended_at IS NULL AND attempt_id = jobs.attempt_id)"""
 _HOOK_PRIORITY = 2**31  # Above any that a file can give.
 _TRIGGERS = get_args(Trigger)
 
@@ -30,7 +32,7 @@ def has_unfinished(hook: str | None = None) -> str:
 
 
 def advance(db: Transaction, now: float) -> None:
-    _open_barriers(db)
+    open_barriers(db)
     _fire_actions(db, now)
     db.execute(
         f"""UPDATE workflows AS w SET state = 'done', ended_at = ?
@@ -75,7 +77,7 @@ def queue_like(db: Transaction, queue_id: int, **changes: object) -> int:
     return int(scalar(db, sql, shape) or insert(db, "queues", **shape))
 
 
-def _open_barriers(db: Transaction) -> None:
+def open_barriers(db: Transaction) -> None:
     # Canceling a job may complete further barriers, which is how a failure cascades.
     due = "SELECT id, failed FROM barriers WHERE has_changed AND unfinished = 0"
     waiting = f"barrier_id = ? AND status = {JobStatus.BLOCKED}"
@@ -89,6 +91,11 @@ def _open_barriers(db: Transaction) -> None:
                     (_blame(db, barrier_id), barrier_id),
                 )
             db.execute(f"UPDATE jobs SET status = {JobStatus.READY} WHERE {waiting}", (barrier_id,))
+            db.execute(
+                f"""UPDATE jobs SET status = {JobStatus.PENDING}, note = NULL
+                WHERE barrier_id = ? AND status = {JobStatus.READY} AND {IS_CLAIMED}""",
+                (barrier_id,),
+            )
 
 
 def _blame(db: Transaction, barrier_id: int) -> str:

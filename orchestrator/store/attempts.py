@@ -4,13 +4,16 @@ from collections.abc import Iterable
 
 from msgspec import Struct
 
+from orchestrator.store.advancing import IS_CLAIMED, open_barriers
 from orchestrator.store.policy import Policy, read_policy
-from orchestrator.store.rows import Parameters, Transaction, select
+from orchestrator.store.rows import Parameters, Transaction, scalar, select
 from orchestrator.store.steering import CANCELED_BY_HAND
 from protocol.messages import Outcome
 from protocol.status import Cause, JobStatus
 
 _TAIL = 4_000
+# Not so for a follower whose turn has not come. It must not become ready, or seem to run.
+_IS_UNDER_WAY = f"status IN ({JobStatus.PENDING}, {JobStatus.RUNNING})"
 
 
 class OpenAttempt(Struct, frozen=True):
@@ -21,14 +24,18 @@ class OpenAttempt(Struct, frozen=True):
     queue_id: int
     agent: str | None
     circuit: str | None
+    workspace: str | None
     is_direct: bool
+    is_one_off: bool
     correlation_id: str | None
     is_replaced: bool  # A retry was reserved while it ran.
+    status: JobStatus
     parent_id: int | None
     priority: int
     attempt_id: int
     failures: int
     tries: int
+    limits_met: int
     losses: int
     timeout_secs: float | None
     memory_limit: int | None
@@ -44,6 +51,11 @@ class OpenAttempt(Struct, frozen=True):
     @property
     def policy(self) -> Policy:
         return read_policy(self.stored_policy)
+
+    @property
+    def is_follower(self) -> bool:
+        """It was claimed while blocked, and still is."""
+        return self.status is JobStatus.BLOCKED
 
 
 class Verdict(Struct, frozen=True):
@@ -88,8 +100,9 @@ def _open(db: Transaction, condition: str, parameters: Parameters) -> dict[int, 
         f"""SELECT a.id AS ticket, a.job_id, j.name, j.workflow_id, j.queue_id, j.parent_id,
             j.priority, a.attempt_id, j.failures, j.losses, j.timeout_secs, j.memory_limit,
             j.policy AS stored_policy, a.gpus, a.runner_id, a.stop, a.stop_at_once, a.saw_reboot,
-            a.claimed_at, a.started_at, j.tries, q.circuit, w.is_direct, q.agent,
-            p.correlation_id, a.attempt_id != j.attempt_id AS is_replaced
+            a.claimed_at, a.started_at, j.tries, j.limits_met, q.circuit, w.is_direct, q.agent,
+            q.workspace, w.is_one_off, p.correlation_id,
+            a.attempt_id != j.attempt_id AS is_replaced, j.status
         FROM attempts a INDEXED BY attempts_open CROSS JOIN jobs j ON j.id = a.job_id
         CROSS JOIN queues q ON q.id = j.queue_id CROSS JOIN workflows w ON w.id = j.workflow_id
         LEFT JOIN plans p ON p.workflow_id = w.id
@@ -99,9 +112,20 @@ def _open(db: Transaction, condition: str, parameters: Parameters) -> dict[int, 
     return {attempt.ticket: attempt for attempt in found}
 
 
-def mark_started(db: Transaction, attempt: OpenAttempt, time: float) -> None:
-    db.execute("UPDATE attempts SET started_at = ? WHERE id = ?", (time, attempt.ticket))
-    db.execute(f"UPDATE jobs SET status = {JobStatus.RUNNING} WHERE id = ?", (attempt.job_id,))
+def is_claimed(db: Transaction, job_id: int) -> bool:
+    return bool(scalar(db, f"SELECT {IS_CLAIMED} FROM jobs WHERE id = ?", (job_id,)))
+
+
+def note_starts(db: Transaction, times: Iterable[tuple[float, int]]) -> None:
+    """Each with its ticket. `close` does this for an attempt that has ended."""
+    db.executemany("UPDATE attempts SET started_at = ? WHERE id = ?", times)
+
+
+def mark_running(db: Transaction, attempt: OpenAttempt) -> None:
+    if attempt.is_follower:
+        open_barriers(db)
+    sql = f"UPDATE jobs SET status = {JobStatus.RUNNING} WHERE id = ? AND {_IS_UNDER_WAY}"
+    db.execute(sql, (attempt.job_id,))
 
 
 def hand_back(db: Transaction, attempts: Iterable[OpenAttempt]) -> None:
@@ -110,11 +134,12 @@ def hand_back(db: Transaction, attempts: Iterable[OpenAttempt]) -> None:
         db.execute("DELETE FROM attempts WHERE id = ?", (attempt.ticket,))
         if _make_way(db, attempt):
             continue
-        is_canceled = attempt.stop is Cause.CANCELED
-        change = (JobStatus.CANCELED, CANCELED_BY_HAND) if is_canceled else (JobStatus.READY, None)
-        db.execute("UPDATE jobs SET status = ?, note = ? WHERE id = ?", (*change, attempt.job_id))
-        if is_canceled:
+        sql = "UPDATE jobs SET status = ?, note = ? WHERE id = ?"
+        if attempt.stop is Cause.CANCELED:
+            db.execute(sql, (JobStatus.CANCELED, CANCELED_BY_HAND, attempt.job_id))
             _release_parent(db, attempt)
+        else:
+            db.execute(f"{sql} AND {_IS_UNDER_WAY}", (JobStatus.READY, None, attempt.job_id))
 
 
 def close(db: Transaction, attempt: OpenAttempt, outcome: Outcome, verdict: Verdict) -> None:
@@ -138,17 +163,22 @@ def close(db: Transaction, attempt: OpenAttempt, outcome: Outcome, verdict: Verd
         return
     is_retry = verdict.status is JobStatus.READY
     db.execute(
-        """UPDATE jobs SET status = ?, note = ?, not_before = ?,
-            attempt_id = attempt_id + ?, failures = failures + ?, losses = losses + ?, tries = ?
+        f"""UPDATE jobs SET status = iif(? AND NOT {_IS_UNDER_WAY}, status, ?),
+            note = ?, not_before = ?, last_cause = ?,
+            attempt_id = attempt_id + ?, failures = failures + ?, losses = losses + ?, tries = ?,
+            limits_met = limits_met + ?
         WHERE id = ?""",
         (
+            is_retry,
             verdict.status,
             verdict.note,
             verdict.not_before,
+            outcome.cause,
             is_retry,
             verdict.spends_retry,
             outcome.cause is Cause.LOST,
             0 if verdict.spends_retry else attempt.tries + verdict.spends_try,
+            outcome.met_usage_limit,
             attempt.job_id,
         ),
     )

@@ -10,8 +10,10 @@ from msgspec import Struct
 from config.environment import for_others
 from orchestrator.store.advancing import has_unfinished
 from orchestrator.store.policy import Policy, read_policy
-from orchestrator.store.rows import Transaction, listed, scalar, select
+from orchestrator.store.rows import Transaction, insert_many, listed, scalar, select
 from protocol.status import Hook, JobStatus
+
+Logs = tuple[str | None, str | None]
 
 _STARTABLE = f"status = {JobStatus.READY} AND not_before IS NULL AND held_by IS NULL"
 
@@ -26,7 +28,9 @@ class Queue(Struct, frozen=True):
     is_for_actions: bool
     agent: str | None
     circuit: str | None
+    workspace: str | None
     is_direct: bool
+    is_one_off: bool
     on_slurm: bool
     max_parallel: int | None
     gpus: str
@@ -73,8 +77,8 @@ def queues(db: Transaction, in_use: Iterable[int]) -> list[Queue]:
     return select(
         db,
         Queue,
-        f"""SELECT q.*, w.is_direct, w.on_slurm, w.gpus, w.max_parallel, w.last_turn,
-            w.state = 'active'
+        f"""SELECT q.*, w.is_direct, w.is_one_off, w.on_slurm, w.gpus, w.max_parallel,
+            w.last_turn, w.state = 'active'
             AND (q.is_for_actions OR NOT {has_unfinished(Hook.ACTION)}) AS may_start
         FROM queues q CROSS JOIN workflows w ON w.id = q.workflow_id
         WHERE q.id IN (
@@ -109,6 +113,30 @@ def candidates(
         offset, page = offset + page, page * 8
 
 
+def followers(db: Transaction, queue: Queue, job_id: int) -> Iterator[int]:
+    """A chain of jobs in this queue, each the only one that the end of the one before sets free.
+
+    There is none if an action or a job of higher priority might have to come in between.
+    """
+    sql = """SELECT 1 FROM actions
+        WHERE workflow_id = ? AND NOT is_spent AND barrier_id IS NOT NULL"""
+    if scalar(db, sql, (queue.workflow_id,)):
+        return
+    sql = f"""SELECT j.id, j.policy, j.losses, j.queue_id = :queue AND j.priority = :top
+            AND NOT b.failed AND j.held_by IS NULL AND j.not_before IS NULL
+            AND NOT EXISTS (SELECT 1 FROM attempts WHERE job_id = j.id AND ended_at IS NULL)
+        FROM barrier_members m CROSS JOIN barriers b ON b.id = m.barrier_id
+        CROSS JOIN jobs j ON j.barrier_id = b.id
+        WHERE m.job_id = :job AND b.unfinished = 1 AND j.status = {JobStatus.BLOCKED} LIMIT 2"""
+    given = {"queue": queue.id, "top": top_blocked_priority(db, queue.workflow_id)}
+    while len(freed := db.execute(sql, given | {"job": job_id}).fetchall()) == 1:
+        job_id, policy, losses, may_follow = freed[0]
+        # If a reboot could fail it out of turn, what depends on it could start out of turn.
+        if not may_follow or losses >= read_policy(policy).max_lost_attempts:
+            return
+        yield job_id
+
+
 def top_blocked_priority(db: Transaction, workflow_id: int) -> int | None:
     sql = f"SELECT max(priority) FROM jobs WHERE workflow_id = ? AND status = {JobStatus.BLOCKED}"
     priority: int | None = scalar(db, sql, (workflow_id,))
@@ -116,10 +144,11 @@ def top_blocked_priority(db: Transaction, workflow_id: int) -> int | None:
 
 
 def claim(db: Transaction, job_ids: list[int]) -> dict[int, Claimed]:
+    """A follower stays blocked until its barrier opens."""
     chosen = (listed(job_ids),)
     db.execute(
         f"""UPDATE jobs SET status = {JobStatus.PENDING}, note = NULL
-        WHERE id IN (SELECT value FROM json_each(?))""",
+        WHERE id IN (SELECT value FROM json_each(?)) AND status = {JobStatus.READY}""",
         chosen,
     )
     found = select(
@@ -135,22 +164,23 @@ def claim(db: Transaction, job_ids: list[int]) -> dict[int, Claimed]:
     return {job.job_id: job for job in found}
 
 
-def open_attempt(
+def add_attempts(
     db: Transaction,
-    job: Claimed,
-    gpus: str,
-    logs: tuple[str | None, str | None],
+    claims: list[tuple[Claimed, str, Logs]],
     runner_id: str | None,
     now: float,
-) -> int:
-    """Return the ticket."""
-    cursor = db.execute(
+) -> range:
+    """Each job comes with its GPUs and its logs. Return the tickets."""
+    last = insert_many(
+        db,
         """INSERT INTO attempts
-            (job_id, run_id, attempt_id, gpus, stdout, stderr, runner_id, claimed_at)
-        VALUES (?, ?, ?, ?, ?, ?, ?, ?)""",
-        (job.job_id, job.run_id, job.attempt_id, gpus, *logs, runner_id, now),
+            (job_id, run_id, attempt_id, gpus, stdout, stderr, runner_id, claimed_at) VALUES {}""",
+        (
+            (job.job_id, job.run_id, job.attempt_id, gpus, *logs, runner_id, now)
+            for job, gpus, logs in claims
+        ),
     )
-    return cursor.lastrowid or 0
+    return range(last + 1 - len(claims), last + 1)
 
 
 def note_turns(db: Transaction, last_tickets: dict[int, int]) -> None:

@@ -1,8 +1,11 @@
 """Stores a checked graph as a new workflow, or over one that it is an edit of."""
 
 import json
+import os
 from collections.abc import Iterator, Mapping
+from datetime import UTC, datetime
 from itertools import count
+from operator import attrgetter
 from typing import Any
 from uuid import uuid4
 
@@ -11,17 +14,22 @@ from msgspec import Struct
 from orchestrator.spec.graph import Graph, Places
 from orchestrator.spec.references import with_user_data_ids
 from orchestrator.spec.schema import JobSpec, Resources, UserDataSpec
+from orchestrator.store import searching
 from orchestrator.store.advancing import NOT_FINAL, UNSUCCESSFUL
 from orchestrator.store.policy import policy_for
-from orchestrator.store.rows import Transaction, as_json, insert, scalar
+from orchestrator.store.prompting import Prompter
+from orchestrator.store.rows import Transaction, as_json, insert, insert_many, scalar
+from protocol.runs import Trigger
 from protocol.status import JobStatus
 
 _ORDINARY = Resources(name="default")
-_SHAPE = ("num_cpus", "memory", "num_gpus", "num_nodes", "agent", "circuit")
+_SHAPE = ("num_cpus", "memory", "num_gpus", "num_nodes", "agent", "circuit", "workspace")
 _DEFINITION = (
     *("queue_id", "barrier_id", "handler_id", "priority", "is_disabled", "cancel_on_failure"),
-    *("timeout_secs", "memory_limit", "is_gated", "policy", "command"),
+    *("timeout_secs", "memory_limit", "is_gated", "policy", "command", "profile", "prompt"),
+    "sweep",
 )
+_all_but_name_and_command = attrgetter(*JobSpec.__struct_fields__[2:])
 
 
 class Direct(Struct, frozen=True):
@@ -40,6 +48,10 @@ class Submitter(Struct, frozen=True):
     environment: Mapping[str, str | None] | None
     direct: Direct | None = None
     umask: int | None = None
+    trigger: Trigger = "manual"
+    is_one_off: bool = False
+    schedule: str | None = None
+    scheduled_for: int | None = None
 
 
 def create_workflow(db: Transaction, graph: Graph, submitter: Submitter, now: float) -> int:
@@ -52,11 +64,19 @@ def create_workflow(db: Transaction, graph: Graph, submitter: Submitter, now: fl
         output_dir=submitter.output_dir,
         umask=submitter.umask,
         is_direct=submitter.direct is not None,
+        is_one_off=submitter.is_one_off,
+        max_parallel=1 if submitter.is_one_off else None,  # So that it waits behind no sweep.
+        triggered_by=submitter.trigger,
+        schedule=submitter.schedule,
+        scheduled_for=submitter.scheduled_for,
         created_at=now,
     )
+    given, window = submitter.environment, {}
+    if submitter.scheduled_for:
+        moment = datetime.fromtimestamp(submitter.scheduled_for, UTC)
+        window["ORCH_SCHEDULED_FOR"] = f"{moment:%Y-%m-%dT%H:%M:%SZ}"
     # The standard encoder, because it keeps bytes of the environment that are not UTF-8.
-    given = submitter.environment
-    variables = json.dumps({**(given or {}), **(graph.workflow.env or {})})
+    variables = json.dumps({**(given or {}), **(graph.workflow.env or {}), **window})
     insert(db, "environments", workflow_id=workflow_id, inherits=given is None, variables=variables)
     _Writer(db, graph, workflow_id, {}).write(submitter.direct, now)
     return workflow_id
@@ -84,9 +104,11 @@ def rewrite_workflow(db: Transaction, workflow_id: int, graph: Graph, now: float
     for table in ("barriers", "actions", "files", "schedulers", "failure_handlers"):
         db.execute(f"DELETE FROM {table} WHERE workflow_id = :id", own)
     jobs = "SELECT id FROM jobs WHERE workflow_id = :id"
-    db.execute(f"DELETE FROM job_user_data WHERE job_id IN ({jobs})", own)
+    for table in ("job_user_data", "job_prompts"):
+        db.execute(f"DELETE FROM {table} WHERE job_id IN ({jobs})", own)
     db.executemany("DELETE FROM jobs WHERE id = ?", ((known[name],) for name in gone))
     _Writer(db, graph, workflow_id, known).write(None, now)
+    searching.refresh(db, workflow_id)
     db.execute(
         """DELETE FROM queues WHERE workflow_id = :id AND NOT is_for_actions
         AND id NOT IN (SELECT queue_id FROM jobs WHERE workflow_id = :id)""",
@@ -112,6 +134,9 @@ class _Writer:
         self._workflow_id = workflow_id
         self._queues: dict[tuple[Any, ...], int] = {}
         self._barriers: dict[int, tuple[int, Places]] = {}  # By the id() of a shared tuple.
+        self._prompts: dict[int, str] = {}
+        sql = "SELECT folder, triggered_by, schedule FROM workflows WHERE id = ?"
+        self._folder, *self._origin = db.execute(sql, (workflow_id,)).fetchone()
         fresh = count(1 + (scalar(db, "SELECT seq FROM sqlite_sequence WHERE name = 'jobs'") or 0))
         self._ids = [known.get(job.name) or next(fresh) for job in graph.jobs]
 
@@ -119,20 +144,24 @@ class _Writer:
         graph = self._graph
         files = [self._add("files", name=file.name, path=file.path) for file in graph.files]
         records = [self._put_user_data(record, now) for record in graph.user_data]
-        self._db.executemany(
-            f"""INSERT INTO jobs (id, workflow_id, name, {", ".join(_DEFINITION)})
-            VALUES (?, ?, ?{", ?" * len(_DEFINITION)}) ON CONFLICT (id)
+        insert_many(
+            self._db,
+            f"""INSERT INTO jobs
+                (id, workflow_id, name, triggered_by, schedule, {", ".join(_DEFINITION)})
+            VALUES {{}} ON CONFLICT (id)
             DO UPDATE SET {", ".join(f"{name} = excluded.{name}" for name in _DEFINITION)}""",
             self._job_rows({r.name: i for r, i in zip(graph.user_data, records, strict=True)}),
         )
+        self._db.executemany("INSERT INTO job_prompts VALUES (?, ?)", self._prompts.items())
         self._put_plan(origin or Direct(str(uuid4()), {}))
         self._link("files", files)
         self._link("user_data", records)
         for scheduler in graph.schedulers:
             self._add("schedulers", name=scheduler.name, spec=as_json(scheduler))
         self._add_actions()
-        self._db.executemany(
-            "INSERT INTO barrier_members VALUES (?, ?)",
+        insert_many(
+            self._db,
+            "INSERT INTO barrier_members VALUES {}",
             (
                 (self._ids[place], barrier_id)
                 for barrier_id, members in self._barriers.values()
@@ -192,15 +221,26 @@ class _Writer:
             for one in graph.handlers
         }
         is_limited = graph.workflow.execution_config.limit_resources
+        prompter = Prompter(self._db)
+        last: tuple[Any, str] = None, ""  # The copies of a sweep mostly share a policy.
         for place, (job, links) in enumerate(zip(graph.jobs, graph.links, strict=True)):
+            retry = None
+            if job.profile:
+                prompted = prompter.resolve(job)
+                job, retry = prompted.job, prompted.retry
+                self._prompts[self._ids[place]] = prompted.text
+            folder, workspace = self._folders(job)
             asked = resources.get(job.resource_requirements or "", _ORDINARY)
             limits = asked if is_limited else _ORDINARY
             handler_id, handler = handlers.get(job.failure_handler or "", (None, None))
+            if (basis := (_all_but_name_and_command(job), folder, retry)) != last[0]:
+                last = basis, as_json(policy_for(job, graph.workflow, handler, folder, retry))
             yield (
                 self._ids[place],
                 self._workflow_id,
                 job.name,
-                self._queue(asked, job),
+                *self._origin,
+                self._queue(asked, job, workspace),
                 self._barrier(links.blockers),
                 handler_id,
                 job.priority,
@@ -208,12 +248,23 @@ class _Writer:
                 job.cancel_on_blocking_job_failure,
                 min(filter(None, (job.timeout_secs, limits.runtime)), default=None),
                 limits.memory or None,
-                bool(job.agent or job.circuit),
-                as_json(policy_for(job, graph.workflow, handler)),
+                bool(job.agent or job.circuit or workspace),
+                last[1],
                 with_user_data_ids(job.what, user_data) if user_data else job.what,
+                job.profile,
+                job.prompt,
+                graph.sweeps[place] if graph.sweeps else None,
             )
 
-    def _queue(self, asked: Resources, job: JobSpec) -> int:
+    def _folders(self, job: JobSpec) -> tuple[str | None, str | None]:
+        """Its own folder if it names one, and the workspace that it must have to itself."""
+        own = job.workspace and os.path.normpath(
+            os.path.join(self._folder, os.path.expanduser(job.workspace))
+        )
+        is_alone = (job.profile or own) and not job.share_workspace
+        return own, os.path.realpath(own or self._folder) if is_alone else None
+
+    def _queue(self, asked: Resources, job: JobSpec, workspace: str | None) -> int:
         shape = (
             asked.num_cpus,
             asked.memory,
@@ -221,6 +272,7 @@ class _Writer:
             asked.num_nodes,
             job.agent,
             job.circuit,
+            workspace,
         )
         if shape not in self._queues:
             columns = zip(_SHAPE, shape, strict=True)

@@ -1,11 +1,13 @@
 """Opens the database, and runs transactions on it for Trio tasks.
 
-aiosqlite needs asyncio, so it lives behind an anyio portal. Crossing that costs far more than a
-statement does. So a transaction is a plain function that runs whole on aiosqlite's thread.
+aiosqlite needs asyncio, so an anyio portal opens and closes it. Crossing that portal costs more
+than a whole round does. So a transaction is a plain function, which is put straight on the queue
+of aiosqlite's thread, runs whole there, and wakes its Trio task itself.
 """
 
 import sqlite3
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Callable
+from concurrent.futures import Future
 from contextlib import asynccontextmanager, suppress
 from functools import partial
 from pathlib import Path
@@ -13,7 +15,7 @@ from typing import Concatenate, ParamSpec, TypeVar
 
 import aiosqlite
 import trio
-from anyio.from_thread import BlockingPortal, start_blocking_portal
+from anyio.from_thread import start_blocking_portal
 
 from config.home import Home
 from orchestrator.store import doorbell, migrating, upkeep
@@ -38,15 +40,22 @@ _REMEDIES = {
 
 
 class _Connection(aiosqlite.Connection):
-    async def run(self, function: Callable[[Transaction], T]) -> T:
-        result: T = await self._execute(function, self._conn)  # type: ignore[no-untyped-call]
-        return result
+    def submit(self, function: Callable[[Transaction], T]) -> Future[T]:
+        future: Future[T] = Future()
+
+        def run(db: Transaction) -> None:
+            try:
+                future.set_result(function(db))
+            except BaseException as error:
+                future.set_exception(error)
+
+        self._tx.put_nowait((None, partial(run, self._conn)))
+        return future
 
 
 class Store:
-    def __init__(self, home: Home, portal: BlockingPortal) -> None:
+    def __init__(self, home: Home) -> None:
         self.home = home
-        self._portal = portal
         self._connection = _Connection(partial(connect, home), iter_chunk_size=64)
 
     async def read(
@@ -83,7 +92,7 @@ class Store:
 
     async def copy_to(self, path: Path) -> None:
         """Write a consistent copy. Other processes go on writing meanwhile."""
-        await self._cross(partial(self._connection.run, partial(upkeep.copy, path=path)))
+        await self._outcome(self._connection.submit(partial(upkeep.copy, path=path)))
 
     @property
     def write_lock(self) -> tuple[str, int]:
@@ -101,16 +110,15 @@ class Store:
             return result
 
         await trio.lowlevel.checkpoint_if_cancelled()
-        return await self._cross(partial(self._connection.run, transaction))
+        return await self._outcome(self._connection.submit(transaction))
 
-    async def _cross(self, call: Callable[[], Awaitable[T]]) -> T:
+    async def _outcome(self, future: Future[T]) -> T:
         done, token = trio.Event(), trio.lowlevel.current_trio_token()
 
         def wake(_: object) -> None:
             with suppress(trio.RunFinishedError):
                 token.run_sync_soon(done.set)
 
-        future = self._portal.start_task_soon(call)
         future.add_done_callback(wake)
         with trio.CancelScope(shield=True):  # The caller must learn whether it was committed.
             await done.wait()
@@ -128,13 +136,14 @@ class Store:
 async def open_store(home: Home) -> AsyncIterator[Store]:
     home.prepare()
     with start_blocking_portal("asyncio") as portal:
-        store = Store(home, portal)
-        await store._cross(store._connection.__aenter__)
+        store = Store(home)
+        connection = store._connection
+        await store._outcome(portal.start_task_soon(connection.__aenter__))
         try:
-            await store._cross(partial(store._connection.run, partial(set_up, home=home)))
+            await store._outcome(connection.submit(partial(set_up, home=home)))
             yield store
         finally:
-            await store._cross(store._connection.close)
+            await store._outcome(portal.start_task_soon(connection.close))
 
 
 def connect(home: Home) -> sqlite3.Connection:

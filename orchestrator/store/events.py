@@ -23,6 +23,13 @@ def after(
     return _events(db, event_id, within, limit)
 
 
+def progress(db: Transaction, event_id: int, workflow_id: int) -> list[Event]:
+    """Jobs that start, end, or go back for a reason. The mere steps of the queue are left out."""
+    condition = f"""e.workflow_id = {int(workflow_id)} AND e.type IN ('job_updated', 'hook_updated')
+        AND (e.status >= {JobStatus.RUNNING} OR e.note IS NOT NULL)"""
+    return _events(db, event_id, condition, PAGE)
+
+
 def notable(db: Transaction, event_id: int) -> list[Event]:
     """Those that a notification may tell of. A health event's note is the health before it."""
     condition = f"""CASE e.type

@@ -45,8 +45,22 @@ def save(db: Transaction, name: str, old: Circuit, new: Circuit) -> None:
         )
 
 
+def forget(db: Transaction, name: str) -> None:
+    db.execute("DELETE FROM agent_health WHERE tool_name = ?", (name,))
+
+
 def named_by_jobs(db: Transaction) -> list[str]:
-    return column(db, "SELECT DISTINCT circuit FROM queues WHERE circuit IS NOT NULL")
+    """But for profiles, which may have been removed since. It steps from name to name."""
+    return column(
+        db,
+        """WITH RECURSIVE names(name) AS (
+            SELECT '' UNION ALL
+            SELECT (SELECT min(circuit) FROM queues WHERE circuit > name) FROM names
+            WHERE name IS NOT NULL
+        )
+        SELECT name FROM names
+        WHERE name != '' AND NOT EXISTS (SELECT 1 FROM jobs WHERE profile = names.name)""",
+    )
 
 
 def paces(db: Transaction) -> dict[str, float]:

@@ -13,10 +13,13 @@ from protocol.status import JobStatus
 from protocol.values import as_id
 from protocol.views import AttemptView, HandlerView, JobView
 
-_FIGURES = """a.exit_code, a.cause, a.started_at, a.ended_at,
+FIGURES = """a.exit_code, a.cause, a.started_at, a.ended_at,
     round(a.ended_at - a.started_at, 6) AS duration_secs, a.cpu_secs,
     a.peak_memory AS peak_memory_bytes, a.stdout, a.stderr,
     a.runner_id AS runner, a.stderr_tail AS runner_stderr"""
+LATEST_ATTEMPT = """LEFT JOIN attempts a ON a.id = (
+    SELECT max(id) FROM attempts WHERE job_id = j.id AND started_at IS NOT NULL
+)"""
 
 
 class JobFilter(Struct, frozen=True):
@@ -92,7 +95,7 @@ def attempts_of(db: Transaction, job_id: int) -> list[AttemptView]:
     return select(
         db,
         AttemptView,
-        f"""SELECT a.attempt_id, a.run_id, a.error, {_FIGURES} FROM attempts a
+        f"""SELECT a.attempt_id, a.run_id, a.error, {FIGURES} FROM attempts a
         WHERE a.job_id = ? AND a.started_at IS NOT NULL ORDER BY a.id""",
         (job_id,),
     )
@@ -134,10 +137,8 @@ def _views(db: Transaction, tail: str, parameters: Parameters) -> list[JobView]:
         JobView,
         f"""SELECT j.id, j.name, label(j.status) AS status, j.attempt_id, j.note, j.workflow_id,
             nullif(j.hook, '') AS hook, q.agent, q.circuit, j.command, j.priority, j.not_before,
-            j.handler_id AS failure_handler_id, {_FIGURES}
-        FROM jobs j CROSS JOIN queues q ON q.id = j.queue_id LEFT JOIN attempts a ON a.id = (
-            SELECT max(id) FROM attempts WHERE job_id = j.id AND started_at IS NOT NULL
-        )
+            j.handler_id AS failure_handler_id, {FIGURES}
+        FROM jobs j CROSS JOIN queues q ON q.id = j.queue_id {LATEST_ATTEMPT}
         WHERE {tail}""",
         parameters,
     )

@@ -42,11 +42,12 @@ def definitions(db: Transaction, workflow_id: int) -> dict[int, Any]:
     ):
         inputs[job_id].add(name)
     rows = db.execute(
-        f"""SELECT j.id, j.policy, j.command, t.payload, j.is_disabled,
+        f"""SELECT j.id, j.policy, j.command, t.payload, j.is_disabled, p.text,
             json_extract(w.spec, '$.env'),
             CASE WHEN j.status IN {tuple(map(int, FAILURES))}
                 THEN json_array(timeout_secs, memory_limit) END
         FROM workflows w JOIN jobs j ON j.workflow_id = w.id LEFT JOIN tasks t ON t.job_id = j.id
+        LEFT JOIN job_prompts p ON p.job_id = j.id
         WHERE w.id = ? AND j.hook = ''""",
         (workflow_id,),
     )
@@ -54,6 +55,7 @@ def definitions(db: Transaction, workflow_id: int) -> dict[int, Any]:
         job_id: (
             read_policy(policy).env,
             read_policy(policy).invocation_script,
+            read_policy(policy).folder,
             inputs[job_id],
             rest,
         )

@@ -22,6 +22,8 @@ def bring_up_to_date(db: sqlite3.Connection, home: Home) -> None:
     with open(home.path / "migration.lock", "w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         version = _version(db, home)
+        if not version:  # A round touches some twenty pages, and writes each of them whole.
+            db.execute("PRAGMA page_size = 1024")
         db.execute(f"PRAGMA journal_mode = {mode}")
         scripts = "\n".join(path.read_text(encoding="utf-8") for path in MIGRATIONS[version:])
         db.executescript(

@@ -52,6 +52,8 @@ def result_of(db: Transaction, job_id: int) -> Result | None:
 
 
 def calls(db: Transaction, job_ids: list[int]) -> dict[int, Call]:
+    if not job_ids:
+        return {}
     rows = db.execute(
         """SELECT t.job_id, j.barrier_id, t.agent, t.action, p.id, t.id, p.correlation_id,
             t.payload, p.context

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 
-from orchestrator.store.advancing import NOT_FINAL, advance, queue_like
+from orchestrator.store.advancing import IS_CLAIMED, NOT_FINAL, advance, queue_like
 from orchestrator.store.rows import Transaction, column, listed, scalar
 from orchestrator.store.steering import CANCELED_BY_HAND, FIRST_STATUS
 from protocol.recovery import Limits
@@ -13,6 +13,7 @@ _CHOSEN = "IN (SELECT value FROM json_each(:ids))"
 # A dependant that is not running, and whose status follows from its blockers' alone.
 UNRUN = f"""(status = {JobStatus.READY}
     OR status = {JobStatus.CANCELED} AND note != '{CANCELED_BY_HAND}')"""
+_IS_FOLLOWER = f"status = {JobStatus.BLOCKED} AND {IS_CLAIMED}"
 
 
 def dependants(db: Transaction, job_ids: Collection[int], condition: str = "1") -> list[int]:
@@ -23,8 +24,8 @@ def dependants(db: Transaction, job_ids: Collection[int], condition: str = "1") 
             SELECT 1, value FROM json_each(:ids)
             UNION SELECT 0, barrier_id FROM reached r
                 CROSS JOIN barrier_members ON job_id = r.id WHERE is_job
-            UNION SELECT 1, j.id FROM reached r
-                CROSS JOIN jobs j ON barrier_id = r.id WHERE NOT is_job AND {condition}
+            UNION SELECT 1, jobs.id FROM reached r
+                CROSS JOIN jobs ON barrier_id = r.id WHERE NOT is_job AND {condition}
         )
         SELECT id FROM reached WHERE is_job AND id NOT {_CHOSEN} ORDER BY id""",
         {"ids": listed(job_ids)},
@@ -38,7 +39,7 @@ def reset(
 
     A workflow that was done is left paused.
     """
-    others = dependants(db, job_ids, UNRUN)
+    others = dependants(db, job_ids, f"({UNRUN} OR {_IS_FOLLOWER})")
     chosen = {"ids": listed([*job_ids, *others]), "workflow": workflow_id, "note": note}
     if job_ids:
         resume(db, workflow_id, WorkflowState.PAUSED, only_if=WorkflowState.DONE)
@@ -51,7 +52,7 @@ def reset(
     )
     db.execute(
         f"""UPDATE jobs SET note = :note, not_before = NULL, failures = 0, tries = 0, losses = 0,
-            status = {FIRST_STATUS},
+            limits_met = 0, last_cause = NULL, status = {FIRST_STATUS},
             attempt_id = 1 + (
                 SELECT coalesce(max(a.attempt_id), 0) FROM attempts a WHERE a.job_id = jobs.id
                 AND (a.ended_at IS NULL

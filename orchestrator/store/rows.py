@@ -2,6 +2,8 @@
 
 import sqlite3
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from itertools import chain, islice
 from typing import Any, TypeVar
 
 import msgspec
@@ -11,6 +13,7 @@ Transaction = sqlite3.Connection
 Parameters = Sequence[Any] | Mapping[str, Any]
 
 LARGEST_ID = 2**63 - 1
+_BATCH = 64
 
 
 def select(db: Transaction, record: type[T], sql: str, parameters: Parameters = ()) -> list[T]:
@@ -39,6 +42,23 @@ def insert(db: Transaction, table: str, **values: Any) -> int:
     return db.execute(sql, list(values.values())).lastrowid or 0
 
 
+def insert_many(db: Transaction, sql: str, rows: Iterable[Sequence[Any]]) -> int:
+    """`sql` has {} for its values. Return the id of the last row.
+
+    A statement costs more than a row does, so each takes many. The sizes are few, so that their
+    statements stay prepared.
+    """
+    last, rest = 0, iter(rows)
+    while batch := list(islice(rest, _BATCH)):
+        one = f"({', '.join('?' * len(batch[0]))})"
+        while batch:
+            size = 1 << (len(batch).bit_length() - 1)
+            values = list(chain.from_iterable(batch[:size]))
+            last = db.execute(sql.format(", ".join([one] * size)), values).lastrowid or 0
+            del batch[:size]
+    return last
+
+
 def as_json(value: Any) -> str:
     return msgspec.json.encode(value).decode()
 
@@ -46,3 +66,18 @@ def as_json(value: Any) -> str:
 def listed(values: Iterable[Any]) -> str:
     """A parameter for `IN (SELECT value FROM json_each(?))`, which has no limit on its length."""
     return as_json(list(values))
+
+
+@contextmanager
+def savepoint(db: Transaction) -> Iterator[None]:
+    """If the block raises, what it did is undone, and the transaction goes on."""
+    db.execute("SAVEPOINT part")
+    try:
+        yield
+    except Exception:
+        if db.in_transaction:
+            db.execute("ROLLBACK TO part")
+        raise
+    finally:
+        if db.in_transaction:
+            db.execute("RELEASE part")

@@ -1,6 +1,6 @@
 """The changes that a person asks for: start, interrupt, cancel."""
 
-from orchestrator.store.advancing import FINAL, NOT_FINAL, advance
+from orchestrator.store.advancing import FINAL, IS_CLAIMED, NOT_FINAL, advance
 from orchestrator.store.rows import Transaction
 from protocol.status import Cause, JobStatus
 
@@ -65,8 +65,7 @@ def cancel(db: Transaction, workflow_id: int, job_id: int | None, now: float) ->
     )
     db.execute(
         f"""UPDATE jobs SET status = {JobStatus.CANCELED}, note = :note, not_before = NULL
-        WHERE {chosen} AND status {NOT_FINAL}
-            AND status NOT IN ({JobStatus.PENDING}, {JobStatus.RUNNING})""",
+        WHERE {chosen} AND status {NOT_FINAL} AND NOT {IS_CLAIMED}""",
         parameters,
     )
     if job_id is None:
@@ -75,7 +74,13 @@ def cancel(db: Transaction, workflow_id: int, job_id: int | None, now: float) ->
         db.execute(
             "UPDATE workflows SET state = 'active' WHERE id = ? AND state != 'done'", (workflow_id,)
         )
-    else:  # It may be a recovery script that has not started.
+    else:
+        db.execute(  # A run that waited in line has nothing left to start.
+            """UPDATE workflows SET state = 'active'
+            WHERE id = ? AND state = 'created' AND is_one_off""",
+            (workflow_id,),
+        )
+        # It may be a recovery script that has not started.
         db.execute(
             f"""UPDATE jobs SET held_by = NULL WHERE held_by = :job
             AND id = (SELECT parent_id FROM jobs WHERE id = :job AND status {FINAL})""",

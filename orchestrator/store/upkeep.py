@@ -45,6 +45,7 @@ def prune_workflow(db: Transaction, workflow_id: int, before: float) -> list[str
 
 def prune_other_events(db: Transaction, before: float) -> None:
     _prune_events(db, "workflow_id IS NULL AND time < :before", {"before": before})
+    db.execute("DELETE FROM windows WHERE workflow_id IS NULL AND scheduled_for < ?", (before,))
 
 
 def _prune_events(db: Transaction, condition: str, parameters: dict[str, float]) -> None:

@@ -30,12 +30,13 @@ def is_going(db: Transaction, workflow_id: int) -> bool:
 def newest(
     db: Transaction, before: int | None, limit: int | None, with_calls: bool
 ) -> list[WorkflowView]:
+    kinds = "1" if with_calls else "NOT is_direct AND NOT is_one_off"
     rows = dictionaries(
         db,
-        """SELECT id, name, run_id, state, is_direct, on_slurm, max_parallel, folder, output_dir,
+        f"""SELECT id, name, run_id, state, is_direct, on_slurm, max_parallel, folder, output_dir,
             created_at, started_at, ended_at
-        FROM workflows WHERE id < ? AND is_direct <= ? ORDER BY id DESC LIMIT ?""",
-        (before or LARGEST_ID, with_calls, limit or -1),
+        FROM workflows WHERE id < ? AND {kinds} ORDER BY id DESC LIMIT ?""",
+        (before or LARGEST_ID, limit or -1),
     )
     return [
         msgspec.convert(row | _tally(db, row["id"], row["state"]), WorkflowView, strict=False)
@@ -83,7 +84,8 @@ def demands(db: Transaction, workflow_id: int) -> list[tuple[Queue, str]]:
     queues = select(
         db,
         Queue,
-        """SELECT q.*, w.is_direct, w.on_slurm, w.gpus, w.max_parallel, w.last_turn, 1 AS may_start
+        """SELECT q.*, w.is_direct, w.is_one_off, w.on_slurm, w.gpus, w.max_parallel,
+            w.last_turn, 1 AS may_start
         FROM queues q JOIN workflows w ON w.id = q.workflow_id WHERE w.id = ?""",
         (workflow_id,),
     )

@@ -15,6 +15,7 @@ from orchestrator.web.api import Api
 from orchestrator.web.errors import json_response, status_of
 from orchestrator.web.routing import Routes, Text
 from orchestrator.web.workflows import folder_of
+from protocol.charts import CircuitSettings
 from protocol.errors import InvalidInput, NotFound, PlanningFailed, quoted
 from protocol.views import Answer, HealthView, PlanView, TaskView
 from resilience.classes import is_retryable
@@ -40,6 +41,12 @@ class ChatBody(_Origin):
 async def list_agents(api: Api) -> list[HealthView]:
     """The health of each agent, and each circuit in use."""
     return await agents.list_health(api.store, api.settings)
+
+
+@route("GET", "/agents/{id:path}/settings")
+async def get_agent_settings(api: Api, id: Text) -> CircuitSettings:
+    """Those in effect for an agent, a profile or a named circuit, with secrets masked."""
+    return await agents.settings_of(api.store, api.settings, id)
 
 
 @route("POST", "/agents/{id:path}/reset")
@@ -87,7 +94,7 @@ async def _answer(
 ) -> Response:
     correlation_id.set(correlation := str(origin.correlation_id or correlation_id.get()))
     try:
-        ask = Ask(*choose(), folder_of(api, cwd), correlation, origin.context)
+        ask = Ask(*choose(), folder_of(api, cwd), correlation, origin.context, "api")
         await supervising.ensure(api.store)
         plan = await calling.begin(api.store, api.settings, ask)
         await api.settled(plan.workflow_id)

@@ -1,6 +1,6 @@
 """What every route can reach."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import trio
 
@@ -21,6 +21,7 @@ class Api:
     feed: Feed
     folder: str  # Where work runs unless the request says otherwise.
     stopping: trio.Event
+    token: str = field(default="", repr=False)
 
     @property
     def settings(self) -> Settings:

@@ -12,8 +12,10 @@ from uuid import UUID, uuid4
 from starlette.datastructures import Headers, MutableHeaders
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from config import passes
 from config.loading import LiveSettings
 from config.logs import correlation_id
+from orchestrator.web import assets
 from orchestrator.web.errors import Refused, error_response
 from protocol.addresses import as_address
 
@@ -26,7 +28,8 @@ _ALWAYS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
 class Guard:
     def __init__(self, app: ASGIApp, token: str, host: str, settings: LiveSettings) -> None:
         self._app = app
-        self._token = token.encode()
+        self._token = token
+        self._spent_tickets: set[str] = set()
         self._own_names = {"localhost", host.lower(), socket.gethostname().lower()}
         self._settings = settings
 
@@ -53,7 +56,10 @@ class Guard:
             "path": scope["path"][:200],
             "status": status,
         }
-        level = logging.DEBUG if scope["path"] in ("/health", "/metrics") else logging.INFO
+        # A scraper or an open dashboard asks again and again, and would bury everything else.
+        is_polling = scope["path"] == "/metrics" or _is_public(scope["path"])
+        is_polling |= "sec-fetch-mode" in headers and (scope.get("method"), status) == ("GET", 200)
+        level = logging.DEBUG if is_polling else logging.INFO
         log.log(level, "Answered", extra=fields | {"ms": round((time.monotonic() - began) * 1000)})
 
     def _check_origin(self, headers: Headers) -> Refused | None:
@@ -80,7 +86,7 @@ class Guard:
         return None
 
     def _check_token(self, scope: Scope, headers: Headers) -> Refused | None:
-        if scope["path"] == "/health" and scope.get("method") in ("GET", "HEAD"):
+        if _is_public(scope["path"]) and scope.get("method") in ("GET", "HEAD"):
             return None
         kind, _, given = headers.get("authorization", "").partition(" ")
         offered = [given.strip().encode("latin-1")] if kind.lower() == "bearer" else []
@@ -88,12 +94,27 @@ class Guard:
             if protocol.startswith(TOKEN_PROTOCOL):
                 with suppress(ValueError):
                     offered.append(base64.urlsafe_b64decode(protocol[len(TOKEN_PROTOCOL) :] + "=="))
-        if any(hmac.compare_digest(one, self._token) for one in offered):
+        if any(self._admits(one, scope) for one in offered):
             return None
         return Refused(
             "unauthorized",
             "Send `Authorization: Bearer` with the server's ORCH_API_TOKEN, or else `orch token`.",
         )
+
+    def _admits(self, offered: bytes, scope: Scope) -> bool:
+        given, now = offered.decode("latin-1"), time.time()
+        if hmac.compare_digest(offered, self._token.encode()):
+            return True
+        is_signing_in = (scope.get("method"), scope["path"]) == ("POST", "/api/v1/sessions")
+        if is_signing_in and passes.is_valid(self._token, "ticket", given, now):
+            is_fresh = given not in self._spent_tickets
+            self._spent_tickets.add(given)
+            return is_fresh
+        return not is_signing_in and passes.is_valid(self._token, "session", given, now)
+
+
+def _is_public(path: str) -> bool:
+    return path == "/health" or path in assets.files()
 
 
 def _correlation(headers: Headers) -> str:

@@ -56,15 +56,16 @@ async def get_logs(
     offset: Id = 0,
     limit: Annotated[int, Meta(ge=1, le=8 * logs.CHUNK)] = logs.CHUNK,
     tail: Count | None = None,
+    clean: bool = False,
 ) -> LogSlice:
-    """Up to `limit` bytes: from `offset`, or the last `tail` lines. Go on from `next_offset`."""
+    """Up to `limit` bytes: from `offset`, or the last `tail` lines. Go on from `next_offset`.
+
+    `clean` gives the text without escape sequences and redrawn lines.
+    """
     chosen = await logs.find_attempt(api.store, await get_job(api, id), attempt, run)
-    path = logs.log_path(chosen, stream == "stderr")
-
-    def read() -> LogSlice:
-        return logs.read_slice(path, logs.tail_offset(path, tail, limit) if tail else offset, limit)
-
-    return await trio.to_thread.run_sync(read)
+    return await trio.to_thread.run_sync(
+        logs.read_part, chosen, stream == "stderr", offset, limit, tail, clean
+    )
 
 
 @route("GET", "/jobs/{id}/why")

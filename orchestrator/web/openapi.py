@@ -45,7 +45,7 @@ def _operation(endpoint: Endpoint, path: str, schema: Any) -> dict[str, Any]:
         return {"content": {"application/json": {"schema": schema(hint)}}}
 
     operation: dict[str, Any] = {
-        "operationId": endpoint.handler.__name__,
+        "operationId": endpoint.handler.__name__ + ("_partly" * (endpoint.method == "PATCH")),
         "description": inspect.getdoc(endpoint.handler) or "",
         "parameters": [
             {

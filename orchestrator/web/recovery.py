@@ -9,6 +9,7 @@ from orchestrator.store.jobs import JobFilter
 from orchestrator.web.api import Api
 from orchestrator.web.routing import Count, Id, Limit, Routes, Text
 from orchestrator.web.workflows import parse_spec
+from protocol.charts import Backlog
 from protocol.recovery import (
     Classification,
     Group,
@@ -65,6 +66,12 @@ async def recover(api: Api, id: Id, body: RecoveryOptions) -> Recovery:
 async def triage(api: Api, id: Id) -> list[Group]:
     """Its pending_failed jobs, in groups of like errors."""
     return await triaging.groups(api.store, api.settings, id)
+
+
+@route("GET", "/triage")
+async def triage_all(api: Api, limit: Limit = 50) -> list[Backlog]:
+    """The same for each workflow that has such jobs, newest first."""
+    return await triaging.backlogs(api.store, api.settings, limit)
 
 
 @route("GET", "/workflows/{id}/verdicts")

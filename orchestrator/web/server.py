@@ -21,7 +21,20 @@ from orchestrator.operations import starting, supervising, viewing
 from orchestrator.operations.daemons import registered
 from orchestrator.store.daemons import Daemon
 from orchestrator.store.database import Store
-from orchestrator.web import agents, cluster, jobs, openapi, recovery, system, workflows
+from orchestrator.web import (
+    agents,
+    assets,
+    charts,
+    cluster,
+    jobs,
+    openapi,
+    prompts,
+    recovery,
+    runs,
+    schedules,
+    system,
+    workflows,
+)
 from orchestrator.web.api import Api
 from orchestrator.web.connections import open_listeners, serve_connections, tls_context
 from orchestrator.web.errors import Refused, error_response
@@ -50,6 +63,10 @@ ENDPOINTS = [
         agents.route,
         recovery.route,
         cluster.route,
+        runs.route,
+        charts.route,
+        prompts.route,
+        schedules.route,
         system.route,
         route,
     )
@@ -67,7 +84,7 @@ async def run_server(
 ) -> None:
     token, tls = ensure_token(store.home), tls_context(server)
     feed = Feed(store, await viewing.latest_event_id(store))
-    api = Api(store, settings, feed, starting.current_folder(), stopping)
+    api = Api(store, settings, feed, starting.current_folder(), stopping, token)
     app = Guard(_application(api), token, server.host, settings)
     listeners = await open_listeners(server)
     url = server.url_on(listeners[0].socket.getsockname()[1])
@@ -99,6 +116,7 @@ def _application(api: Api) -> Starlette:
     application = Starlette(
         routes=[
             *routes,
+            *(Route(path, assets.serve_file) for path in assets.files()),
             WebSocketRoute("/api/v1/ws", partial(stream_events, api)),
             WebSocketRoute("/api/v1/runners/ws", partial(cluster.serve_runner, api)),
         ],

@@ -1,11 +1,13 @@
 """Routes for the service as a whole."""
 
+import time
 from typing import Annotated, Any
 
 import trio
 from msgspec import Meta, Struct
 from starlette.responses import Response
 
+from config import passes
 from orchestrator.operations import doctor, settings, supervising, upkeep, viewing
 from orchestrator.web.api import Api
 from orchestrator.web.errors import json_response
@@ -20,6 +22,16 @@ _PROMETHEUS = "text/plain; version=0.0.4; charset=utf-8"
 class Liveness(Struct):
     status: str  # "ok", or "degraded" without a supervisor.
     supervisor_alive: bool
+
+
+class Session(Struct):
+    session: str
+
+
+@route("POST", "/api/v1/sessions", 201)
+async def open_session(api: Api) -> Session:
+    """For a browser: what to send as the bearer for 30 days, so that it need not keep the token."""
+    return Session(passes.issue(api.token, "session", time.time()))
 
 
 @route("GET", "/health")
@@ -60,6 +72,12 @@ async def list_events(
 async def get_supervisor(api: Api) -> SupervisorView:
     """As `orch supervisor status`."""
     return await supervising.status(api.store)
+
+
+@route("POST", "/api/v1/supervisor/start")
+async def start_supervisor(api: Api) -> SupervisorView:
+    """Unless one is running."""
+    return await supervising.ensure(api.store)
 
 
 @route("GET", "/api/v1/config")

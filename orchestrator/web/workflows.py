@@ -7,7 +7,7 @@ import trio
 from msgspec import Struct
 from starlette.requests import Request
 
-from orchestrator.operations import following, starting, supervising, user_data, viewing
+from orchestrator.operations import following, supervising, user_data, viewing
 from orchestrator.operations.checking import outline_of, parse_workflow
 from orchestrator.operations.starting import RunOptions, Submission
 from orchestrator.spec.graph import Graph
@@ -34,6 +34,13 @@ def folder_of(api: Api, cwd: str | None) -> str:
     return os.path.normpath(cwd or api.folder)
 
 
+def submitter_of(api: Api, cwd: str | None, output_dir: str = "output") -> Submitter:
+    folder = folder_of(api, cwd)
+    return Submitter(
+        folder, os.path.normpath(os.path.join(folder, output_dir)), None, trigger="api"
+    )
+
+
 async def parse_spec(request: Request, spec: bytes, folder: str) -> Graph:
     # Without a type that says otherwise, the content decides. `curl -d` calls everything a form.
     kind = request.headers.get("content-type", "")
@@ -52,15 +59,11 @@ async def submit_workflow(
     start: bool = True,
 ) -> WorkflowView:
     """Store a workflow and start it. The same Idempotency-Key header gives the same workflow."""
-    folder = folder_of(api, cwd)
-    submitter = Submitter(folder, os.path.normpath(os.path.join(folder, output_dir)), None)
-    submission = Submission(await parse_spec(request, spec, folder), submitter)
+    submitter = submitter_of(api, cwd, output_dir)
+    submission = Submission(await parse_spec(request, spec, submitter.folder), submitter)
     key = request.headers.get("idempotency-key")
     options = RunOptions(max_parallel)
-    workflow = await starting.submit(api.store, api.settings, submission, options, key, start)
-    if start:
-        await supervising.summon(api.store)
-    return workflow
+    return await supervising.submit(api.store, api.settings, submission, options, key, start)
 
 
 @route("POST", "/validate")
@@ -75,7 +78,7 @@ async def validate_workflow(
 async def list_workflows(
     api: Api, before: Id | None = None, limit: Limit = 1_000, all: bool = False
 ) -> list[WorkflowView]:
-    """Newest first. `all` adds direct calls to agents."""
+    """Newest first. `all` adds direct calls to agents, and one-off runs."""
     return await viewing.list_workflows(api.store, before, limit, all)
 
 
@@ -108,9 +111,7 @@ async def get_graph(api: Api, id: Id) -> Outline:
 @route("POST", "/workflows/{id}/start")
 async def start_workflow(api: Api, id: Id, max_parallel: Count | None = None) -> WorkflowView:
     """Start or resume it."""
-    workflow = await starting.submit(api.store, api.settings, id, RunOptions(max_parallel), None)
-    await supervising.summon(api.store)
-    return workflow
+    return await supervising.submit(api.store, api.settings, id, RunOptions(max_parallel), None)
 
 
 @route("POST", "/workflows/{id}/pause")

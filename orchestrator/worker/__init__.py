@@ -1,1 +1,4 @@
-"""The process that runs commands. It imports the standard library only, to start quickly."""
+"""The process that runs commands.
+
+To start quickly and stay small, it imports the standard library only, and not even `typing`.
+"""

@@ -3,7 +3,8 @@
 Waiting for the supervisor between two brief commands would take as long as running one. So a
 worker may hold *spares*, which it starts by itself, and may gather its answers for a moment. It
 gives the spares back as soon as the planner might choose otherwise: when a command fails or turns
-out long, when they grow old, or when an empty line recalls them.
+out long, when they grow old, or when an empty line recalls them. A spare may
+depend on the command before it, and then starts only if that has just succeeded here.
 """
 
 from __future__ import annotations
@@ -14,11 +15,11 @@ import select
 from collections import deque
 from time import monotonic
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, cast
 
 from orchestrator.worker.signals import Signals
 from orchestrator.worker.spool import encode
 
+TYPE_CHECKING = False
 if TYPE_CHECKING:
     from protocol.messages import Launch
 
@@ -39,6 +40,7 @@ class Link:
         self._environment: Environment = {}
         self._takes_spares = False
         self._taken_at = 0.0
+        self._last_taken: int | None = None
         self._answers = b""
         self._send_at = 0.0
 
@@ -59,7 +61,7 @@ class Link:
                 self._send(at_once=True)
         if not self._waiting or self.signals.told_to_end:
             return None
-        self._taken_at = monotonic()
+        self._taken_at, self._last_taken = monotonic(), self._waiting[0][0].ticket
         return self._waiting.popleft()[:2]
 
     def wait(self, seconds: float, *descriptors: int) -> None:
@@ -99,8 +101,10 @@ class Link:
             variables = json.loads(launch.environment).items()
             self._environment = {os.fsencode(k): os.fsencode(v) for k, v in variables}
         self._takes_spares |= not launch.is_spare
+        before = self._waiting[-1][0].ticket if self._waiting else self._last_taken
         self._waiting.append((launch, self._environment, monotonic() + _SPARE_LIFE))
-        if not self._takes_spares:  # It was sent before the supervisor heard of a failure.
+        # It was sent before the supervisor heard of a failure, or of a spare that was given back.
+        if not self._takes_spares or launch.follows not in (None, before):
             self._return_spares()
 
     def _return_spares(self) -> None:
@@ -125,4 +129,4 @@ class Link:
 def _decode(line: bytes) -> Launch:
     launch = SimpleNamespace(**json.loads(line))
     launch.exchange = launch.exchange and SimpleNamespace(**launch.exchange)
-    return cast("Launch", launch)
+    return launch  # type: ignore[return-value]

@@ -7,7 +7,6 @@ import resource
 import sys
 import time
 from contextlib import suppress
-from typing import TYPE_CHECKING
 
 from orchestrator.worker import processes
 from orchestrator.worker.exchange import Reply
@@ -16,7 +15,9 @@ from orchestrator.worker.spawning import CannotStart, spawn
 from orchestrator.worker.spool import Record, Spool, encode
 from orchestrator.worker.watching import Watch
 
+TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from orchestrator.worker.terminal import Terminal
     from protocol.messages import Launch
 
 _TAIL_BYTES = 16 << 10
@@ -60,28 +61,47 @@ class Worker:
         if not os.access(self._permit, os.F_OK):
             return _declined(launch, "another supervisor has taken over")
         reply = Reply(launch.exchange) if launch.exchange else None
+        terminal = _new_terminal() if launch.pty else None
         has_leftovers = False
         try:
-            pid = spawn(launch, environment, self._spool, reply)
+            pid = spawn(launch, environment, self._spool, reply, terminal)
         except CannotStart as error:
             if error.is_host_fault:
                 return _declined(launch, str(error))
             outcome |= {"exit_code": error.exit_code, "cause": "unknown", "error": str(error)}
         else:
-            watch = Watch(pid, launch, self._spool, self._link, reply)
+            watch = Watch(pid, launch, self._spool, self._link, reply, terminal)
             outcome |= watch.until_ended()
             has_leftovers = watch.has_leftovers
+        if terminal:
+            terminal.close()
         if reply:
             outcome |= reply.finish(launch.stdout)
-        if launch.wants_stderr and launch.stderr and (reply or outcome["cause"]):
-            outcome["stderr_tail"] = _tail(launch.stderr)
-        if launch.delete_logs_on_success and outcome["cause"] is None:
-            for path in filter(None, (launch.stdout, launch.stderr)):
-                with suppress(OSError):
-                    os.unlink(path)
+        outcome |= _settle_logs(launch, has_failed=outcome["cause"] is not None)
         # What a job left running would be taken for part of the next job, so the worker retires.
         is_last = has_leftovers or self._link.signals.told_to_end
         return {"ended": outcome | {"ended_at": time.time()}, "is_last": is_last}
+
+
+def _new_terminal() -> Terminal:
+    from orchestrator.worker.terminal import Terminal  # Most workers never need one.
+
+    return Terminal()
+
+
+def _settle_logs(launch: Launch, has_failed: bool) -> Record:
+    """Return the ends of them that the planner has asked for."""
+    tails: Record = {}
+    paths = [path for path in dict.fromkeys((launch.stdout, launch.stderr)) if path]
+    if launch.wants_stderr and launch.stderr and (launch.exchange or has_failed):
+        tails["stderr_tail"] = _tail(launch.stderr)
+    if launch.wants_output:
+        tails["output_tails"] = list(map(_tail, paths))
+    if launch.delete_logs_on_success and not has_failed:
+        for path in paths:
+            with suppress(OSError):
+                os.unlink(path)
+    return tails
 
 
 def _declined(launch: Launch, fault: str) -> Record:

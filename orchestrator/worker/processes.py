@@ -105,12 +105,19 @@ def peak_memory(pid: int) -> int:
 
 def tree_memory(pids: list[int], if_above: int) -> int:
     """What these processes hold together. An answer that is not above `if_above` is a bound."""
+    return peak_memory(pids[0]) if len(pids) == 1 and _HAS_PROC else present_memory(pids, if_above)
+
+
+def tree_cpu(pids: list[int]) -> float:
+    """The seconds that these have used, with the children that they have waited for."""
+    return sum(int(ticks) for pid in pids for ticks in _stat(pid)[11:15]) / os.sysconf("SC_CLK_TCK")
+
+
+def present_memory(pids: list[int], if_above: int = 0) -> int:
     if not _HAS_PROC:
         return sum(map(int, _ps("-p", ",".join(map(str, pids)), "-o", "rss=").split())) << 10
-    if len(pids) == 1:
-        return peak_memory(pids[0])
     resident = _total(pids, "status", b"VmRSS:")
-    if resident <= if_above:
+    if resident <= if_above or len(pids) == 1:
         return resident
     # Forked processes share pages. Counting each once is slow, so it waits until it matters.
     own = [pid for pid in pids if not _may_share_memory(pid)]

@@ -5,15 +5,17 @@ from __future__ import annotations
 import errno
 import os
 from functools import cache
-from typing import TYPE_CHECKING
 
 from orchestrator.worker.exchange import Reply
 from orchestrator.worker.spool import MARK, Spool
 
+TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from orchestrator.worker.terminal import Terminal
     from protocol.messages import Launch
 
 _LONGEST_ARGUMENT = 100_000  # Linux takes 128 KiB. A longer command is run from a file.
+_LONGEST_VARIABLE = 131_000
 os.umask(_OWN_UMASK := os.umask(0o077))
 _LOG_FLAGS = os.O_WRONLY | os.O_CREAT | os.O_TRUNC | os.O_APPEND
 _HOST_FAULTS = {errno.EAGAIN, errno.ENOMEM, errno.EMFILE, errno.ENFILE, errno.ENOSPC, errno.EDQUOT}
@@ -33,7 +35,11 @@ class CannotStart(Exception):
 
 
 def spawn(
-    launch: Launch, environment: dict[bytes, bytes], spool: Spool, reply: Reply | None
+    launch: Launch,
+    environment: dict[bytes, bytes],
+    spool: Spool,
+    reply: Reply | None,
+    terminal: Terminal | None,
 ) -> int:
     """Return the pid of the command, which leads a new process group."""
     variables = environment | {k.encode(): v.encode() for k, v in launch.variables.items()}
@@ -50,21 +56,41 @@ def spawn(
                 logs[path] = _open_log(path or os.devnull)
         step = f"write {spool.script}"
         arguments = _arguments(launch.command, spool)
+        if launch.prompt is not None:
+            _hand_over(launch.prompt.encode(), spool.prompt, variables)
         pipes = reply.open(spool.script) if reply else ()
-        streams = {1: logs[launch.stdout], 2: logs[launch.stderr]} | dict(enumerate(pipes))
         step = f"start {arguments[0]}"
-        return os.posix_spawn(
-            _find(arguments[0], variables.get(b"PATH", b""), launch.folder),
-            arguments,
-            variables,
-            file_actions=[(os.POSIX_SPAWN_DUP2, ours, its) for its, ours in streams.items()],
-            setpgroup=0,
-        )
+        program = _find(arguments[0], variables.get(b"PATH", b""), launch.folder)
+        if terminal:
+            return _on_terminal(program, arguments, variables, terminal.open(logs[launch.stdout]))
+        streams = {1: logs[launch.stdout], 2: logs[launch.stderr]} | dict(enumerate(pipes))
+        actions = [(os.POSIX_SPAWN_DUP2, ours, its) for its, ours in streams.items()]
+        return os.posix_spawn(program, arguments, variables, file_actions=actions, setpgroup=0)
     except OSError as error:
         raise CannotStart(step, error) from None
     finally:
         for descriptor in (*logs.values(), *pipes):
             os.close(descriptor)
+
+
+def _on_terminal(
+    program: str, arguments: list[str], variables: dict[bytes, bytes], terminal: str
+) -> int:
+    """The first terminal that a new session opens becomes its controlling one."""
+    for name in (b"COLUMNS", b"LINES"):  # These were of the submitter's terminal.
+        variables.pop(name, None)
+    opening = (os.POSIX_SPAWN_OPEN, 0, terminal, os.O_RDWR, 0)
+    actions = [opening, (os.POSIX_SPAWN_DUP2, 0, 1), (os.POSIX_SPAWN_DUP2, 0, 2)]
+    return os.posix_spawn(program, arguments, variables, file_actions=actions, setsid=True)
+
+
+def _hand_over(prompt: bytes, path: str, variables: dict[bytes, bytes]) -> None:
+    with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as file:
+        file.write(prompt)
+    variables[b"PROMPT_FILE"] = os.fsencode(path)
+    variables[b"PROMPT"] = prompt
+    if len(prompt) > _LONGEST_VARIABLE:
+        del variables[b"PROMPT"]
 
 
 def _open_log(path: str) -> int:

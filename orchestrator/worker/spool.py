@@ -12,9 +12,12 @@ import errno
 import json
 import os
 from contextlib import suppress
-from typing import Any
 
-Record = dict[str, Any]
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
+Record = dict[str, "Any"]
 
 MARK = "ORCH_ATTEMPT_TOKEN"  # In each command's environment, to find it if its worker dies.
 SUFFIX = ".spool"
@@ -39,7 +42,10 @@ class Spool:
     def __init__(self, path: str) -> None:
         self.path = path
         self.script = path + ".sh"
+        self.prompt = path + ".prompt"
         self._stop = path + ".stop"
+        self._beats = path + ".beats"  # Apart, so that the spool stays short however long a job is.
+        self._beats_read = 0
         self._descriptor: int | None = None
 
     def mark(self, ticket: int) -> str:
@@ -54,11 +60,14 @@ class Spool:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), self.path)
 
     def records(self) -> list[Record]:
-        found = []
-        with suppress(FileNotFoundError), open(self.path, "rb") as file:
-            for line in file:
-                with suppress(ValueError):  # It is being written, or a power cut tore it.
-                    found.append(json.loads(line))
+        return _read(self.path, 0)[0]
+
+    def add_beat(self, record: Record) -> None:
+        with suppress(OSError), open(self._beats, "ab") as file:
+            file.write(encode(record))
+
+    def new_beats(self) -> list[Record]:
+        found, self._beats_read = _read(self._beats, self._beats_read)
         return found
 
     def beat(self) -> None:
@@ -90,6 +99,18 @@ class Spool:
         return request if request["ticket"] == ticket else None
 
     def delete(self) -> None:
-        for path in (self.script, self._stop, self.path):
+        for path in (self.script, self.prompt, self._stop, self._beats, self.path):
             with suppress(FileNotFoundError):
                 os.unlink(path)
+
+
+def _read(path: str, offset: int) -> tuple[list[Record], int]:
+    """The records from there on, and where the last whole one ends."""
+    found = []
+    with suppress(FileNotFoundError), open(path, "rb") as file:
+        file.seek(offset)
+        for line in file:
+            with suppress(ValueError):  # It is being written, or a power cut tore it.
+                found.append(json.loads(line))
+                offset = file.tell()
+    return found, offset

@@ -8,14 +8,16 @@ import signal
 import sys
 from contextlib import suppress
 from time import monotonic
-from typing import TYPE_CHECKING
 
 from orchestrator.worker import processes
 from orchestrator.worker.exchange import Reply
 from orchestrator.worker.link import Link
+from orchestrator.worker.pulse import Pulse
 from orchestrator.worker.spool import Record, Spool, encode
 
+TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from orchestrator.worker.terminal import Terminal
     from protocol.messages import Launch
 
 _FIRST_SAMPLE = 0.01  # The pause between samples grows from this to one of the next two.
@@ -30,7 +32,13 @@ class Watch:
     _own_peak = 0
 
     def __init__(
-        self, pid: int, launch: Launch, spool: Spool, link: Link, reply: Reply | None
+        self,
+        pid: int,
+        launch: Launch,
+        spool: Spool,
+        link: Link,
+        reply: Reply | None,
+        terminal: Terminal | None,
     ) -> None:
         self.has_leftovers = True
         self._pid = pid
@@ -38,6 +46,10 @@ class Watch:
         self._spool = spool
         self._link = link
         self._reply = reply
+        self._terminal = terminal
+        self._source = reply or terminal  # What must be read while the command runs.
+        self._pulse = Pulse(launch, spool, monotonic())
+        self._was_idle = False
         self._exit_code: int | None = None
         self._cpu_secs = 0.0
         self._peak = 0
@@ -59,13 +71,15 @@ class Watch:
             "cause": cause,
             "cpu_secs": round(self._cpu_secs, 6),
             "peak_memory": self._peak or None,
+            **({"was_idle": True} if self._was_idle else {}),
         }
 
     def _wait(self) -> str | None:
         """Wait for the command to exit, or return the reason to stop it."""
         began = monotonic()
         deadline = began + (self._launch.timeout or float("inf"))
-        longest = _PAUSE_UNDER_A_LIMIT if self._launch.memory else _PAUSE_OTHERWISE
+        is_limited = self._launch.memory or self._launch.idle_timeout or self._terminal
+        longest = _PAUSE_UNDER_A_LIMIT if is_limited else _PAUSE_OTHERWISE
         sample_at = began + _FIRST_SAMPLE
         is_noted = False
         while True:
@@ -75,7 +89,8 @@ class Watch:
             now = monotonic()
             if now >= sample_at:
                 sample_at = now + min(longest, max(_FIRST_SAMPLE, (now - began) / 4))
-                self._sample()
+                self._sample(now)
+                sample_at = min(sample_at, self._pulse.beat_at)
                 self._spool.beat()
                 is_noted = is_noted or self._note_identity()
             if cause := self._reason_to_stop(now >= deadline):
@@ -91,10 +106,10 @@ class Watch:
         return self._link.signals.told_to_end
 
     def _pause(self, seconds: float) -> None:
-        self._link.wait(seconds, *(self._reply.descriptors if self._reply else ()))
+        self._link.wait(seconds, *(self._source.descriptors if self._source else ()))
         self._reap()
-        if self._reply:  # After reaping, so that all that an ended agent wrote is there.
-            self._reply.read()
+        if self._source:  # After reaping, so that all that an ended command wrote is there.
+            self._source.read()
 
     def _reason_to_stop(self, is_late: bool) -> str | None:
         if request := self._spool.stop_request(self._launch.ticket):
@@ -103,7 +118,7 @@ class Watch:
             return "oom"
         if self._reply and self._reply.is_too_large:
             return "unknown"
-        if is_late:
+        if is_late or self._was_idle:
             return "timeout"
         is_alone = self._launch.ends_with_link and self._link.is_closed
         return "lost" if self._link.signals.told_to_end or is_alone else None
@@ -117,9 +132,14 @@ class Watch:
             return True
         return False
 
-    def _sample(self) -> None:
+    def _sample(self, now: float) -> None:
         tree = processes.descendants(os.getpid())
         self._peak = max(self._peak, processes.tree_memory(tree, if_above=self._peak))
+        self._was_idle = self._pulse.is_idle(now)
+        if now >= self._pulse.beat_at:
+            self._pulse.beat(now, tree, self._cpu_secs)
+        if self._terminal:
+            self._terminal.end_input()
 
     def _reap(self) -> None:
         while True:

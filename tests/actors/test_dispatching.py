@@ -1,9 +1,9 @@
 import pytest
 
 from orchestrator.actors.machine import Machine
-from orchestrator.store import lease, steering
+from orchestrator.store import lease, resetting, steering
 from tests.support.rounds import open_rounds
-from tests.support.specs import action, job, resources, sweep
+from tests.support.specs import action, chain, job, resources, sweep
 
 
 def test_jobs_are_packed_by_cpus_and_memory(rounds):
@@ -104,6 +104,76 @@ def test_a_cancel_takes_back_the_spares(rounds):
     assert not rounds.spares
     rounds.step()
     assert rounds.workflow().counts == {"running": 1, "completed": 1, "canceled": 48}
+
+
+def with_followers(rounds, *others, **keys):
+    rounds.submit([*chain("abcdefgh", timeout_secs=60), *others], **keys)
+    rounds.step()
+    assert rounds.end("a", took=0.001).step() == ["b"]
+    return "".join(rounds.spares)
+
+
+def test_a_chain_of_brief_jobs_is_claimed_ahead_but_stays_blocked(rounds):
+    assert with_followers(rounds) == "cde"
+    assert rounds.job("c").status == "blocked"
+    rounds.spares.clear()
+    rounds.end("b", 1).step()
+    assert rounds.workflow().counts == {"completed": 1, "failed": 1, "canceled": 6}
+
+
+@pytest.mark.parametrize(
+    ("others", "keys", "claimed"),
+    [
+        ([job("fork", depends_on=["c"])], {}, "c"),
+        ([job("urgent", depends_on=["h"], priority=1)], {}, ""),
+        ([], {"actions": [action("on_jobs_complete", "x", jobs=["c"])]}, ""),
+    ],
+)
+def test_a_chain_ends_where_something_else_may_come_first(rounds, others, keys, claimed):
+    assert with_followers(rounds, *others, **keys) == claimed
+
+
+def test_a_follower_that_is_canceled_takes_the_rest_with_it(rounds):
+    with_followers(rounds)
+    rounds.call(steering.cancel, 1, rounds.job("d").id, rounds.now)
+    rounds.step()
+    rounds.step()
+    assert rounds.workflow().counts == {"completed": 1, "running": 1, "blocked": 1, "canceled": 5}
+
+
+def test_after_a_reboot_followers_are_lost_and_still_wait_their_turn(rounds):
+    with_followers(rounds)
+    rounds.db.execute("UPDATE attempts SET saw_reboot = 1 WHERE ended_at IS NULL")
+    rounds.running.clear()
+    rounds.spares.clear()
+    rounds.db.execute("UPDATE jobs SET timeout_secs = NULL WHERE name = 'b'")
+    assert rounds.step(120) == ["b"]
+    assert (rounds.job("c").status, rounds.job("c").attempt_id) == ("blocked", 2)
+    assert rounds.end("b").step() == ["c"]
+
+
+def test_a_job_that_must_not_be_lost_is_no_follower(rounds):
+    rounds.submit(chain("xyz", max_lost_attempts=0))
+    rounds.step()
+    assert rounds.end("x", took=0.001).step() == ["y"] and "z" not in rounds.spares
+
+
+def test_a_follower_is_running_from_the_moment_that_the_job_before_it_ends(rounds):
+    with_followers(rounds)
+    rounds.end("b").running["c"] = rounds.spares.pop("c")
+    rounds.step()
+    assert rounds.job("c").status == "running"
+
+
+def test_a_reset_stops_a_follower_that_has_started_unheard(rounds):
+    with_followers(rounds)
+    rounds.call(resetting.reset, 1, [rounds.job("b").id], "reset", rounds.now)
+    rounds.end("b").running["c"] = rounds.spares.pop("c")
+    rounds.step()
+    assert rounds.running["c"].ticket in [stop.ticket for stop in rounds.orders.stop]
+    rounds.spares.clear()
+    rounds.end("c").step()
+    assert (rounds.job("c").status, rounds.end("b").step()) == ("blocked", ["c"])
 
 
 def test_jobs_wait_for_the_action_that_their_readiness_fires(rounds):

@@ -35,7 +35,7 @@ def workflows(draw):
         jobs.append(
             job(
                 f"j{n}",
-                depends_on=draw(earlier),
+                depends_on=draw(earlier | st.just(list(scripts)[-1:])),
                 cancel_on_blocking_job_failure=draw(st.booleans()),
                 disabled=draw(st.integers(0, 9)) == 9,
                 priority=draw(st.sampled_from([0, 0, 0, 1])),
@@ -92,10 +92,12 @@ def test_any_order_of_outcomes_ends_as_the_model_says(workflow, parks, slots, ra
             for name in [name for name in rounds.running if random.random() < 0.7] or list(
                 rounds.running
             ):
-                rounds.end(name, *ENDINGS[scripts[name][runs[name]]], took=0.001)
+                ticket, ending = rounds.running[name].ticket, scripts[name][runs[name]]
+                rounds.end(name, *ENDINGS[ending], took=0.001)
                 runs[name] += 1
-                if rounds.spares and random.random() < 0.7:
-                    spare = next(iter(rounds.spares))
+                allowed = (None, ticket) if ending == "ok" else (None,)
+                spare = next((k for k, v in rounds.spares.items() if v.follows in allowed), None)
+                if spare and random.random() < 0.7:
                     rounds.running[spare] = rounds.spares.pop(spare)
                 else:
                     rounds.spares.clear()

@@ -10,7 +10,7 @@ import pytest
 from orchestrator.actors.machine import this_machine
 from orchestrator.worker import processes
 from tests.support.orch import gate, is_running, wait_for
-from tests.support.specs import job, resources, sweep
+from tests.support.specs import chain, handler, job, resources, sweep
 
 CHAIN = [
     job("first", "echo first >> ran"),
@@ -166,3 +166,19 @@ def test_a_job_that_takes_the_whole_machine_can_run_a_workflow_of_its_own(orch):
     everything = resources(r={"num_cpus": this_machine().cpus})
     orch.run([job("outer", "orch run inner.json", resource_requirements="r")], **everything)
     assert orch.has("inner")
+
+
+def test_a_chain_of_brief_jobs_keeps_its_order_through_failures_and_kills(orch):
+    names = [f"j{n}" for n in range(300)]
+    flaky = "((ORCH_ATTEMPT_ID > 1 || ORCH_JOB_ID % 23)) || exit 7"
+    slow = "((ORCH_JOB_ID % 70)) || sleep 0.1"
+    jobs = chain(names, f"{flaky}; {slow}; echo $ORCH_JOB_NAME >> order", failure_handler="h")
+    orch("create", orch.write(jobs, **handler({"exit_codes": [7]})))
+    for reached in (30, 100, 200):
+        run = orch.start("run", 1)
+        wait_for(lambda: len(orch.words("order")) >= reached)  # noqa: B023
+        run.kill()
+    assert orch.json("run", 1)["counts"] == {"completed": 300}
+    assert orch.words("order") == names
+    ahead = "SELECT count(*) - count(DISTINCT claimed_at) FROM attempts"
+    assert orch.sql(ahead) > [(0,)]

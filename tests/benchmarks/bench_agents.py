@@ -2,14 +2,12 @@
 
 import json
 import shlex
-import subprocess
 import sys
 
-from tests.benchmarks.timing import in_turns, median_ratio
+from tests.benchmarks.timing import in_turns, judge, median_ratio, running, shell
 from tests.support.agents import agent_job, configure
 
 CALLS = 500
-TARGET = 1.5
 AGENT = [
     sys.executable,
     "-c",
@@ -21,22 +19,14 @@ AGENT = [
 def bare(orch):
     (orch.folder / "request").write_text('{"request_id": "r"}')
     loop = f"for _ in $(seq {CALLS // 2}); do {shlex.join(AGENT)} < request > /dev/null; done"
-    command = ["bash", "-c", f"{loop} & {loop}; wait"]
-    return lambda: subprocess.run(command, cwd=orch.folder, env=orch.env, check=True)
+    return shell(orch, f"{loop} & {loop}; wait")
 
 
 def orch(orch):
     configure(orch, "", json.dumps(AGENT))
-    file = orch.write([agent_job("call_{i}", parameters={"i": f"1:{CALLS}"})])
-
-    def work():
-        assert orch.json("run", file, "-j", "2")["counts"] == {"completed": CALLS}
-
-    return work
+    return running(orch, [agent_job("call_{i}", parameters={"i": f"1:{CALLS}"})], CALLS, "-j", 2)
 
 
 def run():
     print(f"{CALLS} calls to a three-line Python agent, two at a time")
-    ratio = median_ratio(*in_turns(orch, bare))
-    print(f"  orch takes {ratio:.2f} times as long (target: at most {TARGET})")
-    return ratio <= TARGET
+    return judge("times as long", median_ratio(*in_turns(orch, bare)), most=1.5)

@@ -1,29 +1,20 @@
 """How much of the bare rate of starting commands is left once they are made durable."""
 
-import subprocess
-
-from tests.benchmarks.timing import in_turns, median_ratio
+from tests.benchmarks.timing import in_turns, judge, median_ratio, running, shell
+from tests.support.specs import sweep
 
 JOBS = 5_000
-TARGET = 0.65
+LOGGED = "exec >@.o 2>@.e; true"  # For bash, with @ as the job's number.
 
 
 def xargs(orch):
-    command = f"seq {JOBS} | xargs -P2 -I@ bash -c 'exec >@.o 2>@.e; true'"
-    return lambda: subprocess.run(command, shell=True, cwd=orch.folder, env=orch.env, check=True)
+    return shell(orch, f"seq {JOBS} | xargs -P2 -I@ bash -c '{LOGGED}'")
 
 
 def orch(orch):
-    file = orch.write([{"name": "job_{i}", "command": "true", "parameters": {"i": f"1:{JOBS}"}}])
-
-    def work():
-        assert orch.json("run", file, "-j", "2")["counts"] == {"completed": JOBS}
-
-    return work
+    return running(orch, [sweep("job", JOBS)], JOBS, "-j", 2)
 
 
 def run():
     print(f"{JOBS:,} `true` jobs, two at a time, two log files each")
-    share = median_ratio(*in_turns(xargs, orch))
-    print(f"  orch reaches {share:.2f} of the rate of xargs (target: at least {TARGET})")
-    return share >= TARGET
+    return judge("share of the rate of xargs", median_ratio(*in_turns(xargs, orch)), least=0.65)

@@ -1,30 +1,55 @@
-"""Times two ways of doing the same work, turn about, so that both meet the same machine."""
+"""Times several ways of doing the same work, turn about, so that all meet the same machine."""
 
+import json
 import statistics
+import subprocess
 import tempfile
 import time
 from pathlib import Path
 
 from tests.support.orch import Orch
 
-ROUNDS = 5
 
-
-def in_turns(*ways):
+def in_turns(*ways, rounds=5):
     """Each way takes an Orch in an empty folder, prepares, and returns what is to be timed."""
     seconds = {way: [] for way in ways}
     # Nothing is deleted until the end: a file system is slow just after a mass deletion.
     with tempfile.TemporaryDirectory() as scratch:
-        for _ in range(ROUNDS):
+        for _ in range(rounds):
             for way in ways:
                 work = way(Orch(Path(tempfile.mkdtemp(dir=scratch))))
                 began = time.perf_counter()
                 work()
                 seconds[way].append(time.perf_counter() - began)
     for way, taken in seconds.items():
-        print(f"  {way.__name__:8}", *(f"{one:6.2f} s" for one in taken))
+        print(f"  {way.__name__:12}", *(f"{one:7.3f} s" for one in taken))
     return list(seconds.values())
 
 
 def median_ratio(tops, bottoms):
     return statistics.median(top / bottom for top, bottom in zip(tops, bottoms, strict=True))
+
+
+def shell(orch, command):
+    options = {"cwd": orch.folder, "env": orch.env, "capture_output": True, "check": True}
+    return lambda: subprocess.run(["bash", "-c", command], **options)
+
+
+def running(orch, jobs, total, *options, watch=None):
+    """Progress goes to a file, so that this process does not compete by reading it."""
+    file = orch.write(jobs)
+
+    def work():
+        with (orch.folder / "progress").open("w") as progress:
+            process = orch.start("run", file, *options, "--json", stderr=progress)
+            if watch:
+                watch(process)
+            assert json.loads(process.communicate()[0])["counts"] == {"completed": total}
+
+    return work
+
+
+def judge(what, figure, *, least=None, most=None):
+    target = f"at most {most}" if least is None else f"at least {least}"
+    print(f"  {what}: {figure:.2f} (target: {target})")
+    return figure <= most if least is None else figure >= least

@@ -3,7 +3,6 @@ import signal
 import subprocess
 import uuid
 from datetime import datetime
-from pathlib import Path
 
 import pytest
 
@@ -11,7 +10,6 @@ from tests.support.agents import QUICK, agent_job, call, configure, health, requ
 from tests.support.orch import gate, wait_for
 from tests.support.specs import handler, job, sweep
 
-EXAMPLES = Path(__file__).parents[2] / "docs/examples"
 FRAGILE = """
     retry.max_attempts = 1
     circuit_breaker = { failure_threshold = 2, cooldown_ms = 600000 }
@@ -226,14 +224,6 @@ def test_500_jobs_ride_out_an_outage_of_5_seconds(orch):
     orch.touch("up")
     assert json.loads(orch.finish(run).stdout)["counts"] == {"completed": 500}
     assert 5 <= orch.read("failures").count("\n") <= 25
-
-
-def test_the_examples_run(orch):
-    options = ["--config", EXAMPLES / "config.toml"]
-    assert orch(*options, "call", "clock", "now").stdout.startswith("It is ")
-    assert orch.json(*options, "run", EXAMPLES / "outage.yaml", "-j", 3)["counts"] == {
-        "completed": 101
-    }
 
 
 def test_a_call_is_refused_if_the_supervisor_goes_by_other_settings(orch):

@@ -3,19 +3,10 @@ import os
 import pty
 import subprocess
 from contextlib import suppress
-from pathlib import Path
 
 import pytest
 
 from tests.support.specs import action, handler, job, resources, sweep
-
-EXAMPLES = Path(__file__).parents[2] / "docs/examples"
-
-
-def test_the_demo_counts_primes_and_retries_its_flaky_shard(orch):
-    assert orch.json("run", EXAMPLES / "primes.yaml")["counts"] == {"completed": 10}
-    assert orch.read("primes/report.txt").startswith("539777 primes")
-    assert orch.jobs()["sieve_3"]["attempt_id"] == 2
 
 
 def test_a_failure_cascades_and_the_summary_says_what_to_type(orch):
@@ -158,8 +149,8 @@ def test_a_terminal_gets_a_live_display_in_which_job_text_stays_text(orch):
         while chunk := screen.read(4096):
             shown += chunk
     assert run.wait() == 1
-    assert b"0/1" in shown and b"[red]a" in shown and rb"| boo\x07" in shown
-    assert b"title" not in shown and b"\x1b[5m" not in shown
+    assert b"0/1" in shown and b"[red]a" in shown and b"| boo" in shown
+    assert b"title" not in shown and b"\x1b[5m" not in shown and b"\a" not in shown
 
 
 def test_a_run_goes_on_when_its_reader_leaves(orch):

@@ -2,7 +2,7 @@ import json
 from contextlib import asynccontextmanager
 from pathlib import Path
 
-from mcp import Client, StdioServerParameters
+from mcp import Client, StdioServerParameters, stdio_client
 
 from tests.support.orch import ORCH, gate
 from tests.support.specs import complaining, job, sweep
@@ -13,7 +13,7 @@ async def open_tools(orch, *options):
     server = StdioServerParameters(
         command=ORCH, args=["mcp", *options], env=orch.env, cwd=orch.folder
     )
-    async with Client(server) as client:
+    async with Client(stdio_client(server)) as client:
 
         async def call(tool, **arguments):
             result = await client.call_tool(tool, arguments)

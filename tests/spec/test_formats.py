@@ -1,49 +1,9 @@
-import codecs
-
 import pytest
 
-from config.text import MAX_FILE_BYTES, decode_text
+from config.text import decode_text
 from protocol.errors import InvalidInput
+from tests.support.formats import SAME
 from tests.support.specs import commands, dependencies, load, problems
-
-SAME = {
-    "w.yaml": """
-        name: same
-        resource_requirements: [{name: big, num_cpus: 2, memory: 2g, runtime: PT1M}]
-        failure_handlers: [{name: h, rules: [{exit_codes: [10, 11], max_retries: 2}]}]
-        jobs:
-          - {name: "a_{i}", command: "echo {i}", parameters: {i: "1:2"}, failure_handler: h}
-          - {name: b, command: "true", depends_on: [a_1, a_2], resource_requirements: big}
-    """,
-    "w.json5": """
-        // Comments and trailing commas are JSON5's own.
-        {name: 'same',
-         resource_requirements: [{name: 'big', num_cpus: 2, memory: '2g', runtime: 'PT1M'}],
-         failure_handlers: [{name: 'h', rules: [{exit_codes: [10, 11], max_retries: 2}]}],
-         jobs: [
-           {name: 'a_{i}', command: 'echo {i}', parameters: {i: '1:2'}, failure_handler: 'h'},
-           {name: 'b', command: 'true', depends_on: ['a_1', 'a_2'], resource_requirements: 'big'},
-         ]}
-    """,
-    "w.kdl": """
-        name "same"
-        resource_requirements "big" { num_cpus 2; memory "2g"; runtime "PT1M"; }
-        failure_handler "h" {
-            rule { exit_codes 10 11; max_retries 2; }
-        }
-        job "a_{i}" {
-            command "echo {i}"
-            failure_handler "h"
-            parameters { i "1:2"; }
-        }
-        job "b" {
-            command "true"
-            depends_on "a_1"
-            depends_on "a_2"
-            resource_requirements "big"
-        }
-    """,
-}
 
 
 @pytest.mark.parametrize("source", ["w.json5", "w.kdl"])
@@ -103,23 +63,13 @@ def test_a_duplicate_key_is_an_error_with_its_line(source, text):
 @pytest.mark.parametrize(
     ("source", "text"),
     [
-        ("w.yaml", "name: w\njobs:\n\t- a"),
+        ("w.yaml", "name: w\njobs:\n  - @a"),
         ("w.json", '{"name": "w",\n\n"jobs": [}'),
         ("w.kdl", 'name "w"\n\njob "a" { command "x" } }'),
     ],
 )
 def test_a_syntax_error_names_its_line(source, text):
     assert problems(text, source)[0].startswith(f"{source}:3:")
-
-
-@pytest.mark.parametrize("source", ["w.yaml", "w.json"])
-def test_deep_nesting_is_refused(source):
-    assert "limit" in problems('{"metadata": ' + "[" * 50_000 + "]" * 50_000 + "}", source)[0]
-
-
-def test_an_alias_bomb_is_refused():
-    levels = [f"x-{n}: &a{n} [{', '.join([f'*a{n - 1}'] * 10)}]" for n in range(1, 12)]
-    assert "limit" in problems("\n".join(["x-0: &a0 x", *levels, "metadata: *a11"]))[0]
 
 
 @pytest.mark.parametrize("text", ["", "# only a comment", "- a list"])
@@ -135,8 +85,3 @@ def test_any_unicode_encoding_and_line_ending_is_read(encoding):
 def test_a_legacy_code_page_is_refused_and_not_guessed():
     with pytest.raises(InvalidInput, match=r"f:2: byte 0xe9 .* save it as UTF-8"):
         decode_text("a\né x".encode("cp1252"), "f")
-
-
-def test_a_file_past_the_limit_is_refused():
-    with pytest.raises(InvalidInput, match="32 MiB"):
-        decode_text(codecs.BOM_UTF8 + bytes(MAX_FILE_BYTES), "f")

@@ -72,3 +72,4 @@ def test_an_older_database_is_migrated_with_its_work(orch):
             VALUES (1, 'a', 1, '{{}}', 'true');""")
     assert orch.json("run", 1)["counts"] == {"completed": 1}
     assert orch.sql("PRAGMA user_version") == [(len(MIGRATIONS),)]
+    assert orch.json("history", "--search", "old")[0]["status"] == "completed"

@@ -8,9 +8,7 @@ import tempfile
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-import pytest
-
-from tests.support.orch import wait_for
+from tests.support.orch import cannot_run, wait_for
 
 PATH = "/usr/sbin:/usr/bin:/sbin:/bin"
 
@@ -69,8 +67,7 @@ def _settings(folder):
 @contextmanager
 def open_cluster():
     if os.geteuid() or not all(shutil.which(name, path=PATH) for name in ("slurmd", "munged")):
-        excuse = pytest.fail if os.environ.get("ORCH_TESTS_SKIP_NOTHING") else pytest.skip
-        excuse("needs root, and Debian's slurm-wlm and munge")
+        cannot_run("needs root, and Debian's slurm-wlm and munge")
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         cluster = Cluster(folder)

@@ -11,6 +11,8 @@ from contextlib import closing, suppress
 from pathlib import Path
 from textwrap import dedent
 
+import pytest
+
 from orchestrator.worker import processes
 
 ORCH = str(Path(sysconfig.get_path("scripts"), "orch"))
@@ -25,6 +27,10 @@ def wait_for(condition, seconds=PATIENCE):
     return result
 
 
+def cannot_run(why):
+    (pytest.fail if os.environ.get("ORCH_TESTS_SKIP_NOTHING") else pytest.skip)(why)
+
+
 def gate(name):
     """Shell text that notes `NAME.started`, and then waits until the file NAME exists."""
     return f"echo $$ >> {name}.started; until [ -e {name} ]; do sleep 0.02; done"
@@ -36,6 +42,7 @@ def is_running(pid):
 
 class Orch:
     def __init__(self, root):
+        self.program = ORCH
         self.folder = root / "work"
         self.folder.mkdir()
         self.home = root / "home"
@@ -60,7 +67,7 @@ class Orch:
             "env": self.env,
             "encoding": "utf-8",
         } | options
-        process = subprocess.Popen([ORCH, *map(str, arguments)], **options)
+        process = subprocess.Popen([self.program, *map(str, arguments)], **options)
         self._started.append(process)
         return process
 

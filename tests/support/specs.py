@@ -42,6 +42,12 @@ def sweep(name, count, command="true", **keys):
     return job(name + "_{i}", command, parameters={"i": f"1:{count}"}, **keys)
 
 
+def chain(names, command="true", **keys):
+    """Each job waits for the one before."""
+    names = list(names)
+    return [job(n, command, depends_on=names[i - 1 : i], **keys) for i, n in enumerate(names)]
+
+
 def handler(*rules):
     """The workflow keys that define the failure handler `h`."""
     return {"failure_handlers": [{"name": "h", "rules": list(rules)}]}

@@ -5,7 +5,7 @@ import os
 import sys
 
 import trio
-from mcp import Client, StdioServerParameters
+from mcp import Client, StdioServerParameters, stdio_client
 
 
 async def main():
@@ -14,7 +14,7 @@ async def main():
     workflow = {
         "workflow_id": int(sys.argv[sys.argv.index("--print") + 1].split("workflow_id=")[1][0])
     }
-    async with Client(StdioServerParameters(**servers["orch"])) as client:
+    async with Client(stdio_client(StdioServerParameters(**servers["orch"]))) as client:
         tools = [tool.name for tool in (await client.list_tools()).tools]
         seen = (await client.call_tool("list_pending_failed_jobs", workflow)).structured_content
         verdicts = [

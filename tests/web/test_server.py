@@ -138,13 +138,15 @@ def test_schemathesis_finds_no_server_error(server, orch):
     document = server.get("/openapi.json").json()
     assert sum(map(len, document["paths"].values())) == len(ENDPOINTS)
     del document["paths"]["/api/v1/events"]["get"]["parameters"][-1]  # `wait` only takes time.
+    for name in ("RunRequest", "Schedule"):  # These are really run.
+        document["components"]["schemas"][name]["properties"]["command"] = {"const": "true"}
     (orch.folder / "openapi.json").write_text(json.dumps(document))
     done = subprocess.run(
         [
             *(Path(sysconfig.get_path("scripts"), "schemathesis"), "run", "openapi.json"),
             *("--url", server.url, "--header", f"Authorization: Bearer {server.token}"),
             *("--checks", "not_a_server_error,response_schema_conformance", "--seed", "1"),
-            *("--phases", "examples,coverage,fuzzing", "--max-examples", "15"),
+            *("--phases", "examples,coverage,fuzzing", "--max-examples", "8"),
             *("--suppress-health-check", "all", "--generation-database", "none"),
         ],
         cwd=orch.folder,

@@ -4,7 +4,7 @@ import re
 from importlib import import_module
 from pathlib import PurePath
 
-from orchestrator.spec.limits import MAX_DEPTH
+from orchestrator.spec.limits import MAX_DEPTH, MAX_VALUES
 from orchestrator.spec.problems import Problems
 from orchestrator.spec.tree import Node
 
@@ -15,9 +15,16 @@ _BY_SUFFIX = {".yaml": "yaml", ".yml": "yaml", ".json": "json5", ".json5": "json
 
 def parse(text: str, problems: Problems) -> Node:
     """Parse by the suffix of the source's name or, where that says nothing, by the content."""
+    check_size(text, problems)
     name = _BY_SUFFIX.get(PurePath(problems.source).suffix.lower()) or _guess(text)
     tree: Node = import_module(f"{__name__}.{name}").parse(text, problems)
     return tree
+
+
+def check_size(text: str, problems: Problems) -> None:
+    """Counting separators takes a moment, where parsing that many values would take a minute."""
+    if max(map(text.count, ",;\n")) > MAX_VALUES:
+        problems.stop(1, f"past the limit of {MAX_VALUES:,} values or lines. Use parameters.")
 
 
 def _guess(text: str) -> str:

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 import pyjson5
 
+from config.text import remedy_for_pasting
 from orchestrator.spec.formats import TOO_DEEP
 from orchestrator.spec.limits import MAX_DEPTH
 from orchestrator.spec.problems import Problems
@@ -34,10 +35,9 @@ def parse(text: str, problems: Problems) -> Node:
         offset = max(int(near[1]) - 1, 0) if near else len(text)
         cause = re.sub(r" (?:starting )?near \d+|\bb(?=')", "", message)
         cause = re.sub(r"U\+([0-9a-f]{4,6})", lambda code: repr(chr(int(code[1], 16))), cause)
-        problems.stop(
-            text.count("\n", 0, offset) + 1,
-            f"not valid JSON: {cause}. Check the commas, quotes and brackets here.",
-        )
+        line = text.count("\n", 0, offset) + 1
+        remedy = remedy_for_pasting(text, line) or "Check the commas, quotes and brackets here."
+        problems.stop(line, f"not valid JSON: {cause}. {remedy}")
     tokens = _tokens(text)
     return _node(next(tokens), tokens, problems)
 

@@ -1,24 +1,34 @@
 """YAML, built from the parser's events so that depth and aliases are bounded as they come."""
 
+import re
+from contextlib import suppress
+
 import yaml
 
+from config.text import remedy_for_pasting
 from orchestrator.spec.formats import TOO_DEEP
-from orchestrator.spec.limits import MAX_DEPTH, MAX_VALUES
+from orchestrator.spec.limits import MAX_CHARACTERS, MAX_DEPTH, MAX_VALUES
 from orchestrator.spec.problems import Problems
 from orchestrator.spec.tree import Items, Node, Scalar, Table, members
+from protocol.errors import InvalidInput
 
 _Loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+# Tabs after spaces are left alone: they may be part of a command.
+_TAB_INDENT = re.compile(r"^\t+(?:-\t)?", re.MULTILINE)
 
 
 def parse(text: str, problems: Problems) -> Node:
     try:
         return _Builder(text, problems).document()
     except yaml.MarkedYAMLError as error:
+        if _TAB_INDENT.search(text) and (tree := _without_tabs(text, problems)):
+            return tree
         line = error.problem_mark.line if error.problem_mark else 0
         if "nesting depth" in (error.problem or ""):  # Some builds of libyaml have a limit too.
             problems.stop(line + 1, TOO_DEEP)
         has_tab = "\t" in "".join(text.split("\n")[line : line + 1])
-        remedy = "Indent with spaces, not tabs." if has_tab else "Check quotes and indentation."
+        usual = "Indent with spaces, not tabs." if has_tab else "Check quotes and indentation."
+        remedy = remedy_for_pasting(text, line + 1) or usual
         began = error.context_mark
         context = f" ({error.context}, from line {began.line + 1})" if began else ""
         problems.stop(line + 1, f"not valid YAML: {error.problem}{context}. {remedy}")
@@ -27,12 +37,25 @@ def parse(text: str, problems: Problems) -> Node:
         problems.stop(line + 1, f"not valid YAML: {error.reason}. Remove the character.")
 
 
+def _without_tabs(text: str, problems: Problems) -> Node | None:
+    """YAML forbids indenting with tabs. Read it anyway, if their width makes no difference."""
+    trees = []
+    for width in (8, 4, 2):
+        spaced = _TAB_INDENT.sub(lambda found: found[0].expandtabs(width), text)  # noqa: B023
+        with suppress(yaml.YAMLError, InvalidInput):
+            trial = Problems(problems.source)
+            tree = _Builder(spaced, trial).document()
+            trial.raise_if_any()
+            trees.append(tree)
+    return trees[0] if trees and all(tree == trees[0] for tree in trees) else None
+
+
 class _Builder:
     def __init__(self, text: str, problems: Problems) -> None:
         self._events = yaml.parse(text, _Loader)
         self._problems = problems
-        self._anchors: dict[str, tuple[Node, int, int]] = {}  # The node, its values, its height.
-        self._values = 0
+        self._anchors: dict[str, tuple[Node, int, int, int]] = {}  # With what `_count` takes.
+        self._values = self._characters = 0
         self._deepest = 0
 
     def document(self) -> Node:
@@ -50,12 +73,13 @@ class _Builder:
         if isinstance(event, yaml.AliasEvent):
             if event.anchor not in self._anchors:
                 self._problems.stop(line, f"no &{event.anchor} ends before this alias. Define it.")
-            node, values, height = self._anchors[event.anchor]
-            self._count(line, values, depth + height)
+            node, values, characters, height = self._anchors[event.anchor]
+            self._count(line, values, characters, depth + height)
             return node
 
-        values_before, deepest_before, self._deepest = self._values, self._deepest, 0
-        self._count(line, 1, depth)
+        values_before, characters_before = self._values, self._characters
+        deepest_before, self._deepest = self._deepest, 0
+        self._count(line, 1, len(getattr(event, "value", "")), depth)
         if isinstance(event, yaml.ScalarEvent):
             if event.tag and event.tag.startswith("!"):
                 self._problems.error(line, f'YAML reads "{event.tag}" as a tag. Quote the value.')
@@ -65,7 +89,8 @@ class _Builder:
         else:
             node = self._table(line, self._children(depth))
         if event.anchor:
-            self._anchors[event.anchor] = node, self._values - values_before, self._deepest - depth
+            own = self._values - values_before, self._characters - characters_before
+            self._anchors[event.anchor] = node, *own, self._deepest - depth
         self._deepest = max(self._deepest, deepest_before)
         return node
 
@@ -92,12 +117,15 @@ class _Builder:
                 table.add(name, other.key_lines[name], value, self._problems)
         return table
 
-    def _count(self, line: int, values: int, depth: int) -> None:
+    def _count(self, line: int, values: int, characters: int, depth: int) -> None:
         self._values += values
+        self._characters += characters
         self._deepest = max(self._deepest, depth)
         if depth > MAX_DEPTH:
             self._problems.stop(line, TOO_DEEP)
-        if self._values > MAX_VALUES:
+        if self._values > MAX_VALUES or self._characters > MAX_CHARACTERS:
             self._problems.stop(
-                line, f"with aliases written out, over the limit of {MAX_VALUES:,} values."
+                line,
+                f"with aliases written out, over the limit of {MAX_VALUES:,} values or "
+                f"{MAX_CHARACTERS:,} characters. Use fewer.",
             )

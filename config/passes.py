@@ -1,0 +1,29 @@
+"""What a browser is given in place of the API's token.
+
+A *ticket* goes in a link, which other users can see in the list of processes, so it is good for one
+exchange and a few minutes. A *session* is what it is exchanged for. Both are signed with the token,
+so they outlive a restart of the server, and end when the token changes.
+"""
+
+import hmac
+import secrets
+from typing import Literal
+
+Kind = Literal["ticket", "session"]
+LIFE_SECS: dict[Kind, int] = {"ticket": 600, "session": 30 * 86_400}
+
+
+def issue(token: str, kind: Kind, now: float) -> str:
+    return _signed(token, f"{kind}.{int(now) + LIFE_SECS[kind]}.{secrets.token_hex(8)}")
+
+
+def is_valid(token: str, kind: Kind, given: str, now: float) -> bool:
+    claim = given.rpartition(".")[0]
+    if not given.isascii() or not hmac.compare_digest(given, _signed(token, claim)):
+        return False
+    its_kind, expiry, _ = claim.split(".")
+    return its_kind == kind and now < int(expiry)
+
+
+def _signed(token: str, claim: str) -> str:
+    return f"{claim}.{hmac.new(token.encode(), claim.encode(), 'sha256').hexdigest()[:32]}"

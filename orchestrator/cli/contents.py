@@ -1,0 +1,72 @@
+"""Each command, its module and its line in `orch --help`, which so need import none of them."""
+
+SECTIONS = {
+    "Run workflows": [
+        ("run", "running", "Run a file to its end, or resume a stored workflow"),
+        ("create", "running", "Store a workflow without starting it"),
+        ("submit", "running", "Hand a workflow to the background supervisor"),
+        ("wait", "running", "Wait for a workflow, and exit as `run` does"),
+        ("cancel", "running", "Cancel a workflow or a job"),
+        ("validate", "checking", "List all that is wrong with a file"),
+        ("graph", "checking", "Draw the dependencies, as Mermaid or DOT"),
+    ],
+    "Run prompts and commands": [
+        ("exec", "executing", "Run a prompt or a command, and stream its output"),
+        ("prompt", "prompts", "Keep prompts for AI tools"),
+        ("profile", "profiles", "Keep the ways in which AI tools are started"),
+        ("schedule", "schedules", "Run things at set times"),
+        ("rerun", "executing", "Make a new run like an earlier one"),
+        ("retry", "executing", "Give a run a further attempt"),
+        ("kill", "executing", "End a run"),
+    ],
+    "See what happened": [
+        ("dashboard", "serving", "Open the dashboard, signed in"),
+        ("history", "history", "List runs of every kind"),
+        ("show", "history", "Show a run, with its command and prompt"),
+        ("samples", "history", "List a job's CPU and memory over time"),
+        ("list", "viewing", "List workflows"),
+        ("status", "viewing", "Show how far a workflow has come"),
+        ("jobs", "viewing", "List a workflow's jobs"),
+        ("why", "viewing", "Say what a job waits for, or why it failed"),
+        ("logs", "logs", "Print a job's output"),
+        ("events", "events", "Show each change of status"),
+    ],
+    "Recover": [
+        ("recover", "recovery", "Raise the limits that jobs hit, and run those again"),
+        ("watch", "recovery", "Run and recover until nothing more can be done"),
+        ("reset-status", "resetting", "Send jobs back to be run again"),
+        ("reinitialize", "resetting", "Begin a new run of what is out of date"),
+        ("triage", "triage", "List pending_failed jobs, in groups of like errors"),
+        ("classify", "triage", "Retry or fail pending_failed jobs"),
+        ("mcp", "triage", "Be an MCP server on stdin and stdout"),
+    ],
+    "Agents": [
+        ("call", "calling", "Call an agent"),
+        ("ask", "calling", "Send a message to the agent that the rules choose"),
+        ("agents", "agents", "Show the health of each agent and circuit"),
+        ("plan", "agents", "Show a plan and its tasks"),
+        ("result", "agents", "Print the data that an agent job returned"),
+        ("dead-letters", "agents", "List or requeue the tasks that failed for good"),
+    ],
+    "The service": [
+        ("supervisor", "supervisor", "Start and stop the process that runs submitted work"),
+        ("serve", "serving", "Serve the dashboard and the HTTP API"),
+        ("token", "serving", "Print the API's token"),
+        ("doctor", "upkeep", "Check the home folder, settings, agents and disk"),
+        ("prune", "upkeep", "Forget workflows that ended long ago"),
+        ("backup", "upkeep", "Copy the database while work goes on"),
+    ],
+    "Other hosts and Slurm": [
+        ("runner", "runners", "Offer this host to a server"),
+        ("runners", "runners", "List the runners"),
+        ("slurm", "slurm", "Run workflows in Slurm allocations"),
+        ("sync-status", "slurm", "Close allocations that have ended"),
+        ("actions", "slurm", "List a workflow's actions"),
+    ],
+    "Other": [
+        ("config", "settings", "Write, show and check the settings"),
+        ("user-data", "user_data", "Get and set the values that jobs pass on"),
+        ("completion", "completion", "Print a shell's completion script"),
+    ],
+}
+MODULES = {name: module for section in SECTIONS.values() for name, module, _ in section}

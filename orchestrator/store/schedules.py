@@ -1,0 +1,124 @@
+"""Where each schedule stands: its checkpoint, its windows, and the runs that wait in line."""
+
+import json
+
+import msgspec
+from msgspec import Struct
+
+from orchestrator.store import steering
+from orchestrator.store.creating import Submitter
+from orchestrator.store.rows import Transaction, column, insert, scalar, select
+from protocol.schedules import Window
+from protocol.status import JobStatus
+
+_IN_LINE = "state = 'created' AND schedule IS NOT NULL"
+
+
+def _has(statuses: str) -> str:
+    return f"""EXISTS (SELECT 1 FROM job_counts
+        WHERE workflow_id = w.id AND status {statuses} AND n > 0)"""
+
+
+# One that is paused, or waits for a verdict, holds up no other.
+_GOING = f"w.state = 'active' AND {_has(f'BETWEEN {JobStatus.READY} AND {JobStatus.RUNNING}')}"
+_STANDING = f"""CASE
+    WHEN w.state = 'created' THEN 'queued'
+    WHEN w.is_one_off THEN (SELECT run_status FROM jobs WHERE workflow_id = w.id AND hook = '')
+    WHEN w.state = 'paused' THEN 'paused'
+    WHEN {_GOING} THEN 'running'
+    WHEN {_has(f"= {JobStatus.PENDING_FAILED}")} THEN 'pending_failed'
+    WHEN {_has(f"IN ({JobStatus.FAILED}, {JobStatus.TERMINATED}) AND hook = ''")} THEN 'failed'
+    WHEN {_has(f"= {JobStatus.CANCELED}")} THEN 'canceled'
+    ELSE 'completed'
+END"""
+
+
+class Clock(Struct, frozen=True):
+    anchor: int
+    checkpoint: int
+    next_at: int | None
+
+
+def clock(db: Transaction, schedule_id: int) -> Clock:
+    sql = "SELECT anchor, checkpoint, next_at FROM schedules WHERE id = ?"
+    return select(db, Clock, sql, (schedule_id,))[0]
+
+
+def set_clock(db: Transaction, schedule_id: int, new: Clock) -> None:
+    sql = "UPDATE schedules SET anchor = ?, checkpoint = ?, next_at = ? WHERE id = ?"
+    db.execute(sql, (new.anchor, new.checkpoint, new.next_at, schedule_id))
+
+
+def submitter(db: Transaction, schedule_id: int) -> Submitter:
+    stored = scalar(db, "SELECT submitter FROM schedules WHERE id = ?", (schedule_id,))
+    return Submitter(**json.loads(stored))
+
+
+def set_submitter(db: Transaction, schedule_id: int, new: Submitter) -> None:
+    # The standard encoder, because it keeps bytes of the environment that are not UTF-8.
+    kept = {key: getattr(new, key) for key in ("folder", "output_dir", "environment", "umask")}
+    db.execute("UPDATE schedules SET submitter = ? WHERE id = ?", (json.dumps(kept), schedule_id))
+
+
+def next_due(db: Transaction) -> int | None:
+    due: int | None = scalar(db, "SELECT min(next_at) FROM schedules WHERE next_at IS NOT NULL")
+    return due
+
+
+def due(db: Transaction, now: float) -> list[str]:
+    return column(db, "SELECT name FROM schedules WHERE next_at <= ? ORDER BY next_at", (now,))
+
+
+def record(
+    db: Transaction,
+    schedule_id: int,
+    window: int,
+    outcome: str,
+    workflow_id: int | None = None,
+    note: str | None = None,
+    count: int = 1,
+) -> None:
+    about = {"outcome": outcome, "workflow_id": workflow_id, "note": note, "count": count}
+    insert(db, "windows", schedule_id=schedule_id, scheduled_for=window, **about)
+
+
+def annotate(db: Transaction, workflow_id: int, note: str) -> None:
+    db.execute("UPDATE windows SET note = ? WHERE workflow_id = ?", (note, workflow_id))
+
+
+def windows(db: Transaction, schedule_id: int, limit: int) -> list[Window]:
+    """Newest first."""
+    return select(
+        db,
+        Window,
+        f"""SELECT x.*, iif(w.id IS NULL, x.outcome, {_STANDING}) AS status,
+            (SELECT id FROM jobs WHERE workflow_id = w.id AND w.is_one_off AND hook = '') AS job_id
+        FROM windows x LEFT JOIN workflows w ON w.id = x.workflow_id
+        WHERE x.schedule_id = ? ORDER BY x.scheduled_for DESC LIMIT ?""",
+        (schedule_id, limit),
+    )
+
+
+def standing(db: Transaction, workflow_id: int) -> str:
+    return str(scalar(db, f"SELECT {_STANDING} FROM workflows w WHERE id = ?", (workflow_id,)))
+
+
+def going(db: Transaction, name: str) -> list[int]:
+    return column(db, f"SELECT id FROM workflows w WHERE {_GOING} AND schedule = ?", (name,))
+
+
+def in_line(db: Transaction, name: str) -> list[int]:
+    return column(db, f"SELECT id FROM workflows WHERE {_IN_LINE} AND schedule = ?", (name,))
+
+
+def start_next_in_line(db: Transaction, gpus: tuple[str, ...], now: float) -> None:
+    firsts = f"SELECT schedule, min(id) FROM workflows WHERE {_IN_LINE} GROUP BY schedule"
+    for name, workflow_id in db.execute(firsts).fetchall():
+        if not going(db, name):
+            steering.start(db, workflow_id, None, None, gpus, now)
+
+
+def users_of(db: Transaction, key: str, name: str) -> list[str]:
+    """The schedules that name this prompt or profile."""
+    rows = db.execute("SELECT name, spec FROM schedules ORDER BY name")
+    return [user for user, spec in rows if msgspec.json.decode(spec).get(key) == name]

@@ -1,0 +1,34 @@
+"""Routes for summaries that are meant to be drawn."""
+
+from typing import Annotated
+
+from msgspec import Meta
+
+from orchestrator.operations import charts
+from orchestrator.web.api import Api
+from orchestrator.web.routing import Id, Limit, Routes
+from protocol.charts import Bucket, Span, Stage
+
+route = Routes()
+
+
+@route("GET", "/activity")
+async def get_activity(
+    api: Api,
+    bucket_secs: Annotated[int, Meta(ge=1, le=31 * 86_400)] = 60,
+    buckets: Annotated[int, Meta(ge=1, le=1_000)] = 60,
+) -> list[Bucket]:
+    """How many attempts succeeded and failed in each stretch of time, up to the present."""
+    return await charts.activity(api.store, bucket_secs, buckets)
+
+
+@route("GET", "/workflows/{id}/stages")
+async def list_stages(api: Api, id: Id) -> list[Stage]:
+    """The graph, with each sweep folded into one node."""
+    return await charts.stages(api.store, id)
+
+
+@route("GET", "/workflows/{id}/timeline")
+async def get_timeline(api: Api, id: Id, limit: Limit = 200) -> list[Span]:
+    """Its latest attempts, oldest first."""
+    return await charts.timeline(api.store, id, limit)

@@ -1,0 +1,20 @@
+import { When } from "../parts/layout.js";
+import { LastRun, Shelf } from "../parts/shelf.js";
+import { RunNow } from "../parts/starter.js";
+import { html } from "../vendor/preact.js";
+
+const COLUMNS = [
+  ["Name", (one) => one.name, "main clipped"],
+  ["Text", (one) => one.text.slice(0, 300), "wide muted"],
+  ["Last run", (one) => html`<${LastRun} prompt=${one.name} />`, "minor"],
+  ["Changed", (one) => html`<${When} time=${one.updated_at} />`, "number minor"],
+  ["", (one) => html`<${RunNow} prompt=${one.name} />`, "buttons"],
+];
+const EDITOR = {
+  fields: () => [{ key: "text", name: "Text", type: "lines", rows: 14, required: true }],
+};
+
+export const Prompts = ({ id }) => html`
+  <${Shelf} noun="prompt" title="Prompts" id=${id} columns=${COLUMNS} editor=${EDITOR}
+    note="A run keeps the text that it was sent, whatever is edited later."
+    empty="No prompts yet. Press New prompt, or run \`orch prompt add NAME --file FILE\`." />`;

@@ -1,0 +1,81 @@
+"""Routes for the history, and for one-off runs."""
+
+from typing import Annotated
+
+from msgspec import Meta
+
+from orchestrator.operations import one_offs, runs, supervising
+from orchestrator.store.runs import RunFilter
+from orchestrator.web.api import Api
+from orchestrator.web.routing import Count, Id, Limit, Routes, Text
+from orchestrator.web.workflows import submitter_of
+from protocol.runs import RunPage, RunRequest, RunStatus, RunView, Sample, Trigger
+
+route = Routes()
+
+
+@route("GET", "/runs")
+async def list_runs(
+    api: Api,
+    status: tuple[RunStatus, ...] = (),
+    trigger: tuple[Trigger, ...] = (),
+    profile: Text | None = None,
+    prompt: Text | None = None,
+    schedule: Text | None = None,
+    agent: Text | None = None,
+    workflow_id: Id | None = None,
+    search: Annotated[str, Meta(max_length=1_000, pattern="^[^\\u0000]*$")] = "",
+    since: Text | None = None,
+    cursor: Id | None = None,
+    limit: Limit = 100,
+) -> RunPage:
+    """Every job, newest first. `since` is an age or a time. Pass `next_cursor` as `cursor`."""
+    names = profile, prompt, schedule, agent
+    moment = runs.moment_of(since)
+    wanted = RunFilter(status, trigger, *names, workflow_id, search, moment, cursor, limit)
+    return await runs.history(api.store, wanted)
+
+
+@route("POST", "/runs", 201)
+async def start_run(api: Api, body: RunRequest, cwd: Text | None = None) -> RunView:
+    """Start a prompt, a command or a call to an agent, without waiting for it."""
+    run = await one_offs.begin(api.store, api.settings, body, submitter_of(api, cwd))
+    await supervising.summon(api.store)
+    return run
+
+
+@route("GET", "/runs/{id}")
+async def get_run(api: Api, id: Id) -> RunView:
+    """With the whole of the command and the prompt that it used. Its id is its job's."""
+    return await runs.get(api.store, f"id:{id}")
+
+
+@route("GET", "/runs/{id}/samples")
+async def list_samples(
+    api: Api, id: Id, attempt: Count | None = None, run: Count | None = None, limit: Limit = 1_000
+) -> list[Sample]:
+    """CPU and memory over time. More than `limit` samples are merged."""
+    return await runs.list_samples(api.store, id, attempt, run, limit)
+
+
+@route("POST", "/runs/{id}/rerun", 201)
+async def rerun(api: Api, id: Id) -> RunView:
+    """Make a new run like this one."""
+    run = await runs.rerun(api.store, api.settings, id)
+    await supervising.summon(api.store)
+    return run
+
+
+@route("POST", "/runs/{id}/retry")
+async def retry_run(api: Api, id: Id) -> RunView:
+    """Give a run that did not succeed a further attempt."""
+    run = await runs.retry(api.store, id)
+    await supervising.summon(api.store)
+    return run
+
+
+@route("POST", "/runs/{id}/kill")
+async def kill_run(api: Api, id: Id) -> RunView:
+    """End it. It stays `running` until it has stopped."""
+    await supervising.cancel_soon(api.store, (await get_run(api, id)).workflow_id, f"id:{id}")
+    return await get_run(api, id)

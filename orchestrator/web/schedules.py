@@ -1,0 +1,78 @@
+"""Routes for schedules."""
+
+from datetime import datetime
+from typing import Annotated, Any
+
+from msgspec import Meta, structs
+
+from orchestrator.operations import schedules
+from orchestrator.web.api import Api
+from orchestrator.web.routing import Limit, Routes, Text
+from orchestrator.web.workflows import submitter_of
+from protocol.schedules import Schedule, ScheduleView, Triggered, Window
+
+route = Routes()
+
+
+@route("GET", "/schedules")
+async def list_schedules(api: Api) -> list[ScheduleView]:
+    """By name, each with its latest windows."""
+    return await schedules.list_all(api.store)
+
+
+@route("POST", "/schedules", 201)
+async def add_schedule(api: Api, body: Schedule, cwd: Text | None = None) -> ScheduleView:
+    """Store a schedule. `workflow` and `workspace` are full paths on the server."""
+    given = structs.asdict(body)
+    return await schedules.add(api.store, api.settings, given, submitter_of(api, cwd))
+
+
+@route("GET", "/schedules/{name}")
+async def get_schedule(api: Api, name: Text) -> ScheduleView:
+    """With its latest windows."""
+    return await schedules.get(api.store, name)
+
+
+@route("PUT", "/schedules/{name}")
+@route("PATCH", "/schedules/{name}")
+async def edit_schedule(api: Api, name: Text, body: dict[str, Any]) -> ScheduleView:
+    """Change the keys that are given. A null resets a key."""
+    return await schedules.edit(api.store, api.settings, name, body)
+
+
+@route("DELETE", "/schedules/{name}")
+async def remove_schedule(api: Api, name: Text) -> ScheduleView:
+    """A run that has started goes on."""
+    return await schedules.remove(api.store, name)
+
+
+@route("POST", "/schedules/{name}/pause")
+async def pause_schedule(api: Api, name: Text) -> ScheduleView:
+    """Make no more runs until it is resumed."""
+    return await schedules.set_paused(api.store, name, True)
+
+
+@route("POST", "/schedules/{name}/resume")
+async def resume_schedule(api: Api, name: Text) -> ScheduleView:
+    """The windows of the pause are not replayed."""
+    return await schedules.set_paused(api.store, name, False)
+
+
+@route("POST", "/schedules/{name}/trigger", 201)
+async def trigger_schedule(api: Api, name: Text) -> Triggered:
+    """Run it now."""
+    return await schedules.trigger(api.store, api.settings, name, "api")
+
+
+@route("GET", "/schedules/{name}/next")
+async def list_coming_times(
+    api: Api, name: Text, count: Annotated[int, Meta(ge=1, le=1_000)] = 5
+) -> list[datetime]:
+    """In the schedule's own zone."""
+    return await schedules.coming(api.store, name, count)
+
+
+@route("GET", "/schedules/{name}/windows")
+async def list_windows(api: Api, name: Text, limit: Limit = 100) -> list[Window]:
+    """Newest first, with those that were skipped."""
+    return await schedules.list_windows(api.store, name, limit)

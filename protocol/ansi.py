@@ -1,0 +1,44 @@
+"""Turns what a program printed on a terminal into the text that a person would have seen."""
+
+import re
+
+SEQUENCE = re.compile(
+    r"""\x1b(?: \[[0-?]*[ -/]*[@-~]
+              | [\]PX^_][^\x07\x1b\n]*(?:\x07|\x1b\\)
+              | [ -/]*[0-~] )""",
+    re.VERBOSE,
+)
+_REDRAWS = re.compile(r"\r|\x1b\[[01]?G")
+_UNSEEN = re.compile("[\0-\x07\x0b-\x1f\x7f]")
+_LONGEST_LINE = 1 << 16
+
+
+def clean(text: str) -> str:
+    """Drop escape sequences. Of a line that was redrawn, keep the last drawing."""
+    return "\n".join(map(_line, text.split("\n")))
+
+
+def _line(line: str) -> str:
+    if line.isprintable():
+        return line
+    drawings = (_UNSEEN.sub("", SEQUENCE.sub("", one)) for one in reversed(_REDRAWS.split(line)))
+    first, *rest = next(filter(None, drawings), "").split("\b")
+    kept = list(first)
+    for piece in rest:
+        kept[-1:] = piece
+    return "".join(kept)
+
+
+class Cleaner:
+    """`clean` for a stream. It holds a line back until that ends, since it may be redrawn."""
+
+    def __init__(self) -> None:
+        self._held = ""
+
+    def feed(self, text: str, is_last: bool = False) -> str:
+        text = self._held + text
+        cut = text.rfind("\n") + 1
+        if is_last or len(text) - cut > _LONGEST_LINE:
+            cut = len(text)
+        self._held = text[cut:]
+        return clean(text[:cut])

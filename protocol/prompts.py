@@ -1,0 +1,84 @@
+"""Prompts, and the profiles that say how an AI tool is started with one."""
+
+from datetime import datetime
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+MAX_PROMPT_BYTES = 4 << 20
+MAX_VARIABLE_BYTES = 130_000  # Linux takes 128 KiB for a variable, its name included.
+
+Text = Annotated[str, Meta(max_length=MAX_PROMPT_BYTES)]
+Line = Annotated[str, Meta(min_length=1, max_length=4_000)]
+Seconds = Annotated[float, Meta(gt=0, lt=2**31)]
+Count = Annotated[int, Meta(ge=1, lt=2**31)]
+
+
+class Named(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """What is kept under a name. It is stored as JSON, so fields only grow."""
+
+    name: Line
+
+
+class Prompt(Named, frozen=True, kw_only=True):
+    text: Text
+
+
+class ToolProfile(Named, frozen=True, kw_only=True):
+    command: Text = ""
+    preset: Line | None = None  # It supplies the command and the pattern that are not given.
+    pty: bool = False
+    timeout_secs: Seconds | None = None
+    idle_timeout_secs: Seconds | None = None
+    env: dict[str, str] = {}
+    max_attempts: Count | None = None
+    initial_backoff_ms: Annotated[int, Meta(ge=0, lt=2**31)] = 1_000
+    retry_on_output: Line | None = None
+    max_concurrency: Count = 4
+    cooldown_secs: Seconds = 10
+
+
+class PromptView(Prompt, frozen=True, kw_only=True):
+    id: int
+    created_at: datetime
+    updated_at: datetime
+
+
+class ProfileView(ToolProfile, frozen=True, kw_only=True):
+    id: int
+    created_at: datetime
+    updated_at: datetime
+
+
+def _preset(name: str, command: str, usage_limit: str) -> tuple[str, ToolProfile]:
+    return name, ToolProfile(name=name, preset=name, command=command, retry_on_output=usage_limit)
+
+
+_NEAR_THE_END = r"[\s\S]{0,500}\Z"
+
+# Each pattern starts one of the last lines, so that an answer about limits is not taken for one.
+PRESETS = dict(
+    [
+        _preset(
+            "claude",
+            'claude -p < "$PROMPT_FILE"',
+            r"^(You.ve hit your [\w ]*limit|Claude (AI )?usage limit reached)" + _NEAR_THE_END,
+        ),
+        _preset(
+            "codex",
+            'codex exec - < "$PROMPT_FILE"',
+            r"^(\[[^]]*\] )?(ERROR: )?You.ve hit your usage limit" + _NEAR_THE_END,
+        ),
+        _preset(
+            "gemini",
+            'gemini --prompt="$PROMPT"',
+            r"^(\W*API Error|Error when talking to Gemini).*([Qq]uota|RESOURCE_EXHAUSTED).*\s*\Z",
+        ),
+        _preset(
+            "aider",
+            # aider takes the end of its input for "yes", so its questions get a real "no".
+            'yes n | head -n 1000 | aider --no-fancy-input --message-file "$PROMPT_FILE"',
+            r"^The API provider has rate limited you.*\s*\Z",
+        ),
+    ]
+)

@@ -1,0 +1,96 @@
+"""A run is a job as the history shows it, whatever its kind."""
+
+from datetime import datetime
+from typing import Any, Literal
+
+from msgspec import Struct
+
+from protocol.prompts import Line, Seconds, Text
+from protocol.status import Cause
+from protocol.views import View
+
+Trigger = Literal["manual", "schedule", "api", "retry"]
+RunStatus = Literal[  # The column jobs.run_status works these out.
+    "queued",
+    "retrying",
+    "dispatched",
+    "running",
+    "completed",
+    "failed",
+    "canceled",
+    "killed",
+    "timeout",
+    "skipped",
+    "pending_failed",
+]
+
+
+class Work(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """One job: a command, a profile with a prompt or a text, or an agent with an action."""
+
+    command: Text | None = None
+    pty: bool = False
+    profile: Line | None = None
+    prompt: Line | None = None
+    text: Text | None = None
+    agent: Line | None = None
+    action: Line | None = None
+    payload: Any = None
+    workspace: Line | None = None
+    share_workspace: bool = False
+    timeout_secs: Seconds | None = None
+    idle_timeout_secs: Seconds | None = None
+
+
+class RunRequest(Work, frozen=True, kw_only=True):
+    name: Line | None = None
+
+
+class RunView(View, frozen=True):
+    """With the figures of its latest attempt. In a list, long texts are cut."""
+
+    id: int
+    status: RunStatus
+    name: str
+    prompt: str | None
+    profile: str | None
+    trigger: Trigger
+    workspace: str
+    started_at: datetime | None
+    duration_secs: float | None
+    exit_code: int | None
+    cpu_secs: float | None
+    peak_memory_bytes: int | None
+    ended_at: datetime | None
+    created_at: datetime
+    cause: Cause | None
+    note: str | None
+    attempt_id: int
+    command: str
+    prompt_text: str | None
+    pty: bool
+    agent: str | None
+    schedule: str | None
+    scheduled_for: datetime | None
+    rerun_of: int | None
+    workflow_id: int
+    workflow: str | None  # Its name, unless the run is all of it.
+    num_cpus: int
+    memory_limit_bytes: int | None
+    timeout_secs: float | None
+
+
+class RunPage(View, frozen=True):
+    items: list[RunView]
+    next_cursor: str | None
+
+
+class Sample(View, frozen=True):
+    """One heartbeat."""
+
+    time: datetime
+    cpu_secs: float  # Since the attempt began.
+    cpu_percent: float  # Of one core, since the sample before.
+    memory_bytes: int
+    stdout_offset: int
+    stderr_offset: int
