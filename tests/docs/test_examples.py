@@ -1,0 +1,72 @@
+"""What the manual shows is run."""
+
+import re
+import subprocess
+from pathlib import Path
+
+import pytest
+import yaml
+
+from config.loading import parse_settings
+from tests.support.manual import PAGES, ROOT, blocks
+from tests.support.orch import ORCH, PATIENCE
+from tests.support.specs import graph_of, job
+
+EXAMPLES = ROOT / "docs/examples"
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
+def test_each_session_goes_as_shown(orch, page):
+    for text in blocks(ROOT / page, "yaml"):
+        (orch.folder / text.split()[1]).write_text(text)
+    env = orch.env | {"PATH": f"{Path(ORCH).parent}:{orch.env['PATH']}"}
+    _, *steps = re.split(r"^\$ ", "".join(blocks(ROOT / page, "console")), flags=re.MULTILINE)
+    assert steps
+    for command, *shown in map(str.splitlines, steps):
+        done = subprocess.run(
+            command, shell=True, cwd=orch.folder, env=env, capture_output=True, timeout=PATIENCE
+        )
+        assert done.returncode == any("1 failed" in line for line in shown), done
+        for line in shown:
+            pattern = ".*".join(re.escape(part.strip()) for part in line.split("..."))
+            assert re.search(pattern, done.stdout.decode()), done
+
+
+def test_the_example_files_run(orch):
+    options = ["--config", EXAMPLES / "config.toml"]
+    assert orch(*options, "call", "clock", "now").stdout.startswith("It is ")
+    outage = orch.json(*options, "run", EXAMPLES / "outage.yaml", "-j", 3)
+    assert outage["counts"] == {"completed": 101}
+    orch("run", EXAMPLES / "primes.yaml")
+    assert orch.read("primes/report.txt").startswith("539777 primes")
+    assert orch.json("show", "sieve_3")["attempt_id"] == 2
+
+
+def test_the_python_example_runs(server, orch):
+    subprocess.run(
+        "git init -q && git -c user.name=a -c user.email=a@b commit -qm first --allow-empty",
+        shell=True,
+        cwd=orch.folder,
+        env=orch.env,
+        check=True,
+    )
+    (code,) = blocks(ROOT / "docs/reference/api.md", "python")
+    command = [Path(ORCH).with_name("python"), "-c", code]
+    env = orch.env | {"ORCH_API_URL": server.url}
+    out = subprocess.check_output(command, cwd=orch.folder, env=env, text=True)
+    assert "{'completed': 1}" in out and "first" in out
+
+
+@pytest.mark.parametrize("text", [text for page in PAGES for text in blocks(page, "yaml")])
+def test_each_piece_of_a_workflow_is_valid(text):
+    around = {
+        "jobs": [job("train_1")],
+        "failure_handlers": [{"name": "thrice", "rules": [{"exit_codes": [1]}]}],
+    }
+    assert graph_of(**around | yaml.safe_load(text)).warnings == []
+
+
+@pytest.mark.parametrize("text", [text for page in PAGES for text in blocks(page, "toml")])
+def test_each_piece_of_the_settings_is_valid_and_has_an_effect(text):
+    environ, path = {"HOOK_SECRET": "secret"}, Path("config.toml")
+    assert parse_settings(text, path, environ) != parse_settings("", path, environ)
