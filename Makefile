@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/installed
+BIOME ?= .venv/biome/bin/biome
 
 .PHONY: install demo test lint check-wheel bench clean
 
@@ -17,12 +18,16 @@ demo: $(READY)
 	cd .demo && ../$(BIN)/orch --home home run ../docs/examples/primes.yaml
 	cat .demo/primes/report.txt
 
-lint: $(READY)
+.venv/biome/bin/biome: | $(READY)
+	@command -v micromamba >/dev/null || { echo "Linting the dashboard needs Biome 2.3: install micromamba to fetch it, or give make BIOME=/path/to/biome" >&2; exit 1; }
+	micromamba create --quiet --yes --prefix "$(CURDIR)/.venv/biome" --override-channels --channel conda-forge biome=2.3
+
+lint: $(READY) $(BIOME)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(BIN)/biome ci --error-on-warnings --colors=off
+	$(BIOME) ci --error-on-warnings --colors=off
 
 test: lint
 	$(BIN)/pytest --numprocesses 3
