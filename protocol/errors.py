@@ -57,9 +57,13 @@ class StoreUnavailable(OrchError):
     code = "store_unavailable"
 
 
+def shortened(text: str, most: int) -> str:
+    return text if len(text) <= most else text[: most - 3] + "..."
+
+
 def quoted(text: str) -> str:
     """Show a user's text inside a message: on one line, and cut if it is long."""
-    return json.dumps(text if len(text) <= 120 else text[:117] + "...", ensure_ascii=False)
+    return json.dumps(shortened(text, 120), ensure_ascii=False)
 
 
 def some(names: Sequence[str], most: int = 5) -> str:

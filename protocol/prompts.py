@@ -5,6 +5,8 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
+from protocol.errors import InvalidInput
+
 MAX_PROMPT_BYTES = 4 << 20
 MAX_VARIABLE_BYTES = 130_000  # Linux takes 128 KiB for a variable, its name included.
 
@@ -48,6 +50,13 @@ class ProfileView(ToolProfile, frozen=True, kw_only=True):
     id: int
     created_at: datetime
     updated_at: datetime
+
+
+def checked_size(prompt: str) -> int:
+    """In bytes."""
+    if (size := len(prompt.encode(errors="replace"))) > MAX_PROMPT_BYTES:
+        raise InvalidInput(f"The prompt is past the limit of {MAX_PROMPT_BYTES >> 20} MiB. Cut it.")
+    return size
 
 
 def _preset(name: str, command: str, usage_limit: str) -> tuple[str, ToolProfile]:

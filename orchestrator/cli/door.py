@@ -49,6 +49,14 @@ slots_option = click.option(
 log_format_option = click.option("--log-format", type=click.Choice(["text", "json"]))
 
 
+def attempt_options(command: Callable[..., T]) -> Callable[..., T]:
+    attempt = click.option(
+        "--attempt", type=COUNT, metavar="N", help="Which attempt. [default: the latest]"
+    )
+    run = click.option("--run", "run_id", type=COUNT, metavar="N", help="Of which run.")
+    return attempt(run(command))
+
+
 def log_options(command: Callable[..., T]) -> Callable[..., T]:
     quiet = click.option("--quiet", is_flag=True, help="Log to the home folder, and not to stderr.")
     return log_format_option(quiet(command))

@@ -13,7 +13,7 @@ from msgspec import Struct, structs
 from orchestrator.cli import terminal
 from orchestrator.cli.wording import local_time
 from orchestrator.spec.values import seconds_of
-from protocol.errors import InvalidInput, quoted, suggest
+from protocol.errors import InvalidInput, quoted, shortened, suggest
 
 T = TypeVar("T")
 Decorator = Callable[[Callable[..., T]], Callable[..., T]]
@@ -109,5 +109,4 @@ def key_lines(record: Struct, but: Sequence[str] = ()) -> Iterator[str]:
 
 
 def abridged(text: str | None, most: int = 50) -> str | None:
-    line = text and " ".join(text[: 4 * most].split())
-    return line if not line or len(line) <= most else line[: most - 3] + "..."
+    return text and shortened(" ".join(text[: 4 * most].split()), most)

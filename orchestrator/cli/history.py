@@ -6,7 +6,7 @@ from typing import Any, get_args
 import click
 
 from orchestrator.cli import forms, terminal, wording
-from orchestrator.cli.door import COUNT, Door, with_store, workflow_option
+from orchestrator.cli.door import COUNT, Door, attempt_options, with_store, workflow_option
 from orchestrator.operations import runs
 from orchestrator.store.database import Store
 from orchestrator.store.runs import RunFilter
@@ -56,8 +56,7 @@ async def show(door: Door, store: Store, job: str, workflow_id: int | None) -> N
 @click.command()
 @click.argument("job")
 @workflow_option
-@click.option("--attempt", type=COUNT, metavar="N", help="Which attempt. [default: the latest]")
-@click.option("--run", "run_id", type=COUNT, metavar="N", help="Of which run.")
+@attempt_options
 @with_store
 async def samples(
     door: Door,

@@ -7,7 +7,7 @@ import click
 import trio
 
 from orchestrator.cli import terminal
-from orchestrator.cli.door import COUNT, Door, with_store, workflow_option
+from orchestrator.cli.door import COUNT, Door, attempt_options, with_store, workflow_option
 from orchestrator.cli.printing import Form, Printer
 from orchestrator.operations import logs, runs, viewing
 from orchestrator.store.database import Store
@@ -20,8 +20,7 @@ _POLL = 0.1
 @click.command("logs")
 @click.argument("job")
 @workflow_option
-@click.option("--attempt", type=COUNT, metavar="N", help="Which attempt. [default: the latest]")
-@click.option("--run", "run_id", type=COUNT, metavar="N", help="Of which run.")
+@attempt_options
 @click.option("--stderr", is_flag=True, help="Show stderr in place of stdout.")
 @click.option("-f", "--follow", is_flag=True, help="Keep printing until the job ends.")
 @click.option("-n", "--tail", type=COUNT, metavar="N", help="Begin N lines from the end.")

@@ -17,7 +17,7 @@ from orchestrator.store.creating import Submitter
 from orchestrator.store.database import Store
 from orchestrator.store.rows import Transaction
 from orchestrator.store.shelves import PROFILES, PROMPTS
-from protocol.errors import InvalidInput, quoted
+from protocol.errors import InvalidInput, quoted, shortened
 from protocol.runs import RunRequest, RunView, Work
 
 _LONGEST_NAME = 60
@@ -86,4 +86,4 @@ def submission(home: Home, name: str, work: Work, submitter: Submitter) -> Submi
 def _name_for(work: Work) -> str:
     said = work.prompt or work.text or work.command or f"{work.agent} {work.action}"
     line = " ".join("".join(c if c.isprintable() else " " for c in said[:1_000]).split()) or "run"
-    return line if len(line) <= _LONGEST_NAME else line[: _LONGEST_NAME - 3] + "..."
+    return shortened(line, _LONGEST_NAME)

@@ -10,8 +10,8 @@ from orchestrator.store import schedules
 from orchestrator.store.database import Store
 from orchestrator.store.rows import Transaction
 from orchestrator.store.shelves import PROMPTS, Entry
-from protocol.errors import Conflict, InvalidInput, quoted, some
-from protocol.prompts import MAX_PROMPT_BYTES, Prompt, PromptView
+from protocol.errors import Conflict, quoted, some
+from protocol.prompts import Prompt, PromptView, checked_size
 
 
 async def add(store: Store, given: Changes) -> PromptView:
@@ -52,8 +52,7 @@ def check_unused(db: Transaction, noun: str, name: str) -> None:
 
 
 def check_text(text: str | None) -> None:
-    if len((text or "").encode(errors="replace")) > MAX_PROMPT_BYTES:
-        raise InvalidInput(f"The prompt is past the limit of {MAX_PROMPT_BYTES >> 20} MiB. Cut it.")
+    checked_size(text or "")
     editing.check("text", text)
 
 

@@ -11,7 +11,7 @@ from orchestrator.store.policy import ProfileRetry
 from orchestrator.store.rows import Transaction, listed
 from orchestrator.store.shelves import PROFILES, PROMPTS
 from protocol.errors import InvalidInput, NotFound, quoted
-from protocol.prompts import MAX_PROMPT_BYTES, MAX_VARIABLE_BYTES
+from protocol.prompts import MAX_VARIABLE_BYTES, checked_size
 
 _READS_THE_VARIABLE = re.compile(r"\$\{?PROMPT\b")
 
@@ -33,9 +33,7 @@ class Prompter:
             name, text = self._prompt(job)
         except NotFound as error:
             raise InvalidInput(f"job {quoted(job.name)}: {error}") from None
-        size = len(text.encode())
-        if size > MAX_PROMPT_BYTES:
-            raise InvalidInput(f"The prompt is past the limit of {MAX_PROMPT_BYTES >> 20} MiB.")
+        size = checked_size(text)
         if size > MAX_VARIABLE_BYTES and _READS_THE_VARIABLE.search(profile.command):
             raise InvalidInput(
                 f"The prompt has {size:,} bytes, and the system's limit for $PROMPT is "
