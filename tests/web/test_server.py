@@ -133,7 +133,8 @@ def test_detach_with_tls_and_a_generated_token_then_stop(orch):
     assert not is_running(found["pid"]) and orch.supervisor()
 
 
-def test_schemathesis_finds_no_server_error(server, orch):
+@pytest.mark.parametrize("phases", ["examples,coverage", "fuzzing"])
+def test_schemathesis_finds_no_server_error(server, orch, phases):
     server.settle(server.submit([job("a"), job("b", "false")], user_data=[{"name": "d"}]))
     document = server.get("/openapi.json").json()
     assert sum(map(len, document["paths"].values())) == len(ENDPOINTS)
@@ -146,7 +147,7 @@ def test_schemathesis_finds_no_server_error(server, orch):
             *(Path(sysconfig.get_path("scripts"), "schemathesis"), "run", "openapi.json"),
             *("--url", server.url, "--header", f"Authorization: Bearer {server.token}"),
             *("--checks", "not_a_server_error,response_schema_conformance", "--seed", "1"),
-            *("--phases", "examples,coverage,fuzzing", "--max-examples", "8"),
+            *("--phases", phases, "--max-examples", "15"),
             *("--suppress-health-check", "all", "--generation-database", "none"),
         ],
         cwd=orch.folder,
