@@ -1,0 +1,704 @@
+PRAGMA application_id = 1869767528;
+PRAGMA user_version = 7;
+PRAGMA foreign_keys=OFF;
+BEGIN TRANSACTION;
+CREATE TABLE workflows (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    name TEXT NOT NULL,
+    spec TEXT NOT NULL,
+    state TEXT NOT NULL DEFAULT 'created',
+    run_id INTEGER NOT NULL DEFAULT 1,
+    folder TEXT NOT NULL,
+    output_dir TEXT NOT NULL,
+    umask INTEGER,
+    max_parallel INTEGER,
+    gpus TEXT NOT NULL DEFAULT '',         -- Those that whoever started it could see.
+    last_turn INTEGER NOT NULL DEFAULT 0,  -- Its latest ticket. The lowest goes first in a tie.
+    created_at REAL NOT NULL,
+    started_at REAL,
+    ended_at REAL
+, is_direct INTEGER NOT NULL DEFAULT 0, on_slurm INTEGER NOT NULL DEFAULT 0, slurm_profile TEXT, is_one_off INTEGER NOT NULL DEFAULT 0, triggered_by TEXT NOT NULL DEFAULT 'manual', schedule TEXT, scheduled_for INTEGER, rerun_of INTEGER);
+INSERT INTO workflows VALUES(1,'finished','{"name":"finished"}','done',1,'/tmp/fixture/work','/tmp/fixture/work/output',18,NULL,'',1,1798059247.0375821589,1798059247.0416681766,1798059247.493671894,0,0,NULL,0,'manual',NULL,NULL,NULL);
+INSERT INTO workflows VALUES(2,'failed','{"name":"failed"}','done',1,'/tmp/fixture/work','/tmp/fixture/work/output',18,NULL,'',4,1798059248.0790565014,1798059248.0843203067,1798059248.3821687698,0,0,NULL,0,'manual',NULL,NULL,NULL);
+INSERT INTO workflows VALUES(3,'undecided','{"name":"undecided","use_pending_failed":true}','active',1,'/tmp/fixture/work','/tmp/fixture/work/output',18,NULL,'',6,1798059248.9517550468,1798059248.956556797,NULL,0,0,NULL,0,'manual',NULL,NULL,NULL);
+INSERT INTO workflows VALUES(4,'paused','{"name":"paused"}','paused',1,'/tmp/fixture/work','/tmp/fixture/work/output',18,NULL,'',8,1798059250.1587803364,1798059251.0546307563,NULL,0,0,NULL,0,'manual',NULL,NULL,NULL);
+INSERT INTO workflows VALUES(5,'broken ping','{"name":"broken ping","execution_config":{"sigterm_lead_seconds":1}}','done',1,'/tmp/fixture/work','/tmp/fixture/home/output',NULL,1,'',10,1798059252.6538422107,1798059252.6579489707,1798059252.7558448314,1,0,NULL,0,'manual',NULL,NULL,NULL);
+INSERT INTO workflows VALUES(6,'broken ping','{"name":"broken ping","execution_config":{"sigterm_lead_seconds":1}}','done',1,'/tmp/fixture/work','/tmp/fixture/home/output',NULL,1,'',0,1798059253.2665519715,1798059253.2697796821,1798059253.2748410701,1,0,NULL,0,'manual',NULL,NULL,NULL);
+CREATE TABLE environments (
+    workflow_id INTEGER PRIMARY KEY REFERENCES workflows ON DELETE CASCADE,
+    inherits INTEGER NOT NULL,  -- The variables go over the supervisor's own.
+    variables TEXT NOT NULL     -- A null is a secret, which the supervisor has under that name.
+);
+INSERT INTO environments VALUES(1,0,'{"PATH": "/tmp/fixture/bin:/usr/bin:/bin", "HOME": "/tmp/fixture", "ORCH_HOME": "/tmp/fixture/home", "LC_CTYPE": "C.UTF-8"}');
+INSERT INTO environments VALUES(2,0,'{"PATH": "/tmp/fixture/bin:/usr/bin:/bin", "HOME": "/tmp/fixture", "ORCH_HOME": "/tmp/fixture/home", "LC_CTYPE": "C.UTF-8"}');
+INSERT INTO environments VALUES(3,0,'{"PATH": "/tmp/fixture/bin:/usr/bin:/bin", "HOME": "/tmp/fixture", "ORCH_HOME": "/tmp/fixture/home", "LC_CTYPE": "C.UTF-8"}');
+INSERT INTO environments VALUES(4,0,'{"PATH": "/tmp/fixture/bin:/usr/bin:/bin", "HOME": "/tmp/fixture", "ORCH_HOME": "/tmp/fixture/home", "LC_CTYPE": "C.UTF-8"}');
+INSERT INTO environments VALUES(5,1,'{}');
+INSERT INTO environments VALUES(6,1,'{}');
+CREATE TABLE queues (
+    id INTEGER PRIMARY KEY,
+    workflow_id INTEGER NOT NULL REFERENCES workflows ON DELETE CASCADE,
+    num_cpus INTEGER NOT NULL,
+    memory INTEGER NOT NULL,
+    num_gpus INTEGER NOT NULL,
+    num_nodes INTEGER NOT NULL,
+    is_for_actions INTEGER NOT NULL DEFAULT 0
+, agent TEXT, circuit TEXT, workspace TEXT);
+INSERT INTO queues VALUES(1,1,1,0,0,1,0,NULL,NULL,NULL);
+INSERT INTO queues VALUES(2,2,1,0,0,1,0,NULL,NULL,NULL);
+INSERT INTO queues VALUES(3,3,1,0,0,1,0,NULL,NULL,NULL);
+INSERT INTO queues VALUES(4,4,1,0,0,1,0,NULL,NULL,NULL);
+INSERT INTO queues VALUES(5,4,1,0,0,1,0,NULL,'parrot','/tmp/fixture/work');
+INSERT INTO queues VALUES(6,5,1,0,0,1,0,'broken',NULL,NULL);
+INSERT INTO queues VALUES(7,6,1,0,0,1,0,'broken',NULL,NULL);
+CREATE TABLE barriers (
+    id INTEGER PRIMARY KEY,
+    workflow_id INTEGER NOT NULL REFERENCES workflows ON DELETE CASCADE,
+    size INTEGER NOT NULL,
+    unready INTEGER NOT NULL,
+    unfinished INTEGER NOT NULL,
+    failed INTEGER NOT NULL DEFAULT 0,
+    has_changed INTEGER NOT NULL DEFAULT 0
+);
+INSERT INTO barriers VALUES(1,2,1,0,0,1,0);
+INSERT INTO barriers VALUES(2,3,1,0,1,0,1);
+INSERT INTO barriers VALUES(3,4,1,0,0,0,0);
+INSERT INTO barriers VALUES(4,4,1,0,1,0,1);
+INSERT INTO barriers VALUES(5,4,1,1,1,0,1);
+CREATE TABLE barrier_members (
+    job_id INTEGER NOT NULL REFERENCES jobs ON DELETE CASCADE,
+    barrier_id INTEGER NOT NULL REFERENCES barriers ON DELETE CASCADE,
+    PRIMARY KEY (job_id, barrier_id)
+) WITHOUT ROWID;
+INSERT INTO barrier_members VALUES(3,1);
+INSERT INTO barrier_members VALUES(6,2);
+INSERT INTO barrier_members VALUES(9,3);
+INSERT INTO barrier_members VALUES(10,4);
+INSERT INTO barrier_members VALUES(11,5);
+CREATE TABLE failure_handlers (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    workflow_id INTEGER NOT NULL REFERENCES workflows ON DELETE CASCADE,
+    name TEXT NOT NULL,
+    rules TEXT NOT NULL,
+    UNIQUE (workflow_id, name)
+);
+INSERT INTO failure_handlers VALUES(1,2,'twice','[{"exit_codes":[3],"max_retries":2}]');
+CREATE TABLE jobs (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    workflow_id INTEGER NOT NULL REFERENCES workflows ON DELETE CASCADE,
+    name TEXT NOT NULL,
+    status INTEGER NOT NULL DEFAULT 0 CHECK (status BETWEEN 0 AND 10),
+    note TEXT,                       -- Why it has that status, in words.
+    hook TEXT NOT NULL DEFAULT '',   -- 'action' or 'recovery', for a job that the engine added.
+    parent_id INTEGER,               -- The job that a recovery script is for.
+    queue_id INTEGER NOT NULL,
+    barrier_id INTEGER,
+    handler_id INTEGER,
+    priority INTEGER NOT NULL DEFAULT 0,
+    is_disabled INTEGER NOT NULL DEFAULT 0,
+    cancel_on_failure INTEGER NOT NULL DEFAULT 1,
+    timeout_secs REAL,
+    memory_limit INTEGER,
+    attempt_id INTEGER NOT NULL DEFAULT 1,
+    failures INTEGER NOT NULL DEFAULT 0,  -- Attempts that spent a retry.
+    losses INTEGER NOT NULL DEFAULT 0,    -- Attempts whose worker died.
+    not_before REAL,
+    held_by INTEGER,                 -- The recovery script that must end before it runs again.
+    policy TEXT NOT NULL,
+    command TEXT NOT NULL
+, is_gated INTEGER NOT NULL DEFAULT 0, tries INTEGER NOT NULL DEFAULT 0, ready_at REAL, triggered_by TEXT NOT NULL DEFAULT 'manual', schedule TEXT, profile TEXT, prompt TEXT, last_cause TEXT, limits_met INTEGER NOT NULL DEFAULT 0, run_status TEXT AS (CASE status
+    WHEN 2 THEN iif(attempt_id > 1, 'retrying', 'queued')
+    WHEN 3 THEN 'dispatched'
+    WHEN 4 THEN 'running'
+    WHEN 5 THEN 'completed'
+    WHEN 6 THEN 'failed'
+    WHEN 7 THEN iif(last_cause IS NULL, 'canceled', 'killed')
+    WHEN 8 THEN iif(last_cause = 'timeout', 'timeout', 'killed')
+    WHEN 9 THEN 'skipped'
+    WHEN 10 THEN 'pending_failed'
+    ELSE 'queued'
+END), sweep TEXT);
+INSERT INTO jobs VALUES(1,1,'write',5,NULL,'',NULL,1,NULL,NULL,0,0,1,NULL,NULL,1,0,0,NULL,NULL,'{"stdio":{}}','orch user-data set 1 42',0,0,1798059247.0419869422,'manual',NULL,NULL,NULL,NULL,0,NULL);
+INSERT INTO jobs VALUES(2,1,'unused',9,NULL,'',NULL,1,NULL,NULL,0,1,1,NULL,NULL,1,0,0,NULL,NULL,'{"stdio":{}}','false',0,0,NULL,'manual',NULL,NULL,NULL,NULL,0,NULL);
+INSERT INTO jobs VALUES(3,2,'flaky',6,'exit code 3; no retries are left','',NULL,2,NULL,1,0,0,1,NULL,NULL,2,1,0,NULL,NULL,'{"stdio":{},"rules":[{"exit_codes":[3],"max_retries":2}]}','test -e fixed || exit 3',0,0,1798059248.1819927691,'manual',NULL,NULL,NULL,'unknown',0,NULL);
+INSERT INTO jobs VALUES(4,2,'after_flaky',7,'it depends on "flaky", which failed','',NULL,2,1,NULL,0,0,1,NULL,NULL,1,0,0,NULL,NULL,'{"stdio":{}}','true',0,0,NULL,'manual',NULL,NULL,NULL,NULL,0,NULL);
+INSERT INTO jobs VALUES(5,2,'slow',8,'timed out after 200ms','',NULL,2,NULL,NULL,0,0,1,0.2000000000000000111,NULL,1,0,0,NULL,NULL,'{"stdio":{}}','test -e fixed || sleep 30',0,0,1798059248.0849907398,'manual',NULL,NULL,NULL,'timeout',0,NULL);
+INSERT INTO jobs VALUES(6,3,'doubtful',10,'exit code 1','',NULL,3,NULL,NULL,0,0,1,NULL,NULL,1,0,0,NULL,NULL,'{"stdio":{},"use_pending_failed":true}','test -e fixed',0,0,1798059248.9570035933,'manual',NULL,NULL,NULL,'unknown',0,NULL);
+INSERT INTO jobs VALUES(7,3,'hopeless',6,'exit code 2; given up by root','',NULL,3,NULL,NULL,0,0,1,NULL,NULL,1,0,0,NULL,NULL,'{"stdio":{},"use_pending_failed":true}','exit 2',0,0,1798059248.9570035933,'manual',NULL,NULL,NULL,'unknown',0,NULL);
+INSERT INTO jobs VALUES(8,3,'after_doubtful',1,NULL,'',NULL,3,2,NULL,0,0,1,NULL,NULL,1,0,0,NULL,NULL,'{"stdio":{},"use_pending_failed":true}','true',0,0,NULL,'manual',NULL,NULL,NULL,NULL,0,NULL);
+INSERT INTO jobs VALUES(9,4,'first',5,NULL,'',NULL,4,NULL,NULL,0,0,1,NULL,NULL,1,0,0,NULL,NULL,'{"stdio":{}}','echo first >> order',0,0,1798059251.055000782,'manual',NULL,NULL,NULL,NULL,0,NULL);
+INSERT INTO jobs VALUES(10,4,'middle',2,'interrupted','',NULL,4,3,NULL,0,0,1,NULL,NULL,2,0,0,NULL,NULL,'{"stdio":{}}','touch started; test -e fixed || sleep 30; echo middle >> order',0,0,1798059252.1750106811,'manual',NULL,NULL,NULL,'interrupted',0,NULL);
+INSERT INTO jobs VALUES(11,4,'ask',1,NULL,'',NULL,5,4,NULL,0,0,1,NULL,NULL,1,0,0,NULL,NULL,'{"stdio":{},"profile_retry":{"initial_backoff_ms":1000}}','echo "heard: $PROMPT"',1,0,NULL,'manual',NULL,'parrot','greet',NULL,0,NULL);
+INSERT INTO jobs VALUES(12,4,'last',1,NULL,'',NULL,4,5,NULL,0,0,1,NULL,NULL,1,0,0,NULL,NULL,'{"stdio":{}}','echo last >> order',0,0,NULL,'manual',NULL,NULL,NULL,NULL,0,NULL);
+INSERT INTO jobs VALUES(13,4,'unwanted',7,'canceled on request','',NULL,4,4,NULL,0,0,1,NULL,NULL,1,0,0,NULL,NULL,'{"stdio":{}}','echo unwanted >> order',0,0,NULL,'manual',NULL,NULL,NULL,NULL,0,NULL);
+INSERT INTO jobs VALUES(14,5,'ping',6,'the agent exited with code 1','',NULL,6,NULL,NULL,0,0,1,NULL,NULL,2,0,0,NULL,NULL,'{"stdio":{},"grace":1}','broken ping',1,1,1798059252.7480111122,'manual',NULL,NULL,NULL,'unknown',0,NULL);
+INSERT INTO jobs VALUES(15,6,'ping',7,'Agent ''broken'' is temporarily unavailable due to recent failures.','',NULL,7,NULL,NULL,0,0,1,NULL,NULL,1,0,0,NULL,NULL,'{"stdio":{},"grace":1}','broken ping',1,0,1798059253.2699956893,'manual',NULL,NULL,NULL,NULL,0,NULL);
+CREATE TABLE job_counts (
+    workflow_id INTEGER NOT NULL REFERENCES workflows ON DELETE CASCADE,
+    hook TEXT NOT NULL,
+    status INTEGER NOT NULL,
+    n INTEGER NOT NULL,
+    PRIMARY KEY (workflow_id, hook, status)
+) WITHOUT ROWID;
+INSERT INTO job_counts VALUES(1,'',0,0);
+INSERT INTO job_counts VALUES(1,'',2,0);
+INSERT INTO job_counts VALUES(1,'',3,0);
+INSERT INTO job_counts VALUES(1,'',4,0);
+INSERT INTO job_counts VALUES(1,'',5,1);
+INSERT INTO job_counts VALUES(1,'',9,1);
+INSERT INTO job_counts VALUES(2,'',0,0);
+INSERT INTO job_counts VALUES(2,'',1,0);
+INSERT INTO job_counts VALUES(2,'',2,0);
+INSERT INTO job_counts VALUES(2,'',3,0);
+INSERT INTO job_counts VALUES(2,'',4,0);
+INSERT INTO job_counts VALUES(2,'',6,1);
+INSERT INTO job_counts VALUES(2,'',7,1);
+INSERT INTO job_counts VALUES(2,'',8,1);
+INSERT INTO job_counts VALUES(3,'',0,0);
+INSERT INTO job_counts VALUES(3,'',1,1);
+INSERT INTO job_counts VALUES(3,'',2,0);
+INSERT INTO job_counts VALUES(3,'',3,0);
+INSERT INTO job_counts VALUES(3,'',4,0);
+INSERT INTO job_counts VALUES(3,'',6,1);
+INSERT INTO job_counts VALUES(3,'',10,1);
+INSERT INTO job_counts VALUES(4,'',0,0);
+INSERT INTO job_counts VALUES(4,'',1,2);
+INSERT INTO job_counts VALUES(4,'',2,1);
+INSERT INTO job_counts VALUES(4,'',3,0);
+INSERT INTO job_counts VALUES(4,'',4,0);
+INSERT INTO job_counts VALUES(4,'',5,1);
+INSERT INTO job_counts VALUES(4,'',7,1);
+INSERT INTO job_counts VALUES(5,'',0,0);
+INSERT INTO job_counts VALUES(5,'',2,0);
+INSERT INTO job_counts VALUES(5,'',3,0);
+INSERT INTO job_counts VALUES(5,'',4,0);
+INSERT INTO job_counts VALUES(5,'',6,1);
+INSERT INTO job_counts VALUES(6,'',0,0);
+INSERT INTO job_counts VALUES(6,'',2,0);
+INSERT INTO job_counts VALUES(6,'',7,1);
+CREATE TABLE attempts (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    job_id INTEGER NOT NULL REFERENCES jobs ON DELETE CASCADE,
+    run_id INTEGER NOT NULL,
+    attempt_id INTEGER NOT NULL,
+    gpus TEXT NOT NULL DEFAULT '',
+    stdout TEXT,
+    stderr TEXT,
+    stop TEXT,                       -- 'canceled' or 'interrupted', once someone has asked.
+    stop_at_once INTEGER NOT NULL DEFAULT 0,
+    saw_reboot INTEGER NOT NULL DEFAULT 0,
+    claimed_at REAL NOT NULL,
+    started_at REAL,
+    ended_at REAL,
+    exit_code INTEGER,
+    cause TEXT,
+    error TEXT,
+    cpu_secs REAL,
+    peak_memory INTEGER
+, runner_id TEXT, stderr_tail TEXT);
+INSERT INTO attempts VALUES(1,1,1,1,'','/tmp/fixture/work/output/job_stdio/job_wf1_j1_r1_a1.o','/tmp/fixture/work/output/job_stdio/job_wf1_j1_r1_a1.e',NULL,0,0,1798059247.0547230243,1798059247.1084203719,1798059247.4923310279,0,NULL,NULL,0.37785000000000001918,35643392,NULL,NULL);
+INSERT INTO attempts VALUES(2,3,1,1,'','/tmp/fixture/work/output/job_stdio/job_wf2_j3_r1_a1.o','/tmp/fixture/work/output/job_stdio/job_wf2_j3_r1_a1.e',NULL,0,0,1798059248.1193730831,1798059248.1760737896,1798059248.1797008514,3,'unknown',NULL,0.0024020000000000000552,NULL,NULL,NULL);
+INSERT INTO attempts VALUES(3,5,1,1,'','/tmp/fixture/work/output/job_stdio/job_wf2_j5_r1_a1.o','/tmp/fixture/work/output/job_stdio/job_wf2_j5_r1_a1.e',NULL,0,0,1798059248.1193730831,1798059248.1792798042,1798059248.3810648918,152,'timeout',NULL,0.0030660000000000001488,1642496,NULL,NULL);
+INSERT INTO attempts VALUES(4,3,1,2,'','/tmp/fixture/work/output/job_stdio/job_wf2_j3_r1_a2.o','/tmp/fixture/work/output/job_stdio/job_wf2_j3_r1_a2.e',NULL,0,0,1798059248.1806607246,1798059248.1861338615,1798059248.1892807483,3,'unknown',NULL,0.0021419999999999998069,NULL,NULL,NULL);
+INSERT INTO attempts VALUES(5,6,1,1,'','/tmp/fixture/work/output/job_stdio/job_wf3_j6_r1_a1.o','/tmp/fixture/work/output/job_stdio/job_wf3_j6_r1_a1.e',NULL,0,0,1798059248.9834482669,1798059249.0465772152,1798059249.0499775409,1,'unknown',NULL,0.0022260000000000001139,NULL,NULL,NULL);
+INSERT INTO attempts VALUES(6,7,1,1,'','/tmp/fixture/work/output/job_stdio/job_wf3_j7_r1_a1.o','/tmp/fixture/work/output/job_stdio/job_wf3_j7_r1_a1.e',NULL,0,0,1798059248.9834482669,1798059249.0337791442,1798059249.037002325,2,'unknown',NULL,0.0021269999999999999844,NULL,NULL,NULL);
+INSERT INTO attempts VALUES(7,9,1,1,'','/tmp/fixture/work/output/job_stdio/job_wf4_j9_r1_a1.o','/tmp/fixture/work/output/job_stdio/job_wf4_j9_r1_a1.e',NULL,0,0,1798059251.0934636593,1798059251.1413664817,1798059251.1445252895,0,NULL,NULL,0.0022169999999999997868,NULL,NULL,NULL);
+INSERT INTO attempts VALUES(8,10,1,1,'','/tmp/fixture/work/output/job_stdio/job_wf4_j10_r1_a1.o','/tmp/fixture/work/output/job_stdio/job_wf4_j10_r1_a1.e','interrupted',0,0,1798059251.1452093124,1798059251.1512761116,1798059252.1741364001,143,'interrupted',NULL,0.0058469999999999997669,1250304,NULL,NULL);
+INSERT INTO attempts VALUES(9,14,1,1,'','/tmp/fixture/home/output/job_stdio/job_wf5_j14_r1_a1.o','/tmp/fixture/home/output/job_stdio/job_wf5_j14_r1_a1.e',NULL,0,0,1798059252.69084692,1798059252.7409410476,1798059252.7452416419,1,'unknown','the agent exited with code 1',0.0013970000000000000212,NULL,NULL,NULL);
+INSERT INTO attempts VALUES(10,14,1,2,'','/tmp/fixture/home/output/job_stdio/job_wf5_j14_r1_a2.o','/tmp/fixture/home/output/job_stdio/job_wf5_j14_r1_a2.e',NULL,0,0,1798059252.7464761734,1798059252.7528669833,1798059252.7549972533,1,'unknown','the agent exited with code 1',0.0010349999999999998957,NULL,NULL,NULL);
+CREATE TABLE files (
+    id INTEGER PRIMARY KEY,
+    workflow_id INTEGER NOT NULL REFERENCES workflows ON DELETE CASCADE,
+    name TEXT NOT NULL,
+    path TEXT NOT NULL,
+    UNIQUE (workflow_id, name)
+);
+CREATE TABLE job_files (
+    job_id INTEGER NOT NULL REFERENCES jobs ON DELETE CASCADE,
+    file_id INTEGER NOT NULL REFERENCES files ON DELETE CASCADE,
+    is_output INTEGER NOT NULL,
+    PRIMARY KEY (job_id, file_id, is_output)
+) WITHOUT ROWID;
+CREATE TABLE user_data (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    workflow_id INTEGER NOT NULL REFERENCES workflows ON DELETE CASCADE,
+    name TEXT,
+    is_ephemeral INTEGER NOT NULL,
+    updated_at REAL NOT NULL,
+    data TEXT NOT NULL, as_written TEXT,
+    UNIQUE (workflow_id, name)
+);
+INSERT INTO user_data VALUES(1,1,'answer',0,1798059247.4684274195,'42','null');
+CREATE TABLE job_user_data (
+    job_id INTEGER NOT NULL REFERENCES jobs ON DELETE CASCADE,
+    user_data_id INTEGER NOT NULL REFERENCES user_data ON DELETE CASCADE,
+    is_output INTEGER NOT NULL,
+    PRIMARY KEY (job_id, user_data_id, is_output)
+) WITHOUT ROWID;
+INSERT INTO job_user_data VALUES(1,1,1);
+CREATE TABLE schedulers (
+    id INTEGER PRIMARY KEY,
+    workflow_id INTEGER NOT NULL REFERENCES workflows ON DELETE CASCADE,
+    name TEXT,
+    spec TEXT NOT NULL,
+    UNIQUE (workflow_id, name)
+);
+CREATE TABLE actions (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    workflow_id INTEGER NOT NULL REFERENCES workflows ON DELETE CASCADE,
+    number INTEGER NOT NULL,         -- Its place in the file, from 1.
+    trigger_type TEXT NOT NULL,
+    action_type TEXT NOT NULL,
+    barrier_id INTEGER,
+    is_spent INTEGER NOT NULL DEFAULT 0,
+    spec TEXT NOT NULL
+, is_recovery INTEGER NOT NULL DEFAULT 0, tops_up INTEGER NOT NULL DEFAULT 0);
+CREATE TABLE events (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    time REAL NOT NULL DEFAULT ((julianday('now') - 2440587.5) * 86400),
+    type TEXT NOT NULL,
+    workflow_id INTEGER,
+    job_id INTEGER,
+    status,                          -- A job's number, or a word.
+    attempt_id INTEGER,
+    note TEXT
+, details TEXT);
+INSERT INTO events VALUES(1,1798059245.6520125866,'prompt_updated',NULL,NULL,'added',NULL,NULL,'{"id":1,"name":"greet","status":"added"}');
+INSERT INTO events VALUES(2,1798059246.0300028323,'profile_updated',NULL,NULL,'added',NULL,NULL,'{"id":1,"name":"parrot","status":"added"}');
+INSERT INTO events VALUES(3,1798059246.5259969234,'schedule_updated',NULL,NULL,'added',NULL,NULL,'{"id":1,"name":"yearly","status":"added"}');
+INSERT INTO events VALUES(4,1798059247.0369980335,'workflow_updated',1,NULL,'created',NULL,NULL,NULL);
+INSERT INTO events VALUES(5,1798059247.0409810543,'workflow_updated',1,NULL,'active',NULL,NULL,NULL);
+INSERT INTO events VALUES(6,1798059247.0419869422,'job_updated',1,1,2,1,NULL,NULL);
+INSERT INTO events VALUES(7,1798059247.0419869422,'job_updated',1,2,9,1,NULL,NULL);
+INSERT INTO events VALUES(8,1798059247.0569939613,'job_updated',1,1,3,1,NULL,NULL);
+INSERT INTO events VALUES(9,1798059247.1220107078,'job_updated',1,1,4,1,NULL,NULL);
+INSERT INTO events VALUES(10,1798059247.4940061568,'job_updated',1,1,5,1,NULL,NULL);
+INSERT INTO events VALUES(11,1798059247.4950120449,'workflow_updated',1,NULL,'done',NULL,NULL,NULL);
+INSERT INTO events VALUES(12,1798059248.0789959431,'workflow_updated',2,NULL,'created',NULL,NULL,NULL);
+INSERT INTO events VALUES(13,1798059248.0839848517,'workflow_updated',2,NULL,'active',NULL,NULL,NULL);
+INSERT INTO events VALUES(14,1798059248.0849907398,'job_updated',2,3,2,1,NULL,NULL);
+INSERT INTO events VALUES(15,1798059248.0849907398,'job_updated',2,4,1,1,NULL,NULL);
+INSERT INTO events VALUES(16,1798059248.0849907398,'job_updated',2,5,2,1,NULL,NULL);
+INSERT INTO events VALUES(17,1798059248.1220052242,'job_updated',2,3,3,1,NULL,NULL);
+INSERT INTO events VALUES(18,1798059248.1220052242,'job_updated',2,5,3,1,NULL,NULL);
+INSERT INTO events VALUES(19,1798059248.1809868812,'job_updated',2,5,4,1,NULL,NULL);
+INSERT INTO events VALUES(20,1798059248.1809868812,'job_updated',2,3,4,1,NULL,NULL);
+INSERT INTO events VALUES(21,1798059248.1819927691,'job_updated',2,3,2,2,'exit code 3; retrying',NULL);
+INSERT INTO events VALUES(22,1798059248.1829986571,'job_updated',2,3,3,2,NULL,NULL);
+INSERT INTO events VALUES(23,1798059248.1899991035,'job_updated',2,3,4,2,NULL,NULL);
+INSERT INTO events VALUES(24,1798059248.1899991035,'job_updated',2,3,6,2,'exit code 3; no retries are left',NULL);
+INSERT INTO events VALUES(25,1798059248.1910049914,'job_updated',2,4,7,1,'it depends on "flaky", which failed',NULL);
+INSERT INTO events VALUES(26,1798059248.3819916247,'job_updated',2,5,8,1,'timed out after 200ms',NULL);
+INSERT INTO events VALUES(27,1798059248.3819916247,'workflow_updated',2,NULL,'done',NULL,NULL,NULL);
+INSERT INTO events VALUES(28,1798059248.9520146846,'workflow_updated',3,NULL,'created',NULL,NULL,NULL);
+INSERT INTO events VALUES(29,1798059248.9559979438,'workflow_updated',3,NULL,'active',NULL,NULL,NULL);
+INSERT INTO events VALUES(30,1798059248.9570035933,'job_updated',3,6,2,1,NULL,NULL);
+INSERT INTO events VALUES(31,1798059248.9570035933,'job_updated',3,7,2,1,NULL,NULL);
+INSERT INTO events VALUES(32,1798059248.9570035933,'job_updated',3,8,1,1,NULL,NULL);
+INSERT INTO events VALUES(33,1798059248.9870176314,'job_updated',3,6,3,1,NULL,NULL);
+INSERT INTO events VALUES(34,1798059248.9870176314,'job_updated',3,7,3,1,NULL,NULL);
+INSERT INTO events VALUES(35,1798059249.0379929542,'job_updated',3,6,4,1,NULL,NULL);
+INSERT INTO events VALUES(36,1798059249.0389988421,'job_updated',3,7,4,1,NULL,NULL);
+INSERT INTO events VALUES(37,1798059249.0389988421,'job_updated',3,7,10,1,'exit code 2',NULL);
+INSERT INTO events VALUES(38,1798059249.0509881973,'job_updated',3,6,10,1,'exit code 1',NULL);
+INSERT INTO events VALUES(39,1798059249.6130049228,'job_updated',3,7,6,1,'exit code 2; given up by root',NULL);
+INSERT INTO events VALUES(40,1798059250.1590087413,'workflow_updated',4,NULL,'created',NULL,NULL,NULL);
+INSERT INTO events VALUES(41,1798059250.6230175495,'job_updated',4,13,7,1,'canceled on request',NULL);
+INSERT INTO events VALUES(42,1798059251.053994894,'workflow_updated',4,NULL,'active',NULL,NULL,NULL);
+INSERT INTO events VALUES(43,1798059251.055000782,'job_updated',4,9,2,1,NULL,NULL);
+INSERT INTO events VALUES(44,1798059251.055000782,'job_updated',4,10,1,1,NULL,NULL);
+INSERT INTO events VALUES(45,1798059251.055000782,'job_updated',4,11,1,1,NULL,NULL);
+INSERT INTO events VALUES(46,1798059251.055000782,'job_updated',4,12,1,1,NULL,NULL);
+INSERT INTO events VALUES(47,1798059251.0959982872,'job_updated',4,9,3,1,NULL,NULL);
+INSERT INTO events VALUES(48,1798059251.1460080146,'job_updated',4,9,4,1,NULL,NULL);
+INSERT INTO events VALUES(49,1798059251.1470139026,'job_updated',4,9,5,1,NULL,NULL);
+INSERT INTO events VALUES(50,1798059251.1470139026,'job_updated',4,10,2,1,NULL,NULL);
+INSERT INTO events VALUES(51,1798059251.1489853858,'job_updated',4,10,3,1,NULL,NULL);
+INSERT INTO events VALUES(52,1798059251.2119903564,'job_updated',4,10,4,1,NULL,NULL);
+INSERT INTO events VALUES(53,1798059252.1670043468,'workflow_updated',4,NULL,'paused',NULL,NULL,NULL);
+INSERT INTO events VALUES(54,1798059252.1750106811,'job_updated',4,10,2,2,'interrupted',NULL);
+INSERT INTO events VALUES(55,1798059252.6539862155,'workflow_updated',5,NULL,'created',NULL,NULL,NULL);
+INSERT INTO events VALUES(56,1798059252.6549921035,'plan_updated',5,NULL,'draft',NULL,NULL,NULL);
+INSERT INTO events VALUES(57,1798059252.6580095291,'plan_updated',5,NULL,'pending',NULL,NULL,NULL);
+INSERT INTO events VALUES(58,1798059252.6580095291,'workflow_updated',5,NULL,'active',NULL,NULL,NULL);
+INSERT INTO events VALUES(59,1798059252.6580095291,'task_updated',5,14,2,1,NULL,NULL);
+INSERT INTO events VALUES(60,1798059252.6580095291,'job_updated',5,14,2,1,NULL,NULL);
+INSERT INTO events VALUES(61,1798059252.6940181255,'plan_updated',5,NULL,'running',NULL,NULL,NULL);
+INSERT INTO events VALUES(62,1798059252.6940181255,'task_updated',5,14,3,1,NULL,NULL);
+INSERT INTO events VALUES(63,1798059252.6940181255,'job_updated',5,14,3,1,NULL,NULL);
+INSERT INTO events VALUES(64,1798059252.7470052241,'task_updated',5,14,4,1,NULL,NULL);
+INSERT INTO events VALUES(65,1798059252.7470052241,'job_updated',5,14,4,1,NULL,NULL);
+INSERT INTO events VALUES(66,1798059252.7480111122,'task_updated',5,14,2,2,'backend_failure: the agent exited with code 1; retrying',NULL);
+INSERT INTO events VALUES(67,1798059252.7480111122,'job_updated',5,14,2,2,'backend_failure: the agent exited with code 1; retrying',NULL);
+INSERT INTO events VALUES(68,1798059252.7490167618,'task_updated',5,14,3,2,NULL,NULL);
+INSERT INTO events VALUES(69,1798059252.7490167618,'job_updated',5,14,3,2,NULL,NULL);
+INSERT INTO events VALUES(70,1798059252.7560174465,'task_updated',5,14,4,2,NULL,NULL);
+INSERT INTO events VALUES(71,1798059252.7560174465,'job_updated',5,14,4,2,NULL,NULL);
+INSERT INTO events VALUES(72,1798059252.7560174465,'task_updated',5,14,6,2,'the agent exited with code 1',NULL);
+INSERT INTO events VALUES(73,1798059252.7560174465,'job_updated',5,14,6,2,'the agent exited with code 1',NULL);
+INSERT INTO events VALUES(74,1798059252.7569830417,'agent_health_changed',NULL,NULL,'unhealthy',NULL,'healthy','{"agent_id":"broken","health":"unhealthy","consecutive_failures":1,"last_failure_at":"2026-12-23T20:54:12.755845Z","last_success_at":null,"circuit_open_until":"2027-01-16T00:27:32.755845Z"}');
+INSERT INTO events VALUES(75,1798059252.7569830417,'plan_updated',5,NULL,'failed',NULL,NULL,NULL);
+INSERT INTO events VALUES(76,1798059252.7569830417,'workflow_updated',5,NULL,'done',NULL,NULL,NULL);
+INSERT INTO events VALUES(77,1798059253.2660126686,'workflow_updated',6,NULL,'created',NULL,NULL,NULL);
+INSERT INTO events VALUES(78,1798059253.2670185566,'plan_updated',6,NULL,'draft',NULL,NULL,NULL);
+INSERT INTO events VALUES(79,1798059253.2699956893,'plan_updated',6,NULL,'pending',NULL,NULL,NULL);
+INSERT INTO events VALUES(80,1798059253.2699956893,'workflow_updated',6,NULL,'active',NULL,NULL,NULL);
+INSERT INTO events VALUES(81,1798059253.2699956893,'task_updated',6,15,2,1,NULL,NULL);
+INSERT INTO events VALUES(82,1798059253.2699956893,'job_updated',6,15,2,1,NULL,NULL);
+INSERT INTO events VALUES(83,1798059253.2740190029,'task_updated',6,15,7,1,'Agent ''broken'' is temporarily unavailable due to recent failures.',NULL);
+INSERT INTO events VALUES(84,1798059253.2740190029,'job_updated',6,15,7,1,'Agent ''broken'' is temporarily unavailable due to recent failures.',NULL);
+INSERT INTO events VALUES(85,1798059253.2740190029,'plan_updated',6,NULL,'failed',NULL,NULL,NULL);
+INSERT INTO events VALUES(86,1798059253.2740190029,'workflow_updated',6,NULL,'done',NULL,NULL,NULL);
+CREATE TABLE lease (
+    id INTEGER PRIMARY KEY CHECK (id = 1),
+    epoch INTEGER NOT NULL,
+    holder TEXT,                     -- The latest one: pid, start time and boot id.
+    expires_at REAL NOT NULL
+, is_service INTEGER NOT NULL DEFAULT 0, settings_file TEXT, slots INTEGER, drainer TEXT, is_stopped INTEGER NOT NULL DEFAULT 0);
+INSERT INTO lease VALUES(1,5,'29203/56762/5bfb887c-32ed-4e13-8aa8-316e8dd8aba5',0.0,0,'/tmp/fixture/home/config.toml',NULL,NULL,0);
+CREATE TABLE attendants (
+    workflow_id INTEGER NOT NULL REFERENCES workflows ON DELETE CASCADE,
+    process TEXT NOT NULL,
+    PRIMARY KEY (workflow_id, process)
+) WITHOUT ROWID;
+CREATE TABLE plans (
+    workflow_id INTEGER PRIMARY KEY REFERENCES workflows ON DELETE CASCADE,
+    id TEXT NOT NULL UNIQUE,
+    correlation_id TEXT NOT NULL,
+    status TEXT NOT NULL DEFAULT 'draft',
+    context TEXT NOT NULL
+);
+INSERT INTO plans VALUES(5,'aee68067-76d7-4a37-85c8-bb666fa39904','d1bbe2af-f577-47c8-874a-1cce587a0865','failed','{}');
+INSERT INTO plans VALUES(6,'bc989a93-11e7-4262-a728-cda148566e14','682d8b52-a08f-44a4-834b-a8d9a1e1d6aa','failed','{}');
+CREATE TABLE tasks (
+    job_id INTEGER PRIMARY KEY REFERENCES jobs ON DELETE CASCADE,
+    id TEXT NOT NULL UNIQUE,
+    agent TEXT NOT NULL,
+    action TEXT NOT NULL,
+    last_error TEXT,
+    payload TEXT NOT NULL,
+    result TEXT
+);
+INSERT INTO tasks VALUES(14,'b944c256-8127-4cbe-b805-1d974e9c104e','broken','ping','{"code":"backend_failure","message":"the agent exited with code 1","agent_code":null,"retry_after_ms":null}','{}',NULL);
+INSERT INTO tasks VALUES(15,'282b4b26-d246-4f84-b739-7fcbca7b6c55','broken','ping','{"code":"agent_unavailable","message":"Agent ''broken'' is temporarily unavailable due to recent failures.","agent_code":null,"retry_after_ms":null}','{}',NULL);
+CREATE TABLE agent_health (
+    tool_name TEXT PRIMARY KEY,
+    health TEXT NOT NULL,
+    consecutive_failures INTEGER NOT NULL,
+    last_failure_at TEXT,
+    last_success_at TEXT,
+    circuit_open_until TEXT
+);
+INSERT INTO agent_health VALUES('broken','unhealthy',1,'2026-12-23T20:54:12.755845+00:00',NULL,'2027-01-16T00:27:32.755845+00:00');
+CREATE TABLE paces (name TEXT PRIMARY KEY, next_at REAL NOT NULL) WITHOUT ROWID;
+CREATE TABLE daemons (
+    process TEXT PRIMARY KEY,
+    kind TEXT NOT NULL,
+    started_at REAL NOT NULL,
+    slots INTEGER,
+    url TEXT
+) WITHOUT ROWID;
+CREATE TABLE submission_keys (
+    key TEXT PRIMARY KEY,
+    workflow_id INTEGER NOT NULL REFERENCES workflows ON DELETE CASCADE
+) WITHOUT ROWID;
+CREATE TABLE bookmarks (name TEXT PRIMARY KEY, event_id INTEGER NOT NULL) WITHOUT ROWID;
+CREATE TABLE deliveries (
+    id INTEGER PRIMARY KEY,
+    target TEXT NOT NULL,  -- A digest, because a URL may hold a secret.
+    failures INTEGER NOT NULL DEFAULT 0,
+    not_before REAL NOT NULL DEFAULT 0,
+    body TEXT NOT NULL
+);
+CREATE TABLE attempt_totals (
+    outcome TEXT NOT NULL,
+    is_retry INTEGER NOT NULL,
+    bound REAL NOT NULL,
+    n INTEGER NOT NULL,
+    seconds REAL NOT NULL,
+    PRIMARY KEY (outcome, is_retry, bound)
+) WITHOUT ROWID;
+INSERT INTO attempt_totals VALUES('interrupted',0,10.0,1,1.0228602886199951171);
+INSERT INTO attempt_totals VALUES('success',0,0.10000000000000000555,1,0.0031588077545166015625);
+INSERT INTO attempt_totals VALUES('success',0,1.0,1,0.38391065597534179687);
+INSERT INTO attempt_totals VALUES('timeout',0,1.0,1,0.20178508758544921875);
+INSERT INTO attempt_totals VALUES('unknown',0,0.10000000000000000555,4,0.0145511627197265625);
+INSERT INTO attempt_totals VALUES('unknown',1,0.10000000000000000555,2,0.005277156829833984375);
+CREATE TABLE verdicts (
+    id INTEGER PRIMARY KEY,
+    job_id INTEGER NOT NULL REFERENCES jobs ON DELETE CASCADE,
+    ticket INTEGER NOT NULL,  -- The attempt that was judged. The one after it is the retry.
+    error_group TEXT NOT NULL,
+    action TEXT NOT NULL,     -- retry, fail, or flag: it is left for a person.
+    given_by TEXT NOT NULL,
+    is_unattended INTEGER NOT NULL,
+    reason TEXT,
+    confidence REAL,
+    changes TEXT NOT NULL,
+    time REAL NOT NULL
+);
+INSERT INTO verdicts VALUES(1,7,6,'ba881373','fail','root',0,NULL,NULL,'',1798059249.6127066611);
+CREATE TABLE allocations (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    workflow_id INTEGER NOT NULL REFERENCES workflows ON DELETE CASCADE,
+    scheduler TEXT NOT NULL,
+    tag TEXT NOT NULL UNIQUE,  -- Its Slurm job's name, by which it is found if sbatch goes wrong.
+    state TEXT NOT NULL DEFAULT 'requested',
+    submitter TEXT,            -- The last process that tried to submit it.
+    slurm_job_id TEXT,
+    is_unwanted INTEGER NOT NULL DEFAULT 0,
+    has_worked INTEGER NOT NULL DEFAULT 0,
+    note TEXT,
+    created_at REAL NOT NULL,
+    ended_at REAL,
+    scheduler_spec TEXT NOT NULL,
+    action_spec TEXT NOT NULL
+);
+CREATE TABLE runners (
+    id TEXT PRIMARY KEY,
+    session INTEGER NOT NULL,  -- Rises with each connection, and fences the one before.
+    state TEXT NOT NULL,       -- connected, away or gone
+    allocation TEXT,           -- Its tag.
+    last_seen REAL NOT NULL,
+    offer TEXT NOT NULL
+) WITHOUT ROWID;
+CREATE TABLE prompts (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    name TEXT NOT NULL UNIQUE,
+    created_at REAL NOT NULL,
+    updated_at REAL NOT NULL,
+    spec TEXT NOT NULL
+);
+INSERT INTO prompts VALUES(1,'greet',1798059245.6517426967,1798059245.6517426967,'{"name":"greet","text":"Say hello"}');
+CREATE TABLE profiles (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    name TEXT NOT NULL UNIQUE,
+    created_at REAL NOT NULL,
+    updated_at REAL NOT NULL,
+    spec TEXT NOT NULL
+);
+INSERT INTO profiles VALUES(1,'parrot',1798059246.0294661521,1798059246.0294661521,'{"name":"parrot","command":"echo \"heard: $PROMPT\"","preset":null,"pty":false,"timeout_secs":null,"idle_timeout_secs":null,"env":{},"max_attempts":null,"initial_backoff_ms":1000,"retry_on_output":null,"max_concurrency":4,"cooldown_secs":10}');
+CREATE TABLE schedules (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    name TEXT NOT NULL UNIQUE,
+    created_at REAL NOT NULL,
+    updated_at REAL NOT NULL,
+    anchor INTEGER NOT NULL DEFAULT 0,      -- Intervals count from here.
+    checkpoint INTEGER NOT NULL DEFAULT 0,  -- Every window up to here is settled. It only rises.
+    next_at INTEGER,                        -- Null while it is paused.
+    spec TEXT NOT NULL,
+    submitter TEXT NOT NULL DEFAULT '{}'    -- The folder and environment of whoever added it.
+);
+INSERT INTO schedules VALUES(1,'yearly',1798059246.5258443355,1798059246.5258443355,1798059246,1798059246,NULL,'{"command":null,"pty":false,"profile":"parrot","prompt":"greet","text":null,"agent":null,"action":null,"payload":null,"workspace":null,"share_workspace":false,"timeout_secs":null,"idle_timeout_secs":null,"name":"yearly","cron":"0 0 1 1 *","every":null,"timezone":"UTC","catch_up":"latest","overlap":"skip","max_catch_up":100,"workflow":null,"paused":true}','{"folder": "/tmp/fixture/work", "output_dir": "/tmp/fixture/work/output", "environment": {"PATH": "/tmp/fixture/bin:/usr/bin:/bin", "HOME": "/tmp/fixture", "ORCH_HOME": "/tmp/fixture/home", "LC_CTYPE": "C.UTF-8"}, "umask": 18}');
+CREATE TABLE windows (
+    schedule_id INTEGER NOT NULL REFERENCES schedules ON DELETE CASCADE,
+    scheduled_for INTEGER NOT NULL,
+    outcome TEXT NOT NULL,  -- fired, skipped or failed
+    workflow_id INTEGER REFERENCES workflows ON DELETE CASCADE,
+    count INTEGER NOT NULL DEFAULT 1,
+    note TEXT,
+    PRIMARY KEY (schedule_id, scheduled_for)
+) WITHOUT ROWID;
+CREATE TABLE job_prompts (
+    job_id INTEGER PRIMARY KEY REFERENCES jobs ON DELETE CASCADE,
+    text TEXT NOT NULL
+);
+INSERT INTO job_prompts VALUES(11,'Say hello');
+PRAGMA writable_schema=ON;
+INSERT INTO sqlite_schema(type,name,tbl_name,rootpage,sql)VALUES('table','run_texts','run_texts',0,'CREATE VIRTUAL TABLE run_texts USING fts5(text, tokenize = ''trigram'', columnsize = 0)');
+CREATE TABLE IF NOT EXISTS 'run_texts_data'(id INTEGER PRIMARY KEY, block BLOB);
+INSERT INTO run_texts_data VALUES(1,X'0f8657');
+INSERT INTO run_texts_data VALUES(10,X'000000000101010001010101');
+INSERT INTO run_texts_data VALUES(137438953473,X'00000d8a04300a0a0a010610032e010611031c01060e032e010614031b01060d03300106140324010614031d01061a031b01060e032a01060f035502060d0329010611032d0106120322010612032203012f01021201021301021001021601020f01021601021601021c01021001021101021901020f01021301021401021402022f7401021301021401021101021701021001021701021701021d01021101021201021a010210010214010215010215020262720e040623010406230202656309022302022c0102220102260301780702290202666102022601020701020d010206030169010207010208020267720b021302026f72010225020270610902070102080104050901020601020a020273610b02420202746503022302022201022903016f0a022403017204022904022f0202756e06020a01020a01021001032022680b0231020224700b023902022d6503022802022701022e040238020231200102380202320a07022e0202330a03023903013005023905024a0202343201023a02023e3e09022e01025a02022c010234020265630a024e0301780302340202666903022b02022a01023103022801023b020268650b024602026c610c022702026d690a025302026f7209023101025d02022f010237020270690e040d2301040d230202736501023403016c0502330502440301740a022a020274650a02330202756e0d022b03017301022a02027c7c0302310202300502410103220a730b0241020268650b023201032470720b023a01032d646101022f0202652003022902022801022f04023901032f666901021801021901021601021c01021501021c01021c01022201021601021701021f01021501021901021a01021a0202746d01021401021501021201021801021101021801021801021e01021201021301021b0102110102150102160102160202776f01022001022101021e01022401021d01022401022401022a01021e01021f01022701021d0102210102220102220103300a0a05023b02023b200a024c01033120340102390103320a0a01023c06022f0103330a0a03023a0202300a05023a03013b0a024b010334320a01023b01033a20240b023801033b20650a024d0301740a023201033e206f09023001025c02022e01023602023e2009022f01025b02022d01023501035f646f0802070202666c0402070103612073010233020266740402020402020202696c03020901020f01020802026b7903020401020a02026c7302022802026e740d04052c020272640b02350301720b020e0301740a022d0202736b0b02020301740c040328020274610102310202757309020901020a01020701020801020c020279200b0244010362726f0e040723010407230202746606020502020b010363682001022809022803016f09022501025001022e0102240102280202696406020f01020f0102150103640a0a01020f01021001020d01021301020c0104132501021301021901020d01020e02020c0102100301660202070301700b020b0202090202203e0d023303017c03023002022f05024002023a200b023702023b200a0231020261740102300202646c0a0404540202656306020d01020d01021303016406021101021101021703017209023401026002023201023a02026c650a04055402026f750602020202080103650a0a02022b02022d0402330301660102060301700a02070202203e0a025903016603022a02022901023004023a02022f7701021f01022001021d01022301021c01022301022301022901021d01021e01022601021c010220010221010221020261720b02340202636809022401024f01022d01022301022703016906020e01020e0102140202640a01020e0104060b01020c01021201020b0104122501021201021801020c01020d01020a01020b0104080903012003022f02022e05023f03023203013b0a0230020265700502360502470301740b021602026c6507020503016c0b024802026e200e040b2301040b23020270200502370502480202720a09023501026102023301023b03012d01022d03015f0402050402050202737307020703017403022502022401022b0402350202740a0b02170301200102360202786903023504022a010366616903020801020e01020703016c0202270202696e0102080102090301720904022903017801021901021a0104171701021d0104161701041d1701021d0102230102170104182601022001021601021a01021b01021b02026c61030202010208020274650402030402030202756c06020702020d0103670a0a0e041123010411230301620e0205010205020272650b021401036820730a0229030175010229020265610b023303016401020d01020e03016c0b024702026f2009022601025101022f01022501022903017007020201036964640a04035403016506021001021001021602026c6503020a01021001020902026e670e06030e230106030e2303016901020901020a02027273090403290202736801020b01020c0202742003023704022c0301650102040202786503022d02022c01023304023d03017401021a01021b01021801021e01021701021e01021e01022401021801021901022101021701021b01021c01021c01036b0a620e022601022603016507022802022202022b01022101022503016602022503016f0102240301700b020403017403022201022801022101022802022e0202230202656e0e040a2301040a230202790a03020501020b01036c0a7506020902020f0202616b0302030102090301730c0402280202650a0a02060301200a025803016403020b01021101020a03016505023505024603017307020602026c6f0b024902026f0a0b024a0301770502030202736502022901036d69640a0402540202702f01021601021701021401021a01021301021a01021a01022001021401021501021d0102130102170102180102180301740b023e01036e20700e040c2301040c230202646506020c01020c0102120202670a0e06040e230106040e230202697301020a01020b020274650d04062c02027573020203020277610d04032c01036f0a0a0b024b020220220b023003016609022703016c0c022603016d0a02520301750d022a02026b650e0409230104092302026d700b023d020270650702030202726301022603016409023201025e02023001023803016b01022201022301022001022601021f01022601022601022c01022001022101022901021f0102230102240102240202740a0b0211020275620602030202090301630a02260202770a050204010370203305023805024902022f6601021701021801021501021b01021401021b01021b01022101021501021601021e010214010218010219010219020261720b020d03017509020801020901020601020701020b0202656c0702040202696e0e06020e230106020e230202726f0b023b020274220b023f0103720a0a09023601026202023401023c02022d6401022e02025f64080206030166040206020263680102270202643a0b023603016509023301025f0202310102390202652f01021e01021f01021c01022201021b01022201022201022801021c01021d01022501021b01021f0102200102200301650b02150202697401020302026b0a01022301022401022101022701022001022701022701022d01022101022201022a01022001022401022501022502026f6b0e0408230104082303016d0b023c0301740b02100202726f0b020f0202737409040429020274650a022e0202756504022b0402310103730a75070209020261790b02430202650a02022a03016402020507020b01020c01020901020a01020e03017201022c0301740102350202686501020c01020d02026b0a0b020302026c6505023405024503016f0502020202730a0702080202740a09020503020403012003022602022501022c03022c01023602022a0301610a022b0103740a0a0b02180301670b02120301700902060302050202202d03022702022601022d04023703013101023703013207022d03013303023803013e09022d03022b0202220a0b0240020261200102320301720a022c0202650a0102050301640a022f0304072c03017204020404020403017303022402022301022a0402340202667506020602020c02026d7001021501021601021301021901021201021901021901021f01021301021401021c01021201021601021701021702026f750a02250202727504022a0402300202757201021c01021d01021a01022001021901022001022001022601021a01021b01022301021901021d01021e01021e010375627406020402020a020263680a02270202650a04022c04023202026c0a06020802020e02026e6406020b01020b0102110301750202020301770d04022c0202726501021d01021e01021b01022101021a01022101022101022701021b01021c01022401021a01021e01021f01021f0202736501022b01020407020a01020b01020801020901020d0103770a660502050202616e0d04042c02026f7201022101022201021f01022501021e01022501022501022b01021f01022001022801021e01022201022301022302027269010202010378656403022e02022d01023404023e0202697403023604022b0202747501021b01021c01021901021f01021801021f01021f01022501021901021a01022201021801021c01021d01021d0103790a6603020601020c020220680b024501037c206503023303017305023205024302027c20030232020231050242044b30310c10061009070714070d06090d080710070707090710070613070707100c0709060707060d08070808103231310807080b0807060808080611100807080a0d0a070807060607070713070d0a0b120d2a0609070c070707080d0c0f080a0e0606070f3107130c2e0f060a0607060c0a100609070f07060a0e060a07340a0a0a0d090708060709061306090c0d0e09080a0a0610300b12060606150c0a0b0a0707060c0906070706070931060d0d0e0a0807080807060606060c0707070f30070a06070b310712070e07071107070607070f310607310c06060708070a0807071506060a070a06070a15060806091006060609070706070a090f0a31070a310b070a0a0d0607311908083107110a310b070809');
+CREATE TABLE IF NOT EXISTS 'run_texts_idx'(segid, term, pgno, PRIMARY KEY(segid, term)) WITHOUT ROWID;
+INSERT INTO run_texts_idx VALUES(1,X'',2);
+CREATE TABLE IF NOT EXISTS 'run_texts_content'(id INTEGER PRIMARY KEY, c0);
+INSERT INTO run_texts_content VALUES(1,replace('write\nfinished\n\n\n\n/tmp/fixture/work\norch user-data set 1 42\n\n\n','\n',char(10)));
+INSERT INTO run_texts_content VALUES(2,replace('unused\nfinished\n\n\n\n/tmp/fixture/work\nfalse\n\n\n','\n',char(10)));
+INSERT INTO run_texts_content VALUES(3,replace('flaky\nfailed\n\n\n\n/tmp/fixture/work\ntest -e fixed || exit 3\n\n\n','\n',char(10)));
+INSERT INTO run_texts_content VALUES(4,replace('after_flaky\nfailed\n\n\n\n/tmp/fixture/work\ntrue\n\n\n','\n',char(10)));
+INSERT INTO run_texts_content VALUES(5,replace('slow\nfailed\n\n\n\n/tmp/fixture/work\ntest -e fixed || sleep 30\n\n\n','\n',char(10)));
+INSERT INTO run_texts_content VALUES(6,replace('doubtful\nundecided\n\n\n\n/tmp/fixture/work\ntest -e fixed\n\n\n','\n',char(10)));
+INSERT INTO run_texts_content VALUES(7,replace('hopeless\nundecided\n\n\n\n/tmp/fixture/work\nexit 2\n\n\n','\n',char(10)));
+INSERT INTO run_texts_content VALUES(8,replace('after_doubtful\nundecided\n\n\n\n/tmp/fixture/work\ntrue\n\n\n','\n',char(10)));
+INSERT INTO run_texts_content VALUES(9,replace('first\npaused\n\n\n\n/tmp/fixture/work\necho first >> order\n\n\n','\n',char(10)));
+INSERT INTO run_texts_content VALUES(10,replace('middle\npaused\n\n\n\n/tmp/fixture/work\ntouch started; test -e fixed || sleep 30; echo middle >> order\n\n\n','\n',char(10)));
+INSERT INTO run_texts_content VALUES(11,replace('ask\npaused\nparrot\ngreet\n\n/tmp/fixture/work\necho "heard: $PROMPT"\nSay hello\n\n','\n',char(10)));
+INSERT INTO run_texts_content VALUES(12,replace('last\npaused\n\n\n\n/tmp/fixture/work\necho last >> order\n\n\n','\n',char(10)));
+INSERT INTO run_texts_content VALUES(13,replace('unwanted\npaused\n\n\n\n/tmp/fixture/work\necho unwanted >> order\n\n\n','\n',char(10)));
+INSERT INTO run_texts_content VALUES(14,replace('ping\nbroken ping\n\n\n\n/tmp/fixture/work\nbroken ping\n\n\n','\n',char(10)));
+INSERT INTO run_texts_content VALUES(15,replace('ping\nbroken ping\n\n\n\n/tmp/fixture/work\nbroken ping\n\n\n','\n',char(10)));
+CREATE TABLE IF NOT EXISTS 'run_texts_config'(k PRIMARY KEY, v) WITHOUT ROWID;
+INSERT INTO run_texts_config VALUES('version',4);
+INSERT INTO sqlite_schema(type,name,tbl_name,rootpage,sql)VALUES('table','run_trigrams','run_trigrams',0,'CREATE VIRTUAL TABLE run_trigrams USING fts5vocab(run_texts, instance)');
+CREATE TABLE samples (
+    ticket INTEGER NOT NULL REFERENCES attempts ON DELETE CASCADE,
+    time REAL NOT NULL,
+    cpu_secs REAL NOT NULL,
+    memory INTEGER NOT NULL,
+    stdout_offset INTEGER NOT NULL,
+    stderr_offset INTEGER NOT NULL,
+    PRIMARY KEY (ticket, time)
+) WITHOUT ROWID;
+INSERT INTO samples VALUES(1,1798059247.3603234291,0.23999999999999999111,30945280,0,0);
+INSERT INTO samples VALUES(8,1798059251.4028365612,0.0,1188864,0,0);
+DELETE FROM sqlite_sequence;
+INSERT INTO sqlite_sequence VALUES('prompts',1);
+INSERT INTO sqlite_sequence VALUES('events',86);
+INSERT INTO sqlite_sequence VALUES('profiles',1);
+INSERT INTO sqlite_sequence VALUES('schedules',1);
+INSERT INTO sqlite_sequence VALUES('workflows',6);
+INSERT INTO sqlite_sequence VALUES('user_data',1);
+INSERT INTO sqlite_sequence VALUES('jobs',15);
+INSERT INTO sqlite_sequence VALUES('attempts',10);
+INSERT INTO sqlite_sequence VALUES('failure_handlers',1);
+CREATE INDEX workflows_active ON workflows (id) WHERE state = 'active';
+CREATE INDEX queues_by_workflow ON queues (workflow_id);
+CREATE INDEX barriers_by_workflow ON barriers (workflow_id);
+CREATE INDEX barriers_to_open ON barriers (id) WHERE has_changed AND unfinished = 0;
+CREATE INDEX members_by_barrier ON barrier_members (barrier_id);
+CREATE UNIQUE INDEX jobs_by_name ON jobs (name, workflow_id) WHERE hook = '';
+CREATE INDEX jobs_by_workflow ON jobs (workflow_id);
+CREATE INDEX jobs_by_barrier ON jobs (barrier_id) WHERE barrier_id IS NOT NULL;
+CREATE INDEX jobs_blocked ON jobs (workflow_id, priority) WHERE status = 1;
+CREATE INDEX jobs_backing_off ON jobs (not_before) WHERE not_before IS NOT NULL;
+CREATE INDEX jobs_ready ON jobs (queue_id, priority DESC, id)
+    WHERE status = 2 AND not_before IS NULL AND held_by IS NULL;
+CREATE INDEX attempts_by_job ON attempts (job_id);
+CREATE UNIQUE INDEX attempts_open ON attempts (job_id) WHERE ended_at IS NULL;
+CREATE INDEX job_files_by_file ON job_files (file_id, is_output);
+CREATE INDEX job_user_data_by_record ON job_user_data (user_data_id);
+CREATE INDEX actions_by_workflow ON actions (workflow_id);
+CREATE INDEX events_by_workflow ON events (workflow_id);
+CREATE TRIGGER job_added AFTER INSERT ON jobs
+BEGIN
+    INSERT INTO job_counts VALUES (new.workflow_id, new.hook, new.status, 1)
+    ON CONFLICT (workflow_id, hook, status) DO UPDATE SET n = n + 1;
+END;
+CREATE TRIGGER job_updated AFTER UPDATE OF status ON jobs WHEN new.status != old.status
+BEGIN
+    UPDATE job_counts SET n = n - 1
+    WHERE workflow_id = old.workflow_id AND hook = old.hook AND status = old.status;
+    INSERT INTO job_counts VALUES (new.workflow_id, new.hook, new.status, 1)
+    ON CONFLICT (workflow_id, hook, status) DO UPDATE SET n = n + 1;
+    INSERT INTO events (type, workflow_id, job_id, status, attempt_id, note)
+    VALUES (CASE new.hook WHEN '' THEN 'job_updated' ELSE 'hook_updated' END,
+            new.workflow_id, new.id, new.status, new.attempt_id, new.note);
+END;
+CREATE TRIGGER member_updated AFTER UPDATE OF status ON jobs
+WHEN (new.status <= 1) != (old.status <= 1)
+    OR new.status BETWEEN 5 AND 9 OR old.status BETWEEN 5 AND 9
+BEGIN
+    UPDATE barriers SET
+        unready = unready + (new.status <= 1) - (old.status <= 1),
+        unfinished = unfinished + (old.status BETWEEN 5 AND 9) - (new.status BETWEEN 5 AND 9),
+        failed = failed + (new.status BETWEEN 6 AND 8) - (old.status BETWEEN 6 AND 8),
+        has_changed = 1
+    WHERE id IN (SELECT barrier_id FROM barrier_members WHERE job_id = new.id);
+END;
+CREATE TRIGGER workflow_added AFTER INSERT ON workflows
+BEGIN
+    INSERT INTO events (type, workflow_id, status) VALUES ('workflow_updated', new.id, new.state);
+END;
+CREATE TRIGGER workflow_updated AFTER UPDATE OF state ON workflows WHEN new.state != old.state
+BEGIN
+    INSERT INTO events (type, workflow_id, status) VALUES ('workflow_updated', new.id, new.state);
+END;
+CREATE INDEX queues_by_circuit ON queues (circuit) WHERE circuit IS NOT NULL;
+CREATE INDEX jobs_least_tried ON jobs (queue_id, attempt_id, priority DESC, id)
+    WHERE status = 2 AND not_before IS NULL AND held_by IS NULL AND is_gated;
+CREATE INDEX tasks_with_errors ON tasks (job_id) WHERE last_error IS NOT NULL;
+CREATE TRIGGER task_updated AFTER UPDATE OF status ON jobs
+WHEN new.is_gated AND new.status != old.status
+BEGIN
+    UPDATE plans SET status = 'running'
+    WHERE workflow_id = new.workflow_id AND status = 'pending' AND new.status = 3;
+    INSERT INTO events (type, workflow_id, job_id, status, attempt_id, note)
+    SELECT 'task_updated', new.workflow_id, new.id, new.status, new.attempt_id, new.note
+    FROM tasks WHERE job_id = new.id;
+END;
+CREATE TRIGGER plan_follows_workflow AFTER UPDATE OF state ON workflows
+WHEN new.state != old.state AND new.state != 'paused'
+BEGIN
+    UPDATE plans SET status = CASE
+        WHEN new.state = 'active' THEN 'pending'
+        WHEN EXISTS (
+            SELECT 1 FROM job_counts
+            WHERE workflow_id = new.id AND hook = '' AND status IN (6, 8) AND n > 0
+        ) OR new.is_direct AND EXISTS (
+            SELECT 1 FROM jobs CROSS JOIN tasks ON job_id = jobs.id
+            WHERE workflow_id = new.id AND note = json_extract(last_error, '$.message')  -- Turned away.
+        ) THEN 'failed'
+        WHEN EXISTS (
+            SELECT 1 FROM job_counts WHERE workflow_id = new.id AND hook = '' AND status = 7 AND n > 0
+        ) THEN 'cancelled'
+        ELSE 'succeeded'
+    END
+    WHERE workflow_id = new.id;
+END
+;
+CREATE TRIGGER plan_added AFTER INSERT ON plans
+BEGIN
+    INSERT INTO events (type, workflow_id, status)
+    VALUES ('plan_updated', new.workflow_id, new.status);
+END;
+CREATE TRIGGER plan_updated AFTER UPDATE OF status ON plans WHEN new.status != old.status
+BEGIN
+    INSERT INTO events (type, workflow_id, status)
+    VALUES ('plan_updated', new.workflow_id, new.status);
+END;
+CREATE INDEX keys_by_workflow ON submission_keys (workflow_id);
+CREATE INDEX deliveries_due ON deliveries (target, not_before);
+CREATE TRIGGER attempt_ended AFTER UPDATE OF ended_at ON attempts
+BEGIN
+    INSERT INTO attempt_totals
+    SELECT coalesce(new.cause, 'success'), new.attempt_id > 1, CASE
+        WHEN took <= 0.1 THEN 0.1 WHEN took <= 1 THEN 1 WHEN took <= 10 THEN 10
+        WHEN took <= 60 THEN 60 WHEN took <= 600 THEN 600 WHEN took <= 3600 THEN 3600
+        WHEN took <= 86400 THEN 86400 ELSE 9e999
+    END, 1, took
+    FROM (SELECT max(0, new.ended_at - new.started_at) AS took) WHERE true
+    ON CONFLICT (outcome, is_retry, bound)
+    DO UPDATE SET n = n + 1, seconds = seconds + excluded.seconds;
+END;
+CREATE TRIGGER job_became_ready AFTER UPDATE OF status ON jobs
+WHEN new.status = 2 AND old.status NOT IN (2, 3)
+BEGIN
+    UPDATE jobs SET ready_at = coalesce(not_before, (julianday('now') - 2440587.5) * 86400)
+    WHERE id = new.id;
+END;
+CREATE TRIGGER workflow_ended AFTER UPDATE OF state ON workflows WHEN new.state = 'done'
+BEGIN
+    DELETE FROM attendants WHERE workflow_id = new.id;
+END;
+CREATE INDEX verdicts_by_job ON verdicts (job_id);
+CREATE TRIGGER job_removed AFTER DELETE ON jobs
+BEGIN
+    UPDATE job_counts SET n = n - 1
+    WHERE workflow_id = old.workflow_id AND hook = old.hook AND status = old.status;
+END;
+CREATE INDEX allocations_by_workflow ON allocations (workflow_id);
+CREATE INDEX allocations_live ON allocations (id) WHERE state != 'ended';
+CREATE TRIGGER workflow_needs_no_nodes AFTER UPDATE OF state ON workflows WHEN new.state = 'done'
+BEGIN
+    UPDATE allocations SET is_unwanted = 1 WHERE workflow_id = new.id AND state != 'ended';
+END;
+CREATE INDEX schedules_due ON schedules (next_at) WHERE next_at IS NOT NULL;
+CREATE INDEX windows_by_workflow ON windows (workflow_id) WHERE workflow_id IS NOT NULL;
+CREATE INDEX workflows_in_line ON workflows (schedule, id)
+    WHERE state = 'created' AND schedule IS NOT NULL;
+CREATE INDEX workflows_by_end ON workflows (ended_at);
+CREATE INDEX workflows_listed ON workflows (id) WHERE NOT is_direct AND NOT is_one_off;
+CREATE INDEX runs_by_status ON jobs (run_status);
+CREATE INDEX runs_by_trigger ON jobs (triggered_by);
+CREATE INDEX runs_by_schedule ON jobs (schedule) WHERE schedule IS NOT NULL;
+CREATE INDEX runs_by_profile ON jobs (profile) WHERE profile IS NOT NULL;
+CREATE INDEX runs_by_prompt ON jobs (prompt) WHERE prompt IS NOT NULL;
+CREATE INDEX runs_gated ON jobs (id) WHERE is_gated;
+CREATE TRIGGER run_text_removed AFTER DELETE ON jobs
+BEGIN
+    DELETE FROM run_texts WHERE rowid = old.id;
+END;
+CREATE INDEX attempts_by_end ON attempts (ended_at, cause) WHERE ended_at IS NOT NULL;
+PRAGMA writable_schema=OFF;
+COMMIT;
