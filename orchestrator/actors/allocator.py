@@ -17,24 +17,19 @@ from config import token
 from config.loading import LiveSettings
 from config.settings import SLURM, Settings
 from orchestrator.actors.health import mark
-from orchestrator.actors.recording import close_as_lost
+from orchestrator.actors.planner.recording import close_as_lost
 from orchestrator.slurm.commands import Listed, Slurm, SlurmFailed
 from orchestrator.slurm.scripts import batch_script
 from orchestrator.spec.schema import Action, Scheduler
-from orchestrator.store import (
-    allocations,
-    attempts,
-    claiming,
-    daemons,
-    health,
-    runners,
-    scheduling,
-    workflows,
-)
-from orchestrator.store.advancing import advance
-from orchestrator.store.allocations import Live
-from orchestrator.store.database import Store
-from orchestrator.store.rows import Transaction
+from orchestrator.store.agents import health
+from orchestrator.store.cluster import allocations, runners, schedulers
+from orchestrator.store.cluster.allocations import Live
+from orchestrator.store.db.database import Store
+from orchestrator.store.db.rows import Transaction
+from orchestrator.store.graph import environments
+from orchestrator.store.lifecycle import advance
+from orchestrator.store.queries import attempts, workflows
+from orchestrator.store.service import daemons
 from orchestrator.worker import processes
 from protocol.cluster import Synced
 from protocol.errors import InvalidInput
@@ -53,7 +48,7 @@ def script_for(
 ) -> str:
     runner = [sys.executable, "-E", "-P", "-m", "orchestrator.cli", "runner", "--url", url]
     runner += ["--workflow", str(workflow_id), "--allocation", tag]
-    return batch_script(scheduler, action, scheduling.defaults_of(db, workflow_id), runner)
+    return batch_script(scheduler, action, schedulers.defaults_of(db, workflow_id), runner)
 
 
 async def run_allocator(store: Store, live: LiveSettings) -> None:
@@ -183,7 +178,7 @@ class Allocator:
         return await slurm.sbatch(script, options, {token.VARIABLE: secret})
 
     async def _slurm(self, workflow_id: int) -> Slurm:
-        environment = json.loads(await self._store.read(claiming.environment, workflow_id))
+        environment = json.loads(await self._store.read(environments.as_json, workflow_id))
         return Slurm(environment, self._settings.slurm.timeout_secs)
 
     async def _guarded(self, ask: Callable[[], Awaitable[T]]) -> T:

@@ -14,11 +14,12 @@ import trio
 
 from config.loading import LiveSettings
 from config.settings import RUNNER, Settings, runner_circuit
-from orchestrator.actors.adoption import REBOOTED
-from orchestrator.store import health, lease
-from orchestrator.store.attempts import Closed
-from orchestrator.store.database import Store
-from orchestrator.store.rows import Transaction
+from orchestrator.actors.executor.adoption import REBOOTED
+from orchestrator.store.agents import health
+from orchestrator.store.db.database import Store
+from orchestrator.store.db.rows import Transaction
+from orchestrator.store.lifecycle import Closed
+from orchestrator.store.service import lease
 from protocol.agents import ErrorClass, Health
 from protocol.errors import StoreUnavailable
 from protocol.messages import HostFault, Message, Nudge

@@ -10,8 +10,8 @@ from typing import Protocol
 
 from msgspec import Struct
 
-from orchestrator.store import workflows
-from orchestrator.store.rows import Transaction
+from orchestrator.store.db.rows import Transaction
+from orchestrator.store.queries import workflows
 from protocol.units import format_size
 
 _CGROUPS = Path("/sys/fs/cgroup")

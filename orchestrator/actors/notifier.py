@@ -19,10 +19,11 @@ import trio
 from config.environment import for_others
 from config.loading import LiveSettings
 from config.settings import Notification, Occasion, Settings
-from orchestrator.store import deliveries, events, workflows
-from orchestrator.store.database import Store
-from orchestrator.store.deliveries import Delivery
-from orchestrator.store.rows import Transaction, as_json
+from orchestrator.store.db.database import Store
+from orchestrator.store.db.rows import Transaction, as_json
+from orchestrator.store.queries import events, workflows
+from orchestrator.store.service import deliveries
+from orchestrator.store.service.deliveries import Delivery
 from protocol.addresses import is_loopback
 from protocol.messages import Leave, Nudge
 from protocol.views import Event

@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable
 
 import trio
 
-from orchestrator.store.lease import LeaseLost
+from orchestrator.store.service.lease import LeaseLost
 from resilience.retry import RetryPolicy
 
 log = logging.getLogger(__name__)

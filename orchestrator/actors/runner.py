@@ -14,8 +14,8 @@ from trio_websocket import WebSocketConnection
 
 from config.home import Home
 from config.token import TOKEN_FILE_VARIABLE, URL_VARIABLE
-from orchestrator.actors.executor import Executor
-from orchestrator.actors.workers import allow_many_workers
+from orchestrator.actors.executor.executor import Executor
+from orchestrator.actors.executor.workers import allow_many_workers
 from orchestrator.remote import stay_connected
 from protocol.cluster import Offer
 from protocol.errors import WorkFailed

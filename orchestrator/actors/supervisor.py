@@ -12,19 +12,19 @@ import trio
 from msgspec import structs
 
 from config.loading import LiveSettings
-from orchestrator.actors.adoption import enclosing_ticket
-from orchestrator.actors.executor import Executor, Letter
+from orchestrator.actors.executor.adoption import enclosing_attempt
+from orchestrator.actors.executor.executor import Executor, Message
+from orchestrator.actors.executor.workers import allow_many_workers
 from orchestrator.actors.health import HealthTracker
 from orchestrator.actors.machine import this_machine
 from orchestrator.actors.notifier import Notifier
-from orchestrator.actors.planner import Duty, Planner, Term
+from orchestrator.actors.planner.planner import Duty, Planner, Term
 from orchestrator.actors.restarting import keep_running
-from orchestrator.actors.workers import allow_many_workers
-from orchestrator.store import lease
-from orchestrator.store.database import Store
-from orchestrator.store.doorbell import open_bell
-from orchestrator.store.lease import Lease
-from orchestrator.store.rows import Transaction
+from orchestrator.store.db.database import Store
+from orchestrator.store.db.doorbell import open_bell
+from orchestrator.store.db.rows import Transaction
+from orchestrator.store.service import lease
+from orchestrator.store.service.lease import Lease
 from orchestrator.worker import processes
 from protocol.errors import StoreUnavailable
 from protocol.messages import Leave, Nudge, Report, WindowDue
@@ -41,7 +41,7 @@ async def open_supervisor(store: Store, settings: LiveSettings, duty: Duty) -> A
 
     async def stand_in() -> None:
         # Inside a job, its workers would be that job's descendants, and would be ended with it.
-        while enclosing_ticket(store.home):  # noqa: ASYNC110
+        while enclosing_attempt(store.home):  # noqa: ASYNC110
             await trio.sleep(1)
         while True:
             await run_supervisor(store, settings, duty)
@@ -163,7 +163,7 @@ async def _run_term(
                 executor.inbox.send_nowait(Leave())
 
 
-async def _answer_doorbell(store: Store, executor: trio.MemorySendChannel[Letter]) -> None:
+async def _answer_doorbell(store: Store, executor: trio.MemorySendChannel[Message]) -> None:
     with open_bell(store.home.doorbell) as bell:
         while True:
             await bell.wait()

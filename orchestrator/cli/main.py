@@ -7,9 +7,9 @@ from importlib import import_module
 
 import click
 
-from orchestrator.cli import terminal
 from orchestrator.cli.contents import MODULES, SECTIONS
 from orchestrator.cli.exits import Exit
+from orchestrator.cli.output import terminal
 from protocol.errors import InvalidInput, OrchError, StoreUnavailable, WorkFailed, quoted, suggest
 
 
@@ -21,7 +21,7 @@ class _Commands(click.Group):
         if cmd_name not in MODULES:
             return None
         gc.disable()  # What is imported stays, so scanning it for garbage only takes time.
-        members = vars(import_module(f"orchestrator.cli.{MODULES[cmd_name]}")).values()
+        members = vars(import_module(f"orchestrator.cli.commands.{MODULES[cmd_name]}")).values()
         gc.freeze()
         gc.enable()
         return next(m for m in members if isinstance(m, click.Command) and m.name == cmd_name)

@@ -11,11 +11,14 @@ from pydantic import Field
 from config.loading import LiveSettings
 from orchestrator.mcp.replies import page, paged, plain
 from orchestrator.mcp.triage_tools import Id, Limit, Reply
-from orchestrator.operations import agents, recovering, slurm, starting, supervising, viewing
-from orchestrator.operations.checking import outline_of, parse_workflow, read_workflow
+from orchestrator.operations.agents import circuits
+from orchestrator.operations.recovery import recovering
+from orchestrator.operations.slurm import slurm
+from orchestrator.operations.workflows import canceling, starting, submitting, viewing
+from orchestrator.operations.workflows.checking import outline_of, parse_workflow, read_workflow
 from orchestrator.recovery.sizing import parse_limits
 from orchestrator.spec.graph import Graph
-from orchestrator.store.database import Store
+from orchestrator.store.db.database import Store
 from protocol.errors import InvalidInput
 from protocol.recovery import RecoveryOptions
 
@@ -36,7 +39,7 @@ class ControlTools:
     async def list_agent_health(self) -> Reply:
         """The health of each agent, and each circuit in use."""
         return {
-            "agents": page(await agents.list_health(self.store, self.settings.current()), 500)[0]
+            "agents": page(await circuits.list_health(self.store, self.settings.current()), 500)[0]
         }
 
     async def validate_workflow(self, spec: Spec = None, path: str | None = None) -> Reply:
@@ -62,12 +65,12 @@ class ControlTools:
         submitter = msgspec.structs.replace(here, folder=folder, trigger="api")
         submission = starting.Submission(await _read(spec, path), submitter)
         options = starting.RunOptions(max_parallel)
-        workflow = await supervising.submit(self.store, settings, submission, options, key)
+        workflow = await submitting.submit(self.store, settings, submission, options, key)
         return dict(plain(workflow), workflow_id=workflow.id)
 
     async def cancel_workflow(self, workflow_id: Id) -> Reply:
         """Cancel a workflow. Jobs that run stay `running` until they have stopped."""
-        await supervising.cancel_soon(self.store, workflow_id, None)
+        await canceling.cancel_soon(self.store, workflow_id, None)
         return dict(plain(await viewing.workflow(self.store, workflow_id)))
 
     async def update_job_resources(
@@ -92,7 +95,7 @@ class ControlTools:
         """Raise the limits of the jobs that hit them, and run those again. It does not wait."""
         options = RecoveryOptions(dry_run, memory_multiplier, runtime_multiplier, retry_unknown)
         done = await recovering.recover(self.store, self.settings, workflow_id, options)
-        await supervising.hand_over(self.store, done)
+        await submitting.hand_over(self.store, done)
         lists = {"retried": done.retried, "left_alone": done.left_alone}
         return {
             "dry_run": dry_run,

@@ -13,8 +13,8 @@ from mcp.types import ToolAnnotations
 from config.loading import LiveSettings
 from orchestrator.mcp.control_tools import ControlTools
 from orchestrator.mcp.triage_tools import TriageTools
-from orchestrator.operations.triaging import Judge
-from orchestrator.store.database import Store
+from orchestrator.operations.recovery.triaging import Judge
+from orchestrator.store.db.database import Store
 from protocol.errors import OrchError
 
 Tool = Callable[..., Awaitable[Any]]

@@ -5,9 +5,9 @@ import json
 import msgspec
 from msgspec import Struct
 
-from orchestrator.store import steering
-from orchestrator.store.creating import Submitter
-from orchestrator.store.rows import Transaction, column, insert, scalar, select
+from orchestrator.store import lifecycle
+from orchestrator.store.db.rows import Transaction, column, insert, scalar, select
+from orchestrator.store.graph.creating import Submitter
 from protocol.schedules import Window
 from protocol.status import JobStatus
 
@@ -115,7 +115,7 @@ def start_next_in_line(db: Transaction, gpus: tuple[str, ...], now: float) -> No
     firsts = f"SELECT schedule, min(id) FROM workflows WHERE {_IN_LINE} GROUP BY schedule"
     for name, workflow_id in db.execute(firsts).fetchall():
         if not going(db, name):
-            steering.start(db, workflow_id, None, None, gpus, now)
+            lifecycle.start_workflow(db, workflow_id, None, None, gpus, now)
 
 
 def users_of(db: Transaction, key: str, name: str) -> list[str]:

@@ -1,6 +1,6 @@
 """What was decided about pending_failed jobs, and how it turned out."""
 
-from orchestrator.store.rows import Transaction, insert, scalar, select
+from orchestrator.store.db.rows import Transaction, insert, scalar, select
 from protocol.recovery import Classification, VerdictView
 
 

@@ -9,8 +9,9 @@ from msgspec import Struct
 from starlette.responses import Response
 
 from config.logs import correlation_id
-from orchestrator.operations import agents, calling, routing, supervising
-from orchestrator.operations.calling import Ask
+from orchestrator.operations.agents import calling, circuits, routing, tasks
+from orchestrator.operations.agents.calling import Ask
+from orchestrator.operations.daemons import supervisor
 from orchestrator.web.api import Api
 from orchestrator.web.errors import json_response, status_of
 from orchestrator.web.routing import Routes, Text
@@ -40,19 +41,19 @@ class ChatBody(_Origin):
 @route("GET", "/agents")
 async def list_agents(api: Api) -> list[HealthView]:
     """The health of each agent, and each circuit in use."""
-    return await agents.list_health(api.store, api.settings)
+    return await circuits.list_health(api.store, api.settings)
 
 
 @route("GET", "/agents/{id:path}/settings")
 async def get_agent_settings(api: Api, id: Text) -> CircuitSettings:
     """Those in effect for an agent, a profile or a named circuit, with secrets masked."""
-    return await agents.settings_of(api.store, api.settings, id)
+    return await circuits.settings_of(api.store, api.settings, id)
 
 
 @route("POST", "/agents/{id:path}/reset")
 async def reset_agent(api: Api, id: Text) -> HealthView:
     """Close a circuit."""
-    return await agents.reset(api.store, api.settings, id)
+    return await circuits.reset(api.store, api.settings, id)
 
 
 @route("POST", "/agents/{id:path}/call", returns=Answer)
@@ -72,20 +73,20 @@ async def chat(api: Api, body: ChatBody, cwd: Text | None = None) -> Response:
 @route("GET", "/plans/{id}")
 async def get_plan(api: Api, id: Text) -> PlanView:
     """A plan and its tasks."""
-    return await agents.plan(api.store, id)
+    return await tasks.plan(api.store, id)
 
 
 @route("GET", "/dead_letters")
 async def list_dead_letters(api: Api) -> list[TaskView]:
     """The tasks that failed for good."""
-    return await agents.dead_letters(api.store)
+    return await tasks.dead_letters(api.store)
 
 
 @route("POST", "/dead_letters/{id}/requeue")
 async def requeue_dead_letter(api: Api, id: Text) -> TaskView:
     """Give a task fresh attempts, without waiting for them."""
-    (task,) = await agents.requeue(api.store, api.settings, [id])
-    await supervising.summon(api.store)
+    (task,) = await tasks.requeue(api.store, api.settings, [id])
+    await supervisor.ensure_supervisor(api.store)
     return task
 
 
@@ -95,7 +96,7 @@ async def _answer(
     correlation_id.set(correlation := str(origin.correlation_id or correlation_id.get()))
     try:
         ask = Ask(*choose(), folder_of(api, cwd), correlation, origin.context, "api")
-        await supervising.ensure(api.store)
+        await supervisor.start(api.store)
         plan = await calling.begin(api.store, api.settings, ask)
         await api.settled(plan.workflow_id)
         answer = await calling.answer(api.store, plan.id)

@@ -6,8 +6,9 @@ import trio
 
 from config.loading import LiveSettings
 from config.settings import Settings
-from orchestrator.operations import supervising, viewing
-from orchestrator.store.database import Store
+from orchestrator.operations.daemons import supervisor
+from orchestrator.operations.workflows import viewing
+from orchestrator.store.db.database import Store
 from orchestrator.web.feed import Feed
 from protocol.views import WorkflowView
 
@@ -36,7 +37,7 @@ class Api:
             with trio.move_on_after(_QUIET_SECS) as quiet:
                 await self._news_of(workflow_id, seen)
             if quiet.cancelled_caught:  # Its supervisor may have been stopped under it.
-                await supervising.ensure(self.store)
+                await supervisor.start(self.store)
 
     async def _news_of(self, workflow_id: int, seen: int) -> None:
         while True:

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from orchestrator.operations import charts
+from orchestrator.operations.workflows import charts
 from orchestrator.web.api import Api
 from orchestrator.web.routing import Id, Limit, Routes
 from protocol.charts import Bucket, Span, Stage

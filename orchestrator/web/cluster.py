@@ -8,8 +8,8 @@ from msgspec import Struct
 from starlette.websockets import WebSocket, WebSocketDisconnect
 
 from config.settings import Profile
-from orchestrator.operations import runners, slurm
-from orchestrator.store.lease import LeaseLost
+from orchestrator.operations.slurm import runners, slurm
+from orchestrator.store.service.lease import LeaseLost
 from orchestrator.web.api import Api
 from orchestrator.web.routing import Id, Routes, Text
 from protocol.cluster import ActionView, AllocationView, Offer, RunnerView, SlurmPlan, Synced

@@ -7,9 +7,9 @@ import msgspec
 import trio
 from wsproto.frame_protocol import FrameProtocol
 
-from orchestrator.operations import viewing
-from orchestrator.store.database import Store
-from orchestrator.store.doorbell import open_bell
+from orchestrator.operations.workflows import viewing
+from orchestrator.store.db.database import Store
+from orchestrator.store.db.doorbell import open_bell
 from protocol.views import Event
 
 _KEPT = 5_000

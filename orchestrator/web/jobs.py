@@ -5,9 +5,13 @@ from typing import Annotated, Literal
 import trio
 from msgspec import Meta
 
-from orchestrator.operations import agents, logs, retrying, supervising, viewing
-from orchestrator.operations.explaining import explain
-from orchestrator.store.jobs import JobFilter
+from orchestrator.operations.agents import tasks
+from orchestrator.operations.common import log_files
+from orchestrator.operations.daemons import supervisor
+from orchestrator.operations.recovery import retrying
+from orchestrator.operations.workflows import canceling, logs, viewing
+from orchestrator.operations.workflows.explaining import explain
+from orchestrator.store.queries.jobs import JobFilter
 from orchestrator.web.api import Api
 from orchestrator.web.routing import Count, Id, Limit, Routes, Text
 from protocol.agents import Result
@@ -54,7 +58,7 @@ async def get_logs(
     run: Count | None = None,
     stream: Literal["stdout", "stderr"] = "stdout",
     offset: Id = 0,
-    limit: Annotated[int, Meta(ge=1, le=8 * logs.CHUNK)] = logs.CHUNK,
+    limit: Annotated[int, Meta(ge=1, le=8 * log_files.CHUNK)] = log_files.CHUNK,
     tail: Count | None = None,
     clean: bool = False,
 ) -> LogSlice:
@@ -77,13 +81,13 @@ async def explain_job(api: Api, id: Id) -> Explanation:
 @route("GET", "/jobs/{id}/result")
 async def get_result(api: Api, id: Id) -> Result:
     """What an agent job returned."""
-    return await agents.result(api.store, f"id:{id}", None)
+    return await tasks.result(api.store, f"id:{id}", None)
 
 
 @route("POST", "/jobs/{id}/cancel")
 async def cancel_job(api: Api, id: Id) -> JobView:
     """Cancel it, and what depends on it."""
-    await supervising.cancel_soon(api.store, (await get_job(api, id)).workflow_id, f"id:{id}")
+    await canceling.cancel_soon(api.store, (await get_job(api, id)).workflow_id, f"id:{id}")
     return await get_job(api, id)
 
 
@@ -91,7 +95,7 @@ async def cancel_job(api: Api, id: Id) -> JobView:
 async def retry_job(api: Api, id: Id, run_id: Id, max_retries: Id) -> JobView:
     """Reserve one more attempt of a job that is running, failed or terminated."""
     job = await retrying.retry(api.store, id, run_id, max_retries)
-    await supervising.summon(api.store)
+    await supervisor.ensure_supervisor(api.store)
     return job
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from msgspec import structs
 
-from orchestrator.operations import profiles, prompts
+from orchestrator.operations.prompts import profiles, prompts
 from orchestrator.web.api import Api
 from orchestrator.web.routing import Routes, Text
 from protocol.prompts import PRESETS, ProfileView, Prompt, PromptView, ToolProfile

@@ -3,9 +3,10 @@
 from msgspec import Struct
 from starlette.requests import Request
 
-from orchestrator.operations import recovering, resetting, supervising, triaging, viewing
+from orchestrator.operations.recovery import recovering, resetting, triaging
+from orchestrator.operations.workflows import submitting, viewing
 from orchestrator.recovery.sizing import parse_limits
-from orchestrator.store.jobs import JobFilter
+from orchestrator.store.queries.jobs import JobFilter
 from orchestrator.web.api import Api
 from orchestrator.web.routing import Count, Id, Limit, Routes, Text
 from orchestrator.web.workflows import parse_spec
@@ -58,7 +59,7 @@ async def reinitialize(
 async def recover(api: Api, id: Id, body: RecoveryOptions) -> Recovery:
     """Raise the limits of the jobs that hit them, and run those again."""
     done = await recovering.recover(api.store, api.live_settings, id, body)
-    await supervising.hand_over(api.store, done)
+    await submitting.hand_over(api.store, done)
     return done
 
 

@@ -4,8 +4,9 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from orchestrator.operations import one_offs, runs, supervising
-from orchestrator.store.runs import RunFilter
+from orchestrator.operations.daemons import supervisor
+from orchestrator.operations.workflows import canceling, one_offs, runs
+from orchestrator.store.queries.runs import RunFilter
 from orchestrator.web.api import Api
 from orchestrator.web.routing import Count, Id, Limit, Routes, Text
 from orchestrator.web.workflows import submitter_of
@@ -40,7 +41,7 @@ async def list_runs(
 async def start_run(api: Api, body: RunRequest, cwd: Text | None = None) -> RunView:
     """Start a prompt, a command or a call to an agent, without waiting for it."""
     run = await one_offs.begin(api.store, api.settings, body, submitter_of(api, cwd))
-    await supervising.summon(api.store)
+    await supervisor.ensure_supervisor(api.store)
     return run
 
 
@@ -62,7 +63,7 @@ async def list_samples(
 async def rerun(api: Api, id: Id) -> RunView:
     """Make a new run like this one."""
     run = await runs.rerun(api.store, api.settings, id)
-    await supervising.summon(api.store)
+    await supervisor.ensure_supervisor(api.store)
     return run
 
 
@@ -70,12 +71,12 @@ async def rerun(api: Api, id: Id) -> RunView:
 async def retry_run(api: Api, id: Id) -> RunView:
     """Give a run that did not succeed a further attempt."""
     run = await runs.retry(api.store, id)
-    await supervising.summon(api.store)
+    await supervisor.ensure_supervisor(api.store)
     return run
 
 
 @route("POST", "/runs/{id}/kill")
 async def kill_run(api: Api, id: Id) -> RunView:
     """End it. It stays `running` until it has stopped."""
-    await supervising.cancel_soon(api.store, (await get_run(api, id)).workflow_id, f"id:{id}")
+    await canceling.cancel_soon(api.store, (await get_run(api, id)).workflow_id, f"id:{id}")
     return await get_run(api, id)

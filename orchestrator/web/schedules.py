@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from msgspec import Meta, structs
 
-from orchestrator.operations import schedules
+from orchestrator.operations.schedules import schedules
 from orchestrator.web.api import Api
 from orchestrator.web.routing import Limit, Routes, Text
 from orchestrator.web.workflows import submitter_of

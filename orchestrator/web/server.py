@@ -17,10 +17,12 @@ from config.loading import LiveSettings
 from config.settings import Server
 from config.token import ensure_token
 from orchestrator.actors.restarting import keep_running
-from orchestrator.operations import starting, supervising, viewing
-from orchestrator.operations.daemons import registered
-from orchestrator.store.daemons import Daemon
-from orchestrator.store.database import Store
+from orchestrator.operations.common import folders
+from orchestrator.operations.daemons import supervisor
+from orchestrator.operations.daemons.spawning import registered
+from orchestrator.operations.workflows import viewing
+from orchestrator.store.db.database import Store
+from orchestrator.store.service.daemons import Daemon
 from orchestrator.web import (
     agents,
     assets,
@@ -84,17 +86,17 @@ async def run_server(
 ) -> None:
     token, tls = ensure_token(store.home), tls_context(server)
     feed = Feed(store, await viewing.latest_event_id(store))
-    api = Api(store, settings, feed, starting.current_folder(), stopping, token)
+    api = Api(store, settings, feed, folders.current_folder(), stopping, token)
     app = Guard(_application(api), token, server.host, settings)
     listeners = await open_listeners(server)
     url = server.url_on(listeners[0].socket.getsockname()[1])
     store.home.runner_token.touch(0o600)
     store.home.runner_token.write_text(token)
-    await supervising.ensure(store)
+    await supervisor.start(store)
     me = Daemon(processes.own_identity(), time.time(), None, url)
     async with registered(store, "server", me), trio.open_nursery() as nursery:
         nursery.start_soon(keep_running, "event feed", feed.run)
-        nursery.start_soon(keep_running, "watchdog", partial(supervising.keep_one_running, store))
+        nursery.start_soon(keep_running, "watchdog", partial(supervisor.keep_one_running, store))
         log.info("Listening", extra={"url": url})
         on_ready(me)
         await serve_connections(app, listeners, tls, stopping)

@@ -8,7 +8,10 @@ from msgspec import Meta, Struct
 from starlette.responses import Response
 
 from config import passes
-from orchestrator.operations import doctor, settings, supervising, upkeep, viewing
+from orchestrator.operations.common import settings
+from orchestrator.operations.daemons import supervisor
+from orchestrator.operations.service import doctor, upkeep
+from orchestrator.operations.workflows import viewing
 from orchestrator.web.api import Api
 from orchestrator.web.errors import json_response
 from orchestrator.web.routing import Id, Limit, Routes, Text
@@ -37,14 +40,14 @@ async def open_session(api: Api) -> Session:
 @route("GET", "/health")
 async def get_health(api: Api) -> Liveness:
     """Needs no token."""
-    is_alive = (await supervising.status(api.store)).running
+    is_alive = (await supervisor.status(api.store)).running
     return Liveness("ok" if is_alive else "degraded", is_alive)
 
 
 @route("GET", "/metrics", returns="text/plain")
 async def get_metrics(api: Api) -> Response:
     """For Prometheus."""
-    from orchestrator.operations.metrics import exposition  # Loaded only if it is scraped.
+    from orchestrator.operations.service.metrics import exposition  # Loaded only if it is scraped.
 
     return Response(await exposition(api.store, api.settings), media_type=_PROMETHEUS)
 
@@ -71,13 +74,13 @@ async def list_events(
 @route("GET", "/api/v1/supervisor")
 async def get_supervisor(api: Api) -> SupervisorView:
     """As `orch supervisor status`."""
-    return await supervising.status(api.store)
+    return await supervisor.status(api.store)
 
 
 @route("POST", "/api/v1/supervisor/start")
 async def start_supervisor(api: Api) -> SupervisorView:
     """Unless one is running."""
-    return await supervising.ensure(api.store)
+    return await supervisor.start(api.store)
 
 
 @route("GET", "/api/v1/config")

@@ -7,7 +7,7 @@ from contextlib import suppress
 import trio
 from starlette.websockets import WebSocket, WebSocketDisconnect
 
-from orchestrator.operations import viewing
+from orchestrator.operations.workflows import viewing
 from orchestrator.web.api import Api
 from orchestrator.web.connections import Connection
 from orchestrator.web.errors import error_response

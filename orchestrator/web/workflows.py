@@ -7,12 +7,12 @@ import trio
 from msgspec import Struct
 from starlette.requests import Request
 
-from orchestrator.operations import following, supervising, user_data, viewing
-from orchestrator.operations.checking import outline_of, parse_workflow
-from orchestrator.operations.starting import RunOptions, Submission
+from orchestrator.operations.workflows import canceling, submitting, user_data, viewing
+from orchestrator.operations.workflows.checking import outline_of, parse_workflow
+from orchestrator.operations.workflows.starting import RunOptions, Submission
 from orchestrator.spec.graph import Graph
-from orchestrator.store.creating import Submitter
-from orchestrator.store.jobs import JobFilter
+from orchestrator.store.graph.creating import Submitter
+from orchestrator.store.queries.jobs import JobFilter
 from orchestrator.web.api import Api
 from orchestrator.web.routing import Count, Id, Limit, Routes, Text
 from protocol.errors import InvalidInput, quoted
@@ -63,7 +63,7 @@ async def submit_workflow(
     submission = Submission(await parse_spec(request, spec, submitter.folder), submitter)
     key = request.headers.get("idempotency-key")
     options = RunOptions(max_parallel)
-    return await supervising.submit(api.store, api.settings, submission, options, key, start)
+    return await submitting.submit(api.store, api.settings, submission, options, key, start)
 
 
 @route("POST", "/validate")
@@ -111,20 +111,20 @@ async def get_graph(api: Api, id: Id) -> Outline:
 @route("POST", "/workflows/{id}/start")
 async def start_workflow(api: Api, id: Id, max_parallel: Count | None = None) -> WorkflowView:
     """Start or resume it."""
-    return await supervising.submit(api.store, api.settings, id, RunOptions(max_parallel), None)
+    return await submitting.submit(api.store, api.settings, id, RunOptions(max_parallel), None)
 
 
 @route("POST", "/workflows/{id}/pause")
 async def pause_workflow(api: Api, id: Id) -> WorkflowView:
     """Stop its jobs, and leave it resumable."""
-    await following.interrupt(api.store, id, at_once=False)
+    await canceling.interrupt(api.store, id, at_once=False)
     return await viewing.workflow(api.store, id)
 
 
 @route("POST", "/workflows/{id}/cancel")
 async def cancel_workflow(api: Api, id: Id) -> WorkflowView:
     """Cancel it. Jobs that run stay `running` until they have stopped."""
-    await supervising.cancel_soon(api.store, id, None)
+    await canceling.cancel_soon(api.store, id, None)
     return await viewing.workflow(api.store, id)
 
 

@@ -8,9 +8,9 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 
 from config.home import Home
-from orchestrator.store import database
-from orchestrator.store.creating import Submitter, create_workflow
-from orchestrator.store.shelves import PROFILES
+from orchestrator.store.db import database
+from orchestrator.store.db.named_tables import PROFILES
+from orchestrator.store.graph.creating import Submitter, create_workflow
 from protocol.prompts import ToolProfile
 from tests.benchmarks.timing import judge
 from tests.support.orch import Orch

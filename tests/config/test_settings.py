@@ -6,7 +6,7 @@ import pytest
 
 from config.loading import parse_settings
 from config.settings import Retry, Settings
-from orchestrator.operations.routing import route
+from orchestrator.operations.agents.routing import route
 from protocol.errors import InvalidInput
 
 

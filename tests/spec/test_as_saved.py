@@ -6,7 +6,7 @@ import pytest
 
 from config.home import Home
 from config.loading import load_settings
-from orchestrator.operations.checking import read_workflow
+from orchestrator.operations.workflows.checking import read_workflow
 from tests.support.formats import SAME
 from tests.support.specs import commands, graph_of, job, load, problems, resources
 

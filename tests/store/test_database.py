@@ -5,9 +5,9 @@ from contextlib import closing
 import pytest
 
 from config.home import Home
-from orchestrator.store.database import open_store
-from orchestrator.store.migrating import MIGRATIONS
-from orchestrator.store.rows import scalar
+from orchestrator.store.db.database import open_store
+from orchestrator.store.db.migrating import MIGRATIONS
+from orchestrator.store.db.rows import scalar
 from tests.support.specs import job
 
 

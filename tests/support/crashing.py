@@ -5,7 +5,7 @@ import signal
 import time
 from collections import Counter
 
-from orchestrator.actors.adoption import read_history, spools_in
+from orchestrator.actors.executor.adoption import read_history, spools_in
 from orchestrator.worker import processes
 from tests.support.orch import wait_for
 from tests.support.specs import handler, job

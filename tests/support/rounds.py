@@ -9,10 +9,13 @@ from config.home import Home
 from config.loading import parse_settings
 from orchestrator.actors.health import HealthTracker
 from orchestrator.actors.machine import Machine
-from orchestrator.actors.planner import Duty, Planner, Term
-from orchestrator.store import health, jobs, lease, steering, workflows
-from orchestrator.store.creating import Submitter, create_workflow
-from orchestrator.store.database import connect, set_up
+from orchestrator.actors.planner.planner import Duty, Planner, Term
+from orchestrator.store import lifecycle
+from orchestrator.store.agents import health
+from orchestrator.store.db.database import connect, set_up
+from orchestrator.store.graph.creating import Submitter, create_workflow
+from orchestrator.store.queries import jobs, workflows
+from orchestrator.store.service import lease
 from orchestrator.worker.processes import own_identity
 from protocol.messages import Outcome, Report
 from protocol.status import Cause
@@ -52,7 +55,7 @@ class Rounds:
     def submit(self, job_list, slots=None, **keys):
         graph = graph_of(job_list, **keys)
         workflow = self.call(create_workflow, graph, Submitter("/", "/out", {}), self.now)
-        self.call(steering.start, workflow, slots, None, self._machine.gpus, self.now)
+        self.call(lifecycle.start_workflow, workflow, slots, None, self._machine.gpus, self.now)
         self.call(lease.attend, workflow, own_identity())
         return workflow
 

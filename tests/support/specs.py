@@ -7,7 +7,7 @@ from textwrap import dedent
 
 import pytest
 
-from orchestrator.operations.checking import outline_of
+from orchestrator.operations.workflows.checking import outline_of
 from orchestrator.spec.loading import load_workflow
 from protocol.errors import InvalidInput
 

@@ -3,7 +3,7 @@ from tempfile import TemporaryDirectory
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from orchestrator.actors.adoption import read_history
+from orchestrator.actors.executor.adoption import read_history
 from orchestrator.worker.spool import Spool, encode
 
 

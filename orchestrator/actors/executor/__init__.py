@@ -1,0 +1,1 @@
+"""The executor: starts workers, hands them commands and reports what they did."""

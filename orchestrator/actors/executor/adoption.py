@@ -1,0 +1,121 @@
+"""Learns from a spool what became of a worker that has no link to this supervisor."""
+
+import os
+import signal
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import msgspec
+import trio
+from msgspec import Struct
+
+from config.home import Home
+from orchestrator.worker import processes
+from orchestrator.worker.spool import MARK, SUFFIX, Spool
+from protocol.messages import Beat, Outcome
+from protocol.status import Cause
+
+REBOOTED = "the machine restarted"
+_POLL = 0.05
+
+
+class Started(Struct, frozen=True):
+    ticket: int
+    started_at: float
+    grace: float
+    worker: str
+
+
+class Line(Struct, frozen=True):
+    """One record of a spool. Those that end an attempt are also the worker's answer."""
+
+    started: Started | None = None
+    command: str | None = None
+    ended: Outcome | None = None
+    declined: int | None = None  # A ticket whose command was never started.
+    fault: str | None = None
+    is_last: bool = False
+
+
+@dataclass
+class History:
+    ended: list[Outcome] = field(default_factory=list)
+    unfinished: Started | None = None
+    command: str | None = None
+
+
+def spools_in(folder: Path) -> Iterator[Spool]:
+    return (Spool(str(path)) for path in sorted(folder.glob(f"*{SUFFIX}")))
+
+
+def read_history(spool: Spool) -> History:
+    history = History()
+    for record in spool.records():
+        with suppress(msgspec.ValidationError):
+            line = msgspec.convert(record, Line)
+            history.command = line.command
+            if line.started:
+                history.unfinished = line.started
+            elif line.ended or line.declined:
+                history.unfinished = None
+                history.ended += filter(None, [line.ended])
+    return history
+
+
+def new_beats(spool: Spool) -> list[Beat]:
+    return msgspec.convert(spool.new_beats(), list[Beat])
+
+
+def enclosing_attempt(home: Home) -> int | None:
+    """The attempt of which this process is a part, if that is running in this home folder."""
+    spool, _, ticket = os.environ.get(MARK, "").rpartition("-")
+    started = read_history(Spool(f"{home.spool}/{spool}{SUFFIX}")).unfinished if spool else None
+    return started.ticket if started and str(started.ticket) == ticket else None
+
+
+def live_attempts(home: Home) -> set[int]:
+    starts = (read_history(spool).unfinished for spool in spools_in(home.spool))
+    return {one.ticket for one in starts if one and processes.is_alive(one.worker)}
+
+
+async def await_outcomes(spool: Spool) -> dict[int, Outcome]:
+    """Wait until the worker runs nothing, one way or another. Return how its attempts ended."""
+    while started := (history := read_history(spool)).unfinished:
+        size = spool.size()
+        # Asked before the second reading, so that a last record cannot fall between the two.
+        is_alive = processes.is_alive(started.worker)
+        if read_history(spool) != history:
+            continue
+        if not is_alive:
+            history.ended.append(await _clear_up(spool, started, history.command))
+            break
+        while spool.size() == size and processes.is_alive(started.worker):  # noqa: ASYNC110
+            await trio.sleep(_POLL)
+    return {outcome.ticket: outcome for outcome in history.ended}
+
+
+async def _clear_up(spool: Spool, started: Started, command: str | None) -> Outcome:
+    """End what a dead worker left, so that the job's next attempt never runs beside it."""
+    error = REBOOTED
+    if processes.is_from_this_boot(started.worker):
+        error = "its worker died"
+        left = {command} if command else set()
+        deadline = trio.current_time() + started.grace
+        number: int | None = signal.SIGTERM
+        while left := await trio.to_thread.run_sync(_leftovers, spool.mark(started.ticket), left):
+            if number:
+                for process in left:
+                    processes.send_signal(process, number)
+            await trio.sleep(_POLL)
+            number = signal.SIGKILL if trio.current_time() >= deadline else None
+    return Outcome(started.ticket, started.started_at, time.time(), cause=Cause.LOST, error=error)
+
+
+def _leftovers(mark: str, known: set[str]) -> set[str]:
+    roots = [processes.pid_of(process) for process in known if processes.is_alive(process)]
+    roots += processes.with_variable(MARK, mark)
+    pids = {pid for root in roots for pid in (root, *processes.descendants(root))}
+    return set(filter(None, map(processes.identify, pids)))

@@ -1,0 +1,280 @@
+"""The actor that keeps workers busy. It never opens the database: it reports, and obeys orders."""
+
+import logging
+import math
+import time
+from collections import defaultdict, deque
+from collections.abc import Collection, Mapping
+from contextlib import suppress
+
+import trio
+
+from config.home import Home
+from orchestrator.actors.executor.adoption import new_beats, read_history, spools_in
+from orchestrator.actors.executor.workers import Answers, Gone, LinkedWorker, Worker
+from orchestrator.worker.link import BRIEF
+from orchestrator.worker.pulse import FIRST_BEAT
+from orchestrator.worker.spool import Spool, replace_permits
+from protocol.messages import (
+    Beat,
+    Halt,
+    HostFault,
+    Launch,
+    Leave,
+    Nudge,
+    Orders,
+    Outcome,
+    Report,
+    Stop,
+)
+from protocol.status import Cause
+
+log = logging.getLogger(__name__)
+
+_GATHER = 0.06  # How long news may wait for company while every slot is busy.
+_WORKER_IDLE = 5.0
+_LATE_HEARTBEAT = 10.0
+_REST_AFTER_FAULT = 1.0
+
+
+Message = Orders | Nudge | Halt | Leave | Answers | Gone
+
+
+class Executor:
+    def __init__(
+        self,
+        home: Home,
+        epoch: int,
+        planner: trio.MemorySendChannel[Report],
+        tracker: trio.MemorySendChannel[HostFault],
+    ) -> None:
+        self.inbox, self._letters = trio.open_memory_channel[Message](1024)
+        self._home = home
+        self._epoch = epoch
+        self._planner = planner
+        self._tracker = tracker
+        self._serial = 0
+        self._is_halted = False
+        self._is_leaving = False
+        self._forget()
+
+    def _forget(self) -> None:
+        """After a crash, the spools tell all that is needed, as they do a new supervisor."""
+        with suppress(trio.WouldBlock):
+            while True:
+                self._is_leaving |= isinstance(self._letters.receive_nowait(), Leave)
+        self._busy: set[Worker] = set()
+        self._idle: deque[tuple[float, LinkedWorker]] = deque()
+        self._ended: list[Outcome] = []
+        self._beats: list[Beat] = []
+        self._listen_at = 0.0
+        self._spent: list[Spool] = []
+        self._reported: tuple[Report, list[Spool]] | None = None  # Awaiting its orders.
+        self._is_stale = False  # Something has happened that the awaited orders cannot know of.
+        self._report_at = 0.0
+        self._rest_until = 0.0
+        self._fault: str | None = None
+        self._checkup_at = 0.0
+        self._has_left = False
+
+    @property
+    def is_idle(self) -> bool:
+        """Nothing runs, and nothing that has ended is still to be committed."""
+        return not (self._busy or self._ended or (self._reported and self._reported[0].ended))
+
+    async def run(self) -> None:
+        self._forget()
+        async with trio.open_nursery() as self._nursery:
+            self._adopt()
+            while not self._has_left:
+                if self._reported is None and trio.current_time() >= self._report_at:
+                    self._report()
+                with trio.move_on_at(math.inf if self._reported else self._report_at):
+                    self._handle(await self._letters.receive())
+            self._nursery.cancel_scope.cancel()
+
+    def _adopt(self) -> None:
+        self._permit = replace_permits(str(self._home.spool), self._epoch)
+        for spool in spools_in(self._home.spool):
+            history = read_history(spool)
+            self._ended += history.ended
+            self._beats += new_beats(spool)
+            if started := history.unfinished:
+                worker = Worker(spool)
+                worker.tickets, worker.busy_since = [started.ticket], started.started_at
+                self._busy.add(worker)
+                self._nursery.start_soon(worker.follow, self.inbox.send)
+            else:
+                self._spent.append(spool)
+
+    def _handle(self, letter: Message) -> None:
+        match letter:
+            case Answers(worker, outcomes, fault):
+                self._settle(worker, outcomes, fault)
+            case Gone(worker, outcomes, fault):
+                if worker.tickets:
+                    self._settle(worker, {t: outcomes.get(t) for t in worker.tickets}, fault)
+                self._spent.append(worker.spool)
+            case Orders() if self._reported and letter.serial == self._serial:
+                self._obey(letter)
+            case Nudge():
+                self._think_again()
+            case Halt(at_once):
+                self._is_halted = True
+                self._stop([Stop(worker.tickets[0], Cause.LOST, at_once) for worker in self._busy])
+                self._think_again()
+            case Leave():
+                self._is_leaving = True
+                self._think_again()
+
+    def _report(self) -> None:
+        now = trio.current_time()
+        while self._idle and (self._is_leaving or now - self._idle[0][0] > _WORKER_IDLE):
+            self._retire(self._idle.popleft()[1])
+        if now >= self._checkup_at:
+            self._checkup_at = now + _LATE_HEARTBEAT / 2
+            self._wake_the_silent()
+        if now >= self._listen_at:
+            self._listen_at = now + 2 * FIRST_BEAT
+            self._beats += (beat for worker in self._busy for beat in new_beats(worker.spool))
+        self._serial += 1
+        report = Report(
+            serial=self._serial,
+            running={worker.tickets[0]: worker.busy_since for worker in self._busy},
+            spare=[ticket for worker in self._busy for ticket in worker.tickets[1:]],
+            ended=self._ended,
+            beats=self._beats,
+            wants_work=now >= self._rest_until and not (self._is_leaving or self._is_halted),
+        )
+        self._reported, self._ended, self._spent = (report, self._spent), [], []
+        self._beats = []
+        self._is_stale = False
+        self._report_at = math.inf
+        self._planner.send_nowait(report)
+
+    def _wake_the_silent(self) -> None:
+        """A worker that lives keeps its job, however late. If it is suspended, it is resumed."""
+        for worker in self._busy:
+            if time.time() - max(worker.busy_since, worker.spool.last_beat()) > _LATE_HEARTBEAT:
+                worker.wake()
+
+    def _obey(self, orders: Orders) -> None:
+        assert self._reported
+        (report, spent), self._reported = self._reported, None
+        for spool in spent:  # All that they held is now committed.
+            spool.delete()
+        self._recall_spares(but=orders.open_lanes)
+        self._stop(orders.stop)
+        now = trio.current_time()
+        if self._is_leaving:
+            self._has_left = not (report.wants_work or report.spare or self._ended or self._idle)
+            self._report_by(now + _GATHER)
+            return
+        spares = defaultdict(list)
+        chains: list[list[Launch]] = []
+        for launch in () if self._is_halted else orders.launches:
+            if launch.follows:
+                chains[-1].append(launch)
+            elif launch.is_spare:
+                spares[launch.lane].append(launch)
+            else:
+                chains.append([launch])
+        for chain in chains:
+            self._start(chain[:1] if self._is_stale else chain)
+        if not self._is_stale:
+            for lane, launches in spares.items():
+                self._share_out(lane, launches)
+        # Soon after a launch, so that it is seen to be running or is handed back.
+        self._report_by(now + min(orders.report_within, _GATHER if orders.launches else 60))
+
+    def _start(self, chain: list[Launch]) -> None:
+        while self._idle and not self._idle[-1][1].is_usable:
+            self._idle.pop()
+        try:
+            worker = self._idle.pop()[1] if self._idle else self._new_worker()
+        except OSError as error:
+            self._note_fault(f"cannot start a worker: {error}")
+        else:
+            worker.give(chain)
+            self._busy.add(worker)
+
+    def _new_worker(self) -> LinkedWorker:
+        return LinkedWorker(self._home, self._permit, self._nursery, self.inbox.send)
+
+    def _share_out(self, lane: int, spares: list[Launch]) -> None:
+        lately = time.time() - 2 * BRIEF
+        shares: dict[LinkedWorker, list[Launch]] = {
+            worker: []
+            for worker in self._linked()
+            if worker.lane == lane and worker.is_usable and worker.busy_since > lately
+        }
+        for spare in spares if shares else ():
+            shares[min(shares, key=lambda one: len(one.tickets) + len(shares[one]))].append(spare)
+        for worker, share in shares.items():
+            if share:
+                worker.give(share)
+
+    def _settle(
+        self, worker: Worker, outcomes: Mapping[int, Outcome | None], fault: str | None
+    ) -> None:
+        ended = [outcome for outcome in outcomes.values() if outcome]
+        self._ended += ended
+        worker.tickets = [ticket for ticket in worker.tickets if ticket not in outcomes]
+        if any(one.ended_at - one.started_at >= BRIEF for one in ended):
+            self._beats += new_beats(worker.spool)
+        if ended:
+            worker.busy_since = ended[-1].ended_at
+            self._fault = None
+        if fault:
+            self._note_fault(fault)
+        if any(outcome.cause is Cause.LOST and not outcome.error for outcome in ended):
+            # The worker was told to end. If that is a shutdown, this process is next.
+            self._rest_until = trio.current_time() + _REST_AFTER_FAULT
+        if fault or any(outcome.cause for outcome in ended):
+            self._think_again()
+        self._report_by(trio.current_time() + _GATHER)
+        if not worker.tickets:
+            self._busy.discard(worker)
+            self._report_at = 0
+            if isinstance(worker, LinkedWorker) and worker.is_usable:
+                self._idle.append((trio.current_time(), worker))
+            elif isinstance(worker, LinkedWorker):
+                self._retire(worker)
+
+    def _retire(self, worker: LinkedWorker) -> None:
+        worker.retire()
+        self._spent.append(worker.spool)
+
+    def _stop(self, orders: list[Stop]) -> None:
+        running = {worker.tickets[0]: worker for worker in self._busy} if orders else {}
+        for stop in orders:
+            try:
+                if stop.ticket in running:
+                    running[stop.ticket].stop(stop)
+            except OSError as error:  # The order comes again with every round.
+                log.error("Cannot stop a job yet: %s", error)
+
+    def _think_again(self) -> None:
+        """The planner might no longer choose the spares that it chose."""
+        self._recall_spares()
+        self._is_stale = True
+        self._report_at = 0
+
+    def _recall_spares(self, but: Collection[int] = ()) -> None:
+        for worker in self._linked():
+            if worker.lane not in but:
+                worker.recall_spares()
+
+    def _linked(self) -> list[LinkedWorker]:
+        return [worker for worker in self._busy if isinstance(worker, LinkedWorker)]
+
+    def _note_fault(self, fault: str) -> None:
+        self._rest_until = trio.current_time() + _REST_AFTER_FAULT
+        with suppress(trio.WouldBlock):
+            self._tracker.send_nowait(HostFault())
+        if fault != self._fault:
+            self._fault = fault
+            log.error("Starting nothing new for now: %s", fault)
+
+    def _report_by(self, deadline: float) -> None:
+        self._report_at = min(self._report_at, deadline)

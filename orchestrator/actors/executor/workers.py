@@ -1,0 +1,189 @@
+"""A supervisor's end of one worker: starts the process, hands it commands, hears its answers."""
+
+import resource
+import secrets
+import signal
+import socket
+import sys
+import time
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from pathlib import Path
+
+import msgspec
+import trio
+from msgspec import structs
+
+import orchestrator
+from config.home import Home
+from orchestrator.actors.executor.adoption import Line, await_outcomes, read_history
+from orchestrator.worker import processes
+from orchestrator.worker.spool import SUFFIX, Spool
+from protocol.messages import Launch, Message, Outcome, Stop
+
+# -I and -S keep out the user's folder, PYTHONPATH and site-packages, and most of the start-up time.
+_ARGUMENTS = [
+    *(sys.executable, "-I", "-S", "-X", "utf8", "-c"),
+    "import sys; sys.path.append(sys.argv.pop(1)); import orchestrator.worker.main as w; w.main()",
+    str(Path(orchestrator.__file__).parent.parent),
+]
+_MOST_LAUNCHES = 2_000  # Keeps a spool short enough to read at once.
+_USER_FILE_LIMIT = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+_decode_lines = msgspec.json.Decoder(Line).decode_lines
+_encode_lines = msgspec.json.Encoder().encode_lines
+
+
+class Answers(Message, frozen=True):
+    """A worker is done with these tickets. One without an outcome never started."""
+
+    worker: "Worker"
+    outcomes: dict[int, Outcome | None]
+    fault: str | None = None  # What is wrong with this machine, if that is the reason.
+
+
+class Gone(Message, frozen=True):
+    """Nothing more will be heard of this worker, and nothing that it started still runs."""
+
+    worker: "Worker"
+    outcomes: dict[int, Outcome]
+    fault: str | None = None
+
+
+Tell = Callable[[Answers | Gone], Awaitable[None]]
+
+
+def allow_many_workers() -> None:
+    most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    with suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+
+
+class Worker:
+    """One that an earlier supervisor started. It can be watched and stopped, but given no work."""
+
+    def __init__(self, spool: Spool) -> None:
+        self.spool = spool
+        self.tickets: list[int] = []  # The first is running, and the rest are spares.
+        self.lane = 0
+        self.busy_since = 0.0
+        self.is_usable = False
+        self._stop: Stop | None = None
+
+    def stop(self, stop: Stop) -> None:
+        if stop != self._stop:
+            self.spool.request_stop(stop.ticket, stop.cause, stop.at_once)
+            self._stop = stop
+            self.wake()
+
+    def wake(self) -> None:
+        if started := read_history(self.spool).unfinished:
+            processes.send_signal(started.worker, signal.SIGCONT)
+
+    async def follow(self, tell: Tell, fault: str | None = None) -> None:
+        outcomes = await await_outcomes(self.spool) if self.tickets else {}
+        await tell(Gone(self, outcomes, None if outcomes else fault))
+
+
+class LinkedWorker(Worker):
+    def __init__(self, home: Home, permit: str, nursery: trio.Nursery, tell: Tell) -> None:
+        super().__init__(Spool(f"{home.spool}/{secrets.token_hex(6)}{SUFFIX}"))
+        self.is_usable = True
+        self._nursery = nursery
+        self._environment = ""
+        self._launches = 0
+        self._unsent = bytearray()
+        self._has_answered = False
+        self._is_recalled = False
+        self._socket, theirs = socket.socketpair()
+        self._socket.setblocking(False)
+        nursery.start_soon(self._run, home, permit, theirs, tell)
+
+    def give(self, launches: list[Launch]) -> None:
+        if not self.tickets:
+            self.lane, self.busy_since = launches[0].lane, time.time()
+        lines = []
+        for launch in launches:
+            self.tickets.append(launch.ticket)
+            is_known = launch.environment == self._environment
+            self._environment = launch.environment
+            lines.append(structs.replace(launch, environment="") if is_known else launch)
+        self._launches += len(launches)
+        self.is_usable &= self._launches < _MOST_LAUNCHES
+        self._is_recalled = False
+        self._send(_encode_lines(lines))
+
+    def recall_spares(self) -> None:
+        if len(self.tickets) > 1 and not self._is_recalled:
+            self._is_recalled = True
+            self._send(b"\n")
+
+    def retire(self) -> None:
+        self.is_usable = False
+        with suppress(OSError):
+            self._socket.shutdown(socket.SHUT_WR)
+
+    def _send(self, data: bytes) -> None:
+        is_sending = bool(self._unsent)
+        self._unsent += data
+        if not is_sending and self._send_some():
+            self._nursery.start_soon(self._send_rest)
+
+    def _send_some(self) -> bool:
+        """Return whether some is left."""
+        try:
+            del self._unsent[: self._socket.send(self._unsent)]
+        except BlockingIOError:
+            pass
+        except OSError:  # The worker is dead, and its listener will say so.
+            self._unsent.clear()
+        return bool(self._unsent)
+
+    async def _send_rest(self) -> None:
+        with suppress(trio.ClosedResourceError):
+            while self._send_some():
+                await trio.lowlevel.wait_writable(self._socket)
+
+    async def _run(self, home: Home, permit: str, theirs: socket.socket, tell: Tell) -> None:
+        arguments = [self.spool.path, permit, str(_USER_FILE_LIMIT)]
+        fault = f"a worker ended before it could start a job: see {home.worker_log}"
+        try:
+            with theirs, home.worker_log.open("ab") as log:
+                process = await trio.lowlevel.open_process(
+                    [*_ARGUMENTS, *arguments],
+                    stdin=theirs,
+                    stdout=log,
+                    stderr=log,
+                    cwd="/",
+                    start_new_session=True,
+                )
+            await self._listen(tell)
+            self.is_usable = False
+            await process.wait()
+        except OSError as error:
+            fault = f"cannot start a worker: {error}"
+        finally:  # When canceled, the worker is left to finish its command and go.
+            self.is_usable = False
+            trio.lowlevel.notify_closing(self._socket)
+            self._socket.close()
+        await self.follow(tell, None if self._has_answered else fault)
+
+    async def _listen(self, tell: Tell) -> None:
+        data = bytearray()
+        while True:
+            await trio.lowlevel.wait_readable(self._socket)
+            try:
+                chunk = self._socket.recv(1 << 18)
+            except ConnectionError:
+                return
+            if not chunk:
+                return
+            data += chunk
+            if data.endswith(b"\n"):
+                lines, data = _decode_lines(data), bytearray()
+                self._has_answered = True
+                self.is_usable &= not any(line.is_last for line in lines)
+                outcomes = {
+                    (x.ended.ticket if x.ended else x.declined or 0): x.ended for x in lines
+                }
+                fault = next((line.fault for line in lines if line.fault), None)
+                await tell(Answers(self, outcomes, fault))

@@ -1,0 +1,165 @@
+"""The second half of a round: which jobs start now, and which are claimed ahead as spares."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice, takewhile
+
+from config.settings import Settings
+from orchestrator.actors.machine import Machine
+from orchestrator.actors.planner.gates import Gates, services
+from orchestrator.actors.planner.packing import Choice, Packer
+from orchestrator.store import lifecycle
+from orchestrator.store.agents import health
+from orchestrator.store.db.rows import Transaction
+from orchestrator.store.lifecycle import Closed, advance
+from orchestrator.store.queries import attempts, queues
+from orchestrator.store.queries.attempts import OpenAttempt
+from orchestrator.store.queries.queues import Candidate, Queue
+from orchestrator.worker.link import BRIEF
+from protocol.agents import AgentError, ErrorClass, unavailable
+from protocol.cluster import Offer
+from protocol.messages import Report
+
+_ROUNDS_AHEAD = 3  # Spares are stocked for this many rounds like the last.
+_MOST_SPARES = 64  # For each running job.
+_MOST_FOLLOWERS = 40
+
+
+class Dispatch:
+    def __init__(
+        self,
+        db: Transaction,
+        machine: Machine,
+        settings: Settings,
+        held: list[OpenAttempt],
+        report: Report,
+        runner: Offer | None,
+        now: float,
+    ) -> None:
+        runner_id, running = runner.id if runner else None, report.running
+        self._elsewhere, gated = attempts.elsewhere(db, runner_id)
+        circuits, paces = health.circuits(db), health.paces(db)
+        passing = [one for one in held if one.ticket in running or one.agent or one.circuit]
+        self.gates = Gates(settings, circuits, paces, [*passing, *gated], now, runner_id)
+        self._runner = runner
+        self._seconds_left = report.seconds_left
+        self._db = db
+        self._settings = settings
+        self._machine = machine
+        self._now = now
+        self._queues = {q.id: q for q in queues.list_queues(db, {one.queue_id for one in held})}
+        self._running = [one for one in held if one.ticket in running]
+        self._spares = [one for one in held if one.ticket not in running]
+        self._stopping = {one.queue_id for one in held if one.stop}
+
+    def choose(self, closed: list[Closed], only: set[int] | None) -> tuple[list[Choice], set[int]]:
+        """Return the choices, and the lanes whose spares may still start.
+
+        `only` names the workflows to serve, if not all.
+        """
+        served = [
+            queue
+            for queue in self._queues.values()
+            if queue.may_start
+            and (only is None or queue.workflow_id in only)
+            and self._belongs_here(queue)
+        ]
+        running = ((self._queues[one.queue_id], one.gpus) for one in self._running)
+        packer = Packer(self._machine, self.gates, running, self._elsewhere, bool(self._runner))
+        fewest = self._fewest_attempts(served, packer)
+        ready = {queue: self._candidates(queue, fewest) for queue in served}
+        choices = packer.choose(ready)
+        health.save_paces(self._db, self.gates.new_paces)
+        self._turn_away(ready.keys() - {choice.queue for choice in choices})
+
+        lanes = [
+            queue
+            for queue in ready
+            if packer.widths[queue.id]
+            and not self._runner  # It would hear too late of a cancel, and could starve others.
+            and self.gates.is_clear(queue)
+            and queue.id not in self._stopping
+            and not packer.has_rival(queue)
+        ]
+        brief = Counter(
+            one.attempt.queue_id
+            for one in closed
+            if not one.outcome.cause and one.outcome.ended_at - one.outcome.started_at < BRIEF
+        )
+        stock = Counter(one.queue_id for one in self._spares)
+        chained = {queue: brief[queue.id] for queue in lanes if queue not in packer.heads}
+        choices = [one for first in choices for one in self._chain(first, chained.get(first.queue))]
+        for queue in lanes:
+            most = min(_MOST_SPARES * packer.widths[queue.id], _ROUNDS_AHEAD * brief[queue.id])
+            if most > stock[queue.id] and queue in packer.heads and not queue.num_gpus:
+                spares = self._ahead(queue, packer.heads[queue], ready[queue])
+                choices += islice(spares, most - stock[queue.id])
+        return choices, {queue.id for queue in lanes}
+
+    def _belongs_here(self, queue: Queue) -> bool:
+        has_slots = self._settings.supervisor.local_slots != 0
+        if queue.is_for_actions or queue.is_direct or (queue.is_one_off and has_slots):
+            return self._runner is None
+        if self._runner is None:
+            return has_slots and not queue.on_slurm
+        is_invited = self._runner.workflow_id == queue.workflow_id or not (
+            self._runner.workflow_id or queue.on_slurm
+        )
+        return is_invited and not self._machine.shortfall(queue)
+
+    def _turn_away(self, waiting: Iterable[Queue]) -> None:
+        """A job waits for its agent, but a direct request has a caller who would rather know."""
+        for queue in waiting:
+            if queue.is_direct and (error := self._refusal(queue)):
+                lifecycle.reject_call(self._db, queue.workflow_id, error)
+                advance(self._db, self._now)
+
+    def _refusal(self, queue: Queue) -> AgentError | None:
+        if queue.agent and (fault := self._settings.fault_of(queue.agent)):
+            return AgentError(ErrorClass.IO, f"the supervisor cannot call it: {fault}")
+        return next(
+            (unavailable(name) for name in services(queue) if self.gates.is_shut(name)), None
+        )
+
+    def _fewest_attempts(self, served: list[Queue], packer: Packer) -> dict[str, int]:
+        """For each service that is failing, the lowest attempt of the jobs that could call it."""
+        fewest: dict[str, int] = {}
+        for queue in served:
+            if not (troubled := self.gates.troubled(queue)) or self.gates.obstacle(queue):
+                continue
+            head = next(queues.candidates(self._db, queue.id, True, self._seconds_left), None)
+            if head and packer.has_room(queue, head):
+                for name in troubled:
+                    fewest[name] = min(head.attempt_id, fewest.get(name, head.attempt_id))
+        return fewest
+
+    def _candidates(self, queue: Queue, fewest: dict[str, int]) -> Iterator[Candidate]:
+        troubled = self.gates.troubled(queue) & fewest.keys()
+        jobs = queues.candidates(self._db, queue.id, bool(troubled), self._seconds_left)
+        if troubled and not queue.is_direct:  # So that an outage uses up no one job's retries.
+            most = min(fewest[name] for name in troubled)
+            jobs = takewhile(lambda job: job.attempt_id <= most, jobs)
+        # No job overtakes a spare of higher priority, which is soon started or handed back.
+        spares = (one.priority for one in self._spares if one.workflow_id == queue.workflow_id)
+        bar = max(spares, default=None)
+        return jobs if bar is None else takewhile(lambda job: job.priority >= bar, jobs)
+
+    def _chain(self, first: Choice, brief: int | None) -> Iterator[Choice]:
+        """The choice, and after brief jobs those that would each be the only one to come next."""
+        yield first
+        queue = first.queue
+        if not brief or queue.num_gpus or services(queue):  # Its worker could not judge a call.
+            return
+        most = min(_MOST_FOLLOWERS, _ROUNDS_AHEAD * brief)
+        for job_id in islice(queues.chain_after(self._db, queue, first.job_id), most):
+            yield Choice(queue, job_id, is_spare=True, is_follower=True)
+
+    def _ahead(self, queue: Queue, head: Candidate, rest: Iterator[Candidate]) -> Iterator[Choice]:
+        """Spares run in no fixed order, so they are equals, and outrank nothing that is to come."""
+        blocked = queues.top_blocked_priority(self._db, queue.workflow_id)
+        others = (one.priority for one in self._spares if one.queue_id == queue.id)
+        if (blocked is None or blocked <= head.priority) and all(
+            p == head.priority for p in others
+        ):
+            equals = takewhile(lambda job: job.priority == head.priority, chain([head], rest))
+            yield from (Choice(queue, job.job_id, is_spare=True) for job in equals)

@@ -1,0 +1,128 @@
+"""Chooses which ready jobs start now. It is pure: it reads queues and returns choices."""
+
+import heapq
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+
+from orchestrator.actors.machine import Machine
+from orchestrator.actors.planner.gates import Gates
+from orchestrator.store.queries.queues import Candidate, Queue
+
+
+@dataclass(frozen=True)
+class Choice:
+    queue: Queue
+    job_id: int
+    gpus: str = ""
+    is_spare: bool = False
+    is_follower: bool = False  # A spare that depends on the choice before it.
+
+
+class Packer:
+    """The workflow with the fewest running jobs goes first, and within it the highest priority."""
+
+    def __init__(
+        self,
+        machine: Machine,
+        gates: Gates,
+        running: Iterable[tuple[Queue, str]],
+        elsewhere: Mapping[int, int],
+        is_runner: bool,
+    ) -> None:
+        self.widths: Counter[int] = Counter()  # Jobs running or chosen, by queue.
+        self.heads: dict[Queue, Candidate] = {}  # The first job of each queue that has to wait.
+        self._machine = machine
+        self._gates = gates
+        self._by_workflow = Counter(elsewhere)
+        self._is_runner = is_runner
+        self._used: Counter[str] = Counter()
+        self._used_gpus: set[str] = set()
+        # A job that came first and has to wait keeps its claim, or small jobs could starve it.
+        # Only its equals, of one workflow and one priority, may use the room meanwhile.
+        self._reserved: Counter[str] = Counter()
+        self._reserved_by: dict[tuple[int, int], Counter[str]] = defaultdict(Counter)
+        for queue, gpus in running:
+            self._occupy(queue, gpus)
+
+    def choose(self, ready: Mapping[Queue, Iterator[Candidate]]) -> list[Choice]:
+        lines: dict[int, list[tuple[int, int, Queue, Candidate]]] = defaultdict(list)
+
+        def line_up(queue: Queue) -> None:
+            if head := next(ready[queue], None):
+                heapq.heappush(lines[queue.workflow_id], (-head.priority, head.job_id, queue, head))
+
+        for queue in ready:
+            line_up(queue)
+        turns = sorted((self._by_workflow[w], line[0][2].last_turn, w) for w, line in lines.items())
+        chosen = []
+        while turns:
+            _, last_turn, workflow = heapq.heappop(turns)
+            *_, queue, head = heapq.heappop(lines[workflow])
+            if choice := self._try(queue, head):
+                chosen.append(choice)
+                line_up(queue)
+            if lines[workflow]:
+                heapq.heappush(turns, (self._by_workflow[workflow], last_turn, workflow))
+        return chosen
+
+    def has_rival(self, queue: Queue) -> bool:
+        """Whether another queue waits for the room that this one's jobs will free."""
+        return any(other != queue and _pool(other) == _pool(queue) for other in self.heads)
+
+    def has_room(self, queue: Queue, head: Candidate) -> bool:
+        if queue.is_for_actions:
+            return True
+        if queue.max_parallel and self._by_workflow[queue.workflow_id] >= queue.max_parallel:
+            return False
+        free = {
+            "cpus": self._machine.cpus - self._used["cpus"],
+            "memory": self._machine.memory - self._used["memory"],
+            "gpus": len(self._free_gpus(queue)),
+            "slots": (self._machine.slots or 0) - self._used["slots"],
+        }
+        equals = self._reserved_by[queue.workflow_id, head.priority]
+        demand = self._demand(queue).items()
+        return all(n <= free[kind] - self._reserved[kind] + equals[kind] for kind, n in demand if n)
+
+    def _try(self, queue: Queue, head: Candidate) -> Choice | None:
+        if self._gates.obstacle(queue):
+            return None
+        demand = self._demand(queue)
+        if not self.has_room(queue, head):
+            self.heads[queue] = head
+            self._reserved.update(demand)
+            self._reserved_by[queue.workflow_id, head.priority].update(demand)
+            return None
+        gpus = ",".join(self._free_gpus(queue)[: demand.get("gpus", 0)])
+        self._occupy(queue, gpus)
+        self._gates.admit(queue)
+        return Choice(queue, head.job_id, gpus)
+
+    def _free_gpus(self, queue: Queue) -> list[str]:
+        offered = self._machine.gpus if self._is_runner else queue.gpus.split(",")
+        return [gpu for gpu in offered if gpu and gpu not in self._used_gpus]
+
+    def _demand(self, queue: Queue) -> dict[str, int]:
+        if queue.max_parallel and not self._is_runner:  # It has slots of its own.
+            return {}
+        if queue.num_nodes > 1 and self._is_runner:  # It gets its nodes to itself.
+            return {"cpus": self._machine.cpus, "slots": self._machine.slots or 0}
+        if self._machine.slots:
+            return {"slots": 1}
+        # Whoever started it saw room enough. If this supervisor sees less, the job runs alone.
+        return {
+            "cpus": min(queue.num_cpus, self._machine.cpus),
+            "memory": min(queue.memory, self._machine.memory),
+            "gpus": queue.num_gpus,
+        }
+
+    def _occupy(self, queue: Queue, gpus: str) -> None:
+        self.widths[queue.id] += 1
+        self._by_workflow[queue.workflow_id] += 1
+        self._used.update(self._demand(queue))
+        self._used_gpus.update(gpus.split(","))
+
+
+def _pool(queue: Queue) -> int | None:
+    return None if queue.max_parallel is None else queue.workflow_id

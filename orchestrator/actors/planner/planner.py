@@ -1,0 +1,206 @@
+"""The actor that answers each report with orders.
+
+One round is one transaction: it records what ended, settles what follows, and claims what is next.
+That is one sync to disk however many jobs it covers.
+"""
+
+import logging
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from enum import Enum, auto
+
+import trio
+from msgspec import structs
+
+from config.loading import LiveSettings
+from config.settings import Settings, runner_circuit
+from orchestrator.actors.agent import Agents
+from orchestrator.actors.health import Changed, HealthTracker, mark
+from orchestrator.actors.machine import Machine
+from orchestrator.actors.notifier import open_bookmark, store_notifications
+from orchestrator.actors.planner.dispatching import Dispatch
+from orchestrator.actors.planner.launching import claim
+from orchestrator.actors.planner.packing import Choice
+from orchestrator.actors.planner.recording import record
+from orchestrator.store import lifecycle, schedules
+from orchestrator.store.cluster import allocations, runners
+from orchestrator.store.db.database import Store
+from orchestrator.store.db.rows import Transaction
+from orchestrator.store.graph import prompting
+from orchestrator.store.lifecycle import Closed, advance
+from orchestrator.store.queries import workflows
+from orchestrator.store.queries.attempts import OpenAttempt
+from orchestrator.store.service import lease
+from protocol.cluster import Offer
+from protocol.errors import StoreUnavailable
+from protocol.messages import Call, Nudge, Orders, Report, Stop, WindowDue
+from protocol.status import Cause
+from resilience.breaker import Circuit
+
+log = logging.getLogger(__name__)
+
+_TICK = 1.0
+_LOGGED = ("workflow_id", "job_id", "attempt_id", "agent", "correlation_id")
+
+
+class Duty(Enum):
+    """Whose jobs a supervisor starts. Every supervisor records results and stops jobs."""
+
+    NOBODY = auto()
+    ATTENDED = auto()
+    ALL = auto()
+
+
+@dataclass(frozen=True)
+class Term:
+    """One supervisor's time in charge, or one connection of a runner."""
+
+    home: str
+    epoch: int
+    machine: Machine
+    duty: Duty
+    runner: Offer | None = None  # If the rounds are a runner's. The epoch is then its session.
+
+
+@dataclass(frozen=True)
+class Round:
+    orders: Orders
+    calls: dict[int, Call]
+    closed: list[Closed]
+    circuits: dict[str, Circuit]
+    has_notifications: bool
+    has_due_windows: bool = False
+
+
+class Planner:
+    def __init__(
+        self,
+        store: Store,
+        term: Term,
+        settings: LiveSettings,
+        tracker: HealthTracker,
+        notifier: trio.MemorySendChannel[Nudge],
+        scheduler: trio.MemorySendChannel[WindowDue] | None = None,
+    ) -> None:
+        self._store = store
+        self._term = term
+        self._settings = settings
+        self._tracker = tracker
+        self._notifier = notifier
+        self._scheduler = scheduler
+        self._window_due = WindowDue(term.epoch, time.time())
+        self._in_hand: Report | None = None  # If the planner crashes, it starts again with this.
+
+    async def run(
+        self, reports: trio.MemoryReceiveChannel[Report], executor: trio.MemorySendChannel[Orders]
+    ) -> None:
+        async with trio.open_nursery() as nursery:
+            agents = Agents(nursery)
+            while True:
+                report = self._in_hand = self._in_hand or await reports.receive()
+                settings = self._settings.current()
+                ended = await agents.interpret(settings, report.ended)
+                done = await self._commit(structs.replace(report, ended=ended), settings)
+                launches = await agents.prepare(settings, done.orders.launches, done.calls)
+                await executor.send(structs.replace(done.orders, launches=launches))
+                self._in_hand = None
+                self._announce(done)
+
+    def _announce(self, done: Round) -> None:
+        with suppress(trio.WouldBlock):
+            if done.circuits:
+                self._tracker.inbox.send_nowait(Changed(done.circuits))
+        with suppress(trio.WouldBlock):
+            if done.has_notifications:
+                self._notifier.send_nowait(Nudge())
+        with suppress(trio.WouldBlock):
+            if done.has_due_windows and self._scheduler:
+                self._scheduler.send_nowait(self._window_due)
+        for one in done.closed:
+            level = logging.INFO if one.outcome.cause or one.attempt.agent else logging.DEBUG
+            if log.isEnabledFor(level):
+                fields = {key: getattr(one.attempt, key) for key in _LOGGED}
+                verdict = {"status": one.verdict.status.label, "note": one.verdict.note}
+                log.log(level, "An attempt ended", extra=fields | verdict)
+
+    async def _commit(self, report: Report, settings: Settings) -> Round:
+        complaint = None
+        while True:
+            try:
+                return await self._store.write(
+                    lambda db: self.play(db, report, settings, time.time())
+                )
+            except StoreUnavailable as error:
+                if str(error) != complaint:
+                    complaint = str(error)
+                    log.error("Starting nothing new for now. %s", complaint)
+                await trio.sleep(_TICK)
+
+    def play(self, db: Transaction, report: Report, settings: Settings, now: float) -> Round:
+        term, runner = self._term, self._term.runner
+        runner_id = runner.id if runner else None
+        settings = prompting.with_profiles(db, settings)
+        is_serving = self._fence(db, report, settings, now)
+        held, closed = record(db, report, runner_id, settings, now)
+        circuits = self._tracker.count(db, closed, settings, now)
+        advance(db, now)
+        due = [
+            now + min(_TICK, settings.supervisor.lease_secs / 4),
+            lifecycle.end_backoffs(db, now),
+        ]
+        has_due_windows = False
+        if self._scheduler and is_serving:
+            schedules.start_next_in_line(db, term.machine.gpus, now)
+            window = schedules.next_due(db)
+            has_due_windows = window is not None and window <= now
+            due.append(None if has_due_windows else window)
+        choices: list[Choice] = []
+        open_lanes: set[int] = set()
+        machine = term.machine
+        if not (runner or machine.slots):
+            machine = structs.replace(machine, slots=settings.supervisor.local_slots)
+        if report.wants_work and is_serving:
+            dispatch = Dispatch(db, machine, settings, held, report, runner, now)
+            only = None if term.duty is Duty.ALL else lease.attended(db)
+            choices, open_lanes = dispatch.choose(closed, only)
+            due.append(dispatch.gates.next_pace())
+        launches, calls = claim(db, choices, term.home, not machine.slots, runner_id, now)
+        stop = [Stop(one.ticket, one.stop, one.stop_at_once) for one in held if one.stop]
+        orders = Orders(launches, open_lanes, stop, min(filter(None, due)) - now, report.serial)
+        if runner:
+            return Round(
+                _for_runner(db, runner, report, held, closed, orders), calls, closed, {}, False
+            )
+        return Round(
+            orders, calls, closed, circuits, store_notifications(db, settings), has_due_windows
+        )
+
+    def _fence(self, db: Transaction, report: Report, settings: Settings, now: float) -> bool:
+        """Raise if another has taken this term's place. Return whether jobs may be claimed."""
+        term = self._term
+        if term.runner:
+            runners.renew(db, term.runner.id, term.epoch, now)
+            if report.faults:
+                mark(db, settings, runner_circuit(term.runner.id), False)
+            return True
+        held = lease.renew(db, term.epoch, now, settings.supervisor.lease_secs)
+        open_bookmark(db, settings)
+        return term.duty is not Duty.NOBODY and not held.is_draining()
+
+
+def _for_runner(
+    db: Transaction,
+    runner: Offer,
+    report: Report,
+    held: list[OpenAttempt],
+    closed: list[Closed],
+    orders: Orders,
+) -> Orders:
+    if runner.allocation and any(one.outcome.cause is not Cause.LOST for one in closed):
+        allocations.note_work(db, runner.allocation)
+    # It was given up for lost while it was away, and what it still runs has been replaced.
+    replaced = report.running.keys() - {one.ticket for one in held}
+    stop = [*orders.stop, *(Stop(ticket, Cause.LOST, True) for ticket in replaced)]
+    is_over = bool(runner.workflow_id) and not workflows.is_going(db, runner.workflow_id or 0)
+    return structs.replace(orders, stop=stop, is_dismissed=is_over)

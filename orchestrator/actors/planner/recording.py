@@ -1,0 +1,124 @@
+"""The first half of a round: bring the database level with what an executor reports."""
+
+from msgspec import structs
+
+from config.settings import Settings
+from orchestrator.actors.executor.adoption import REBOOTED
+from orchestrator.actors.machine import most_memory
+from orchestrator.actors.planner.decisions import after_attempt, as_recorded
+from orchestrator.recovery import sizing
+from orchestrator.spec.schema import Rule
+from orchestrator.store import lifecycle
+from orchestrator.store.agents import health, plans
+from orchestrator.store.db.rows import Transaction
+from orchestrator.store.graph import limits
+from orchestrator.store.graph.limits import queue_like
+from orchestrator.store.graph.policy import HOOK_POLICY
+from orchestrator.store.lifecycle import Closed, Verdict, add_hook
+from orchestrator.store.queries import attempts, samples
+from orchestrator.store.queries.attempts import OpenAttempt
+from protocol.messages import Outcome, Report
+from protocol.recovery import Limits
+from protocol.status import Cause, Hook, JobStatus
+
+
+def record(
+    db: Transaction, report: Report, runner_id: str | None, settings: Settings, now: float
+) -> tuple[list[OpenAttempt], list[Closed]]:
+    """Return the attempts that are still open, and those that ended."""
+    still_open = attempts.held_by(db, runner_id)
+    if report.beats:
+        samples.save(db, (beat for beat in report.beats if beat.ticket in still_open))
+    ended = [(still_open.pop(o.ticket), o) for o in report.ended if o.ticket in still_open]
+    unheld = still_open.keys() - report.running.keys() - set(report.spare)
+    unstarted = []
+    for attempt in map(still_open.pop, sorted(unheld)):
+        if attempt.saw_reboot:
+            ended.append((attempt, _vanished(attempt, now)))
+        else:  # A worker notes a start in its spool first, so this one never started.
+            unstarted.append(attempt)
+    lifecycle.hand_back(db, unstarted)
+
+    running = [(still_open[t], time) for t, time in report.running.items() if t in still_open]
+    lifecycle.note_starts(db, [(t, one.ticket) for one, t in running if one.started_at is None])
+    began = [*((attempt, outcome.started_at) for attempt, outcome in ended), *running]
+    # A job that began and ended between two reports still passes through `running`, and the
+    # events come in the order in which things happened. A follower may begin at the very time
+    # at which the job before it ends.
+    steps: list[tuple[float, OpenAttempt, Outcome | None]] = [
+        *((time, attempt, None) for attempt, time in began if attempt.status < JobStatus.RUNNING),
+        *((max(one.started_at, one.ended_at), attempt, one) for attempt, one in ended),
+    ]
+    closed = []
+    for _, attempt, outcome in sorted(steps, key=lambda step: (step[0], step[1].ticket)):
+        if outcome:
+            closed.append(_close(db, attempt, outcome, settings, now))
+        else:
+            lifecycle.mark_running(db, attempt)
+    return list(still_open.values()), closed
+
+
+def close_as_lost(
+    db: Transaction, attempt: OpenAttempt, why: str, may_retry: bool, settings: Settings, now: float
+) -> None:
+    outcome = structs.replace(_vanished(attempt, now), error=why)
+    if may_retry or attempt.stop:
+        _close(db, attempt, outcome, settings, now)
+    else:
+        lifecycle.end_attempt(db, attempt, outcome, Verdict(JobStatus.FAILED, why))
+
+
+def _vanished(attempt: OpenAttempt, now: float) -> Outcome:
+    started_at = attempt.started_at or attempt.claimed_at
+    return Outcome(attempt.ticket, started_at, now, cause=Cause.LOST, error=REBOOTED)
+
+
+def _close(
+    db: Transaction, attempt: OpenAttempt, outcome: Outcome, settings: Settings, now: float
+) -> Closed:
+    own = None
+    if (name := attempt.agent) and (agent := settings.agents.get(name)):
+        attempt = structs.replace(attempt, timeout_secs=attempt.timeout_secs or agent.timeout_secs)
+        # A direct request that was the probe has had its answer: the circuit opens again.
+        is_probe = attempt.is_direct and health.circuit(db, name).is_probe(attempt.claimed_at)
+        own = None if is_probe else agent.retry
+    outcome = as_recorded(attempt, outcome, now)
+    verdict, rule = after_attempt(attempt, outcome, own, now)
+    if rule and (rule.memory_multiplier or rule.runtime_multiplier):
+        old = Limits(limits.limits_of(db, attempt.job_id).memory, attempt.timeout_secs)
+        new = sizing.grown(old, outcome.cause, rule.memory_multiplier, rule.runtime_multiplier)
+        new = sizing.within(new, old, most_memory(db, attempt.workflow_id))
+        limits.set_limits(db, attempt.job_id, new)
+        note = "; ".join([verdict.note or "", *sizing.changes(old, new)])
+        verdict = structs.replace(verdict, note=note)
+    if outcome.result:
+        plans.save_result(db, attempt.job_id, outcome.result, now)
+    if outcome.agent_error:
+        plans.save_error(db, attempt.job_id, outcome.agent_error)
+    if outcome.stderr_tail:
+        outcome = structs.replace(outcome, stderr_tail=settings.scrubbed(outcome.stderr_tail))
+    lifecycle.end_attempt(db, attempt, outcome, verdict)
+    if rule and rule.recovery_script and not attempt.is_replaced:
+        script = _add_recovery(db, attempt, outcome, rule)
+        lifecycle.hold(db, attempt.job_id, until_job_id=script)
+    return Closed(attempt, outcome, verdict)
+
+
+def _add_recovery(db: Transaction, attempt: OpenAttempt, outcome: Outcome, rule: Rule) -> int:
+    variables = {
+        "JOB_ID": str(attempt.job_id),
+        "JOB_NAME": attempt.name,
+        "ATTEMPT_ID": str(attempt.attempt_id),
+        "RETURN_CODE": str(outcome.exit_code),
+    }
+    return add_hook(
+        db,
+        Hook.RECOVERY,
+        workflow_id=attempt.workflow_id,
+        queue_id=queue_like(db, attempt.queue_id, agent=None, circuit=None),  # It calls neither.
+        name=f"recovery_j{attempt.job_id}_a{attempt.attempt_id}",
+        command=rule.recovery_script or "",
+        timeout_secs=rule.recovery_timeout_secs,
+        policy=structs.replace(HOOK_POLICY, env=attempt.policy.env, variables=variables),
+        parent_id=attempt.job_id,
+    )

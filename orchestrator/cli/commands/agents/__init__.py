@@ -1,0 +1,1 @@
+"""Commands that call agents and show their health."""

@@ -1,0 +1,139 @@
+"""`orch agents`, `plan`, `result` and `dead-letters`."""
+
+from collections.abc import Iterator
+
+import click
+
+from config.loading import LiveSettings, load_settings
+from orchestrator.cli import on_runner
+from orchestrator.cli.context import (
+    CliContext,
+    own_workflow,
+    with_context,
+    with_store,
+    workflow_option,
+)
+from orchestrator.cli.exits import Exit
+from orchestrator.cli.output import terminal
+from orchestrator.cli.output.wording import local_time
+from orchestrator.operations.agents import circuits, tasks
+from orchestrator.operations.workflows import following
+from orchestrator.store.db.database import Store
+from protocol.errors import InvalidInput
+from protocol.views import HealthView, PlanView, TaskView
+
+
+@click.group("agents", invoke_without_command=True)
+@with_context
+def health(door: CliContext) -> None:
+    """Show the health of each agent and circuit."""
+    if click.get_current_context().invoked_subcommand is None:
+        settings = load_settings(door.home)
+        door.report(door.with_store(lambda store: circuits.list_health(store, settings)), _health)
+
+
+@health.command()
+@click.argument("name")
+@with_store
+async def reset(door: CliContext, store: Store, name: str) -> None:
+    """Close a circuit, and forget its failures."""
+    door.report(
+        await circuits.reset(store, load_settings(door.home), name), lambda one: _health([one])
+    )
+
+
+@click.command()
+@click.argument("plan_id")
+@with_store
+async def plan(door: CliContext, store: Store, plan_id: str) -> None:
+    """Show a plan and its tasks. The id of its workflow will do, too."""
+    door.report(await tasks.plan(store, plan_id), _plan)
+
+
+@click.command()
+@click.argument("job")
+@workflow_option
+@click.option("--text", is_flag=True, help="Print a string without its quotes.")
+@with_context
+def result(door: CliContext, job: str, workflow_id: int | None, text: bool) -> None:
+    """Print the data that an agent job returned, as JSON.
+
+    Inside a job, a name means a job of the same workflow.
+    """
+    within = workflow_id or own_workflow()
+    if on_runner.is_here():
+        found = on_runner.result(job, within)
+    else:
+        found = door.with_store(lambda store: tasks.result(store, job, within))
+    terminal.show_value(found.data, as_text=text and not door.as_json)
+
+
+@click.group("dead-letters", invoke_without_command=True)
+@with_context
+def dead_letters(door: CliContext) -> None:
+    """List the tasks that failed for good."""
+    if click.get_current_context().invoked_subcommand is None:
+        door.report(door.with_store(tasks.dead_letters), _dead_letters)
+
+
+@dead_letters.command("list")
+@with_store
+async def list_dead_letters(door: CliContext, store: Store) -> None:
+    """List them."""
+    door.report(await tasks.dead_letters(store), _dead_letters)
+
+
+@dead_letters.command()
+@click.argument("keys", metavar="[TASK_ID]...", nargs=-1)
+@click.option("--all", "every", is_flag=True, help="Requeue every dead letter.")
+@with_store
+async def requeue(door: CliContext, store: Store, keys: tuple[str, ...], every: bool) -> Exit:
+    """Run dead letters again, with what was canceled because of them, and wait."""
+    if bool(keys) == every:
+        raise InvalidInput("Name the tasks to requeue, or give --all. See `orch dead-letters`.")
+    settings = LiveSettings(door.home)
+    requeued = await tasks.requeue(store, settings.current(), None if every else list(keys))
+    await following.finish(store, settings, [task.workflow_id for task in requeued])
+    ended = [await tasks.task(store, task.id) for task in requeued]
+    door.report(ended, _tasks)
+    return Exit.DONE if all(task.status == "succeeded" for task in ended) else Exit.FAILED
+
+
+def _health(found: list[HealthView]) -> list[str]:
+    rows = [
+        (
+            one.agent_id,
+            one.health,
+            one.consecutive_failures,
+            *map(local_time, (one.last_failure_at, one.last_success_at, one.circuit_open_until)),
+        )
+        for one in found
+    ]
+    headings = ("NAME", "HEALTH", "FAILURES", "LAST FAILURE", "LAST SUCCESS", "OPEN UNTIL")
+    return terminal.table(headings, rows)
+
+
+def _tasks(tasks: list[TaskView]) -> list[str]:
+    rows = [
+        (t.id, t.job_id, t.agent_id, t.action, t.status, t.attempt_id, _error(t)) for t in tasks
+    ]
+    return terminal.table(
+        ("TASK", "JOB", "AGENT", "ACTION", "STATUS", "ATTEMPTS", "LAST ERROR"), rows
+    )
+
+
+def _error(task: TaskView) -> str | None:
+    return f"{task.last_error.code}: {task.last_error.message[:200]}" if task.last_error else None
+
+
+def _dead_letters(tasks: list[TaskView]) -> list[str]:
+    if not tasks:
+        return ["No dead letters."]
+    return [*_tasks(tasks), "", "Next:  orch dead-letters requeue TASK"]
+
+
+def _plan(plan: PlanView) -> Iterator[str]:
+    yield f"Plan {plan.id} (workflow {plan.workflow_id}): {' -> '.join(plan.history)}"
+    yield from _tasks(plan.tasks)
+    if len(plan.tasks) == 1:
+        yield f"\nThe task: {' -> '.join(plan.tasks[0].history)}"

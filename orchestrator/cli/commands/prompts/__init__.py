@@ -1,0 +1,1 @@
+"""Commands that manage prompts and AI tool profiles."""

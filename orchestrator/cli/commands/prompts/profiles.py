@@ -1,0 +1,115 @@
+"""`orch profile`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import click
+
+from config.loading import load_settings
+from orchestrator.cli import options
+from orchestrator.cli.context import COUNT, CliContext, with_context, with_store
+from orchestrator.cli.output import terminal
+from orchestrator.operations.prompts import profiles
+from orchestrator.store.db.database import Store
+from protocol.errors import InvalidInput
+from protocol.prompts import PRESETS, ToolProfile
+
+_options = options.options(
+    click.argument("name"),
+    click.option(
+        "--command", metavar="CMD", help='Shell text that reads "$PROMPT" or $PROMPT_FILE.'
+    ),
+    click.option("--preset", type=click.Choice(list(PRESETS)), help="Start from a known tool."),
+    click.option("--pty/--no-pty", default=None, help="Run it on a terminal."),
+    options.limit_options,
+    click.option("--env", multiple=True, metavar="K=V", help="A variable. May be repeated."),
+    click.option("--max-attempts", type=COUNT, metavar="N", help="The first one counts."),
+    click.option(
+        "--initial-backoff-ms", type=click.IntRange(0), metavar="MS", help="[default: 1000]"
+    ),
+    click.option("--retry-on-output", metavar="REGEX", help="Output that tells of a usage limit."),
+    click.option("--max-concurrency", type=COUNT, metavar="N", help="[default: 4]"),
+    click.option(
+        "--cooldown", "cooldown_secs", type=options.SECONDS, help="Of its circuit. [default: 10]"
+    ),
+)
+
+
+@click.group("profile")
+def group() -> None:
+    """Keep the ways in which AI tools are started."""
+
+
+@group.command()
+@_options
+@with_store
+async def add(door: CliContext, store: Store, env: Sequence[str], **chosen: Any) -> None:
+    """Store a profile. One that is named after a preset needs no more."""
+    given = options.given(ToolProfile, env=_variables(env) or None, **chosen)
+    added = await profiles.add(store, load_settings(door.home), given)
+    step = f"Next:  orch exec --profile {options.command_of([added.name, '--text', 'Say hello'])}"
+    door.report(added, lambda _: [f"Added the profile {added.name}: {added.command}", step])
+
+
+@group.command("list")
+@with_store
+async def list_all(door: CliContext, store: Store) -> None:
+    """List the profiles."""
+    none = ["No profiles yet. Add one with `orch profile add`; see `orch profile presets`."]
+    found = await profiles.list_all(store, load_settings(door.home))
+    door.report(found, lambda _: _table(found) if found else none)
+
+
+@group.command()
+@with_context
+def presets(door: CliContext) -> None:
+    """List the presets."""
+    door.report(list(PRESETS.values()), _table)
+
+
+@group.command()
+@click.argument("name")
+@with_store
+async def show(door: CliContext, store: Store, name: str) -> None:
+    """Show a profile, with secrets masked."""
+    door.report(await profiles.get(store, load_settings(door.home), name), options.key_lines)
+
+
+@group.command()
+@_options
+@options.unset_option
+@click.option("--unset-env", multiple=True, metavar="K", help="Remove a variable.")
+@with_store
+async def edit(
+    door: CliContext,
+    store: Store,
+    name: str,
+    env: Sequence[str],
+    unset_env: Sequence[str],
+    **chosen: Any,
+) -> None:
+    """Change what is given. Earlier runs keep what they had."""
+    variables = dict.fromkeys(unset_env) | _variables(env)
+    changes = options.something(options.given(ToolProfile, env=variables or None, **chosen))
+    changed = await profiles.edit(store, load_settings(door.home), name, changes)
+    door.report(changed, options.key_lines)
+
+
+@group.command()
+@click.argument("name")
+@with_store
+async def remove(door: CliContext, store: Store, name: str) -> None:
+    """Forget a profile. Its runs stay in the history."""
+    removed = await profiles.remove(store, load_settings(door.home), name)
+    door.report(removed, lambda _: [f"Removed the profile {removed.name}."])
+
+
+def _variables(pairs: Sequence[str]) -> dict[str, str]:
+    if not all("=" in pair for pair in pairs):
+        raise InvalidInput("--env: a variable has no value. Write it like MODEL=large.")
+    return dict(pair.split("=", 1) for pair in pairs)
+
+
+def _table(found: Sequence[ToolProfile]) -> list[str]:
+    rows = [(p.name, "yes" if p.pty else "no", p.max_concurrency, p.command) for p in found]
+    return terminal.table(("NAME", "PTY", "AT ONCE", "COMMAND"), rows)

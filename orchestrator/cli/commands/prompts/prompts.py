@@ -1,0 +1,91 @@
+"""`orch prompt`."""
+
+import sys
+from pathlib import Path
+
+import click
+
+from config.text import MAX_FILE_BYTES, decode_text, read_text
+from orchestrator.cli import options
+from orchestrator.cli.context import CliContext, with_store
+from orchestrator.cli.output import terminal
+from orchestrator.cli.output.wording import local_time
+from orchestrator.operations.prompts import prompts
+from orchestrator.store.db.database import Store
+from protocol.errors import InvalidInput
+from protocol.prompts import PromptView
+
+_text_options = options.options(
+    click.argument("name"),
+    click.option("--text", metavar="T", help="The prompt itself."),
+    click.option("--file", metavar="F", help="A file that holds it; - is stdin."),
+)
+
+
+@click.group("prompt")
+def group() -> None:
+    """Keep prompts for AI tools."""
+
+
+@group.command()
+@_text_options
+@with_store
+async def add(
+    door: CliContext, store: Store, name: str, text: str | None, file: str | None
+) -> None:
+    """Store a prompt."""
+    added = await prompts.add(store, {"name": name, "text": _read(text, file)})
+    door.report(added, lambda _: [f"Added the prompt {added.name}."])
+
+
+@group.command("list")
+@with_store
+async def list_all(door: CliContext, store: Store) -> None:
+    """List the prompts."""
+    door.report(await prompts.list_all(store), _table)
+
+
+@group.command()
+@click.argument("name")
+@with_store
+async def show(door: CliContext, store: Store, name: str) -> None:
+    """Print a prompt's text."""
+    found = await prompts.get(store, name)
+    if door.as_json:
+        terminal.show_json(found)
+    else:
+        terminal.show_text(found.text)
+
+
+@group.command()
+@_text_options
+@with_store
+async def edit(
+    door: CliContext, store: Store, name: str, text: str | None, file: str | None
+) -> None:
+    """Replace a prompt's text. Earlier runs keep theirs."""
+    changed = await prompts.edit(store, name, {"text": _read(text, file)})
+    door.report(changed, lambda _: [f"Changed the prompt {changed.name}."])
+
+
+@group.command()
+@click.argument("name")
+@with_store
+async def remove(door: CliContext, store: Store, name: str) -> None:
+    """Forget a prompt. Its runs stay in the history."""
+    door.report(await prompts.remove(store, name), lambda one: [f"Removed the prompt {one.name}."])
+
+
+def _read(text: str | None, file: str | None) -> str:
+    if (text is None) == (file is None):
+        raise InvalidInput("Give the prompt either with --text or with --file.")
+    if file == "-":
+        return decode_text(sys.stdin.buffer.read(MAX_FILE_BYTES + 1), "stdin")
+    return read_text(Path(file)) if file else text or ""
+
+
+def _table(found: list[PromptView]) -> list[str]:
+    if not found:
+        return ["No prompts yet. Add one with `orch prompt add NAME --text TEXT`."]
+    rows = [(one.name, local_time(one.updated_at), options.abridged(one.text, 60)) for one in found]
+    return terminal.table(("NAME", "CHANGED", "TEXT"), rows)

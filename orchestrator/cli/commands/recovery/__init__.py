@@ -1,0 +1,1 @@
+"""Commands that reset, recover and triage failed work."""

@@ -1,0 +1,156 @@
+"""`orch recover` and `orch watch`."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, TypeVar
+
+import click
+import msgspec
+
+from config.loading import LiveSettings
+from orchestrator.cli.commands.recovery.triage import verdict_lines
+from orchestrator.cli.commands.workflows.running import conclude
+from orchestrator.cli.context import COUNT, CliContext, with_store, workflow_argument
+from orchestrator.cli.exits import Exit
+from orchestrator.cli.output import terminal
+from orchestrator.cli.output.progress import open_progress
+from orchestrator.cli.output.wording import first_few, plural
+from orchestrator.operations.recovery import ai_triage, watching
+from orchestrator.operations.slurm.autoscheduling import AutoSchedule
+from orchestrator.store.db.database import Store
+from protocol.errors import InvalidInput
+from protocol.recovery import Recovery, RecoveryOptions
+
+T = TypeVar("T")
+
+
+def _recovery_options(command: Callable[..., T]) -> Callable[..., T]:
+    factor = partial(click.option, type=click.FloatRange(1, 1000), default=1.5, show_default=True)
+    for option in reversed(
+        [
+            factor("--memory-multiplier", help="For a job that ran out of memory."),
+            factor("--runtime-multiplier", help="For a job that ran out of time."),
+            click.option("--retry-unknown", is_flag=True, help="Retry other failures too."),
+            click.option(
+                "--recovery-hook", "hook", metavar="CMD", help="Run this first, with the id."
+            ),
+            click.option(
+                "--ai-recovery", is_flag=True, help="Let an AI judge pending_failed jobs."
+            ),
+            click.option("--ai-agent", metavar="NAME", default="claude", show_default=True),
+            click.option("--dry-run", is_flag=True, help="Only say what would change."),
+        ]
+    ):
+        command = option(command)
+    return command
+
+
+@click.command()
+@workflow_argument
+@_recovery_options
+@with_store
+async def recover(door: CliContext, store: Store, workflow_id: int, **options: Any) -> Exit:
+    """Raise the limits of the jobs that hit them, and set those going again."""
+    return await _recover(door, store, workflow_id, *_read(door, True, 1, **options))
+
+
+@click.command()
+@workflow_argument
+@click.option("--recover", "recovers", is_flag=True, help="Recover it each time that it fails.")
+@click.option("--max-retries", type=click.IntRange(0), default=3, show_default=True, metavar="N")
+@click.option("--auto-schedule", is_flag=True, help="Ask Slurm for allocations as they are needed.")
+@click.option(
+    "--auto-schedule-threshold",
+    "threshold",
+    type=COUNT,
+    default=5,
+    show_default=True,
+    help="Ask for more once this many retries wait.",
+)
+@click.option(
+    "--auto-schedule-cooldown",
+    "cooldown",
+    type=click.IntRange(0),
+    default=1800,
+    show_default=True,
+    help="But not again within this many seconds.",
+)
+@_recovery_options
+@with_store
+async def watch(
+    door: CliContext,
+    store: Store,
+    workflow_id: int,
+    auto_schedule: bool,
+    threshold: int,
+    cooldown: int,
+    **options: Any,
+) -> Exit:
+    """Run a workflow until it succeeds, or nothing more can be done.
+
+    It keeps watching while jobs are pending_failed. Ctrl-C leaves running jobs to run.
+    """
+    settings, how = _read(door, **options)
+    if auto_schedule:
+        how = dataclasses.replace(how, auto_schedule=AutoSchedule(threshold, cooldown))
+    if options["dry_run"]:
+        return await _recover(door, store, workflow_id, settings, how)
+    with open_progress(door.talk) as watcher:
+        tell = partial(_tell, door)
+        workflow = await watching.watch(store, settings, workflow_id, how, watcher, tell)
+    return await conclude(door, store, workflow)
+
+
+def _read(
+    door: CliContext,
+    recovers: bool,
+    max_retries: int,
+    hook: str | None,
+    ai_recovery: bool,
+    ai_agent: str,
+    **given: Any,
+) -> tuple[LiveSettings, watching.Watch]:
+    settings = LiveSettings(door.home)
+    if ai_recovery:
+        ai_triage.check_name(ai_agent, settings.current())
+    try:
+        options = msgspec.convert(given, RecoveryOptions)
+    except msgspec.ValidationError:
+        raise InvalidInput("A multiplier is a number from 1 to 1,000. Give one.") from None
+    recovers = recovers or options != RecoveryOptions() or bool(hook)
+    ai = ai_agent if ai_recovery else None
+    return settings, watching.Watch(options if recovers else None, max_retries, hook, ai)
+
+
+async def _recover(
+    door: CliContext, store: Store, workflow_id: int, settings: LiveSettings, how: watching.Watch
+) -> Exit:
+    done = await watching.recover_once(store, settings, workflow_id, how, partial(_tell, door))
+    steps = [f"Next:  orch wait {workflow_id}"] if done.is_going else []
+    of_the_ai = {"verdicts": done.verdicts, "ai_error": done.ai_error}
+    whole = msgspec.structs.asdict(done.recovery) | of_the_ai
+    door.report(whole, lambda _: [*_recovery(done.recovery), *steps])
+    return Exit.PENDING_FAILED if done.ai_error else Exit.DONE
+
+
+def _tell(door: CliContext, news: watching.News) -> None:
+    if isinstance(news, str):
+        terminal.complain(news)
+    elif isinstance(news, Recovery):
+        terminal.tell(door.talk, _recovery(news))
+    else:
+        terminal.tell(door.talk, first_few(verdict_lines(news)))
+
+
+def _recovery(done: Recovery) -> Iterator[str]:
+    if done.orphans:
+        yield f"{'Would clear' if done.dry_run else 'Cleared'} {plural(done.orphans, 'orphan')}."
+    yield from first_few(
+        [
+            f"{one.name}: {', '.join(one.changes) or f'runs again ({one.cause})'}"
+            for one in done.retried
+        ]
+    )
+    yield from first_few([f"{one.name}: left alone: {one.advice}." for one in done.left_alone])
+    yield f"{'Would reset' if done.dry_run else 'Reset'} {plural(len(done.retried), 'job')}."

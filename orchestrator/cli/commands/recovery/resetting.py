@@ -1,0 +1,55 @@
+"""`orch reset-status` and `orch reinitialize`."""
+
+from collections.abc import Iterator
+
+import click
+
+from orchestrator.cli.context import CliContext, with_store, workflow_argument
+from orchestrator.cli.output import terminal
+from orchestrator.cli.output.wording import first_few, plural, warnings
+from orchestrator.operations.recovery import resetting
+from orchestrator.operations.workflows.checking import read_workflow
+from orchestrator.store.db.database import Store
+from protocol.errors import some
+from protocol.recovery import Reset
+
+
+@click.command("reset-status")
+@workflow_argument
+@click.option(
+    "--failed-only", is_flag=True, help="Only failed, canceled, terminated and pending_failed."
+)
+@click.option("--job", "keys", multiple=True, metavar="JOB", help="Only this job. May be repeated.")
+@with_store
+async def reset_status(
+    door: CliContext, store: Store, workflow_id: int, failed_only: bool, keys: tuple[str, ...]
+) -> None:
+    """Send jobs back to be run again, with what was canceled because of them."""
+    door.report(await resetting.reset_status(store, workflow_id, failed_only, list(keys)), _reset)
+
+
+@click.command()
+@workflow_argument
+@click.option("--spec", type=click.Path(allow_dash=True), help="An edited file of this workflow.")
+@click.option("--dry-run", is_flag=True, help="Only say what would run again.")
+@with_store
+async def reinitialize(
+    door: CliContext, store: Store, workflow_id: int, spec: str | None, dry_run: bool
+) -> None:
+    """Begin a new run of just the jobs that are out of date."""
+    graph = read_workflow(spec) if spec else None
+    terminal.complain(*warnings(graph.warnings if graph else []))
+    door.report(await resetting.reinitialize(store, workflow_id, graph, dry_run), _reset)
+
+
+def _reset(done: Reset) -> Iterator[str]:
+    yield from first_few([f"{job.name}: {job.reason}" for job in done.jobs])
+    if done.removed:
+        yield f"No longer in the file: {some(done.removed)}"
+    count = plural(len(done.jobs), "job")
+    if done.dry_run:
+        yield f"{count} would run again. Nothing was changed."
+    else:
+        yield f"Reset {count} in run {done.run_id}."
+        if done.jobs:
+            yield f"Next:  orch run {done.workflow_id}"

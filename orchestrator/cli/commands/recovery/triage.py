@@ -1,0 +1,115 @@
+"""`orch triage`, `classify` and `mcp`."""
+
+import getpass
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Literal
+
+import click
+
+from config.loading import LiveSettings, load_settings
+from orchestrator.cli.context import COUNT, CliContext, with_store, workflow_argument
+from orchestrator.cli.output import terminal, wording
+from orchestrator.operations.recovery import triaging
+from orchestrator.operations.workflows import viewing
+from orchestrator.store.db.database import Store
+from protocol.errors import Conflict, InvalidInput, some
+from protocol.recovery import Classification, Group, VerdictView
+from protocol.units import format_duration, format_size
+
+
+@click.command()
+@workflow_argument
+@click.option("--history", is_flag=True, help="Show the verdicts so far, and how they turned out.")
+@with_store
+async def triage(door: CliContext, store: Store, workflow_id: int, history: bool) -> None:
+    """List pending_failed jobs, in groups of like errors."""
+    if history:
+        verdicts = await triaging.history(store, workflow_id)
+        door.report(
+            verdicts, lambda _: verdict_lines(verdicts) if verdicts else ["No verdicts yet."]
+        )
+    else:
+        groups = await triaging.groups(store, load_settings(door.home), workflow_id)
+        door.report(groups, lambda _: _groups(workflow_id, groups))
+
+
+@click.command()
+@workflow_argument
+@click.option("--job", metavar="JOB", help="One job.")
+@click.option("--group", metavar="G", help="Every job of a group that `orch triage` lists.")
+@click.option("--action", type=click.Choice(["retry", "fail"]), required=True)
+@click.option("--memory", metavar="M", help="A new limit for the retry, such as 12g.")
+@click.option("--runtime", metavar="R", help="A new limit for the retry, such as PT2H.")
+@click.option("--reason", metavar="TEXT", help="Kept with the verdict.")
+@click.option("--dry-run", is_flag=True, help="Only say what would happen.")
+@with_store
+async def classify(
+    door: CliContext,
+    store: Store,
+    workflow_id: int,
+    job: str | None,
+    action: Literal["retry", "fail"],
+    dry_run: bool,
+    **details: str | None,
+) -> None:
+    """Retry or fail pending_failed jobs."""
+    if (job is None) == (details["group"] is None):
+        raise InvalidInput("Name either a --job or a --group. See `orch triage ID`.")
+    job_id = None if job is None else (await viewing.job_surely(store, job, workflow_id)).id
+    given = Classification(action, job_id, confidence=None, **details)
+    settings, judge = load_settings(door.home), triaging.Judge(_user())
+    found = await triaging.classify(store, settings, workflow_id, [given], judge, dry_run)
+    if all(one.result == "refused" for one in found):
+        raise Conflict(found[0].message)
+    lines = wording.first_few([f"{one.name}: {one.result}: {one.message}" for one in found])
+    last = "Nothing was changed." if dry_run else f"Next:  orch run {workflow_id}"
+    door.report(found, lambda _: [*lines, last])
+
+
+@click.command()
+@click.option(
+    "--triage", "only", type=COUNT, metavar="ID", help="Offer only triage, of this workflow."
+)
+@click.option("--by", default="mcp", help="The name under which verdicts are kept.")
+@with_store
+async def mcp(door: CliContext, store: Store, only: int | None, by: str) -> None:
+    """Be an MCP server on stdin and stdout."""
+    from orchestrator.mcp.server import run_mcp_server  # The SDK takes a second to import.
+
+    await run_mcp_server(store, LiveSettings(door.home), only, by)
+
+
+def verdict_lines(verdicts: list[VerdictView]) -> list[str]:
+    rows = [
+        (v.name, v.attempt_id, v.action, v.by, v.outcome, v.changes or None, v.reason)
+        for v in verdicts
+    ]
+    return terminal.table(("JOB", "ATTEMPT", "VERDICT", "BY", "OUTCOME", "CHANGES", "REASON"), rows)
+
+
+def _user() -> str:
+    with suppress(KeyError, OSError):
+        return getpass.getuser()
+    return "user"
+
+
+def _groups(workflow_id: int, groups: list[Group]) -> Iterator[str]:
+    for group in groups:
+        count = wording.plural(group.count, "job")
+        flagged = f", {group.flagged:,} flagged for a person" if group.flagged else ""
+        yield f"Group {group.id}: {count}, exit code {group.exit_code}, hint: {group.hint}{flagged}"
+        yield f"  {some(group.job_names)}"
+        memory = (
+            f", {format_size(group.peak_memory_bytes)} of memory" if group.peak_memory_bytes else ""
+        )
+        times = (format_duration(max(0, one or 0)) for one in (group.duration_secs, group.cpu_secs))
+        yield "  At most {}, {} of CPU".format(*times) + memory
+        yield from wording.quoted_lines(group.stderr_tail[-5:])
+        if group.earlier_verdicts:
+            yield from (f"  {line}" for line in verdict_lines(group.earlier_verdicts))
+        yield ""
+    if groups:
+        yield f"Next:  orch classify {workflow_id} --group {groups[0].id} --action retry|fail"
+    else:
+        yield "No job is pending_failed."

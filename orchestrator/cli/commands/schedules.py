@@ -1,0 +1,209 @@
+"""`orch schedule`."""
+
+import os
+from collections.abc import Iterator
+from typing import Any, get_args
+
+import click
+
+from config.loading import load_settings
+from orchestrator.cli import options
+from orchestrator.cli.context import CliContext, with_store
+from orchestrator.cli.output import terminal
+from orchestrator.cli.output.wording import local_time
+from orchestrator.operations.daemons import supervisor
+from orchestrator.operations.schedules import schedules
+from orchestrator.operations.workflows import starting
+from orchestrator.store.db.database import Store
+from protocol.schedules import CatchUp, Overlap, Schedule, ScheduleView, Triggered, Window
+from protocol.values import parse_json
+
+_options = options.options(
+    click.argument("name"),
+    click.option("--cron", metavar="EXPR", help='Such as "30 2 * * mon-fri" or @daily.'),
+    click.option("--every", metavar="AGE", help="Such as 30s or 4h, counted from now."),
+    click.option("--timezone", metavar="ZONE", help="For --cron. [default: this machine's]"),
+    click.option(
+        "--catch-up",
+        type=click.Choice(get_args(CatchUp)),
+        help="Which missed windows run. [default: latest]",
+    ),
+    click.option(
+        "--max-catch-up", type=click.IntRange(1, 1000), metavar="N", help="[default: 100]"
+    ),
+    click.option(
+        "--overlap",
+        type=click.Choice(get_args(Overlap)),
+        help="If the last run is not over. [default: skip]",
+    ),
+    click.option("--workflow", metavar="FILE", type=os.path.abspath, help="Read at each window."),
+    click.option("--agent", metavar="A", help="An agent to call."),
+    click.option("--action", help="The agent's action."),
+    click.option("--payload", metavar="JSON", help="The agent's payload."),
+    options.work_options,
+)
+_name = click.argument("name")
+
+
+@click.group("schedule")
+def group() -> None:
+    """Run things at set times, once for each."""
+
+
+@group.command()
+@_options
+@click.option("--paused", is_flag=True, help="Do not set it going yet.")
+@with_store
+async def add(door: CliContext, store: Store, **chosen: Any) -> None:
+    """Store a schedule, with this folder and environment."""
+    settings = load_settings(door.home)
+    added = await schedules.add(
+        store, settings, _given(**chosen), starting.submitter_here(settings)
+    )
+    await _report(door, store, "Added", added)
+
+
+@group.command("list")
+@with_store
+async def list_all(door: CliContext, store: Store) -> None:
+    """List the schedules."""
+    door.report(await schedules.list_all(store), _table)
+
+
+@group.command()
+@_name
+@with_store
+async def show(door: CliContext, store: Store, name: str) -> None:
+    """Show a schedule, and its latest windows."""
+    door.report(await schedules.get(store, name), _details)
+
+
+@group.command()
+@_options
+@options.unset_option
+@click.option("--here", is_flag=True, help="Take this folder and environment in place of the old.")
+@with_store
+async def edit(door: CliContext, store: Store, name: str, here: bool, **chosen: Any) -> None:
+    """Change what is given."""
+    settings, changes = load_settings(door.home), _given(**chosen)
+    submitter = starting.submitter_here(settings) if here else None
+    changes = changes if here else dict(options.something(changes))
+    await _report(
+        door, store, "Changed", await schedules.edit(store, settings, name, changes, submitter)
+    )
+
+
+@group.command()
+@_name
+@with_store
+async def remove(door: CliContext, store: Store, name: str) -> None:
+    """Forget a schedule. A run that has started goes on."""
+    removed = await schedules.remove(store, name)
+    door.report(removed, lambda _: [f"Removed the schedule {removed.name}."])
+
+
+@group.command()
+@_name
+@with_store
+async def pause(door: CliContext, store: Store, name: str) -> None:
+    """Make no more runs until it is resumed."""
+    await _report(door, store, "Paused", await schedules.set_paused(store, name, True))
+
+
+@group.command()
+@_name
+@with_store
+async def resume(door: CliContext, store: Store, name: str) -> None:
+    """Go on from now. The windows of the pause are not replayed."""
+    await _report(door, store, "Resumed", await schedules.set_paused(store, name, False))
+
+
+@group.command()
+@_name
+@with_store
+async def trigger(door: CliContext, store: Store, name: str) -> None:
+    """Run it now, in the background."""
+    door.report(await schedules.trigger(store, load_settings(door.home), name, "manual"), _started)
+
+
+@group.command("next")
+@_name
+@click.option("-n", "--count", type=click.IntRange(1, 1000), default=5, show_default=True)
+@with_store
+async def coming(door: CliContext, store: Store, name: str, count: int) -> None:
+    """List its coming times."""
+    times = await schedules.coming(store, name, count)
+    door.report(times, lambda _: [f"{one.isoformat()}  {one:%a %Z}" for one in times])
+
+
+@group.command()
+@_name
+@click.option("-n", "--limit", type=click.IntRange(1, 10**6), default=50, show_default=True)
+@with_store
+async def windows(door: CliContext, store: Store, name: str, limit: int) -> None:
+    """List its past windows, with those that were skipped."""
+    door.report(await schedules.list_windows(store, name, limit), _windows)
+
+
+def _given(payload: str | None, **chosen: Any) -> dict[str, Any]:
+    remedy = """Write it like '{"key": "text"}'."""
+    value = None if payload is None else parse_json(payload.encode(), "--payload", remedy)
+    return options.given(Schedule, payload=value, **chosen)
+
+
+async def _report(door: CliContext, store: Store, verb: str, one: ScheduleView) -> None:
+    first = f" It is next due at {one.next_at.astimezone():%F %T %Z}." if one.next_at else ""
+    door.report(one, lambda _: [f"{verb} the schedule {one.name}.{first}"])
+    if one.next_at and not (await supervisor.status(store)).running:
+        terminal.complain(
+            "warning: no supervisor is running, so it will not fire. Run `orch supervisor start`."
+        )
+
+
+def _started(run: Triggered) -> list[str]:
+    step = f"logs -f {run.job_id}" if run.job_id else f"status {run.workflow_id}"
+    return [f"Queued a run of {run.schedule}.", f"Next:  orch {step}"]
+
+
+def _table(found: list[ScheduleView]) -> list[str]:
+    if not found:
+        return ["No schedules yet. Add one with `orch schedule add NAME --every 1h -- COMMAND`."]
+    rows = [
+        (
+            one.name,
+            f"{one.cron} ({one.timezone})" if one.cron else f"every {one.every}",
+            local_time(one.next_at) or "paused",
+            one.windows[0].status if one.windows else None,
+            options.abridged(_work(one)),
+        )
+        for one in found
+    ]
+    return terminal.table(("NAME", "WHEN", "NEXT", "LAST", "RUNS"), rows)
+
+
+def _work(one: ScheduleView) -> str:
+    if one.profile:
+        return f"{one.profile}: {one.prompt or one.text}"
+    return one.workflow or one.command or f"{one.agent} {one.action}"
+
+
+def _details(one: ScheduleView) -> Iterator[str]:
+    yield from options.key_lines(one, but=("coming", "windows"))
+    yield ""
+    yield from _windows(one.windows)
+
+
+def _windows(found: list[Window]) -> list[str]:
+    rows = [
+        (
+            local_time(one.scheduled_for),
+            one.status + (f", with {one.count - 1:,} before it" if one.count > 1 else ""),
+            f"job {one.job_id}"
+            if one.job_id
+            else one.workflow_id and f"workflow {one.workflow_id}",
+            one.note or "",
+        )
+        for one in found
+    ]
+    headings = ("WINDOW", "STATUS", "RUN", "NOTE")
+    return terminal.table(headings, rows) if rows else ["No window has come yet."]

@@ -1,0 +1,1 @@
+"""Commands for Slurm and runners."""

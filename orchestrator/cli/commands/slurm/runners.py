@@ -1,0 +1,94 @@
+"""`orch runner` and `orch runners`."""
+
+import logging
+import signal
+from pathlib import Path
+
+import click
+import trio
+
+from config.text import read_text
+from config.token import token_for
+from orchestrator.cli.context import COUNT, CliContext, run, slots_option, with_context, with_store
+from orchestrator.cli.output.terminal import table
+from orchestrator.cli.output.wording import local_time
+from orchestrator.operations.slurm import runners
+from orchestrator.store.db.database import Store
+from protocol.cluster import RunnerView
+from protocol.units import format_size
+
+
+@click.command()
+@click.option("--url", required=True, help="The server's, such as http://login1:8181.")
+@click.option("--workflow", type=COUNT, metavar="ID", help="Run only this workflow's jobs.")
+@slots_option
+@click.option("--token-file", type=click.Path(), help="[default: $ORCH_API_TOKEN]")
+@click.option(
+    "--idle-timeout",
+    type=click.IntRange(0),
+    default=30,
+    show_default=True,
+    metavar="SECS",
+    help="Exit after this long without work; 0 is never.",
+)
+@click.option(
+    "--time-limit", type=COUNT, metavar="SECS", help="[default: the allocation's, or none]"
+)
+@click.option("--allocation", hidden=True)
+@click.option("--one-node", is_flag=True, hidden=True)
+@with_context
+def runner(
+    door: CliContext,
+    url: str,
+    workflow: int | None,
+    slots: int | None,
+    token_file: str | None,
+    idle_timeout: int,
+    time_limit: int | None,
+    allocation: str | None,
+    one_node: bool,
+) -> None:
+    """Offer this host to a server, and run the jobs that it sends."""
+    from orchestrator.actors.runner import Runner, Stay
+    from orchestrator.remote import host_of
+
+    host = host_of(url)
+    token = read_text(Path(token_file)).strip() if token_file else token_for(host, door.home)
+    logging.getLogger("orchestrator").setLevel(logging.INFO)
+
+    async def serve() -> None:
+        with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
+            seconds = time_limit or await runners.seconds_left()
+            stay = Stay(seconds, idle_timeout, dict(runners.slurm_variables()))
+            offer = runners.own_offer(workflow, slots, allocation, one_node)
+            await Runner(url, token, offer, stay).run(signals)
+
+    run(serve)
+
+
+@click.command("runners")
+@click.option("--all", "with_gone", is_flag=True, help="Show those that have gone too.")
+@with_store
+async def list_runners(door: CliContext, store: Store, with_gone: bool) -> None:
+    """List the runners."""
+    door.report(await runners.list_runners(store, with_gone), _runners)
+
+
+def _runners(found: list[RunnerView]) -> list[str]:
+    rows = [
+        (
+            r.id,
+            r.state,
+            r.cpus,
+            format_size(r.memory),
+            len(r.gpus),
+            r.workflow_id,
+            r.running_jobs,
+            local_time(r.last_seen),
+        )
+        for r in found
+    ]
+    headings = ("RUNNER", "STATE", "CPUS", "MEMORY", "GPUS", "WORKFLOW", "JOBS", "SEEN")
+    return (
+        table(headings, rows) if rows else ["No runners. Start one with `orch runner --url URL`."]
+    )

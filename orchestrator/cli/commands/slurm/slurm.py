@@ -1,0 +1,158 @@
+"""`orch slurm`, `sync-status` and `actions`."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import click
+
+from config.loading import load_settings
+from config.settings import Profile
+from orchestrator.cli.commands.workflows.running import output_option, read_request
+from orchestrator.cli.context import CliContext, run, with_context, with_store, workflow_argument
+from orchestrator.cli.exits import Exit
+from orchestrator.cli.output import terminal
+from orchestrator.cli.output.wording import first_few, local_time, plural
+from orchestrator.operations.slurm import slurm
+from orchestrator.slurm.profiles import walltime_of
+from orchestrator.store.db.database import Store
+from protocol.cluster import AllocationView, SlurmPlan, Synced
+
+T = TypeVar("T")
+
+
+def _choices(command: Callable[..., T]) -> Callable[..., T]:
+    account = click.option("--account", metavar="A", help="The Slurm account to charge.")
+    profile = click.option("--profile", metavar="P", help="The cluster's. [default: from sinfo]")
+    dry_run = click.option("--dry-run", is_flag=True, help="Show the scripts, and change nothing.")
+    return account(profile(dry_run(command)))
+
+
+@click.group("slurm")
+def group() -> None:
+    """Run workflows in Slurm allocations."""
+
+
+@group.command()
+@click.argument("workflow", metavar="FILE|ID", type=click.Path(allow_dash=True))
+@output_option
+@_choices
+@with_store
+async def submit(
+    door: CliContext, store: Store, workflow: str, output: str | None, **choices: Any
+) -> Exit:
+    """Start a workflow in allocations, and print its id."""
+    settings = load_settings(door.home)
+    chosen, options = read_request(door, settings, workflow, None, output)
+    plan = await slurm.submit(store, settings, chosen, slurm.Choices(**choices), options.output_dir)
+    door.report(plan, lambda _: _plan(plan) if plan.dry_run else [str(plan.id)])
+    return _refusals(plan)
+
+
+@group.command()
+@workflow_argument
+@click.option("--submit", "submits", is_flag=True, help="Ask for the first allocations now.")
+@_choices
+@with_store
+async def regenerate(
+    door: CliContext, store: Store, workflow_id: int, submits: bool, **choices: Any
+) -> Exit:
+    """Plan allocations for a workflow's unfinished jobs."""
+    settings = load_settings(door.home)
+    plan = await slurm.regenerate(store, settings, workflow_id, slurm.Choices(**choices), submits)
+    door.report(plan, _plan)
+    return _refusals(plan)
+
+
+@group.command()
+@workflow_argument
+@with_store
+async def allocations(door: CliContext, store: Store, workflow_id: int) -> None:
+    """List a workflow's allocations."""
+    door.report(await slurm.list_allocations(store, workflow_id), _allocations)
+
+
+@group.command()
+@with_context
+def profiles(door: CliContext) -> None:
+    """List the profiles, with their partitions."""
+    door.report(run(lambda: slurm.list_profiles(load_settings(door.home))), _profiles)
+
+
+@click.command("sync-status")
+@workflow_argument
+@click.option("--dry-run", is_flag=True, help="Only say what would change.")
+@with_store
+async def sync_status(door: CliContext, store: Store, workflow_id: int, dry_run: bool) -> None:
+    """Close allocations that have ended, and fail their jobs as lost."""
+    door.report(
+        await slurm.sync_status(store, load_settings(door.home), workflow_id, dry_run), _synced
+    )
+
+
+@click.command()
+@workflow_argument
+@with_store
+async def actions(door: CliContext, store: Store, workflow_id: int) -> None:
+    """List a workflow's actions."""
+    found = await slurm.list_actions(store, workflow_id)
+    rows = [
+        (
+            a.id,
+            a.trigger_type,
+            a.action_type,
+            a.scheduler,
+            a.num_allocations,
+            a.executed,
+            a.is_recovery,
+        )
+        for a in found
+    ]
+    headings = ("ID", "TRIGGER", "TYPE", "SCHEDULER", "ALLOCATIONS", "EXECUTED", "RECOVERY")
+    door.report(found, lambda _: terminal.table(headings, rows))
+
+
+def _refusals(plan: SlurmPlan) -> Exit:
+    notes = {one.note for one in plan.allocations if one.state == "ended" and not one.slurm_job_id}
+    terminal.complain(
+        *(
+            f"{note}\nCorrect that and submit again, or: orch slurm regenerate {plan.id}"
+            for note in notes
+        )
+    )
+    return Exit.FAILED if notes else Exit.DONE
+
+
+def _plan(plan: SlurmPlan) -> Iterator[str]:
+    for one in plan.schedulers:
+        count = plural(one.num_allocations, "allocation")
+        where = f" in {one.partition}" if one.partition else ""
+        yield f"# {one.name}: {count} of {one.walltime}{where}, {one.triggers[0]}"
+        if plan.dry_run:
+            yield one.script
+    if not plan.dry_run:
+        yield f"Asked for {plural(len(plan.allocations), 'allocation')} now."
+
+
+def _allocations(found: list[AllocationView]) -> list[str]:
+    rows = [
+        (a.id, a.slurm_job_id, a.scheduler, a.state, local_time(a.created_at), a.note)
+        for a in found
+    ]
+    return terminal.table(("ID", "SLURM JOB", "SCHEDULER", "STATE", "REQUESTED", "NOTE"), rows)
+
+
+def _profiles(found: dict[str, Profile]) -> list[str]:
+    rows = [
+        (name, p.name, p.cpus, p.memory_mb, p.gpus, walltime_of(p.max_walltime_secs), p.automatic)
+        for name, profile in found.items()
+        for p in profile.partitions
+    ]
+    return terminal.table(
+        ("PROFILE", "PARTITION", "CPUS", "MB", "GPUS", "WALLTIME", "AUTOMATIC"), rows
+    )
+
+
+def _synced(done: Synced) -> Iterator[str]:
+    yield from first_few([f"{name}: lost" for name in done.jobs])
+    ended, lost = plural(len(done.allocations), "allocation"), plural(len(done.jobs), "job")
+    yield f"Found {ended} ended and {lost} lost." + " Nothing was changed." * done.dry_run

@@ -1,0 +1,1 @@
+"""Commands that run and inspect workflows and one-off runs."""

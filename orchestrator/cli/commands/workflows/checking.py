@@ -1,0 +1,61 @@
+"""`orch validate` and `orch graph`."""
+
+from collections.abc import Iterator
+
+import click
+
+from orchestrator.cli.context import CliContext, file_or_id, with_context
+from orchestrator.cli.output import terminal
+from orchestrator.cli.output.wording import plural, warnings
+from orchestrator.operations.workflows.checking import outline_of, read_workflow
+from protocol.views import Outline
+
+
+@click.command()
+@click.argument("file", type=click.Path(allow_dash=True))
+@with_context
+def validate(door: CliContext, file: str) -> None:
+    """Check a workflow file, and list all that is wrong with it."""
+    outline = outline_of(read_workflow(file))
+    terminal.complain(*warnings(outline.warnings))
+    jobs = plural(len(outline.jobs), "job")
+    links = plural(sum(len(job.depends_on) for job in outline.jobs), "dependency", "dependencies")
+    door.report(outline, lambda _: [f"{outline.name} is valid: {jobs}, {links}."])
+
+
+@click.command()
+@click.argument("workflow", metavar="FILE|ID", type=click.Path(allow_dash=True))
+@click.option("--format", "form", type=click.Choice(["mermaid", "dot"]), default="mermaid")
+@click.option("--dot", "is_dot", is_flag=True, help="Short for --format dot.")
+@with_context
+def graph(door: CliContext, workflow: str, form: str, is_dot: bool) -> None:
+    """Draw the dependencies, as Mermaid or DOT."""
+    source = file_or_id(workflow)
+    if isinstance(source, int):
+        from orchestrator.operations.workflows import viewing
+
+        outline = door.with_store(lambda store: viewing.outline(store, source))
+    else:
+        outline = outline_of(read_workflow(source))
+    door.report(outline, _dot if is_dot or form == "dot" else _mermaid)
+
+
+def _mermaid(outline: Outline) -> Iterator[str]:
+    yield "flowchart TD"
+    nodes = {job.name: f"j{number}" for number, job in enumerate(outline.jobs, start=1)}
+    for name, node in nodes.items():
+        label = "".join(c if c.isalnum() or c in "_-. /" else f"#{ord(c)};" for c in name)
+        yield f'    {node}["{label}"]'
+    for job in outline.jobs:
+        yield from (f"    {nodes[blocker]} --> {nodes[job.name]}" for blocker in job.depends_on)
+
+
+def _dot(outline: Outline) -> Iterator[str]:
+    def word(name: str) -> str:
+        return '"' + name.replace("\\", "\\\\").replace('"', '\\"') + '"'
+
+    yield f"digraph {word(outline.name)} {{"
+    for job in outline.jobs:
+        yield f"    {word(job.name)};"
+        yield from (f"    {word(blocker)} -> {word(job.name)};" for blocker in job.depends_on)
+    yield "}"

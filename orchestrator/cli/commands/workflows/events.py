@@ -1,0 +1,90 @@
+"""`orch events`."""
+
+import sys
+from collections.abc import AsyncIterator
+from typing import Any
+
+import click
+import trio
+
+from orchestrator.cli.context import CliContext, optional_workflow_argument, run, with_context
+from orchestrator.cli.output import terminal
+from orchestrator.cli.output.wording import local_time
+from orchestrator.operations.workflows import viewing
+from orchestrator.store.db.database import Store
+from protocol.errors import InvalidInput
+from protocol.views import Event
+
+_POLL = 0.1
+
+
+@click.command()
+@optional_workflow_argument
+@click.option("--after", type=click.IntRange(0, 10**18 - 1), default=0, metavar="EVENT_ID")
+@click.option("-f", "--follow", is_flag=True, help="Keep printing. With --json, a line an event.")
+@click.option("--url", help="Follow this server's websocket, and reconnect by itself.")
+@with_context
+def events(
+    door: CliContext, workflow_id: int | None, after: int, follow: bool, url: str | None
+) -> None:
+    """Show each change of status, oldest first: of one workflow, or of all."""
+    if url is None:
+        return door.with_store(lambda store: _local(door, store, workflow_id, after, follow))
+    if not follow:
+        raise InvalidInput("--url follows a websocket. Add --follow.")
+    from orchestrator.cli.commands.workflows.remote_events import follow_remote
+
+    def show(event: Event) -> None:
+        terminal.show(terminal.as_json(event) if door.as_json else _line(event))
+        sys.stdout.flush()
+
+    run(lambda: follow_remote(url, door.home, after, workflow_id, show))
+
+
+async def _local(
+    door: CliContext, store: Store, workflow_id: int | None, after: int, follow: bool
+) -> None:
+    separator = "["
+    async for page in _pages(store, workflow_id, after, follow):
+        if not door.as_json:
+            terminal.show(*map(_line, page))
+        elif follow:
+            terminal.show(*map(terminal.as_json, page))
+        else:
+            sys.stdout.write(separator + ",\n".join(map(terminal.as_json, page)))
+            separator = ",\n"
+        sys.stdout.flush()
+    if door.as_json and not follow:
+        terminal.show("[]" if separator == "[" else "]")
+
+
+async def _pages(
+    store: Store, workflow_id: int | None, after: int, follow: bool
+) -> AsyncIterator[list[Event]]:
+    while True:
+        has_ended = (
+            workflow_id is not None and (await viewing.workflow(store, workflow_id)).ended_at
+        )
+        while page := await viewing.list_events(store, after, workflow_id):
+            after = page[-1].id
+            yield page
+        if has_ended or not follow:
+            return
+        await trio.sleep(_POLL)
+
+
+def _line(event: Event) -> str:
+    return f"{event.id:>6}  {local_time(event.time)}  {_news(event.type, event.payload)}"
+
+
+def _news(kind: str, about: dict[str, Any]) -> str:
+    if kind == "agent_health_changed":
+        return f"circuit {about['agent_id']}: {about['health']}"
+    if "workflow_id" not in about and "name" in about:
+        return f"{kind.partition('_')[0]} {about['name']}: {about['status']}"
+    if kind == "events_pruned":
+        return f"some events up to {about['pruned_through']} have been pruned"
+    attempt = f" (attempt {about['attempt_id']})" if about.get("attempt_id", 1) > 1 else ""
+    note = f": {about['note']}" if about.get("note") else ""
+    subject = f"{kind.partition('_')[0]} {about['id']} {about['name']}"
+    return f"{subject}: {about['status']}{attempt}{note}"

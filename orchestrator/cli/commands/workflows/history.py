@@ -1,0 +1,105 @@
+"""`orch history`, `show` and `samples`."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, get_args
+
+import click
+
+from orchestrator.cli import options
+from orchestrator.cli.context import COUNT, CliContext, attempt_options, with_store, workflow_option
+from orchestrator.cli.output import terminal, wording
+from orchestrator.operations.workflows import runs
+from orchestrator.store.db.database import Store
+from orchestrator.store.queries.runs import RunFilter
+from protocol.runs import RunPage, RunStatus, RunView, Sample, Trigger
+from protocol.units import format_duration, format_size
+
+
+@click.command()
+@click.option(
+    "--status",
+    "statuses",
+    multiple=True,
+    type=click.Choice(get_args(RunStatus), case_sensitive=False),
+    help="May be repeated.",
+)
+@click.option("--trigger", "triggers", multiple=True, type=click.Choice(get_args(Trigger)))
+@click.option("--profile", metavar="NAME")
+@click.option("--prompt", metavar="NAME")
+@click.option("--schedule", metavar="NAME")
+@click.option("--search", metavar="TEXT", help="In names, commands, prompts and workspaces.")
+@click.option("--since", metavar="WHEN", help="Such as 2h, 7d or 2026-01-31.")
+@click.option("-w", "--workflow", "workflow_id", type=COUNT, metavar="ID")
+@click.option("-n", "--limit", type=COUNT, metavar="N", help="[default: 50, or 1000 with --json]")
+@click.option("--before", type=COUNT, metavar="JOB_ID", help="Go on from an earlier page.")
+@with_store
+async def history(
+    door: CliContext, store: Store, since: str | None, limit: int | None, **filters: Any
+) -> None:
+    """List runs of every kind, newest first."""
+    most = limit or (1_000 if door.as_json else 50)
+    page = await runs.history(store, RunFilter(since=runs.moment_of(since), limit=most, **filters))
+    is_filtered = bool(since or any(filters.values()))
+    door.report(page.items, lambda _: _table(page, is_filtered))
+    if page.next_cursor and not limit:
+        terminal.complain(f"There are more. Add --before {page.next_cursor}, or raise --limit.")
+
+
+@click.command()
+@click.argument("job")
+@workflow_option
+@with_store
+async def show(door: CliContext, store: Store, job: str, workflow_id: int | None) -> None:
+    """Show a run, with the command and the prompt that it used."""
+    door.report(await runs.get(store, job, workflow_id), options.key_lines)
+
+
+@click.command()
+@click.argument("job")
+@workflow_option
+@attempt_options
+@with_store
+async def samples(
+    door: CliContext,
+    store: Store,
+    job: str,
+    workflow_id: int | None,
+    attempt: int | None,
+    run_id: int | None,
+) -> None:
+    """List a job's CPU and memory over time."""
+    found = await runs.get(store, job, workflow_id)
+    door.report(await runs.list_samples(store, found.id, attempt, run_id, None), _samples)
+
+
+def _table(page: RunPage, is_filtered: bool) -> list[str]:
+    if not page.items:
+        return ["No run matches." if is_filtered else "No runs yet. Try `orch exec -- date`."]
+    headings = ("ID", "STATUS", "NAME", "PROMPT", "PROFILE", "TRIGGER", "STARTED")
+    return terminal.table((*headings, *wording.FIGURES, "WORKSPACE"), map(_row, page.items))
+
+
+def _row(run: RunView) -> Sequence[object]:
+    name, prompt = (
+        options.abridged(run.name, 30),
+        options.abridged(run.prompt or run.prompt_text, 24),
+    )
+    started = wording.local_time(run.started_at)
+    about = run.id, run.status, name, prompt, run.profile, run.trigger, started
+    return *about, *wording.figures(run), run.workspace
+
+
+def _samples(found: list[Sample]) -> Iterator[str]:
+    rows = [
+        (
+            wording.local_time(one.time),
+            f"{one.cpu_percent:g}%",
+            format_duration(one.cpu_secs),
+            *map(format_size, (one.memory_bytes, one.stdout_offset, one.stderr_offset)),
+        )
+        for one in found
+    ]
+    if rows:
+        yield from terminal.table(("TIME", "CPU", "CPU TIME", "MEMORY", "STDOUT", "STDERR"), rows)
+    else:
+        yield "No samples: the job has not run for long enough."

@@ -1,0 +1,94 @@
+"""`orch logs`."""
+
+import os
+import sys
+
+import click
+import trio
+
+from orchestrator.cli.context import COUNT, CliContext, attempt_options, with_store, workflow_option
+from orchestrator.cli.output import terminal
+from orchestrator.cli.output.printing import Form, Printer
+from orchestrator.operations.common import log_files
+from orchestrator.operations.workflows import logs, runs, viewing
+from orchestrator.store.db.database import Store
+from protocol.status import JobStatus
+from protocol.views import JobView
+
+_POLL = 0.1
+
+
+@click.command("logs")
+@click.argument("job")
+@workflow_option
+@attempt_options
+@click.option("--stderr", is_flag=True, help="Show stderr in place of stdout.")
+@click.option("-f", "--follow", is_flag=True, help="Keep printing until the job ends.")
+@click.option("-n", "--tail", type=COUNT, metavar="N", help="Begin N lines from the end.")
+@click.option("--raw", is_flag=True, help="Print the bytes exactly as the job wrote them.")
+@click.option(
+    "--clean",
+    is_flag=True,
+    help="Drop escape sequences and redrawn lines, as for a job with a pty.",
+)
+@with_store
+async def show_logs(
+    door: CliContext,
+    store: Store,
+    job: str,
+    workflow_id: int | None,
+    attempt: int | None,
+    run_id: int | None,
+    stderr: bool,
+    follow: bool,
+    tail: int | None,
+    raw: bool,
+    clean: bool,
+) -> None:
+    """Print a job's output.
+
+    JOB is an id, or a name: the latest job that has it.
+    """
+    found = await viewing.job(store, job, workflow_id)
+    if follow:
+        await _starts(store, found, attempt or found.attempt_id)
+    chosen = await logs.find_attempt(store, found, attempt, run_id)
+    is_clean = clean or (await runs.get(store, f"id:{found.id}")).pty
+    form = Form.RAW if raw else Form.CLEAN if is_clean else Form.TEXT
+    opening = f'{{"id":{found.id},"attempt_id":{chosen.attempt_id},"text":"' * door.as_json
+    while True:
+        path = logs.log_path(chosen, stderr)
+        has_log = chosen.ended_at or os.path.exists(path)
+        offset = (
+            log_files.tail_offset(path, tail or 0) if has_log else 0
+        )  # This raises if it is gone.
+        printer = Printer(sys.stdout, form, offset if tail else 0, door.as_json)
+        sys.stdout.write(opening)
+        while True:
+            is_last = bool(chosen.ended_at) or not follow
+            if os.path.exists(path):
+                printer.copy(path, is_last)
+            if is_last:
+                break
+            await trio.sleep(_POLL)
+            chosen = await logs.find_attempt(store, found, chosen.attempt_id)
+        goes_on = follow and not (attempt or run_id)
+        if not (goes_on and await _starts(store, found, chosen.attempt_id + 1)):
+            break
+        chosen = await logs.find_attempt(store, found, chosen.attempt_id + 1)
+        tail, opening = None, ""
+        terminal.complain(f"orch: attempt {chosen.attempt_id} follows")
+    sys.stdout.write('"}\n' * door.as_json)
+
+
+async def _starts(store: Store, job: JobView, attempt_id: int) -> bool:
+    """Wait until the attempt has started, or never will."""
+    while True:
+        job = await viewing.job(store, f"id:{job.id}")
+        has_ended = job.job_status >= JobStatus.COMPLETED
+        has_run = job.started_at and (has_ended or job.job_status is JobStatus.RUNNING)
+        if job.attempt_id > attempt_id or (job.attempt_id == attempt_id and has_run):
+            return True
+        if has_ended:
+            return False
+        await trio.sleep(_POLL)

@@ -1,0 +1,203 @@
+"""`orch run`, `create`, `submit`, `wait` and `cancel`."""
+
+import os
+import shlex
+import signal
+import sys
+from collections.abc import AsyncIterator, Iterator
+
+import click
+import trio
+from msgspec import structs
+
+from config.home import Home
+from config.loading import LiveSettings, load_settings
+from config.settings import Settings
+from orchestrator.actors.executor.adoption import enclosing_attempt
+from orchestrator.cli.context import (
+    CliContext,
+    file_or_id,
+    slots_option,
+    with_context,
+    with_store,
+    workflow_argument,
+)
+from orchestrator.cli.exits import Exit
+from orchestrator.cli.output import terminal, wording
+from orchestrator.cli.output.progress import open_progress
+from orchestrator.cli.output.summary import exit_code, summarise
+from orchestrator.operations.workflows import canceling, following, starting
+from orchestrator.operations.workflows.checking import read_workflow
+from orchestrator.operations.workflows.starting import RunOptions, Submission
+from orchestrator.store.db.database import Store
+from protocol.errors import some
+from protocol.views import Outline, WorkflowView
+
+output_option = click.option(
+    "-o",
+    "--output",
+    "--output-dir",
+    "output",
+    metavar="DIR",
+    type=click.Path(),
+    help="Where logs go. [default: output]",
+)
+
+
+@click.command()
+@click.argument("workflow", metavar="FILE|ID", type=click.Path(allow_dash=True))
+@slots_option
+@output_option
+@click.option("--dry-run", is_flag=True, help="Make the checks and list the jobs, but run nothing.")
+@with_context
+def run(
+    door: CliContext, workflow: str, slots: int | None, output: str | None, dry_run: bool
+) -> Exit:
+    """Run a workflow file to its end, or resume a stored workflow.
+
+    Ctrl-C stops its jobs and leaves it resumable. A second Ctrl-C does not wait for them.
+    """
+    settings = LiveSettings(door.home)
+    chosen, options = read_request(door, settings.current(), workflow, slots, output)
+    if not dry_run:
+        return door.with_store(lambda store: _run(door, store, settings, chosen, options))
+    outline = door.with_store(
+        lambda store: starting.dry_run(store, settings.current(), chosen, options)
+    )
+    if isinstance(chosen, Submission):
+        outline = structs.replace(outline, warnings=chosen.graph.warnings)
+    door.report(outline, _rehearsal)
+    return Exit.DONE
+
+
+@click.command()
+@click.argument("file", type=click.Path(allow_dash=True))
+@output_option
+@with_context
+def create(door: CliContext, file: str, output: str | None) -> None:
+    """Store a workflow without starting it, and print its id."""
+    submission = _submission(file, load_settings(door.home), output)
+    created = door.with_store(lambda store: starting.create(store, submission))
+    door.report(created, lambda _: [str(created.id)])
+
+
+@click.command()
+@click.argument("workflow", metavar="FILE|ID", type=click.Path(allow_dash=True))
+@click.option(
+    "--key", metavar="K", help="The same key gives the same workflow, and starts no other."
+)
+@slots_option
+@output_option
+@with_store
+async def submit(
+    door: CliContext,
+    store: Store,
+    workflow: str,
+    key: str | None,
+    slots: int | None,
+    output: str | None,
+) -> None:
+    """Hand a workflow to the background supervisor, and print its id."""
+    from orchestrator.operations.workflows import submitting  # `run` starts sooner without it.
+
+    settings = load_settings(door.home)
+    submitted = await submitting.submit(
+        store, settings, *read_request(door, settings, workflow, slots, output), key
+    )
+    door.report(submitted, lambda _: [str(submitted.id)])
+
+
+@click.command()
+@workflow_argument
+@with_store
+async def wait(door: CliContext, store: Store, workflow_id: int) -> Exit:
+    """Wait for a workflow, and exit as `run` does. Ctrl-C leaves it running."""
+    settings = LiveSettings(door.home)
+    workflow = await _follow(door, store, settings, *await starting.attend(store, workflow_id))
+    return await conclude(door, store, workflow)
+
+
+@click.command()
+@workflow_argument
+@click.option("--job", metavar="JOB", help="Cancel only this job, and what depends on it.")
+@with_store
+async def cancel(door: CliContext, store: Store, workflow_id: int, job: str | None) -> None:
+    """Cancel a workflow or a job, and wait until it has stopped."""
+    workflow = await canceling.cancel(store, workflow_id, job)
+    if workflow.on_slurm:
+        from orchestrator.operations.slurm import slurm
+
+        await slurm.release(store, workflow_id)
+    door.report(workflow, lambda _: [f"{wording.title(workflow)}: {wording.counts(workflow)}."])
+
+
+def _submission(file: str, settings: Settings, output: str | None) -> Submission:
+    graph = read_workflow(file)
+    terminal.complain(*wording.warnings(graph.warnings))
+    return Submission(graph, starting.submitter_here(settings, output))
+
+
+def read_request(
+    door: CliContext, settings: Settings, workflow: str, slots: int | None, output: str | None
+) -> tuple[Submission | int, RunOptions]:
+    source = file_or_id(workflow)
+    chosen = source if isinstance(source, int) else _submission(source, settings, output)
+    folder = os.path.abspath(output) if output else None
+    return chosen, RunOptions(slots, folder, enclosing_attempt(door.home))
+
+
+async def _run(
+    door: CliContext,
+    store: Store,
+    settings: LiveSettings,
+    chosen: Submission | int,
+    options: RunOptions,
+) -> Exit:
+    with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
+        workflow, after = await starting.start(store, settings.current(), chosen, options)
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(_interrupt_on, signals, store, workflow.id)
+            workflow = await _follow(door, store, settings, workflow, after)
+            nursery.cancel_scope.cancel()
+    return await conclude(door, store, workflow)
+
+
+async def _follow(
+    door: CliContext, store: Store, settings: LiveSettings, workflow: WorkflowView, after: int
+) -> WorkflowView:
+    jobs = wording.plural(workflow.total, "job")
+    terminal.tell(door.talk, [f"{wording.title(workflow)}: {jobs}, logs in {workflow.output_dir}"])
+    if workflow.settled:
+        return workflow
+    with open_progress(door.talk) as watcher:
+        return await following.follow(store, settings, workflow.id, after, watcher)
+
+
+async def conclude(door: CliContext, store: Store, workflow: WorkflowView) -> Exit:
+    terminal.tell(door.talk, await summarise(store, workflow, _spelled(door.home)))
+    if door.as_json:
+        terminal.tell(sys.stdout, [terminal.as_json(workflow)])
+    return exit_code(workflow)
+
+
+async def _interrupt_on(signals: AsyncIterator[int], store: Store, workflow_id: int) -> None:
+    is_repeated = False
+    async for _ in signals:
+        await canceling.interrupt(store, workflow_id, at_once=is_repeated)
+        if not is_repeated:
+            terminal.complain("Stopping the jobs. Press Ctrl-C again to kill them at once.")
+        is_repeated = True
+
+
+def _spelled(home: Home) -> str:
+    usual = Home.locate()
+    words = ["--home", str(home.path)] if home.path != usual.path else []
+    words += ["--config", str(home.config)] if home.config != usual.config else []
+    return shlex.join(["orch", *words])
+
+
+def _rehearsal(outline: Outline) -> Iterator[str]:
+    for job in outline.jobs:
+        yield job.name + (f"  (after {some(job.depends_on)})" if job.depends_on else "")
+        yield from (f"    {line}" for line in job.command.strip().splitlines())
+    yield f"\n{outline.name} can run here: {wording.plural(len(outline.jobs), 'job')}. Nothing ran."

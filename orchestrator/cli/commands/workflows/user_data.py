@@ -1,0 +1,72 @@
+"""`orch user-data`."""
+
+import sys
+
+import click
+
+from orchestrator.cli import on_runner
+from orchestrator.cli.context import (
+    CliContext,
+    own_workflow,
+    with_context,
+    with_store,
+    workflow_argument,
+    workflow_option,
+)
+from orchestrator.cli.output import terminal
+from orchestrator.operations.workflows import user_data
+from orchestrator.store.db.database import Store
+from protocol.values import MAX_VALUE_BYTES, parse_json
+
+
+@click.group("user-data")
+def group() -> None:
+    """Get and set the JSON values that jobs pass to each other.
+
+    KEY is an id, as ${user_data.input.NAME} gives it. Inside a job, or with -w, a name will do.
+    """
+
+
+@group.command()
+@click.argument("key")
+@workflow_option
+@click.option("--text", is_flag=True, help="Print a string without its quotes.")
+@with_context
+def get(door: CliContext, key: str, workflow_id: int | None, text: bool) -> None:
+    """Print a value as JSON."""
+    within = workflow_id or own_workflow()
+    if on_runner.is_here():
+        data = on_runner.user_data(key, within).data
+    else:
+        data = door.with_store(lambda store: user_data.get(store, key, within)).data
+    terminal.show_value(data, as_text=text and not door.as_json)
+
+
+@group.command("set", context_settings={"ignore_unknown_options": True})
+@click.argument("key")
+@click.argument("value", default="-")
+@workflow_option
+@click.option("--text", is_flag=True, help="Store VALUE as a string, whatever it looks like.")
+@with_context
+def put(door: CliContext, key: str, value: str, workflow_id: int | None, text: bool) -> None:
+    """Store a value: VALUE as JSON, or else standard input."""
+    given = sys.stdin.buffer.read(MAX_VALUE_BYTES + 1) if value == "-" else value.encode()
+    if text:
+        given = terminal.as_json(given.decode(errors="replace")).encode()
+    data = parse_json(given, "the value", "To store it as a string, add --text.")
+    within = workflow_id or own_workflow()
+    if on_runner.is_here():
+        stored = on_runner.set_user_data(key, within, data)
+    else:
+        stored = door.with_store(lambda store: user_data.put(store, key, data, within))
+    door.report(stored, lambda _: [])
+
+
+@group.command("list")
+@workflow_argument
+@with_store
+async def list_all(door: CliContext, store: Store, workflow_id: int) -> None:
+    """List a workflow's values."""
+    found = await user_data.list_all(store, workflow_id)
+    rows = [(one.id, one.name, terminal.as_json(one.data)[:200]) for one in found]
+    door.report(found, lambda _: terminal.table(("ID", "NAME", "VALUE"), rows))

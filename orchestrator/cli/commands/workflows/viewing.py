@@ -1,0 +1,119 @@
+"""`orch list`, `status`, `jobs` and `why`."""
+
+from collections.abc import Iterator
+
+import click
+
+from config.loading import LiveSettings
+from orchestrator.cli.context import (
+    COUNT,
+    CliContext,
+    with_store,
+    workflow_argument,
+    workflow_option,
+)
+from orchestrator.cli.output import wording
+from orchestrator.cli.output.terminal import table
+from orchestrator.operations.workflows import viewing
+from orchestrator.operations.workflows.explaining import explain
+from orchestrator.store.db.database import Store
+from orchestrator.store.queries.jobs import JobFilter
+from protocol.status import JobStatus
+from protocol.views import Explanation, JobView, WorkflowView
+
+
+@click.command("list")
+@click.option("-n", "--limit", type=COUNT, metavar="N", help="Show only the newest N.")
+@click.option("--all", "with_calls", is_flag=True, help="Show direct calls and one-off runs too.")
+@with_store
+async def list_workflows(
+    door: CliContext, store: Store, limit: int | None, with_calls: bool
+) -> None:
+    """List workflows, newest first."""
+    door.report(await viewing.list_workflows(store, None, limit, with_calls), _workflows)
+
+
+@click.command()
+@workflow_argument
+@with_store
+async def status(door: CliContext, store: Store, workflow_id: int) -> None:
+    """Show how far a workflow has come."""
+    door.report(await viewing.workflow(store, workflow_id), describe_workflow)
+
+
+@click.command()
+@workflow_argument
+@click.option(
+    "--status",
+    "statuses",
+    multiple=True,
+    type=click.Choice([status.label for status in JobStatus], case_sensitive=False),
+    metavar="STATUS",
+    help="Show only jobs with this status. May be repeated.",
+)
+@click.option("--hooks", is_flag=True, help="Show actions and recovery scripts instead.")
+@with_store
+async def jobs(
+    door: CliContext, store: Store, workflow_id: int, statuses: list[str], hooks: bool
+) -> None:
+    """List a workflow's jobs."""
+    wanted = JobFilter(workflow_id, [JobStatus.named(status) for status in statuses], hooks)
+    door.report(await viewing.list_jobs(store, wanted), _jobs)
+
+
+@click.command()
+@click.argument("job")
+@workflow_option
+@with_store
+async def why(door: CliContext, store: Store, job: str, workflow_id: int | None) -> None:
+    """Say what a job waits for, or why it failed.
+
+    JOB is an id, or a name: the latest job that has it.
+    """
+    settings = LiveSettings(door.home, or_defaults=True).current()
+    door.report(await explain(store, settings, job, workflow_id), _explanation)
+
+
+def describe_workflow(workflow: WorkflowView) -> Iterator[str]:
+    yield f"{wording.title(workflow)}, run {workflow.run_id}: {workflow.state}"
+    yield f"Jobs:    {wording.counts(workflow)}"
+    if workflow.failed_actions:
+        yield f"Actions: {workflow.failed_actions} failed; see `orch jobs {workflow.id} --hooks`"
+    for label, moment in (("Started:", workflow.started_at), ("Ended:", workflow.ended_at)):
+        if moment:
+            yield f"{label:8} {wording.local_time(moment)}"
+    yield f"Output:  {workflow.output_dir}"
+
+
+def _workflows(found: list[WorkflowView]) -> list[str]:
+    if not found:
+        return ["No workflows yet. Start one with `orch run FILE`."]
+    rows = [
+        (w.id, w.name, w.state, wording.local_time(w.created_at), wording.counts(w)) for w in found
+    ]
+    return table(("ID", "NAME", "STATE", "CREATED", "JOBS"), rows)
+
+
+def _jobs(found: list[JobView]) -> list[str]:
+    rows = [
+        (j.id, j.name, j.status, j.attempt_id, *wording.figures(j), j.note or "") for j in found
+    ]
+    return table(("ID", "NAME", "STATUS", "ATTEMPT", *wording.FIGURES, "NOTE"), rows)
+
+
+def _explanation(found: Explanation) -> Iterator[str]:
+    yield f"Job {found.id} ({found.name}) is {found.status}: {found.reason}"
+    for heading, others in (("Waiting for", found.waiting_for), ("Caused by", found.caused_by)):
+        if others:
+            yield f"\n{heading}:"
+            yield from _jobs(others)
+    if found.attempts:
+        yield ""
+        rows = [
+            (a.attempt_id, wording.local_time(a.started_at), *wording.figures(a), a.cause)
+            for a in found.attempts[-20:]
+        ]
+        yield from table(("ATTEMPT", "STARTED", *wording.FIGURES, "CAUSE"), rows)
+    if found.stderr_tail:
+        yield f"\nThe end of its stderr (all of it: orch logs {found.id} --stderr):"
+        yield from wording.quoted_lines(found.stderr_tail)

@@ -1,0 +1,145 @@
+"""What all commands share: the options for the home folder and for JSON, and the open store."""
+
+import functools
+import gc
+import logging
+import os
+import sys
+from collections.abc import Awaitable, Callable, Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TextIO, TypeVar
+
+import click
+
+from config.home import Home
+from orchestrator.cli.output import terminal
+from protocol.values import as_id
+
+if TYPE_CHECKING:
+    from orchestrator.store.db.database import Store
+
+T = TypeVar("T")
+
+
+class _Id(click.ParamType):  # type: ignore[type-arg,unused-ignore]
+    name = "id"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> int:
+        if (number := as_id(str(value))) is None:
+            self.fail(f"{value!r} is not a workflow id. `orch list` shows them.", param, ctx)
+        return number
+
+
+workflow_argument = click.argument("workflow_id", metavar="ID", type=_Id())
+workflow_option = click.option(
+    "-w", "--workflow", "workflow_id", type=_Id(), help="The workflow in which to look for a name."
+)
+optional_workflow_argument = click.argument(
+    "workflow_id", metavar="[ID]", type=_Id(), required=False
+)
+COUNT = click.IntRange(1, 2**31 - 1)
+slots_option = click.option(
+    "-j",
+    "--jobs",
+    "slots",
+    type=COUNT,
+    metavar="N",
+    help="Run N jobs at once, whatever they ask for. [default: as many as fit]",
+)
+log_format_option = click.option("--log-format", type=click.Choice(["text", "json"]))
+
+
+def attempt_options(command: Callable[..., T]) -> Callable[..., T]:
+    attempt = click.option(
+        "--attempt", type=COUNT, metavar="N", help="Which attempt. [default: the latest]"
+    )
+    run = click.option("--run", "run_id", type=COUNT, metavar="N", help="Of which run.")
+    return attempt(run(command))
+
+
+def log_options(command: Callable[..., T]) -> Callable[..., T]:
+    quiet = click.option("--quiet", is_flag=True, help="Log to the home folder, and not to stderr.")
+    return log_format_option(quiet(command))
+
+
+def own_workflow() -> int | None:
+    """The workflow of the job that runs this command, if one does."""
+    return as_id(os.environ.get("ORCH_WORKFLOW_ID", ""))
+
+
+def file_or_id(text: str) -> str | int:
+    number = as_id(text)
+    return text if number is None or os.path.isfile(text) else number
+
+
+@dataclass(frozen=True)
+class CliContext:
+    home: Home
+    as_json: bool
+
+    @property
+    def talk(self) -> TextIO:
+        """Where progress goes."""
+        return sys.stderr if self.as_json else sys.stdout
+
+    def report(self, value: T, render: Callable[[T], Iterable[str]]) -> None:
+        if self.as_json:
+            terminal.show_json(value)
+        else:
+            terminal.show(*render(value))
+
+    def with_store(self, work: Callable[["Store"], Awaitable[T]]) -> T:
+        from orchestrator.store.db.database import open_store
+
+        async def opened() -> T:
+            async with open_store(self.home) as store:
+                return await work(store)
+
+        return run(opened)
+
+
+def run(work: Callable[[], Awaitable[T]]) -> T:
+    import trio  # Checking a file needs neither this nor the store.
+
+    logging.basicConfig(format="orch: %(message)s")
+    gc.freeze()  # What has been imported stays, and need not be scanned again and again.
+    try:
+        return trio.run(work)
+    except BaseExceptionGroup as group:
+        raise _lone(group) from None
+
+
+def _lone(error: BaseException) -> BaseException:
+    while isinstance(error, BaseExceptionGroup) and len(error.exceptions) == 1:
+        error = error.exceptions[0]
+    return error
+
+
+def with_context(command: Callable[..., T]) -> Callable[..., T]:
+    """Take --home, --config and --json, before or after the command's name, and pass a Door."""
+
+    @click.option("--home", metavar="DIR", help="Where state lives.")
+    @click.option("--config", metavar="FILE", help="The settings file.")
+    @click.option("--json", "as_json", is_flag=True, help="Print JSON alone on stdout.")
+    @functools.wraps(command)
+    def wrapper(home: str | None, config: str | None, as_json: bool, **arguments: Any) -> T:
+        context = click.get_current_context()
+        while context.parent:
+            context = context.parent
+            before = context.params
+            home, config = home or before.get("home"), config or before.get("config")
+            as_json = as_json or before.get("as_json", False)
+        return command(CliContext(Home.locate(home, config), as_json), **arguments)
+
+    return wrapper
+
+
+def with_store(command: Callable[..., Awaitable[T]]) -> Callable[..., T]:
+    """Run an async command, which takes a Door and the open store."""
+
+    @with_context
+    @functools.wraps(command)
+    def wrapper(door: CliContext, **arguments: Any) -> T:
+        return door.with_store(lambda store: command(door, store, **arguments))
+
+    return wrapper

@@ -1,0 +1,112 @@
+"""What the commands for prompts, profiles, schedules and runs share: options and key lists."""
+
+import math
+import os
+import shlex
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from datetime import datetime
+from typing import Any, TypeVar
+
+import click
+from msgspec import Struct, structs
+
+from orchestrator.cli.output import terminal
+from orchestrator.cli.output.wording import local_time
+from orchestrator.spec.values import seconds_of
+from protocol.errors import InvalidInput, quoted, shortened, suggest
+
+T = TypeVar("T")
+Decorator = Callable[[Callable[..., T]], Callable[..., T]]
+
+
+class _Seconds(click.ParamType):  # type: ignore[type-arg,unused-ignore]
+    name = "secs"
+
+    def convert(
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
+    ) -> float:
+        try:
+            seconds = seconds_of(str(value))
+        except ValueError as error:
+            self.fail(f"{value!r} {error}", param, ctx)
+        if not 0 < seconds < math.inf:
+            self.fail(f"{value!r} leaves no time at all. Give more.", param, ctx)
+        return seconds
+
+
+SECONDS = _Seconds()
+
+
+def options(*each: Decorator[T]) -> Decorator[T]:
+    def apply(command: Callable[..., T]) -> Callable[..., T]:
+        for option in reversed(each):
+            command = option(command)
+        return command
+
+    return apply
+
+
+limit_options = options(
+    click.option("--timeout", "timeout_secs", type=SECONDS, help="For each attempt."),
+    click.option(
+        "--idle-timeout", "idle_timeout_secs", type=SECONDS, help="End it after this much silence."
+    ),
+)
+work_options = options(
+    click.option("--profile", metavar="P", help="The profile to run a prompt with."),
+    click.option("--prompt", metavar="NAME", help="A stored prompt."),
+    click.option("--text", metavar="T", help="The prompt itself."),
+    click.option(
+        "--workspace", metavar="DIR", type=os.path.abspath, help="[default: the current folder]"
+    ),
+    click.option(
+        "--share-workspace/--no-share-workspace",
+        default=None,
+        help="Do not wait for other runs in the workspace.",
+    ),
+    click.option("--pty", is_flag=True, default=None, help="Run it on a terminal."),
+    limit_options,
+    click.argument("words", metavar="[-- COMMAND...]", nargs=-1, type=click.UNPROCESSED),
+)
+unset_option = click.option(
+    "--unset", multiple=True, metavar="KEY", help="Put a key of `show` back to its default."
+)
+
+
+def given(record: type[Struct], unset: Sequence[str] = (), **chosen: Any) -> dict[str, Any]:
+    """The options that were used, as keys of the record."""
+    for key in unset:
+        if key not in (known := record.__struct_fields__):
+            remedy = suggest(key, known, f"The keys are {', '.join(known)}.")
+            raise InvalidInput(f"--unset: there is no key {quoted(key)}.{remedy}")
+    if words := chosen.pop("words", None):
+        chosen["command"] = command_of(words)
+    return dict.fromkeys(unset) | {key: value for key, value in chosen.items() if value is not None}
+
+
+def command_of(words: Sequence[str]) -> str:
+    """Several words are a program and its arguments. One is shell text, unless it is a path."""
+    return words[0] if len(words) == 1 and not os.path.isfile(words[0]) else shlex.join(words)
+
+
+def something(changes: Mapping[str, Any]) -> Mapping[str, Any]:
+    if not changes:
+        raise InvalidInput("Say what is to change. --help lists the options.")
+    return changes
+
+
+def key_lines(record: Struct, but: Sequence[str] = ()) -> Iterator[str]:
+    shown = {
+        key: value
+        for key, value in structs.asdict(record).items()
+        if key not in but and value is not None and value is not False and value != {}
+    }
+    width = max(map(len, shown)) + 2
+    for key, value in shown.items():
+        text = local_time(value) if isinstance(value, datetime) else value
+        text = text if isinstance(text, str) else terminal.as_json(text)
+        yield f"{key + ':':{width}}" + text.rstrip("\n").replace("\n", "\n" + " " * width)
+
+
+def abridged(text: str | None, most: int = 50) -> str | None:
+    return text and shortened(" ".join(text[: 4 * most].split()), most)

@@ -1,0 +1,1 @@
+"""Call agents, and inspect their circuits, plans and dead letters."""

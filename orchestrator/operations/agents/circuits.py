@@ -1,0 +1,56 @@
+"""The health of agents and circuits, and the plans and tasks that passed through them."""
+
+import msgspec
+
+from config.settings import RUNNER, SLURM, Settings
+from orchestrator.operations.common.settings import effective
+from orchestrator.store.agents import health
+from orchestrator.store.db.database import Store
+from orchestrator.store.db.named_tables import PROFILES
+from orchestrator.store.db.rows import Transaction
+from orchestrator.store.graph.prompting import with_profiles
+from protocol.charts import CircuitSettings
+from protocol.errors import NotFound, quoted, suggest
+from protocol.views import HealthView
+from resilience.breaker import Circuit
+
+
+async def list_health(store: Store, settings: Settings) -> list[HealthView]:
+    known = await store.read(known_circuits, settings)
+    return [health.view(name, circuit) for name, circuit in sorted(known.items())]
+
+
+async def reset(store: Store, settings: Settings, name: str) -> HealthView:
+    def close(db: Transaction) -> HealthView:
+        _check_known(db, settings, name)
+        old = health.circuit(db, name)
+        new = Circuit(last_success_at=old.last_success_at)
+        health.save(db, name, old, new)
+        return health.view(name, new)
+
+    return await store.request(close)
+
+
+async def settings_of(store: Store, settings: Settings, name: str) -> CircuitSettings:
+    def read(db: Transaction) -> CircuitSettings:
+        _check_known(db, settings, name)
+        if name in settings.agents:
+            return CircuitSettings("agent", effective(settings)["agents"][name])
+        gate = msgspec.to_builtins(with_profiles(db, settings).gate(name))
+        return CircuitSettings("profile" if PROFILES.look_up(db, name) else "circuit", gate)
+
+    return await store.read(read)
+
+
+def _check_known(db: Transaction, settings: Settings, name: str) -> None:
+    known = known_circuits(db, settings)
+    if name not in known and name not in (RUNNER, SLURM) and name not in health.circuits(db, name):
+        remedy = suggest(name, known, "See `orch agents`.")
+        raise NotFound(f"There is no agent or circuit {quoted(name)}.{remedy}")
+
+
+def known_circuits(db: Transaction, settings: Settings) -> dict[str, Circuit]:
+    stored = health.circuits(db)
+    names = {*settings.agents, *settings.circuits, *PROFILES.names(db), *health.named_by_jobs(db)}
+    names |= {name for name, circuit in stored.items() if circuit.consecutive_failures}
+    return {name: stored.get(name, Circuit()) for name in names}

@@ -1,0 +1,61 @@
+"""The health of agents and circuits, and the plans and tasks that passed through them."""
+
+import time
+
+from config.settings import Settings
+from orchestrator.operations.workflows import starting
+from orchestrator.store import lifecycle
+from orchestrator.store.agents import health, plans
+from orchestrator.store.db.database import Store
+from orchestrator.store.db.rows import Transaction
+from orchestrator.store.queries import jobs, workflows
+from protocol.agents import Result
+from protocol.errors import Conflict, NotFound, quoted
+from protocol.views import PlanView, TaskView
+
+
+async def plan(store: Store, key: str) -> PlanView:
+    return await store.read(plans.find, key)
+
+
+async def task(store: Store, key: str) -> TaskView:
+    return await store.read(plans.find_task, key)
+
+
+async def result(store: Store, key: str, workflow_id: int | None) -> Result:
+    job = await store.read(jobs.find, key, workflow_id)
+    if found := await store.read(plans.result_of, job.id):
+        return found
+    if job.agent:
+        raise NotFound(f"Job {quoted(job.name)} is {job.status}, so it has no result.")
+    raise NotFound(f"Job {quoted(job.name)} calls no agent. See `orch logs {job.id}`.")
+
+
+async def dead_letters(store: Store) -> list[TaskView]:
+    return await store.read(plans.dead_letters)
+
+
+async def requeue(store: Store, settings: Settings, keys: list[str] | None) -> list[TaskView]:
+    """Give these dead letters, or all of them, a fresh set of attempts."""
+
+    def revive(db: Transaction) -> list[TaskView]:
+        chosen = plans.dead_letters(db) if keys is None else [plans.find_task(db, k) for k in keys]
+        for one in {one.id: one for one in chosen}.values():
+            _check_requeue(db, one)
+            lifecycle.reset_jobs(db, one.workflow_id, [one.job_id], "requeued", time.time())
+        for workflow_id in {one.workflow_id for one in chosen}:
+            starting.start_in(db, settings, workflow_id, starting.RunOptions())
+        return [plans.find_task(db, one.id) for one in chosen]
+
+    return await store.request(revive)
+
+
+def _check_requeue(db: Transaction, task: TaskView) -> None:
+    if task.status != "dead_lettered":
+        raise Conflict(f"Task {task.id} is {task.status}. Only a dead letter can be requeued.")
+    is_open = health.circuit(db, task.agent_id).is_open(time.time())
+    if is_open and workflows.get(db, task.workflow_id).is_direct:
+        raise Conflict(
+            f"The circuit of {task.agent_id} is open, so task {task.id} would fail again. "
+            f"Wait for its cooldown, or run `orch agents reset {task.agent_id}`."
+        )

@@ -1,0 +1,1 @@
+"""Helpers that operations of several subjects use."""

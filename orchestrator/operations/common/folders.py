@@ -1,0 +1,14 @@
+"""Storing a workflow and setting it going, if it can run here."""
+
+import os
+
+from protocol.errors import InvalidInput
+
+
+def current_folder() -> str:
+    try:
+        return os.getcwd().encode().decode()
+    except (OSError, UnicodeEncodeError):
+        raise InvalidInput(
+            "The current folder is gone, or its path is not UTF-8. Change to another."
+        ) from None

@@ -1,0 +1,1 @@
+"""Start, find and stop the background supervisor and server."""

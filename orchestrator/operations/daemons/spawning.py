@@ -1,0 +1,88 @@
+"""Starting a copy of orch in the background, and ending one."""
+
+import fcntl
+import signal
+import subprocess
+import sys
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager, suppress
+
+import trio
+
+from config.environment import for_jobs
+from config.home import Home
+from orchestrator.operations.common.log_files import last_lines
+from orchestrator.store.db.database import Store
+from orchestrator.store.service import daemons
+from orchestrator.store.service.daemons import Daemon, Kind
+from orchestrator.worker import processes
+from protocol.errors import Conflict, StoreUnavailable
+
+_POLL = 0.03
+_PATIENCE = 60
+
+
+@asynccontextmanager
+async def sole_starter(store: Store, kind: Kind) -> AsyncIterator[None]:
+    """So that many who find none running start only one between them."""
+    with (store.home.path / f"{kind}.lock").open("w") as lock:
+        while True:
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                break
+            except BlockingIOError:
+                await trio.sleep(_POLL)
+        yield
+
+
+def own_command(home: Home, command: list[str], options: Mapping[str, object]) -> list[str]:
+    """`orch COMMAND` for this home folder, whatever the PATH and the current folder hold."""
+    given = {"home": home.path, "config": home.config, **options}
+    flags = [f"--{name.replace('_', '-')}={v}" for name, v in given.items() if v is not None]
+    return [sys.executable, "-E", "-P", "-m", "orchestrator.cli", *command, *flags]
+
+
+async def detach(
+    store: Store, kind: Kind, command: list[str], options: Mapping[str, object], folder: str
+) -> Daemon:
+    """Start `orch COMMAND` as nobody's child, and wait until it has registered."""
+    home = store.home
+    orch = [*own_command(home, command, options), "--quiet"]
+    stderr = home.path / f"{kind}.stderr"
+    shell = await trio.run_process(
+        ["/bin/sh", "-c", '"$@" > "$0" 2>&1 & echo $!', str(stderr), *orch],
+        stdin=subprocess.DEVNULL,
+        capture_stdout=True,
+        cwd=folder,
+        env=for_jobs(),
+        start_new_session=True,
+    )
+    process = processes.identify(int(shell.stdout))
+    with trio.move_on_after(_PATIENCE):
+        while process and processes.is_alive(process):
+            for daemon in await store.read(daemons.known, kind):
+                if daemon.process == process:
+                    return daemon
+            await trio.sleep(_POLL)
+    raise Conflict("\n".join([f"The {kind} did not start.", *last_lines(str(stderr), 20)]))
+
+
+async def end(daemon: Daemon) -> None:
+    """Ask it to go. If it will not, kill it: that loses nothing."""
+    processes.send_signal(daemon.process, signal.SIGTERM)
+    processes.send_signal(daemon.process, signal.SIGCONT)
+    deadline = trio.current_time() + _PATIENCE
+    while processes.is_alive(daemon.process):
+        if trio.current_time() > deadline:
+            processes.send_signal(daemon.process, signal.SIGKILL)
+        await trio.sleep(_POLL)
+
+
+@asynccontextmanager
+async def registered(store: Store, kind: Kind, daemon: Daemon) -> AsyncIterator[None]:
+    await store.request(daemons.register, kind, daemon)
+    try:
+        yield
+    finally:
+        with trio.CancelScope(shield=True), suppress(StoreUnavailable):
+            await store.write(daemons.unregister, daemon.process)

@@ -1,0 +1,1 @@
+"""Manage prompts and AI tool profiles."""

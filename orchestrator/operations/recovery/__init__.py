@@ -1,0 +1,1 @@
+"""Reset, retry, recover and triage failed work."""

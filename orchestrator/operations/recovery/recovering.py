@@ -1,0 +1,155 @@
+"""Recovery by rule: clear orphans, diagnose, grow, and go on."""
+
+import os
+import re
+import subprocess
+import sys
+import time
+
+import trio
+from msgspec import structs
+
+from config.loading import LiveSettings
+from config.settings import Settings
+from orchestrator.actors.allocator import Allocator
+from orchestrator.actors.executor.adoption import live_attempts
+from orchestrator.actors.machine import most_memory
+from orchestrator.actors.planner.planner import Duty
+from orchestrator.actors.supervisor import open_supervisor
+from orchestrator.operations.slurm import slurm
+from orchestrator.operations.workflows import starting
+from orchestrator.recovery.diagnosis import prescribe
+from orchestrator.store import lifecycle, verdicts
+from orchestrator.store.db.database import Store
+from orchestrator.store.db.rows import Transaction
+from orchestrator.store.graph.limits import limits_of, set_limits
+from orchestrator.store.queries import attempts, jobs, workflows
+from orchestrator.store.queries.jobs import JobFilter
+from orchestrator.store.service import lease
+from protocol.errors import Conflict, WorkFailed, quoted
+from protocol.recovery import Limits, Recovery, RecoveryOptions, Usage
+from protocol.status import FAILURES
+from protocol.views import JobView
+
+_ORPHAN_SECS = 60
+# Shell text that reads $1 itself, or after which another word would be an error.
+_TAKES_NO_MORE = re.compile(r"\$\{?[1@*]|([;&})]|\b(fi|done|esac|exit \d+))$")
+
+
+async def recover(
+    store: Store,
+    settings: LiveSettings,
+    workflow_id: int,
+    options: RecoveryOptions,
+    hook: str | None = None,
+) -> Recovery:
+    """Leave the workflow active, for whichever supervisor the caller provides."""
+    orphans = await _clear_orphans(store, settings, workflow_id, options.dry_run)
+    allocator = Allocator(store, settings.current())
+    orphans += len((await allocator.sync(workflow_id, by_hand=True, dry_run=options.dry_run)).jobs)
+    has_failures = (await store.read(workflows.get, workflow_id)).count(*FAILURES)
+    if hook and has_failures and not options.dry_run:
+        await _run_hook(hook, workflow_id)
+    transact = store.rehearse if options.dry_run else store.request
+    done = await transact(_recover, settings.current(), workflow_id, options, orphans)
+    workflow = await store.read(workflows.get, workflow_id)
+    if workflow.on_slurm and not (workflow.settled or options.dry_run):
+        await slurm.regenerate(store, settings.current(), workflow_id, slurm.Choices(), submit=True)
+    return done
+
+
+async def usage(store: Store, wanted: JobFilter) -> list[Usage]:
+    def read(db: Transaction) -> list[Usage]:
+        workflows.get(db, wanted.workflow_id or 0)
+        return [_usage(job, limits_of(db, job.id)) for job in jobs.matching(db, wanted)]
+
+    return await store.read(read)
+
+
+async def update_resources(store: Store, job_id: int, new: Limits) -> Usage:
+    def update(db: Transaction) -> Usage:
+        job = jobs.find(db, f"id:{job_id}")
+        if attempts.is_claimed(db, job.id):
+            raise Conflict(f"Job {quoted(job.name)} is under way. Change it once it has ended.")
+        set_limits(db, job.id, new)
+        return _usage(job, limits_of(db, job.id))
+
+    return await store.request(update)
+
+
+def effective_limits(db: Transaction, settings: Settings, job: JobView) -> Limits:
+    limits = limits_of(db, job.id)
+    if agent := settings.agents.get(job.agent or ""):
+        return structs.replace(limits, runtime=limits.runtime or agent.timeout_secs)
+    return limits
+
+
+def _usage(job: JobView, limits: Limits) -> Usage:
+    memory, times = (limits.memory, job.peak_memory_bytes), (limits.runtime, job.duration_secs)
+    cpus = limits.num_cpus or 0
+    return Usage(job.id, job.name, job.status, job.cause, cpus, *memory, *times, job.cpu_secs)
+
+
+def _recover(
+    db: Transaction, settings: Settings, workflow_id: int, options: RecoveryOptions, orphans: int
+) -> Recovery:
+    found = Recovery(workflow_id, options.dry_run, orphans, [], [])
+    most = most_memory(db, workflow_id)
+    for job in jobs.matching(db, JobFilter(workflow_id, FAILURES)):
+        diagnosed, new = prescribe(
+            job, effective_limits(db, settings, job), options, most, verdicts.standing(db, job.id)
+        )
+        (found.left_alone if diagnosed.advice else found.retried).append(diagnosed)
+        if diagnosed.changes:
+            set_limits(db, job.id, new)
+    lifecycle.reset_jobs(
+        db, workflow_id, [one.id for one in found.retried], "recovered", time.time()
+    )
+    starting.start_in(db, settings, workflow_id, starting.RunOptions())
+    return found
+
+
+async def _clear_orphans(
+    store: Store, settings: LiveSettings, workflow_id: int, dry_run: bool
+) -> int:
+    """An orphan is an open attempt that no worker is running. Any supervisor settles those."""
+
+    async def orphans() -> set[int]:
+        held = (await store.read(attempts.held_by, None)).values()
+        return {one.ticket for one in held if one.workflow_id == workflow_id} - live_attempts(
+            store.home
+        )
+
+    if (await store.read(lease.current)).is_held(time.time()):
+        return 0
+    found = await orphans()
+    if found and not dry_run:
+        with trio.move_on_after(_ORPHAN_SECS):
+            async with open_supervisor(store, settings, Duty.NOBODY):
+                while found & await orphans():  # noqa: ASYNC110
+                    await trio.sleep(0.05)
+    return len(found)
+
+
+async def _run_hook(hook: str, workflow_id: int) -> None:
+    is_whole = _TAKES_NO_MORE.search(hook.strip())
+    variables = dict.fromkeys(("ORCH_WORKFLOW_ID", "TORC_WORKFLOW_ID"), str(workflow_id))
+    done = await trio.run_process(
+        [
+            "bash",
+            "-c",
+            "--",
+            hook if is_whole else f'{hook.strip()} "$1"',
+            "hook",
+            str(workflow_id),
+        ],
+        stdin=subprocess.DEVNULL,
+        stdout=sys.stderr,
+        env=os.environ | variables,
+        check=False,
+    )
+    if done.returncode:
+        raise WorkFailed(
+            f"The recovery hook exited with {done.returncode}, so no job was reset. "
+            "Mend it, and recover again."
+        )

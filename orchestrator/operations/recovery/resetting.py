@@ -1,0 +1,126 @@
+"""Sending jobs back to be run again: by status, by name, or because they are out of date."""
+
+import json
+import os
+import time
+from collections.abc import Iterator
+
+from orchestrator.operations.workflows.starting import place_of
+from orchestrator.spec.graph import Graph
+from orchestrator.store import lifecycle
+from orchestrator.store.db.database import Store
+from orchestrator.store.db.rows import Transaction
+from orchestrator.store.graph import environments, lineage
+from orchestrator.store.graph.creating import rewrite_workflow
+from orchestrator.store.lifecycle import advance
+from orchestrator.store.queries import attempts, jobs, workflows
+from orchestrator.store.queries.jobs import JobFilter
+from protocol.errors import Conflict, quoted
+from protocol.recovery import JobReset, Reset
+from protocol.status import JobStatus, WorkflowState
+from protocol.views import WorkflowView
+
+_UNSUCCESSFUL = (
+    JobStatus.FAILED,
+    JobStatus.CANCELED,
+    JobStatus.TERMINATED,
+    JobStatus.PENDING_FAILED,
+)
+_FOLLOWS = "it depends on a job that runs again"
+
+
+async def reset_status(store: Store, workflow_id: int, failed_only: bool, keys: list[str]) -> Reset:
+    """Without keys, every job."""
+
+    def reset(db: Transaction) -> Reset:
+        workflow = workflows.get(db, workflow_id)
+        wanted = JobFilter(workflow_id, _UNSUCCESSFUL if failed_only else ())
+        named = [jobs.find_surely(db, key, workflow_id) for key in keys]
+        reasons = {
+            job.id: f"it was {job.status}"
+            for job in named or jobs.matching(db, wanted)
+            if job.job_status in _UNSUCCESSFUL
+            or not (failed_only or job.status in ("uninitialized", "disabled"))
+        }
+        others = lifecycle.reset_jobs(db, workflow_id, reasons, "reset", time.time())
+        return _told(db, workflow, reasons | dict.fromkeys(others, _FOLLOWS))
+
+    return await store.request(reset)
+
+
+async def reinitialize(store: Store, workflow_id: int, graph: Graph | None, dry_run: bool) -> Reset:
+    """Start a new run, in which only what is out of date runs again."""
+    transact = store.rehearse if dry_run else store.request
+    return await transact(_reinitialize, workflow_id, graph, dry_run)
+
+
+def _reinitialize(db: Transaction, workflow_id: int, graph: Graph | None, dry_run: bool) -> Reset:
+    workflow, now = workflows.get(db, workflow_id), time.time()
+    if any(one.workflow_id == workflow_id for one in attempts.open_attempts(db).values()):
+        raise Conflict(
+            f"Workflow {workflow_id} has jobs running. "
+            f"Stop them, or wait for them with `orch wait {workflow_id}`."
+        )
+    reasons: dict[int, str] = {}
+    removed: list[str] = []
+    if graph:
+        before = lineage.definitions(db, workflow_id)
+        names = set(lineage.names(db, workflow_id).values())
+        if graph.workflow.name != workflow.name and names.isdisjoint(j.name for j in graph.jobs):
+            raise Conflict(f"That file is no edit of {quoted(workflow.name)}. Check its path.")
+        removed = rewrite_workflow(db, workflow_id, graph, now)
+        for job_id, after in lineage.definitions(db, workflow_id).items():
+            if after != before.get(job_id):
+                reasons[job_id] = "its definition changed" if job_id in before else "it is new"
+        freed = lifecycle.follow_new_barriers(db, workflow_id)
+        reasons = dict.fromkeys(freed, "it no longer depends on what failed") | reasons
+    if workflow.state is not WorkflowState.CREATED:
+        reasons = dict(_out_of_date(db, workflow)) | reasons
+        dependants = lifecycle.dependants(db, reasons, "NOT is_disabled")
+        reasons |= dict.fromkeys(dependants, _FOLLOWS)
+        lifecycle.begin_run(db, workflow_id)
+        # Held, so that nothing fires or ends before the actions are armed again.
+        lifecycle.resume(db, workflow_id, WorkflowState.PAUSED, only_if=WorkflowState.ACTIVE)
+        lifecycle.reset_jobs(db, workflow_id, reasons, "reinitialized", now)
+        lifecycle.rearm_actions(db, workflow_id)
+        if workflow.state is WorkflowState.ACTIVE:
+            lifecycle.resume(db, workflow_id, workflow.state, only_if=WorkflowState.PAUSED)
+            advance(db, now)
+    return _told(db, workflows.get(db, workflow_id), reasons, dry_run, removed)
+
+
+def _out_of_date(db: Transaction, workflow: WorkflowView) -> Iterator[tuple[int, str]]:
+    for job_id in lineage.clear_ephemeral_data(db, workflow.id):
+        yield job_id, "it writes ephemeral user data"
+    for job_id, name in lineage.readers_of_changed_data(db, workflow.id):
+        yield job_id, f"its user data {quoted(name or '')} changed"
+    environment = json.loads(environments.as_json(db, workflow.id))
+    uses = lineage.file_uses(db, workflow.id)
+    paths = {use.path for use in uses}
+    changed = {path: _changed_at(place_of(path, workflow.folder, environment)) for path in paths}
+    for use in uses:
+        when = changed[use.path]
+        if use.is_output and when is None:
+            yield use.job_id, f"its output {use.path} is missing"
+        elif not use.is_output and use.since and (when is None or when > use.since):
+            yield use.job_id, f"its input {use.path} {'changed' if when else 'is missing'}"
+
+
+def _changed_at(path: str) -> float | None:
+    """By ctime, which also moves when an older file is put in this one's place."""
+    try:
+        return max(os.stat(path).st_ctime, os.lstat(path).st_ctime)
+    except OSError:
+        return None
+
+
+def _told(
+    db: Transaction,
+    workflow: WorkflowView,
+    reasons: dict[int, str],
+    dry_run: bool = False,
+    removed: list[str] | None = None,
+) -> Reset:
+    names = lineage.names(db, workflow.id).items()
+    found = [JobReset(job_id, name, reasons[job_id]) for job_id, name in names if job_id in reasons]
+    return Reset(workflow.id, workflow.run_id, found, dry_run, removed or [])

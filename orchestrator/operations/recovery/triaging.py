@@ -1,0 +1,208 @@
+"""Recovery by judgement: show pending_failed jobs in groups, and apply verdicts on them."""
+
+import time
+from collections import defaultdict
+from dataclasses import dataclass
+
+import trio
+from msgspec import structs
+
+from config.settings import Settings
+from orchestrator.actors.machine import most_memory
+from orchestrator.operations.recovery.recovering import effective_limits
+from orchestrator.operations.workflows import viewing
+from orchestrator.operations.workflows.logs import stderr_lines
+from orchestrator.recovery import grouping, sizing
+from orchestrator.store import lifecycle, verdicts
+from orchestrator.store.db.database import Store
+from orchestrator.store.db.rows import Transaction
+from orchestrator.store.graph.limits import set_limits
+from orchestrator.store.queries import charts, jobs
+from orchestrator.store.queries.jobs import JobFilter
+from protocol.charts import Backlog
+from protocol.errors import InvalidInput, NotFound, quoted
+from protocol.recovery import Classification, Group, Limits, Resolution, VerdictView
+from protocol.status import JobStatus
+from protocol.views import JobView
+
+_TAIL_LINES = 50
+_LONGEST_LINE = 500
+_MOST_VERDICTS = 10
+
+
+@dataclass(frozen=True)
+class Pending:
+    job: JobView
+    group: str
+    error: str
+
+
+@dataclass(frozen=True)
+class Judge:
+    name: str
+    is_unattended: bool = False  # An AI that reads job output with nobody watching.
+
+
+def stderr_tail(job: JobView, settings: Settings) -> list[str]:
+    lines = stderr_lines(job, _TAIL_LINES)
+    if job.agent or not lines:  # An agent's error is in its reply.
+        lines.append(job.note or "")
+    return [settings.scrubbed(line)[:_LONGEST_LINE] for line in lines[-_TAIL_LINES:]]
+
+
+async def pending(store: Store, settings: Settings, workflow_id: int) -> list[Pending]:
+    found = await viewing.list_jobs(store, JobFilter(workflow_id, [JobStatus.PENDING_FAILED]))
+
+    def read(job: JobView) -> Pending:
+        return Pending(job, *grouping.likeness(job.name, job.exit_code, stderr_tail(job, settings)))
+
+    return await trio.to_thread.run_sync(lambda: list(map(read, found)))
+
+
+async def history(store: Store, workflow_id: int) -> list[VerdictView]:
+    await viewing.workflow(store, workflow_id)
+    return await store.read(verdicts.history, workflow_id)
+
+
+async def groups(store: Store, settings: Settings, workflow_id: int) -> list[Group]:
+    """The largest first."""
+    alike = defaultdict(list)
+    for one in await pending(store, settings, workflow_id):
+        alike[one.group].append(one)
+    earlier = await history(store, workflow_id)
+    found = (_group(members, earlier, settings) for members in alike.values())
+    return sorted(found, key=lambda group: -group.count)
+
+
+async def backlogs(store: Store, settings: Settings, limit: int) -> list[Backlog]:
+    return [
+        Backlog(one, (await viewing.workflow(store, one)).name, await groups(store, settings, one))
+        for one in await store.read(charts.awaiting_verdicts, limit)
+    ]
+
+
+def _group(members: list[Pending], earlier: list[VerdictView], settings: Settings) -> Group:
+    first, own = members[0], {one.job.id: one.job for one in members}
+    tail = stderr_tail(first.job, settings)
+    related = [one for one in earlier if one.group == first.group or one.job_id in own]
+    flags = {(one.job_id, one.attempt_id) for one in related if one.action == "flag"}
+    # A verdict on a thousand jobs is shown once for each way that it turned out.
+    distinct = {(v.action, v.by, v.reason, v.attempt_id, v.outcome): v for v in related}
+    return Group(
+        id=first.group,
+        count=len(own),
+        error=first.error,
+        exit_code=first.job.exit_code,
+        hint=grouping.hint(tail, settings.triage),
+        stderr_tail=tail,
+        job_ids=list(own),
+        job_names=[job.name for job in own.values()],
+        flagged=sum((job.id, job.attempt_id) in flags for job in own.values()),
+        peak_memory_bytes=max(job.peak_memory_bytes or 0 for job in own.values()) or None,
+        duration_secs=max(job.duration_secs or 0 for job in own.values()),
+        cpu_secs=max(job.cpu_secs or 0 for job in own.values()),
+        earlier_verdicts=list(distinct.values())[-_MOST_VERDICTS:],
+    )
+
+
+def abridged(group: Group) -> Group:
+    """Small enough for a language model, however many jobs it has."""
+    return structs.replace(
+        group,
+        job_ids=group.job_ids[:10],
+        job_names=group.job_names[:10],
+        stderr_tail=group.stderr_tail[-10:],
+    )
+
+
+async def classify(
+    store: Store,
+    settings: Settings,
+    workflow_id: int,
+    given: list[Classification],
+    judge: Judge,
+    dry_run: bool,
+) -> list[Resolution]:
+    """One resolution for each job. A verdict that is refused does not stop the others."""
+    if any((one.job_id is None) == (one.group is None) for one in given):
+        raise InvalidInput("Each classification names either a job or a group. Give one of them.")
+    asked = [(one, sizing.parse_limits(one.memory, one.runtime)) for one in given]
+    waiting = await pending(store, settings, workflow_id)
+    by_job = {one.job.id: one for one in waiting}
+
+    def apply(db: Transaction) -> list[Resolution]:
+        bench = _Bench(db, settings, workflow_id, judge, by_job)
+        found = []
+        for one, limits in asked:
+            named = (
+                [one.job_id]
+                if one.group is None
+                else [p.job.id for p in waiting if p.group == one.group]
+            )
+            found += [bench.resolve(job_id or 0, one, limits) for job_id in named]
+            if not named:
+                message = f"No pending_failed job is in the group {quoted(one.group or '')}."
+                found.append(Resolution(None, None, "refused", f"{message} See `orch triage`."))
+        return found
+
+    return await (store.rehearse if dry_run else store.request)(apply)
+
+
+@dataclass(frozen=True)
+class _Bench:
+    db: Transaction
+    settings: Settings
+    workflow_id: int
+    judge: Judge
+    waiting: dict[int, Pending]
+
+    def resolve(self, job_id: int, given: Classification, limits: Limits) -> Resolution:
+        db, now, by = self.db, time.time(), self.judge.name
+        try:
+            job = jobs.find(db, f"id:{job_id}", self.workflow_id)
+        except NotFound as error:
+            return Resolution(job_id, None, "refused", str(error))
+        seen = self.waiting.get(job.id)
+        if job.status != "pending_failed" or not seen or seen.job.attempt_id != job.attempt_id:
+            message = (
+                f"Job {quoted(job.name)} is {job.status}, and only pending_failed is classified."
+            )
+            return Resolution(job.id, job.name, "refused", message)
+
+        changes: list[str] = []
+        if doubt := self._doubt(job, given):
+            action, found = "flag", Resolution(job.id, job.name, "flagged", doubt)
+        elif given.action == "fail":
+            lifecycle.give_up(db, job.id, f"{job.note}; given up by {by}", now)
+            action, found = "fail", Resolution(job.id, job.name, "failed", "given up")
+        else:
+            old = effective_limits(db, self.settings, job)
+            if self.judge.is_unattended:
+                limits = sizing.capped(limits, old, self.settings.triage.max_growth)
+            limits = sizing.within(limits, old, most_memory(db, self.workflow_id))
+            if changes := sizing.changes(old, limits):
+                set_limits(db, job.id, limits)
+            lifecycle.reset_jobs(db, self.workflow_id, [job.id], f"retried by {by}", now)
+            message = ", ".join([f"attempt {job.attempt_id + 1} is next", *changes])
+            action, found = "retry", Resolution(job.id, job.name, "retried", message)
+        verdicts.add(
+            db,
+            job.id,
+            seen.group,
+            action,
+            given,
+            changes,
+            by=by,
+            is_unattended=self.judge.is_unattended,
+            now=now,
+        )
+        return found
+
+    def _doubt(self, job: JobView, given: Classification) -> str | None:
+        rules = self.settings.triage
+        if given.confidence is not None and given.confidence < rules.min_confidence:
+            return f"left for a person: its confidence is below {rules.min_confidence:g}"
+        is_bounded = self.judge.is_unattended and given.action == "retry"
+        if is_bounded and verdicts.unattended_retries(self.db, job.id) >= rules.max_ai_retries:
+            return f"left for a person: it has had its {rules.max_ai_retries} AI retries"
+        return None

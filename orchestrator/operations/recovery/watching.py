@@ -1,0 +1,132 @@
+"""Stays with a workflow and recovers it, until it succeeds or nothing more can be done."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import trio
+
+from config.loading import LiveSettings
+from orchestrator.actors.planner.planner import Duty
+from orchestrator.actors.supervisor import open_supervisor
+from orchestrator.operations.recovery import ai_triage, recovering
+from orchestrator.operations.slurm.autoscheduling import AutoSchedule, auto_schedule
+from orchestrator.operations.workflows import following, starting, submitting, viewing
+from orchestrator.store.db.database import Store
+from orchestrator.store.queries.jobs import JobFilter
+from protocol.errors import WorkFailed
+from protocol.recovery import Recovery, RecoveryOptions, VerdictView
+from protocol.status import FAILURES, JobStatus, WorkflowState
+from protocol.views import WorkflowView
+
+News = Recovery | list[VerdictView] | str
+
+_POLL = 0.25
+_GATHER = 2.0  # Failures come in bursts, and one call can judge them all.
+_ASK_AGAIN_SECS = 300
+_LAST_WORDS_SECS = 30
+
+
+@dataclass(frozen=True)
+class Watch:
+    recovery: RecoveryOptions | None
+    max_retries: int
+    hook: str | None
+    ai_agent: str | None
+    auto_schedule: AutoSchedule | None = None
+
+
+@dataclass(frozen=True)
+class Recovered:
+    recovery: Recovery
+    verdicts: list[VerdictView]
+    ai_error: str | None
+    is_going: bool
+
+
+async def recover_once(
+    store: Store, settings: LiveSettings, workflow_id: int, how: Watch, tell: Callable[[News], None]
+) -> Recovered:
+    """Ask the AI, recover by rule whether or not that worked, and hand over to a supervisor."""
+    options = how.recovery or RecoveryOptions()
+    verdicts: list[VerdictView] = []
+    fault = None
+    is_waiting = (await viewing.workflow(store, workflow_id)).count(JobStatus.PENDING_FAILED)
+    if how.ai_agent and is_waiting and not options.dry_run:
+        try:
+            tell(verdicts := await ai_triage.consult(store, settings, workflow_id, how.ai_agent))
+        except WorkFailed as error:
+            tell(fault := str(error))
+    done = await recovering.recover(store, settings, workflow_id, options, how.hook)
+    return Recovered(done, verdicts, fault, await submitting.hand_over(store, done))
+
+
+async def watch(
+    store: Store,
+    settings: LiveSettings,
+    workflow_id: int,
+    how: Watch,
+    watcher: following.Watcher,
+    tell: Callable[[News], None],
+) -> WorkflowView:
+    _, after = await starting.start(store, settings.current(), workflow_id, starting.RunOptions())
+    consultation = trio.Lock()
+    async with open_supervisor(store, settings, Duty.ATTENDED), trio.open_nursery() as nursery:
+        if how.ai_agent:
+            nursery.start_soon(
+                _consult_as_needed, store, settings, workflow_id, how.ai_agent, tell, consultation
+            )
+        if how.auto_schedule:
+            nursery.start_soon(auto_schedule, store, settings, workflow_id, how.auto_schedule, tell)
+        left = how.max_retries if how.recovery else 0
+        while True:
+            workflow, after = await following.relay(store, workflow_id, after, watcher)
+            if workflow.state is WorkflowState.PAUSED:
+                break
+            if how.recovery and left and workflow.count(*FAILURES):
+                done = await recovering.recover(
+                    store, settings, workflow_id, how.recovery, how.hook
+                )
+                tell(done)
+                if done.retried:
+                    left -= 1
+                    continue
+            if not workflow.count(JobStatus.PENDING_FAILED):
+                break
+            tell(f"Jobs wait for a verdict. See `orch triage {workflow_id}`.")
+            while not await viewing.list_events(store, after, workflow_id, 1):  # noqa: ASYNC110
+                await trio.sleep(_POLL)
+        with trio.move_on_after(_LAST_WORDS_SECS):  # Its last verdict may have ended the workflow.
+            await consultation.acquire()
+        nursery.cancel_scope.cancel()
+    return workflow
+
+
+async def _consult_as_needed(
+    store: Store,
+    settings: LiveSettings,
+    workflow_id: int,
+    name: str,
+    tell: Callable[[News], None],
+    consultation: trio.Lock,
+) -> None:
+    """Each failure is shown once, while the rest of the workflow runs."""
+    shown: set[tuple[int, int]] = set()
+    wanted = JobFilter(workflow_id, [JobStatus.PENDING_FAILED])
+
+    async def waiting() -> set[tuple[int, int]]:
+        return {(job.id, job.attempt_id) for job in await viewing.list_jobs(store, wanted)}
+
+    while True:
+        workflow = await viewing.workflow(store, workflow_id)
+        if not workflow.count(JobStatus.PENDING_FAILED) or await waiting() <= shown:
+            await trio.sleep(_POLL if not shown else _GATHER)
+            continue
+        await trio.sleep(0 if workflow.settled else _GATHER)
+        now_waiting = await waiting()
+        try:
+            async with consultation:
+                tell(await ai_triage.consult(store, settings, workflow_id, name))
+            shown |= now_waiting
+        except WorkFailed as error:
+            tell(str(error))
+            await trio.sleep(_ASK_AGAIN_SECS)

@@ -1,0 +1,1 @@
+"""Manage schedules, and turn their due windows into runs."""

@@ -1,0 +1,152 @@
+"""The scheduler: the actor that turns due windows into runs.
+
+It reads files and works out windows with the database unlocked. Then one transaction moves the
+checkpoint and stores the runs, if the checkpoint, the schedule and the lease are as they were.
+"""
+
+import logging
+import os
+import time
+from pathlib import Path
+
+import trio
+from msgspec import structs
+
+from config.home import Home
+from config.loading import LiveSettings
+from config.settings import Settings
+from config.text import read_text
+from orchestrator.operations.workflows import one_offs, starting
+from orchestrator.operations.workflows.starting import RunOptions, Submission
+from orchestrator.schedules.policies import Due, Entrance, due_windows, entrance
+from orchestrator.schedules.times import Timetable
+from orchestrator.spec.loading import load_workflow
+from orchestrator.store import lifecycle, schedules
+from orchestrator.store.db.database import Store
+from orchestrator.store.db.named_tables import SCHEDULES, Entry
+from orchestrator.store.db.rows import Transaction, savepoint
+from orchestrator.store.graph.creating import Submitter
+from orchestrator.store.schedules import Clock
+from orchestrator.store.service import lease
+from protocol.errors import InvalidInput, OrchError
+from protocol.messages import WindowDue
+from protocol.runs import Trigger
+from protocol.schedules import Schedule
+
+log = logging.getLogger(__name__)
+
+_MOST_JOBS_AT_ONCE = 20_000  # In one transaction. Further windows go in the next.
+
+
+async def run_scheduler(
+    store: Store, settings: LiveSettings, inbox: trio.MemoryReceiveChannel[WindowDue]
+) -> None:
+    async for message in inbox:
+        for name in await store.read(schedules.due, time.time()):
+            try:
+                await fire(store, settings.current(), name, message, time.time())
+            except OrchError as error:  # One schedule's trouble must not keep the rest waiting.
+                log.error("A schedule cannot fire: %s", error, extra={"schedule": name})
+
+
+async def fire(store: Store, settings: Settings, name: str, term: WindowDue, now: float) -> None:
+    def look(db: Transaction) -> tuple[Entry[Schedule], Clock, Submitter]:
+        entry = SCHEDULES.get(db, name)
+        return entry, schedules.clock(db, entry.id), schedules.submitter(db, entry.id)
+
+    seen = entry, clock, submitter = await store.read(look)
+    times = Timetable(entry.spec, clock.anchor)
+    windows = await trio.to_thread.run_sync(
+        due_windows, entry.spec, times, clock.checkpoint, term.serving_since, now
+    )
+    made: Submission | InvalidInput
+    try:
+        made = await trio.to_thread.run_sync(submission_for, store.home, entry.spec, submitter)
+    except InvalidInput as error:
+        made = error
+    most = max(1, _MOST_JOBS_AT_ONCE // len(made.graph.jobs)) if isinstance(made, Submission) else 0
+    if most and (later := [one for one in windows if not one.skipped][most:]):
+        windows = windows[: windows.index(later[0])]
+
+    def settle(db: Transaction) -> None:
+        if lease.current(db).epoch != term.epoch or entry.spec.paused or look(db) != seen:
+            return
+        for one in windows:
+            _settle(db, settings, entry, one, made)
+        last = windows[-1].window if windows else clock.checkpoint
+        schedules.set_clock(db, entry.id, Clock(clock.anchor, last, next(times.after(last), None)))
+        SCHEDULES.announce(db, entry, "fired")
+
+    await store.request(settle)
+
+
+def _settle(
+    db: Transaction,
+    settings: Settings,
+    entry: Entry[Schedule],
+    due: Due,
+    made: Submission | InvalidInput,
+) -> None:
+    if due.skipped:
+        return schedules.record(db, entry.id, due.window, "skipped", None, due.skipped, due.count)
+    try:
+        if isinstance(made, InvalidInput):
+            raise made
+        with savepoint(db):
+            run = stamped(made, entry.spec.name, due.window, "schedule")
+            workflow_id = enqueue(db, settings, entry.spec, run, due.is_replay)
+    except OrchError as error:
+        note = settings.scrubbed(str(error))[:2_000]
+        log.error("A scheduled run cannot start: %s", note, extra={"schedule": entry.spec.name})
+        return schedules.record(db, entry.id, due.window, "failed", None, note)
+    if workflow_id is None:
+        schedules.record(db, entry.id, due.window, "skipped", None, "an earlier run was not over")
+    else:
+        schedules.record(db, entry.id, due.window, "fired", workflow_id)
+
+
+def enqueue(
+    db: Transaction, settings: Settings, schedule: Schedule, run: Submission, is_owed: bool
+) -> int | None:
+    """Return the run's workflow, unless the rule on overlaps turns it away."""
+    going, in_line = schedules.going(db, schedule.name), schedules.in_line(db, schedule.name)
+    way = entrance(schedule, len(going), len(in_line), is_owed)
+    if way is Entrance.SKIP:
+        return None
+    if way is Entrance.START:
+        return starting.start_in(db, settings, run, RunOptions())[0].id
+    if way is Entrance.REPLACE:
+        for workflow_id in (*going, *in_line):
+            lifecycle.cancel(db, workflow_id, None, time.time())
+            schedules.annotate(db, workflow_id, "replaced by a later window")
+    return starting.stored(db, run)  # The planner starts it once those before it have stopped.
+
+
+def submission_for(home: Home, schedule: Schedule, submitter: Submitter) -> Submission:
+    """A workflow's file is read afresh, so that edits to it take effect."""
+    if not schedule.workflow:
+        shares = schedule.share_workspace or (schedule.overlap == "allow" and not schedule.profile)
+        work = structs.replace(schedule, share_workspace=shares)
+        return one_offs.submission(home, schedule.name, work, submitter)
+    folder = schedule.workspace or submitter.folder
+    given = submitter.environment
+    environ = (
+        os.environ
+        if given is None
+        else {
+            name: os.environ.get(name, "") if value is None else value
+            for name, value in given.items()
+        }
+    )
+    text = read_text(Path(schedule.workflow))
+    graph = load_workflow(text, schedule.workflow, Path(folder), environ)
+    return Submission(
+        graph, structs.replace(submitter, folder=folder, output_dir=os.path.join(folder, "output"))
+    )
+
+
+def stamped(made: Submission, schedule: str, window: int, trigger: Trigger) -> Submission:
+    return Submission(
+        made.graph,
+        structs.replace(made.submitter, trigger=trigger, schedule=schedule, scheduled_for=window),
+    )

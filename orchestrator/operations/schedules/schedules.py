@@ -1,0 +1,226 @@
+"""Keeping schedules."""
+
+import os
+import time
+from datetime import UTC, datetime
+from itertools import islice
+from typing import Any
+
+import msgspec
+import trio
+from msgspec import structs
+
+from config.settings import Settings
+from orchestrator.operations.common import editing
+from orchestrator.operations.common.editing import Changes
+from orchestrator.operations.daemons import supervisor
+from orchestrator.operations.schedules import scheduler
+from orchestrator.operations.workflows import one_offs, starting
+from orchestrator.schedules.times import Timetable, local_zone
+from orchestrator.store import lifecycle, schedules
+from orchestrator.store.db.database import Store
+from orchestrator.store.db.named_tables import PROFILES, PROMPTS, SCHEDULES, Entry
+from orchestrator.store.db.rows import Transaction
+from orchestrator.store.graph.creating import Submitter
+from orchestrator.store.queries import runs
+from orchestrator.store.schedules import Clock
+from protocol.errors import Conflict, InvalidInput, quoted
+from protocol.runs import Trigger
+from protocol.schedules import Schedule, ScheduleView, Triggered, Window
+
+_WINDOWS_SHOWN = 10
+_TIMES_SHOWN = 5
+_OF_A_JOB = ("pty", "timeout_secs", "idle_timeout_secs", "share_workspace")
+_ALTERNATIVES = (  # To give one of a group is to drop the others, with what belongs to them.
+    {"cron": (), "every": ()},
+    {"prompt": (), "text": ()},
+    {
+        "command": ("pty",),
+        "profile": ("prompt", "text"),
+        "agent": ("action", "payload"),
+        "workflow": (),
+    },
+)
+
+
+async def add(
+    store: Store, settings: Settings, given: Changes, submitter: Submitter
+) -> ScheduleView:
+    spec = await _checked(store, settings, _zoned(editing.built(Schedule, given)), submitter)
+
+    def keep(db: Transaction) -> ScheduleView:
+        entry = SCHEDULES.add(db, _by_name(db, spec), time.time())
+        schedules.set_submitter(db, entry.id, submitter)
+        _restart_clock(db, entry, keeps_anchor=False)
+        return _view(db, entry)
+
+    return await store.request(keep)
+
+
+async def list_all(store: Store) -> list[ScheduleView]:
+    return await store.read(lambda db: [_view(db, entry) for entry in SCHEDULES.every(db)])
+
+
+async def get(store: Store, key: str) -> ScheduleView:
+    return await store.read(lambda db: _view(db, SCHEDULES.get(db, key)))
+
+
+async def list_windows(store: Store, key: str, limit: int) -> list[Window]:
+    return await store.read(lambda db: schedules.windows(db, SCHEDULES.get(db, key).id, limit))
+
+
+async def coming(store: Store, key: str, count: int) -> list[datetime]:
+    return await store.read(lambda db: _coming(db, SCHEDULES.get(db, key), count))
+
+
+async def edit(
+    store: Store,
+    settings: Settings,
+    key: str,
+    changes: Changes,
+    submitter: Submitter | None = None,
+) -> ScheduleView:
+    old = await store.read(SCHEDULES.get, key)
+    origin = submitter or await store.read(schedules.submitter, old.id)
+    spec = _zoned(editing.built(Schedule, _dropped(changes, old.spec) | dict(changes), old.spec))
+    await _checked(store, settings, spec, origin)
+
+    def replace(db: Transaction) -> ScheduleView:
+        if SCHEDULES.get(db, key) != old:
+            raise Conflict(f"The schedule {quoted(key)} has just been changed. Look at it again.")
+        schedules.set_submitter(db, old.id, origin)
+        return _replace(db, old, _by_name(db, spec))
+
+    return await store.request(replace)
+
+
+async def set_paused(store: Store, key: str, is_paused: bool) -> ScheduleView:
+    """The windows of a pause were not missed, and are not replayed."""
+
+    def change(db: Transaction) -> ScheduleView:
+        old = SCHEDULES.get(db, key)
+        return _replace(db, old, structs.replace(old.spec, paused=is_paused))
+
+    return await store.request(change)
+
+
+async def remove(store: Store, key: str) -> ScheduleView:
+    """Its runs stay in the history. Those that wait in line are canceled."""
+
+    def delete(db: Transaction) -> ScheduleView:
+        found = SCHEDULES.get(db, key)
+        shown = _view(db, found)
+        for workflow_id in schedules.in_line(db, found.spec.name):
+            lifecycle.cancel(db, workflow_id, None, time.time())
+        SCHEDULES.remove(db, found)
+        return shown
+
+    return await store.request(delete)
+
+
+async def trigger(store: Store, settings: Settings, key: str, by: Trigger) -> Triggered:
+    """Run it now, paused or not. It waits in line where a window would be skipped."""
+    entry = await store.read(SCHEDULES.get, key)
+    submitter = await store.read(schedules.submitter, entry.id)
+    made = await trio.to_thread.run_sync(
+        scheduler.submission_for, store.home, entry.spec, submitter
+    )
+
+    def fire(db: Transaction) -> Triggered:
+        run = scheduler.stamped(made, entry.spec.name, int(time.time()), by)
+        workflow_id = scheduler.enqueue(db, settings, entry.spec, run, is_owed=True)
+        if workflow_id is None:
+            raise Conflict(f"{entry.spec.max_catch_up} runs wait in line already. Let them run.")
+        standing = schedules.standing(db, workflow_id)
+        return Triggered(entry.spec.name, workflow_id, runs.only_job(db, workflow_id), standing)
+
+    run = await store.request(fire)
+    await supervisor.ensure_supervisor(store)
+    return run
+
+
+def _zoned(spec: Schedule) -> Schedule:
+    return structs.replace(spec, timezone=spec.timezone or local_zone())
+
+
+def _dropped(changes: Changes, old: Schedule) -> dict[str, Any]:
+    return {
+        key: None
+        for group in _ALTERNATIVES
+        if any(changes.get(one) is not None for one in group)
+        for other, parts in group.items()
+        if changes.get(other) is None and getattr(old, other) is not None
+        for key in (other, *parts)
+    } | dict.fromkeys(_OF_A_JOB if changes.get("workflow") else ())
+
+
+async def _checked(
+    store: Store, settings: Settings, spec: Schedule, submitter: Submitter
+) -> Schedule:
+    """Store a run and take it back, so that what would fail each night fails now."""
+    editing.check_name(spec.name)
+    Timetable(spec, 0)
+    kinds = [one for one in (spec.workflow, spec.profile, spec.agent, spec.command) if one]
+    if len(kinds) != 1:
+        raise InvalidInput(
+            "Say what is to run: a workflow file, a profile, an agent or a command. Give just one."
+        )
+    if spec.workflow:
+        _check_workflow(spec)
+    else:
+        await store.read(one_offs.check, settings, spec)
+    made = await trio.to_thread.run_sync(scheduler.submission_for, store.home, spec, submitter)
+    await store.rehearse(starting.start_in, settings, made, starting.RunOptions(needs_inputs=False))
+    return spec
+
+
+def _check_workflow(spec: Schedule) -> None:
+    one_offs.check_parts(spec)
+    if not (os.path.isabs(path := spec.workflow or "") and os.path.isfile(path)):
+        raise InvalidInput(f"workflow: {quoted(path)} is not a file. Give the full path of one.")
+    for key in _OF_A_JOB:
+        if getattr(spec, key):
+            raise InvalidInput(f"{key}: a workflow sets this for each job. Put it in its file.")
+
+
+def _by_name(db: Transaction, spec: Schedule) -> Schedule:
+    """They may have been given by id."""
+    profile = spec.profile and PROFILES.get(db, spec.profile).spec.name
+    prompt = spec.prompt and PROMPTS.get(db, spec.prompt).spec.name
+    return structs.replace(spec, profile=profile, prompt=prompt)
+
+
+def _replace(db: Transaction, old: Entry[Schedule], spec: Schedule) -> ScheduleView:
+    entry = SCHEDULES.replace(db, spec, time.time())
+    if any(
+        getattr(spec, k) != getattr(old.spec, k) for k in ("cron", "every", "timezone", "paused")
+    ):
+        _restart_clock(db, entry, keeps_anchor=spec.every == old.spec.every)
+    return _view(db, entry)
+
+
+def _restart_clock(db: Transaction, entry: Entry[Schedule], keeps_anchor: bool) -> None:
+    old = schedules.clock(db, entry.id)
+    checkpoint = max(old.checkpoint, int(time.time()))
+    anchor = old.anchor if keeps_anchor else checkpoint
+    first = None if entry.spec.paused else next(Timetable(entry.spec, anchor).after(checkpoint))
+    schedules.set_clock(db, entry.id, Clock(anchor, checkpoint, first))
+
+
+def _coming(db: Transaction, entry: Entry[Schedule], count: int) -> list[datetime]:
+    """In its own zone. For one that is paused, the times that it would have."""
+    clock = schedules.clock(db, entry.id)
+    times = Timetable(entry.spec, clock.anchor)
+    windows = islice(times.after(max(clock.checkpoint, int(time.time()))), count)
+    return [datetime.fromtimestamp(window, times.zone) for window in windows]
+
+
+def _view(db: Transaction, entry: Entry[Schedule]) -> ScheduleView:
+    next_at = schedules.clock(db, entry.id).next_at
+    more = {
+        "folder": entry.spec.workspace or schedules.submitter(db, entry.id).folder,
+        "next_at": next_at and datetime.fromtimestamp(next_at, UTC),
+        "coming": _coming(db, entry, _TIMES_SHOWN),
+        "windows": schedules.windows(db, entry.id, _WINDOWS_SHOWN),
+    }
+    return msgspec.convert(entry.fields() | more, ScheduleView, strict=False)

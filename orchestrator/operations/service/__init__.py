@@ -1,0 +1,1 @@
+"""Run, upgrade, check and maintain the long-running service."""

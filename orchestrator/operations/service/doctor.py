@@ -1,0 +1,101 @@
+"""Looks for what would keep work from running."""
+
+import os
+import shutil
+import time
+from collections.abc import Iterator
+
+from config.home import Home
+from config.loading import load_settings
+from config.mounts import shared_file_system
+from config.settings import Agent, Settings
+from orchestrator.store.agents import health
+from orchestrator.store.db.database import open_store
+from orchestrator.store.db.rows import Transaction
+from orchestrator.store.service import deliveries, lease, upkeep
+from orchestrator.worker import processes
+from protocol.errors import OrchError, some
+from protocol.units import format_size
+from protocol.views import Check, Diagnosis
+
+_LITTLE_SPACE = 1 << 30
+_NO_SPACE = 16 << 20
+
+
+async def diagnose(home: Home) -> Diagnosis:
+    checks = []
+    try:
+        async with open_store(home) as store:
+            checks += await store.read(lambda db: list(_stored(db, home)))
+        checks.append(_disk(home))
+    except OrchError as error:
+        checks.append(Check("home", "error", str(error)))
+    try:
+        settings = load_settings(home, strict=True)
+    except OrchError as error:
+        checks.append(Check("settings", "error", str(error)))
+    else:
+        path = home.settings_file
+        checks.append(Check("settings", "ok", str(path) if path.exists() else "the defaults"))
+        checks += _agents(settings)
+    return Diagnosis(all(check.status != "error" for check in checks), checks)
+
+
+def _stored(db: Transaction, home: Home) -> Iterator[Check]:
+    if damage := upkeep.damage(db):
+        yield Check("home", "error", f"{home.database}: {damage[0]}. Restore it from a backup.")
+    elif kind := shared_file_system(home.path):
+        yield Check(
+            "home", "warning", f"{home.path} is on {kind}, which is slow. Use a local disk."
+        )
+    else:
+        yield Check("home", "ok", str(home.path))
+    yield _lease(db)
+    now = time.time()
+    if shut := [name for name, circuit in health.circuits(db).items() if circuit.is_open(now)]:
+        yield Check("circuits", "warning", f"open: {some(shut)}. See `orch agents`.")
+    if failing := deliveries.failing(db):
+        yield Check("notifications", "warning", f"{failing} are undelivered. See supervisor.log.")
+
+
+def _lease(db: Transaction) -> Check:
+    held = lease.current(db)
+    if held.holder and held.expires_at and processes.is_alive(held.holder):
+        pid = processes.pid_of(held.holder)
+        if held.is_held(time.time()):
+            return Check("lease", "ok", f"held by pid {pid}")
+        return Check(
+            "lease", "error", f"pid {pid} holds it and hangs. Run `orch supervisor start`."
+        )
+    if active := upkeep.active_workflows(db):
+        message = f"free, though {active} workflows are active. Run `orch supervisor start`."
+        return Check("lease", "warning", message)
+    return Check("lease", "ok", "free, and no work is waiting")
+
+
+def _disk(home: Home) -> Check:
+    free = shutil.disk_usage(home.path).free
+    told = f"{format_size(free)} free in {home.path}"
+    if free < _LITTLE_SPACE:
+        status = "error" if free < _NO_SPACE else "warning"
+        return Check("disk", status, f"{told}. Free some, or see `orch prune`.")
+    return Check("disk", "ok", told)
+
+
+def _agents(settings: Settings) -> list[Check]:
+    faults = [
+        Check("agents", "error", settings.scrubbed(f"{name}: {fault}. Correct [agents.{name}]."))
+        for name, agent in settings.agents.items()
+        if (fault := _fault(agent))
+    ]
+    return faults or [Check("agents", "ok", some(list(settings.agents), 10))]
+
+
+def _fault(agent: Agent) -> str | None:
+    for folder in filter(None, (agent.cwd, agent.repository, agent.vault)):
+        if not os.path.isdir(folder):
+            return f"{folder} is not a folder"
+    program = agent.command[0]
+    place = os.path.join(agent.cwd or ".", program) if "/" in program else program
+    found = shutil.which(place, path=agent.env.get("PATH"))
+    return None if found else f"{program} is not a program that can be found and run"

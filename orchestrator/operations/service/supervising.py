@@ -1,0 +1,38 @@
+"""The long-running supervisor: being one, and starting, finding and stopping one."""
+
+import logging
+import time
+from functools import partial
+
+import trio
+
+from config.loading import LiveSettings
+from orchestrator.actors.allocator import run_allocator
+from orchestrator.actors.planner.planner import Duty
+from orchestrator.actors.restarting import keep_running
+from orchestrator.actors.supervisor import run_supervisor
+from orchestrator.operations.daemons.spawning import registered
+from orchestrator.operations.schedules.scheduler import run_scheduler
+from orchestrator.operations.service import upkeep
+from orchestrator.store.db.database import Store
+from orchestrator.store.service.daemons import Daemon
+from orchestrator.worker import processes
+from protocol.messages import WindowDue
+
+log = logging.getLogger(__name__)
+
+_POLL = 0.05
+
+
+async def serve(store: Store, settings: LiveSettings, slots: int | None) -> None:
+    """Be a supervisor until canceled. Return only if another has taken the lease away."""
+    me = Daemon(processes.own_identity(), time.time(), slots, None)
+    async with registered(store, "supervisor", me), trio.open_nursery() as nursery:
+        nursery.start_soon(keep_running, "pruner", partial(upkeep.run_retention, store, settings))
+        nursery.start_soon(keep_running, "allocator", partial(run_allocator, store, settings))
+        scheduler, inbox = trio.open_memory_channel[WindowDue](1)
+        nursery.start_soon(
+            keep_running, "scheduler", partial(run_scheduler, store, settings, inbox)
+        )
+        await run_supervisor(store, settings, Duty.ALL, slots, scheduler)
+        nursery.cancel_scope.cancel()

@@ -1,0 +1,1 @@
+"""Run workflows in Slurm allocations and on runners."""

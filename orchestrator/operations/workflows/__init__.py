@@ -1,0 +1,1 @@
+"""Check, start, follow, cancel and inspect workflows and one-off runs."""

@@ -1,0 +1,62 @@
+"""Staying with a workflow until it settles, and stopping it."""
+
+from collections.abc import Awaitable, Callable
+
+import trio
+
+from config.loading import LiveSettings
+from orchestrator.actors.planner.planner import Duty
+from orchestrator.actors.supervisor import open_supervisor
+from orchestrator.store.db.database import Store
+from orchestrator.store.db.rows import Transaction
+from orchestrator.store.queries import events, workflows
+from protocol.status import WorkflowState
+from protocol.views import Event, WorkflowView
+
+Watcher = Callable[[WorkflowView, list[Event]], Awaitable[None]]
+
+_POLL = 0.05
+_QUICKEST_POLL = 0.005
+
+
+async def follow(
+    store: Store, settings: LiveSettings, workflow_id: int, after: int, watcher: Watcher
+) -> WorkflowView:
+    """Pass on its progress until it settles. Supervise meanwhile, if nobody else does."""
+    async with open_supervisor(store, settings, Duty.ATTENDED):
+        return (await relay(store, workflow_id, after, watcher))[0]
+
+
+async def relay(
+    store: Store, workflow_id: int, after: int, watcher: Watcher
+) -> tuple[WorkflowView, int]:
+    """Return the settled workflow, and the last event that was passed on."""
+    began = trio.current_time()
+    while True:
+        workflow, news, after = await store.read(_news, workflow_id, after)
+        await watcher(workflow, news)
+        if len(news) < events.PAGE:
+            if workflow.settled:
+                return workflow, after
+            so_far = trio.current_time() - began  # A short run is not made much longer.
+            await trio.sleep(min(_QUICKEST_POLL + so_far / 10, _POLL))
+
+
+async def finish(store: Store, settings: LiveSettings, workflow_ids: list[int]) -> None:
+    """Like `follow`, for several workflows and in silence."""
+    waiting = [one for one in workflow_ids if not (await store.read(workflows.get, one)).settled]
+    if waiting:
+        async with open_supervisor(store, settings, Duty.ATTENDED):
+            for workflow_id in waiting:
+                while not (await store.read(workflows.get, workflow_id)).settled:  # noqa: ASYNC110
+                    await trio.sleep(_POLL / 2)
+
+
+async def is_paused(store: Store, workflow_id: int) -> bool:
+    return (await store.read(workflows.get, workflow_id)).state is WorkflowState.PAUSED
+
+
+def _news(db: Transaction, workflow_id: int, after: int) -> tuple[WorkflowView, list[Event], int]:
+    news = events.progress(db, after, workflow_id)
+    seen = news[-1].id if len(news) == events.PAGE else events.latest_id(db)
+    return workflows.get(db, workflow_id), news, seen

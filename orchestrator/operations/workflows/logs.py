@@ -1,0 +1,58 @@
+"""Reading a job's output, by range or from its end, so that its size never matters."""
+
+import os
+
+from orchestrator.operations.common.log_files import (
+    character_start,
+    last_lines,
+    read_clean,
+    read_slice,
+    tail_offset,
+)
+from orchestrator.operations.workflows import viewing
+from orchestrator.store.db.database import Store
+from protocol.errors import NotFound, quoted
+from protocol.views import AttemptView, JobView, LogSlice
+
+
+async def find_attempt(
+    store: Store, job: JobView, attempt_id: int | None, run_id: int | None = None
+) -> AttemptView:
+    """The given attempt, or the latest."""
+    attempts = await viewing.attempts(store, job.id)
+    for attempt in reversed(attempts):
+        if attempt_id in (None, attempt.attempt_id) and run_id in (None, attempt.run_id):
+            return attempt
+    if not attempts:
+        raise NotFound(
+            f"Job {quoted(job.name)} has not run: it is {job.status}. See `orch why {job.id}`."
+        )
+    raise NotFound(
+        f"Job {quoted(job.name)} has no such attempt. "
+        f"Its latest is attempt {attempts[-1].attempt_id} of run {attempts[-1].run_id}."
+    )
+
+
+def log_path(attempt: AttemptView, stderr: bool) -> str:
+    path = attempt.stderr if stderr else attempt.stdout
+    if path is None:
+        stream = "stderr" if stderr else "stdout"
+        raise NotFound(f"The job's {stream} was not kept. Its `stdio` setting decides that.")
+    if attempt.error and not os.path.exists(path):
+        raise NotFound(f"The job wrote no log: {attempt.error}.")
+    return path
+
+
+def read_part(
+    attempt: AttemptView, stderr: bool, offset: int, limit: int, tail: int | None, clean: bool
+) -> LogSlice:
+    """From the offset, or else the last `tail` lines."""
+    path = log_path(attempt, stderr)
+    if not (attempt.ended_at or os.path.exists(path)):  # Its worker is only just starting it.
+        return LogSlice(path, "", 0, 0, 0)
+    start = character_start(path, tail_offset(path, tail, limit) if tail else offset)
+    return (read_clean if clean else read_slice)(path, start, limit)
+
+
+def stderr_lines(of: JobView | AttemptView, lines: int) -> list[str]:
+    return last_lines(of.stderr, lines) or (of.runner_stderr or "").splitlines()[-lines:]

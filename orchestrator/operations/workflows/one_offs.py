@@ -1,0 +1,90 @@
+"""A one-off run: a workflow of one job, made from a request."""
+
+import os
+
+from msgspec import structs
+
+from config.home import Home
+from config.settings import Settings
+from orchestrator.operations.common import editing
+from orchestrator.operations.prompts.prompts import check_text
+from orchestrator.operations.workflows import starting
+from orchestrator.operations.workflows.starting import RunOptions, Submission
+from orchestrator.spec import values
+from orchestrator.spec.graph import Graph, Links
+from orchestrator.spec.schema import JobSpec, WorkflowSpec
+from orchestrator.store.db.database import Store
+from orchestrator.store.db.named_tables import PROFILES, PROMPTS
+from orchestrator.store.db.rows import Transaction
+from orchestrator.store.graph.creating import Submitter
+from orchestrator.store.queries import runs
+from protocol.errors import InvalidInput, quoted, shortened
+from protocol.runs import RunRequest, RunView, Work
+
+_LONGEST_NAME = 60
+_OWNERS = {"prompt": "profile", "text": "profile", "action": "agent", "payload": "agent"}
+
+
+async def begin(
+    store: Store, settings: Settings, request: RunRequest, submitter: Submitter
+) -> RunView:
+    """Store and start it, with this process in attendance."""
+    editing.check("name", request.name, values.name)
+
+    def start(db: Transaction) -> RunView:
+        check(db, settings, request)
+        made = submission(store.home, request.name or _name_for(request), request, submitter)
+        workflow, _ = starting.start_in(db, settings, made, RunOptions())
+        return runs.get(db, runs.only_job(db, workflow.id) or 0)
+
+    return await store.request(start)
+
+
+def check(db: Transaction, settings: Settings, work: Work) -> None:
+    if sum(one is not None for one in (work.command, work.profile, work.agent)) != 1:
+        raise InvalidInput("Say what is to run: a command, a profile or an agent. Give just one.")
+    check_parts(work)
+    if work.profile:
+        PROFILES.get(db, work.profile)
+        if (work.prompt is None) == (work.text is None):
+            raise InvalidInput("A profile runs either a stored prompt or a text. Give one of them.")
+    if work.prompt:
+        PROMPTS.get(db, work.prompt)
+    if work.agent:
+        if fault := settings.fault_of(work.agent):
+            raise InvalidInput(f"Cannot call it: {fault}")
+        if not work.action or work.pty or work.idle_timeout_secs:
+            raise InvalidInput("An agent takes an action, and no terminal or idle timeout.")
+    editing.check("command", work.command)
+    editing.check("action", work.action, values.name)
+    check_text(work.text)
+
+
+def check_parts(work: Work) -> None:
+    for key, owner in _OWNERS.items():
+        if getattr(work, key) is not None and getattr(work, owner) is None:
+            raise InvalidInput(f"{key}: it goes with a {owner}. Name one, or leave this out.")
+    if work.workspace and not (os.path.isabs(work.workspace) and os.path.isdir(work.workspace)):
+        raise InvalidInput(
+            f"workspace: {quoted(work.workspace)} is not a folder. Give the full path of one."
+        )
+
+
+def submission(home: Home, name: str, work: Work, submitter: Submitter) -> Submission:
+    """Its logs go to the home folder, so that they do not litter the workspace."""
+    same = ("agent", "action", "payload", "profile", "prompt", "pty", "workspace")
+    same_limits = ("timeout_secs", "idle_timeout_secs", "share_workspace")
+    job = JobSpec(
+        name,
+        work.command or "",
+        prompt_text=work.text,
+        **{key: getattr(work, key) for key in (*same, *same_limits)},
+    )
+    own = structs.replace(submitter, output_dir=str(home.path / "output"), is_one_off=True)
+    return Submission(Graph(WorkflowSpec(name), [job], [Links()]), own)
+
+
+def _name_for(work: Work) -> str:
+    said = work.prompt or work.text or work.command or f"{work.agent} {work.action}"
+    line = " ".join("".join(c if c.isprintable() else " " for c in said[:1_000]).split()) or "run"
+    return shortened(line, _LONGEST_NAME)

@@ -1,0 +1,182 @@
+"""Storing a workflow and setting it going, if it can run here."""
+
+import json
+import os
+import re
+import time
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+from msgspec import Struct
+
+from config import token
+from config.environment import for_jobs
+from config.settings import Settings
+from orchestrator.actors.machine import this_machine
+from orchestrator.operations.common.folders import current_folder
+from orchestrator.spec.graph import Graph
+from orchestrator.store import lifecycle
+from orchestrator.store.db.database import Store
+from orchestrator.store.db.rows import Transaction
+from orchestrator.store.graph import environments
+from orchestrator.store.graph.creating import Submitter, create_workflow
+from orchestrator.store.queries import attempts, events, queues, workflows
+from orchestrator.store.service import daemons, lease
+from orchestrator.worker import processes
+from protocol.errors import Conflict, InvalidInput, quoted
+from protocol.status import WorkflowState
+from protocol.views import Outline, WorkflowView
+
+_MOST_PROBLEMS = 50
+
+
+class Submission(Struct, frozen=True):
+    graph: Graph
+    submitter: Submitter
+
+
+class RunOptions(Struct, frozen=True):
+    """What is None stays as it is stored."""
+
+    max_parallel: int | None = None
+    output_dir: str | None = None
+    inside: int | None = None  # The ticket of the job that asks for this, if one does.
+    needs_inputs: bool = True
+
+
+def submitter_here(settings: Settings, output_dir: str | None = None) -> Submitter:
+    """This process's folder and environment. The settings' secrets are kept by name alone."""
+    folder = current_folder()
+    secrets = {*settings.secrets, os.environ.get(token.VARIABLE)}
+    environment = {name: None if value in secrets else value for name, value in for_jobs().items()}
+    os.umask(mask := os.umask(0o077))
+    return Submitter(folder, os.path.abspath(output_dir or "output"), environment, umask=mask)
+
+
+async def create(store: Store, submission: Submission) -> WorkflowView:
+    return await store.request(lambda db: workflows.get(db, stored(db, submission)))
+
+
+async def start(
+    store: Store, settings: Settings, workflow: Submission | int, options: RunOptions
+) -> tuple[WorkflowView, int]:
+    """Start or resume it, with this process in attendance. Also return the event to follow from."""
+    return await store.request(start_in, settings, workflow, options)
+
+
+async def attend(store: Store, workflow_id: int) -> tuple[WorkflowView, int]:
+    """Like `start`, for a workflow that is to be waited for just as it is."""
+
+    def join(db: Transaction) -> tuple[WorkflowView, int]:
+        workflow = workflows.get(db, workflow_id)
+        if workflow.state is WorkflowState.CREATED:
+            raise Conflict(
+                f"Workflow {workflow_id} has not started. Run `orch submit {workflow_id}`."
+            )
+        if not workflow.settled:
+            attend_in(db, workflow_id)
+        return workflow, events.latest_id(db)
+
+    return await store.request(join)
+
+
+async def dry_run(
+    store: Store, settings: Settings, workflow: Submission | int, options: RunOptions
+) -> Outline:
+    """Make every check that `start` makes, and store nothing."""
+    return await store.rehearse(
+        lambda db: workflows.outline(db, start_in(db, settings, workflow, options)[0].id)
+    )
+
+
+def stored(db: Transaction, workflow: Submission | int) -> int:
+    if isinstance(workflow, int):
+        return workflows.get(db, workflow).id
+    return create_workflow(db, workflow.graph, workflow.submitter, time.time())
+
+
+def start_in(
+    db: Transaction, settings: Settings, workflow: Submission | int, options: RunOptions
+) -> tuple[WorkflowView, int]:
+    workflow_id = stored(db, workflow)
+    slots = (
+        options.max_parallel or workflows.get(db, workflow_id).max_parallel or _lent(db, options)
+    )
+    lifecycle.start_workflow(
+        db, workflow_id, slots, options.output_dir, this_machine().gpus, time.time()
+    )
+    started = workflows.get(db, workflow_id)
+    if not started.settled:
+        problems = [
+            *_impossible(db, settings, started),
+            *(_missing(db, started) if options.needs_inputs else ()),
+            *_unwritable(started),
+        ]
+        if (more := len(problems) - _MOST_PROBLEMS) > 0:
+            problems[_MOST_PROBLEMS:] = [f"...and {more:,} more."]
+        if problems:
+            raise InvalidInput(*problems)
+    if started.state is not WorkflowState.DONE:  # A verdict may yet set it going.
+        attend_in(db, workflow_id)
+    return started, events.latest_id(db)
+
+
+def attend_in(db: Transaction, workflow_id: int) -> None:
+    lease.attend(db, workflow_id, processes.own_identity())
+
+
+def _lent(db: Transaction, options: RunOptions) -> int | None:
+    """A job that waits for a workflow lends it its CPUs, or each could wait for the other."""
+    parent = attempts.open_attempts(db).get(options.inside) if options.inside else None
+    return max(1, queues.get(db, parent.queue_id).num_cpus) if parent else None
+
+
+def _impossible(db: Transaction, settings: Settings, workflow: WorkflowView) -> Iterator[str]:
+    machine = this_machine()
+    is_elsewhere = workflow.on_slurm or settings.supervisor.local_slots is not None
+    is_unpacked = is_elsewhere or any(daemon.slots for daemon in daemons.living(db, "supervisor"))
+    for queue, name in workflows.demands(db, workflow.id):
+        if queue.agent and (
+            reason := settings.fault_of(queue.agent) or _other_settings(db, settings)
+        ):
+            yield f"job {quoted(name)} cannot run: {reason}"
+        if not (queue.max_parallel or is_unpacked) and (reason := machine.shortfall(queue)):
+            yield (
+                f"job {quoted(name)} can never run here: {reason}. Lower its "
+                "resource_requirements, or use -j N to run jobs whatever they ask for."
+            )
+
+
+def _other_settings(db: Transaction, ours: Settings) -> str | None:
+    """A call that goes by another file could write to another vault, or spend another key."""
+    held = lease.current(db)
+    if not ours.source or held.settings_file == ours.source or not held.is_held(time.time()):
+        return None
+    return (
+        f"the supervisor of this home folder goes by {held.settings_file}, and not {ours.source}. "
+        "Use the same settings, another --home, or wait until it has stopped."
+    )
+
+
+def _missing(db: Transaction, workflow: WorkflowView) -> Iterator[str]:
+    environment = json.loads(environments.as_json(db, workflow.id))
+    for path, reader in workflows.outside_inputs(db, workflow.id):
+        place = place_of(path, workflow.folder, environment)
+        if not os.path.exists(place):
+            yield (
+                f"job {quoted(reader)} reads {place}, which is missing and which no job makes. "
+                "Create it, or add it to a job's output_files."
+            )
+
+
+def place_of(path: str, folder: str, environment: Mapping[str, str]) -> str:
+    """The path as the job's shell will read it."""
+    path = re.sub(r"\$(\w+)|\$\{(\w+)\}", lambda m: environment.get(m[1] or m[2], m[0]), path)
+    return os.path.join(folder, os.path.expanduser(path))
+
+
+def _unwritable(workflow: WorkflowView) -> Iterator[str]:
+    output = Path(workflow.output_dir)
+    nearest = next(place for place in (output, *output.parents) if os.path.lexists(place))
+    if not (os.path.isdir(nearest) and os.access(nearest, os.W_OK | os.X_OK)):
+        yield f"{nearest}: not a folder that logs can be written in. Name another with -o."

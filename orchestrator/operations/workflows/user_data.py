@@ -1,0 +1,26 @@
+"""Getting and setting the values that jobs pass to each other."""
+
+import time
+from typing import Any
+
+from orchestrator.store.db.database import Store
+from orchestrator.store.db.rows import Transaction
+from orchestrator.store.graph import user_data
+from orchestrator.store.queries import workflows
+from protocol.views import UserData
+
+
+async def get(store: Store, key: str, workflow_id: int | None = None) -> UserData:
+    return await store.read(user_data.find, key, workflow_id)
+
+
+async def put(store: Store, key: str, data: Any, workflow_id: int | None = None) -> UserData:
+    def replace(db: Transaction) -> UserData:
+        user_data.replace(db, user_data.find(db, key, workflow_id).id, data, time.time())
+        return user_data.find(db, key, workflow_id)
+
+    return await store.write(replace)
+
+
+async def list_all(store: Store, workflow_id: int) -> list[UserData]:
+    return await store.read(lambda db: user_data.of_workflow(db, workflows.get(db, workflow_id).id))

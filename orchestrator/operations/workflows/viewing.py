@@ -1,0 +1,62 @@
+"""Looking at stored work."""
+
+from orchestrator.store.db.database import Store
+from orchestrator.store.db.rows import Transaction
+from orchestrator.store.queries import events, jobs, workflows
+from orchestrator.store.queries.jobs import JobFilter
+from protocol.views import AttemptView, Event, JobView, Outline, WorkflowView
+
+
+async def workflow(store: Store, workflow_id: int) -> WorkflowView:
+    return await store.read(workflows.get, workflow_id)
+
+
+async def list_workflows(
+    store: Store, before: int | None = None, limit: int | None = None, with_calls: bool = False
+) -> list[WorkflowView]:
+    return await store.read(workflows.newest, before, limit, with_calls)
+
+
+async def outline(store: Store, workflow_id: int) -> Outline:
+    return await store.read(workflows.outline, workflow_id)
+
+
+async def job(store: Store, key: str, workflow_id: int | None = None) -> JobView:
+    return await store.read(jobs.find, key, workflow_id)
+
+
+async def job_surely(store: Store, key: str, workflow_id: int) -> JobView:
+    return await store.read(jobs.find_surely, key, workflow_id)
+
+
+async def list_jobs(store: Store, wanted: JobFilter) -> list[JobView]:
+    if wanted.workflow_id is not None:
+        await workflow(store, wanted.workflow_id)
+    return await store.read(jobs.matching, wanted)
+
+
+async def attempts(store: Store, job_id: int) -> list[AttemptView]:
+    return await store.read(jobs.attempts_of, job_id)
+
+
+async def list_events(
+    store: Store, after: int, workflow_id: int | None, limit: int = events.PAGE
+) -> list[Event]:
+    return await store.read(events.after, after, workflow_id, limit)
+
+
+async def latest_event_id(store: Store) -> int:
+    return await store.read(events.latest_id)
+
+
+async def events_or_gap(
+    store: Store, after: int, workflow_id: int | None, limit: int = events.PAGE
+) -> tuple[list[Event], int | None]:
+    """The events, and the id of the last pruned one if some that follow `after` may be gone."""
+
+    def read(db: Transaction) -> tuple[list[Event], int | None]:
+        pruned = events.bookmark(db, "pruned") or 0
+        is_whole = pruned <= after or (workflow_id and workflows.exists(db, workflow_id))
+        return events.after(db, after, workflow_id, limit), None if is_whole else pruned
+
+    return await store.read(read)

@@ -1,0 +1,1 @@
+"""Stores circuits, plans and tasks."""

@@ -1,0 +1,75 @@
+"""The `agent_health` table, and when each paced gate next opens."""
+
+from datetime import UTC, datetime
+
+from orchestrator.store.db.rows import Transaction, as_json, column, insert
+from protocol.views import HealthView
+from resilience.breaker import Circuit
+
+
+def circuits(db: Transaction, name: str | None = None) -> dict[str, Circuit]:
+    rows = db.execute(
+        """SELECT tool_name, consecutive_failures, last_failure_at, last_success_at,
+            circuit_open_until
+        FROM agent_health WHERE :name IS NULL OR tool_name = :name""",
+        {"name": name},
+    )
+    return {row[0]: Circuit(row[1], *map(_seconds, row[2:])) for row in rows}
+
+
+def circuit(db: Transaction, name: str) -> Circuit:
+    return circuits(db, name).get(name, Circuit())
+
+
+def view(name: str, circuit: Circuit) -> HealthView:
+    times = circuit.last_failure_at, circuit.last_success_at, circuit.open_until
+    failed, succeeded, until = (datetime.fromtimestamp(t, UTC) if t else None for t in times)
+    return HealthView(name, circuit.health, circuit.consecutive_failures, failed, succeeded, until)
+
+
+def save(db: Transaction, name: str, old: Circuit, new: Circuit) -> None:
+    shown = view(name, new)
+    times = shown.last_failure_at, shown.last_success_at, shown.circuit_open_until
+    db.execute(
+        "INSERT OR REPLACE INTO agent_health VALUES (?, ?, ?, ?, ?, ?)",
+        (name, new.health, new.consecutive_failures, *(t and t.isoformat() for t in times)),
+    )
+    if (new.consecutive_failures, new.open_until) != (old.consecutive_failures, old.open_until):
+        insert(
+            db,
+            "events",
+            type="agent_health_changed",
+            status=new.health,
+            note=old.health,
+            details=as_json(shown),
+        )
+
+
+def forget(db: Transaction, name: str) -> None:
+    db.execute("DELETE FROM agent_health WHERE tool_name = ?", (name,))
+
+
+def named_by_jobs(db: Transaction) -> list[str]:
+    """But for profiles, which may have been removed since. It steps from name to name."""
+    return column(
+        db,
+        """WITH RECURSIVE names(name) AS (
+            SELECT '' UNION ALL
+            SELECT (SELECT min(circuit) FROM queues WHERE circuit > name) FROM names
+            WHERE name IS NOT NULL
+        )
+        SELECT name FROM names
+        WHERE name != '' AND NOT EXISTS (SELECT 1 FROM jobs WHERE profile = names.name)""",
+    )
+
+
+def paces(db: Transaction) -> dict[str, float]:
+    return dict(db.execute("SELECT name, next_at FROM paces"))
+
+
+def save_paces(db: Transaction, changed: dict[str, float]) -> None:
+    db.executemany("INSERT OR REPLACE INTO paces VALUES (?, ?)", changed.items())
+
+
+def _seconds(text: str | None) -> float | None:
+    return datetime.fromisoformat(text).timestamp() if text else None

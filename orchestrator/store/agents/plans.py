@@ -1,0 +1,136 @@
+"""Plans and tasks: what a workflow and its agent jobs are to an agent's caller."""
+
+from collections import defaultdict
+from typing import Any
+
+import msgspec
+from msgspec import Raw
+
+from orchestrator.store.db.rows import Transaction, as_json, dictionaries, listed, scalar
+from protocol.agents import AgentError, Result
+from protocol.errors import NotFound, quoted
+from protocol.messages import Call
+from protocol.status import JobStatus, task_status
+from protocol.values import as_id
+from protocol.views import PlanView, TaskView
+
+_MOST_RESULT_BYTES = 32 << 20
+_DEAD = f"j.status IN ({JobStatus.FAILED}, {JobStatus.TERMINATED})"
+
+
+def find(db: Transaction, key: str) -> PlanView:
+    """By its own id, or its workflow's."""
+    row = db.execute(
+        "SELECT id, status, workflow_id, correlation_id FROM plans WHERE id = ? OR workflow_id = ?",
+        (key.lower(), as_id(key)),
+    ).fetchone()
+    if row is None:
+        raise NotFound(f"There is no plan {quoted(key)}. `orch list --all` shows their workflows.")
+    plan_id, status, workflow_id, correlation_id = row
+    sql = "SELECT status FROM events WHERE workflow_id = ? AND type = 'plan_updated' ORDER BY id"
+    history = [status for (status,) in db.execute(sql, (workflow_id,))]
+    tasks = _tasks(db, "j.workflow_id = ?", workflow_id)
+    errors = (task.last_error for task in tasks if task.status != "succeeded")
+    error = next(filter(None, errors), None) if status == "failed" else None
+    return PlanView(plan_id, status, tasks, history, error, workflow_id, correlation_id)
+
+
+def dead_letters(db: Transaction) -> list[TaskView]:
+    return _tasks(db, f"t.last_error IS NOT NULL AND {_DEAD}")
+
+
+def find_task(db: Transaction, key: str) -> TaskView:
+    """By its own id, or its job's."""
+    if found := _tasks(db, "t.id = ? OR t.job_id = ?", key.lower(), as_id(key)):
+        return found[0]
+    raise NotFound(f"There is no task {quoted(key)}. See `orch dead-letters`.")
+
+
+def result_of(db: Transaction, job_id: int) -> Result | None:
+    stored = scalar(db, "SELECT result FROM tasks WHERE job_id = ?", (job_id,))
+    return msgspec.json.decode(stored, type=Result) if stored else None
+
+
+def calls(db: Transaction, job_ids: list[int]) -> dict[int, Call]:
+    if not job_ids:
+        return {}
+    rows = db.execute(
+        """SELECT t.job_id, j.barrier_id, t.agent, t.action, p.id, t.id, p.correlation_id,
+            t.payload, p.context
+        FROM tasks t CROSS JOIN jobs j ON j.id = t.job_id CROSS JOIN plans p USING (workflow_id)
+        WHERE t.job_id IN (SELECT value FROM json_each(?))""",
+        (listed(job_ids),),
+    ).fetchall()
+    contexts = {barrier: _results(db, barrier) for barrier in {row[1] for row in rows} if barrier}
+    return {
+        job_id: Call(
+            agent, action, plan, task, correlation, Raw(payload), contexts.get(on, Raw(own))
+        )
+        for job_id, on, agent, action, plan, task, correlation, payload, own in rows
+    }
+
+
+def save_result(db: Transaction, job_id: int, result: Result, now: float) -> None:
+    """Its data also becomes the value of each piece of user data that the job writes."""
+    db.execute("UPDATE tasks SET result = ? WHERE job_id = ?", (as_json(result), job_id))
+    db.execute(
+        """UPDATE user_data SET data = ?, updated_at = ?
+        WHERE id IN (SELECT user_data_id FROM job_user_data WHERE job_id = ? AND is_output)""",
+        (as_json(result.data), now, job_id),
+    )
+
+
+def save_error(db: Transaction, job_id: int, error: AgentError) -> None:
+    db.execute("UPDATE tasks SET last_error = ? WHERE job_id = ?", (as_json(error), job_id))
+
+
+def _results(db: Transaction, barrier_id: int) -> Raw:
+    """The context of a job in a workflow: the data of the agent jobs that it depends on."""
+    results, room = {}, _MOST_RESULT_BYTES
+    for name, stored in db.execute(
+        """SELECT j.name, t.result FROM barrier_members m
+        CROSS JOIN tasks t ON t.job_id = m.job_id CROSS JOIN jobs j ON j.id = t.job_id
+        WHERE m.barrier_id = ? AND t.result IS NOT NULL""",
+        (barrier_id,),
+    ):
+        if (room := room - len(stored)) < 0:
+            return Raw(as_json({"results": None}))
+        results[name] = msgspec.json.decode(stored, type=Result).data
+    return Raw(as_json({"results": results}))
+
+
+def _tasks(db: Transaction, condition: str, *parameters: Any) -> list[TaskView]:
+    rows = list(
+        dictionaries(
+            db,
+            f"""SELECT t.id, t.agent AS agent_id, t.action, t.last_error, t.job_id, j.name,
+                j.status, j.attempt_id, j.workflow_id, p.id AS plan_id
+            FROM tasks t JOIN jobs j ON j.id = t.job_id JOIN plans p USING (workflow_id)
+            WHERE {condition} ORDER BY t.job_id""",
+            parameters,
+        )
+    )
+    histories = _histories(db, {row["workflow_id"] for row in rows})
+    for row in rows:
+        row["status"] = task_status(JobStatus(row["status"]), row["attempt_id"])
+        row["history"] = histories[row["job_id"]]
+        row["last_error"] = msgspec.json.decode(row["last_error"] or "null")
+    return msgspec.convert(rows, list[TaskView])
+
+
+def _histories(db: Transaction, workflow_ids: set[int]) -> dict[int, list[str]]:
+    """A retry reads as one `retried`: it is not dispatched and started all over again."""
+    histories: dict[int, list[str]] = defaultdict(lambda: ["queued"])
+    seen = set()
+    for job_id, number, attempt_id in db.execute(
+        """SELECT job_id, status, attempt_id FROM events
+        WHERE workflow_id IN (SELECT value FROM json_each(?)) AND type = 'task_updated'
+        ORDER BY id""",
+        (listed(workflow_ids),),
+    ):
+        status = task_status(JobStatus(number), attempt_id)
+        key = job_id, status, 0 if status in ("dispatched", "in_progress") else attempt_id
+        if status != "queued" and key not in seen:
+            seen.add(key)
+            histories[job_id].append(status)
+    return histories

@@ -1,0 +1,1 @@
+"""Stores Slurm schedulers, allocations and runners."""

@@ -1,0 +1,76 @@
+"""The runners that have connected."""
+
+import msgspec
+
+from orchestrator.store.db.rows import Transaction, as_json, column, listed, scalar
+from orchestrator.store.service.lease import LeaseLost
+from protocol.cluster import Offer, RunnerView
+
+_SEEN_EVERY = 5  # Most idle rounds write nothing.
+
+
+def connect(db: Transaction, offer: Offer, now: float) -> int:
+    """Return its session."""
+    session = 1 + (scalar(db, "SELECT session FROM runners WHERE id = ?", (offer.id,)) or 0)
+    db.execute(
+        "INSERT OR REPLACE INTO runners VALUES (?, ?, 'connected', ?, ?, ?)",
+        (offer.id, session, offer.allocation, now, as_json(offer)),
+    )
+    sql = "UPDATE allocations SET state = 'active' WHERE tag = ? AND state = 'pending'"
+    db.execute(sql, (offer.allocation,))
+    return session
+
+
+def renew(db: Transaction, runner_id: str, session: int, now: float) -> None:
+    """Fence the transaction: it goes on only for the runner's latest connection."""
+    sql = "SELECT last_seen FROM runners WHERE id = ? AND session = ? AND state = 'connected'"
+    if (last_seen := scalar(db, sql, (runner_id, session))) is None:
+        raise LeaseLost
+    if abs(now - last_seen) > _SEEN_EVERY:
+        db.execute("UPDATE runners SET last_seen = ? WHERE id = ?", (now, runner_id))
+
+
+def disconnect(db: Transaction, runner_id: str, session: int) -> None:
+    db.execute(
+        """UPDATE runners SET state = CASE WHEN EXISTS (
+            SELECT 1 FROM attempts INDEXED BY attempts_open
+            WHERE ended_at IS NULL AND runner_id = runners.id
+        ) THEN 'away' ELSE 'gone' END
+        WHERE id = ? AND session = ? AND state = 'connected'""",
+        (runner_id, session),
+    )
+
+
+def dead(db: Transaction, silent_since: float, by_hand: bool) -> list[str]:
+    """In an allocation, Slurm's word decides. Elsewhere silence does, or a person's asking."""
+    return column(
+        db,
+        """SELECT r.id FROM runners r LEFT JOIN allocations a ON a.tag = r.allocation
+        WHERE r.state != 'gone' AND CASE WHEN a.id IS NOT NULL THEN a.state = 'ended'
+            ELSE r.last_seen < ? OR ? AND r.state = 'away' END""",
+        (silent_since, by_hand),
+    )
+
+
+def mark_gone(db: Transaction, runner_ids: list[str]) -> None:
+    sql = "UPDATE runners SET state = 'gone' WHERE id IN (SELECT value FROM json_each(?))"
+    db.execute(sql, (listed(runner_ids),))
+
+
+def any_present(db: Transaction) -> bool:
+    return bool(scalar(db, "SELECT 1 FROM runners WHERE state != 'gone'"))
+
+
+def every(db: Transaction, with_gone: bool) -> list[RunnerView]:
+    sql = """SELECT runner_id, count(*) FROM attempts INDEXED BY attempts_open
+        WHERE ended_at IS NULL GROUP BY 1"""
+    running = dict(db.execute(sql))
+    rows = db.execute(
+        "SELECT id, state, last_seen, offer FROM runners WHERE state != 'gone' OR ?", (with_gone,)
+    )
+    found = (
+        msgspec.json.decode(offer)
+        | {"state": state, "last_seen": seen, "running_jobs": running.get(runner_id, 0)}
+        for runner_id, state, seen, offer in rows
+    )
+    return [msgspec.convert(one, RunnerView, strict=False) for one in found]

@@ -1,0 +1,151 @@
+"""A workflow's schedulers and `schedule_nodes` actions."""
+
+import json
+from collections import defaultdict
+
+import msgspec
+
+from orchestrator.slurm.planning import Group, Work
+from orchestrator.spec.schema import Action, Scheduler
+from orchestrator.store.db.conditions import NOT_FINAL
+from orchestrator.store.db.rows import Transaction, as_json, column, insert, listed, scalar, select
+from protocol.cluster import ActionView
+from protocol.status import JobStatus
+
+
+def move_to_slurm(db: Transaction, workflow_id: int, profile: str | None) -> None:
+    sql = """UPDATE workflows SET on_slurm = 1, slurm_profile = coalesce(?, slurm_profile)
+        WHERE id = ?"""
+    db.execute(sql, (profile, workflow_id))
+
+
+def profile_of(db: Transaction, workflow_id: int) -> str | None:
+    name: str | None = scalar(
+        db, "SELECT slurm_profile FROM workflows WHERE id = ?", (workflow_id,)
+    )
+    return name
+
+
+def defaults_of(db: Transaction, workflow_id: int) -> dict[str, str]:
+    spec = scalar(db, "SELECT spec FROM workflows WHERE id = ?", (workflow_id,))
+    return dict(json.loads(spec).get("slurm_defaults") or {})
+
+
+def schedulers(db: Transaction, workflow_id: int) -> list[Scheduler]:
+    specs = column(
+        db, "SELECT spec FROM schedulers WHERE workflow_id = ? ORDER BY id", (workflow_id,)
+    )
+    return [msgspec.json.decode(spec, type=Scheduler) for spec in specs]
+
+
+def put_scheduler(db: Transaction, workflow_id: int, scheduler: Scheduler) -> None:
+    sql = "INSERT OR REPLACE INTO schedulers (workflow_id, name, spec) VALUES (?, ?, ?)"
+    db.execute(sql, (workflow_id, scheduler.name, as_json(scheduler)))
+
+
+def actions(db: Transaction, workflow_id: int) -> list[ActionView]:
+    return select(
+        db,
+        ActionView,
+        """SELECT a.id, trigger_type, action_type, is_spent AS executed, is_recovery,
+            json_extract(spec, '$.scheduler') AS scheduler, coalesce(b.size, 0) AS watched_jobs,
+            CASE action_type WHEN 'schedule_nodes'
+                THEN coalesce(json_extract(spec, '$.num_allocations'), 1) END AS num_allocations
+        FROM actions a LEFT JOIN barriers b ON b.id = a.barrier_id
+        WHERE a.workflow_id = ? ORDER BY a.id""",
+        (workflow_id,),
+    )
+
+
+def waiting_actions(db: Transaction, workflow_id: int) -> list[Action]:
+    sql = """SELECT spec FROM actions
+        WHERE workflow_id = ? AND action_type = 'schedule_nodes' AND NOT is_spent ORDER BY id"""
+    return [msgspec.json.decode(spec, type=Action) for spec in column(db, sql, (workflow_id,))]
+
+
+def allocates_at_the_start(db: Transaction, workflow_id: int) -> bool:
+    sql = """SELECT 1 FROM actions a
+        WHERE workflow_id = ? AND action_type = 'schedule_nodes' AND NOT is_spent AND (
+            trigger_type LIKE '%start' OR trigger_type = 'on_jobs_ready' AND NOT EXISTS (
+                SELECT 1 FROM barrier_members m JOIN jobs j ON j.id = m.job_id
+                WHERE m.barrier_id = a.barrier_id AND j.barrier_id IS NOT NULL
+            )
+        )"""
+    return bool(scalar(db, sql, (workflow_id,)))
+
+
+def spend_actions(db: Transaction, workflow_id: int, trigger: str | None = None) -> None:
+    sql = """UPDATE actions SET is_spent = 1 WHERE workflow_id = ?
+        AND action_type = 'schedule_nodes' AND trigger_type = coalesce(?, trigger_type)"""
+    db.execute(sql, (workflow_id, trigger))
+
+
+def add_action(
+    db: Transaction, workflow_id: int, action: Action, watched: list[int], is_recovery: bool
+) -> None:
+    """The jobs that it watches have yet to become ready."""
+    barrier_id = None
+    if size := len(watched):
+        counts = {"size": size, "unready": size, "unfinished": size}
+        barrier_id = insert(db, "barriers", workflow_id=workflow_id, **counts)
+        db.executemany(
+            "INSERT INTO barrier_members VALUES (?, ?)", ((j, barrier_id) for j in watched)
+        )
+    insert(
+        db,
+        "actions",
+        workflow_id=workflow_id,
+        number=1 + len(actions(db, workflow_id)),
+        trigger_type=action.trigger_type,
+        action_type=action.action_type,
+        barrier_id=barrier_id,
+        is_recovery=is_recovery,
+        tops_up=True,
+        spec=as_json(action),
+    )
+
+
+def assign(db: Transaction, workflow_id: int, group: Group) -> None:
+    """The allocations that these jobs have already are the group's too."""
+    chosen = {"name": group.scheduler.name, "ids": listed(group.job_ids), "id": workflow_id}
+    among = "id IN (SELECT value FROM json_each(:ids))"
+    db.execute(
+        f"""UPDATE allocations SET scheduler = :name
+        WHERE workflow_id = :id AND state != 'ended' AND NOT :is_deferred AND scheduler IN (
+            SELECT coalesce(json_extract(policy, '$.scheduler'), allocations.scheduler)
+            FROM jobs WHERE {among}
+        )""",
+        chosen | {"is_deferred": group.is_deferred},
+    )
+    db.execute(
+        f"UPDATE jobs SET policy = json_set(policy, '$.scheduler', :name) WHERE {among}", chosen
+    )
+
+
+def unfinished_work(db: Transaction, workflow_id: int) -> list[Work]:
+    blockers = defaultdict(list)
+    for barrier_id, job_id in db.execute(
+        f"""SELECT m.barrier_id, j.id FROM jobs j JOIN barrier_members m ON m.job_id = j.id
+        WHERE j.workflow_id = ? AND j.status {NOT_FINAL} AND NOT j.is_disabled""",
+        (workflow_id,),
+    ):
+        blockers[barrier_id].append(job_id)
+    rows = db.execute(
+        f"""SELECT j.barrier_id, j.status <= {JobStatus.BLOCKED}, j.id, j.name,
+            coalesce(json_extract(policy, '$.resource_requirements'), 'default'),
+            json_extract(policy, '$.scheduler'), q.num_cpus, q.memory, q.num_gpus, q.num_nodes,
+            j.timeout_secs
+        FROM jobs j JOIN queues q ON q.id = j.queue_id
+        WHERE j.workflow_id = ? AND j.hook = '' AND j.status <= {JobStatus.RUNNING}
+            AND NOT j.is_disabled ORDER BY j.id""",
+        (workflow_id,),
+    )
+    return [Work(blockers[barrier] if waits else [], *row) for barrier, waits, *row in rows]
+
+
+def ready_jobs(db: Transaction, workflow_id: int) -> tuple[int, int]:
+    """How many wait for a node, and how many of those are retries."""
+    sql = f"""SELECT count(*), coalesce(sum(attempt_id > 1), 0) FROM jobs
+        WHERE workflow_id = ? AND status = {JobStatus.READY} AND hook != 'action'"""
+    ready, retries = db.execute(sql, (workflow_id,)).fetchone()
+    return ready, retries

@@ -1,0 +1,1 @@
+"""Connections, transactions, migrations and the SQL helpers that every subject uses."""

@@ -1,0 +1,19 @@
+"""Pruning, copying, checking and counting the whole database."""
+
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+from orchestrator.store.db.rows import Transaction
+
+
+def copy(db: Transaction, path: Path) -> None:
+    """The copy knows no living process, and to it the open attempts are as after a reboot."""
+    db.execute("VACUUM INTO ?", (str(path),))
+    with closing(sqlite3.connect(path)) as other:
+        other.executescript(
+            """DELETE FROM daemons;
+            DELETE FROM attendants;
+            UPDATE lease SET holder = NULL, drainer = NULL, expires_at = 0;
+            UPDATE attempts SET saw_reboot = 1 WHERE ended_at IS NULL;"""
+        )

@@ -1,0 +1,158 @@
+"""Opens the database, and runs transactions on it for Trio tasks.
+
+aiosqlite needs asyncio, so an anyio portal opens and closes it. Crossing that portal costs more
+than a whole round does. So a transaction is a plain function, which is put straight on the queue
+of aiosqlite's thread, runs whole there, and wakes its Trio task itself.
+"""
+
+import sqlite3
+from collections.abc import AsyncIterator, Callable
+from concurrent.futures import Future
+from contextlib import asynccontextmanager, suppress
+from functools import partial
+from pathlib import Path
+from typing import Concatenate, ParamSpec, TypeVar
+
+import aiosqlite
+import trio
+from anyio.from_thread import start_blocking_portal
+
+from config.home import Home
+from orchestrator.store.db import backup, doorbell, migrating
+from orchestrator.store.db.rows import Transaction
+from protocol.errors import StoreUnavailable
+from protocol.status import JobStatus
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_BUSY_SECONDS = 60
+_REMEDIES = {
+    "SQLITE_BUSY": f"another process has kept it busy for {_BUSY_SECONDS} seconds. "
+    "Resume or end any orch that is suspended, and try again.",
+    "SQLITE_FULL": "the disk is full. Free some space.",
+    "SQLITE_IOERR": "it cannot be read or written. Check the disk and its free space.",
+    "SQLITE_CANTOPEN": "it cannot be opened. Check the folder and its permissions.",
+    "SQLITE_READONLY": "it is read-only. Check the permissions and the mount.",
+    "SQLITE_NOTADB": "it is not a database. Name another home folder with --home.",
+    "SQLITE_CORRUPT": "it is damaged. Restore it from a backup.",
+}
+
+
+class _Connection(aiosqlite.Connection):
+    def submit(self, function: Callable[[Transaction], T]) -> Future[T]:
+        future: Future[T] = Future()
+
+        def run(db: Transaction) -> None:
+            try:
+                future.set_result(function(db))
+            except BaseException as error:
+                future.set_exception(error)
+
+        self._tx.put_nowait((None, partial(run, self._conn)))
+        return future
+
+
+class Store:
+    def __init__(self, home: Home) -> None:
+        self.home = home
+        self._connection = _Connection(partial(connect, home), iter_chunk_size=64)
+
+    async def read(
+        self, function: Callable[Concatenate[Transaction, P], T], *args: P.args, **kwargs: P.kwargs
+    ) -> T:
+        """Call the function on one consistent view of the database."""
+        return await self._transact("BEGIN", lambda db: function(db, *args, **kwargs))
+
+    async def write(
+        self, function: Callable[Concatenate[Transaction, P], T], *args: P.args, **kwargs: P.kwargs
+    ) -> T:
+        """Call the function with the write lock. All that it does reaches the disk, or none."""
+        return await self._transact("BEGIN IMMEDIATE", lambda db: function(db, *args, **kwargs))
+
+    async def request(
+        self, function: Callable[Concatenate[Transaction, P], T], *args: P.args, **kwargs: P.kwargs
+    ) -> T:
+        """Write, and then wake the supervisor to act on it."""
+        result = await self.write(function, *args, **kwargs)
+        doorbell.ring(self.home.doorbell)
+        return result
+
+    async def rehearse(
+        self, function: Callable[Concatenate[Transaction, P], T], *args: P.args, **kwargs: P.kwargs
+    ) -> T:
+        """Call the function as `write` would, and undo all that it did."""
+
+        def undone(db: Transaction) -> T:
+            result = function(db, *args, **kwargs)
+            db.rollback()
+            return result
+
+        return await self.write(undone)
+
+    async def copy_to(self, path: Path) -> None:
+        """Write a consistent copy. Other processes go on writing meanwhile."""
+        await self._outcome(self._connection.submit(partial(backup.copy, path=path)))
+
+    @property
+    def write_lock(self) -> tuple[str, int]:
+        """The file and the byte that SQLite locks while it writes in WAL mode."""
+        return f"{self.home.database}-shm", 120
+
+    async def _transact(self, begin: str, function: Callable[[Transaction], T]) -> T:
+        def transaction(db: Transaction) -> T:
+            changes = db.total_changes
+            db.execute(begin)
+            with db:
+                result = function(db)
+            if db.total_changes != changes:
+                doorbell.ring(self.home.news_bell)
+            return result
+
+        await trio.lowlevel.checkpoint_if_cancelled()
+        return await self._outcome(self._connection.submit(transaction))
+
+    async def _outcome(self, future: Future[T]) -> T:
+        done, token = trio.Event(), trio.lowlevel.current_trio_token()
+
+        def wake(_: object) -> None:
+            with suppress(trio.RunFinishedError):
+                token.run_sync_soon(done.set)
+
+        future.add_done_callback(wake)
+        with trio.CancelScope(shield=True):  # The caller must learn whether it was committed.
+            await done.wait()
+        try:
+            return future.result()
+        except sqlite3.Error as error:
+            kind = "_".join(getattr(error, "sqlite_errorname", "").split("_")[:2])
+            if kind not in _REMEDIES:
+                raise
+            raise StoreUnavailable(f"{self.home.database}: {_REMEDIES[kind]}") from None
+
+
+@asynccontextmanager
+@trio.lowlevel.enable_ki_protection  # A portal that is interrupted as it starts never stops.
+async def open_store(home: Home) -> AsyncIterator[Store]:
+    home.prepare()
+    with start_blocking_portal("asyncio") as portal:
+        store = Store(home)
+        connection = store._connection
+        await store._outcome(portal.start_task_soon(connection.__aenter__))
+        try:
+            await store._outcome(connection.submit(partial(set_up, home=home)))
+            yield store
+        finally:
+            await store._outcome(portal.start_task_soon(connection.close))
+
+
+def connect(home: Home) -> sqlite3.Connection:
+    return sqlite3.connect(home.database, timeout=_BUSY_SECONDS, isolation_level=None)
+
+
+def set_up(db: sqlite3.Connection, home: Home) -> None:
+    db.execute("PRAGMA synchronous = FULL")
+    db.execute("PRAGMA temp_store = MEMORY")
+    migrating.bring_up_to_date(db, home)
+    db.execute("PRAGMA foreign_keys = ON")
+    db.create_function("label", 1, lambda number: JobStatus(number).label, deterministic=True)

@@ -1,0 +1,53 @@
+"""The text index of the history. It is brought up to date when someone searches."""
+
+from orchestrator.store.db.rows import Transaction, scalar
+
+_MOST_TRIGRAMS = 64
+_BATCH = 5_000
+_TEXT = """substr(
+    j.name || char(10) || w.name || char(10) || coalesce(j.profile, '') || char(10)
+    || coalesce(j.prompt, '') || char(10) || coalesce(j.schedule, '') || char(10)
+    || coalesce(json_extract(j.policy, '$.folder'), w.folder) || char(10)
+    || j.command || char(10) || coalesce(p.text, ''), 1, 20000)
+    || char(10, 10)"""  # So that each of its characters begins a trigram.
+_INDEX = f"""INSERT OR REPLACE INTO run_texts (rowid, text) SELECT j.id, {_TEXT}
+    FROM jobs j CROSS JOIN workflows w ON w.id = j.workflow_id
+    LEFT JOIN job_prompts p ON p.job_id = j.id WHERE j.hook = ''"""
+
+
+def query_for(db: Transaction, text: str) -> str | None:
+    """None for a text so short and so common that looking at each run finds it sooner."""
+    phrases = [text] if len(text) >= 3 else _trigrams(db, text.lower())
+    if len(phrases) > _MOST_TRIGRAMS:
+        return None
+    return " OR ".join('"' + one.replace('"', '""') + '"' for one in phrases or [text])
+
+
+def is_behind(db: Transaction) -> bool:
+    return bool(scalar(db, "SELECT 1 FROM jobs WHERE id > ? AND hook = ''", (_last(db),)))
+
+
+def catch_up(db: Transaction) -> None:
+    """By one batch, so that running work is not held up."""
+    db.execute(f"{_INDEX} AND j.id > ? ORDER BY j.id LIMIT {_BATCH}", (_last(db),))
+
+
+def refresh(db: Transaction, workflow_id: int) -> None:
+    """After its jobs have been edited."""
+    db.execute(f"{_INDEX} AND j.workflow_id = ? AND j.id <= ?", (workflow_id, _last(db)))
+
+
+def _trigrams(db: Transaction, start: str) -> list[str]:
+    """It steps from each to the next, so their occurrences cost nothing."""
+    found: list[str] = []
+    sql, least = "SELECT term FROM run_trigrams WHERE term >= ? LIMIT 1", start
+    while (term := scalar(db, sql, (least,)) or "").startswith(start):
+        found.append(term)
+        if len(found) > _MOST_TRIGRAMS:
+            break
+        least = term + " "
+    return found
+
+
+def _last(db: Transaction) -> int:
+    return int(scalar(db, "SELECT rowid FROM run_texts ORDER BY rowid DESC LIMIT 1") or 0)

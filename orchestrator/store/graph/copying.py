@@ -1,0 +1,54 @@
+"""Makes a new one-off run of a stored job, exactly as that was defined."""
+
+from typing import Any
+from uuid import uuid4
+
+from orchestrator.store.agents import plans
+from orchestrator.store.db.rows import Transaction, dictionaries, insert
+
+
+def copy_job(db: Transaction, job_id: int, now: float) -> int:
+    """Return the new workflow, which has not been started."""
+
+    def row(table: str, key: str, value: int | None, names: str) -> dict[str, Any]:
+        return next(dictionaries(db, f"SELECT {names} FROM {table} WHERE {key} = ?", (value,)), {})
+
+    old = row("jobs", "id", job_id, "workflow_id, queue_id, handler_id")
+    job = row(
+        "jobs",
+        "id",
+        job_id,
+        "name, command, policy, timeout_secs, memory_limit, is_gated, profile, prompt, schedule",
+    )
+    workflow = row(
+        "workflows",
+        "id",
+        old["workflow_id"],
+        "spec, folder, output_dir, umask, schedule, scheduled_for",
+    )
+    new = {"name": job["name"], "rerun_of": job_id, "is_one_off": True, "created_at": now}
+    workflow_id = insert(db, "workflows", triggered_by="retry", **workflow, **new)
+
+    def add(table: str, values: dict[str, Any]) -> int | None:
+        return insert(db, table, workflow_id=workflow_id, **values) if values else None
+
+    add(
+        "environments",
+        row("environments", "workflow_id", old["workflow_id"], "inherits, variables"),
+    )
+    shape = "num_cpus, memory, num_gpus, num_nodes, agent, circuit, workspace"
+    links = {
+        "queue_id": add("queues", row("queues", "id", old["queue_id"], shape)),
+        "handler_id": add(
+            "failure_handlers", row("failure_handlers", "id", old["handler_id"], "name, rules")
+        ),
+    }
+    copy = add("jobs", job | links | {"triggered_by": "retry"})
+    if prompt := row("job_prompts", "job_id", job_id, "text"):
+        insert(db, "job_prompts", job_id=copy, **prompt)
+    for call in plans.calls(db, [job_id]).values():
+        context = bytes(call.context).decode()
+        add("plans", {"id": str(uuid4()), "correlation_id": str(uuid4()), "context": context})
+        task = row("tasks", "job_id", job_id, "agent, action, payload")
+        insert(db, "tasks", job_id=copy, id=str(uuid4()), **task)
+    return workflow_id

@@ -1,0 +1,80 @@
+"""Gives a job its profile and its prompt as they are now. Later edits do not reach it."""
+
+import re
+from functools import cache, partial
+
+from msgspec import Struct, structs
+
+from config.settings import Gate, Settings
+from orchestrator.spec.schema import JobSpec
+from orchestrator.store.db.named_tables import PROFILES, PROMPTS
+from orchestrator.store.db.rows import Transaction, listed
+from orchestrator.store.graph.policy import ProfileRetry
+from protocol.errors import InvalidInput, NotFound, quoted
+from protocol.prompts import MAX_VARIABLE_BYTES, checked_size
+
+_READS_THE_VARIABLE = re.compile(r"\$\{?PROMPT\b")
+
+
+class Prompted(Struct, frozen=True):
+    job: JobSpec  # Now an ordinary command.
+    text: str
+    retry: ProfileRetry
+
+
+class Prompter:
+    def __init__(self, db: Transaction) -> None:
+        self._db = db
+        self._profile = cache(partial(PROFILES.get, db))
+
+    def resolve(self, job: JobSpec) -> Prompted:
+        try:
+            profile = self._profile(job.profile or "").spec
+            name, text = self._prompt(job)
+        except NotFound as error:
+            raise InvalidInput(f"job {quoted(job.name)}: {error}") from None
+        size = checked_size(text)
+        if size > MAX_VARIABLE_BYTES and _READS_THE_VARIABLE.search(profile.command):
+            raise InvalidInput(
+                f"The prompt has {size:,} bytes, and the system's limit for $PROMPT is "
+                f"{MAX_VARIABLE_BYTES:,}. Let the profile {quoted(profile.name)} read $PROMPT_FILE."
+            )
+        ordinary = structs.replace(
+            job,
+            command=profile.command,
+            profile=profile.name,
+            prompt=name,
+            circuit=profile.name,
+            pty=job.pty or profile.pty,
+            env=profile.env | (job.env or {}) or None,
+            timeout_secs=job.timeout_secs or profile.timeout_secs,
+            idle_timeout_secs=job.idle_timeout_secs or profile.idle_timeout_secs,
+        )
+        retry = profile.max_attempts, profile.initial_backoff_ms, profile.retry_on_output
+        return Prompted(ordinary, text, ProfileRetry(*retry))
+
+    def _prompt(self, job: JobSpec) -> tuple[str | None, str]:
+        """Several words that name no prompt are the text. One such word is likelier a typo."""
+        if job.prompt is None:
+            return None, job.prompt_text or ""
+        if len(job.prompt.split()) > 1 and not PROMPTS.look_up(self._db, job.prompt):
+            return None, job.prompt
+        stored = PROMPTS.get(self._db, job.prompt).spec
+        return stored.name, stored.text
+
+
+def texts(db: Transaction, job_ids: list[int]) -> dict[int, str]:
+    sql = "SELECT job_id, text FROM job_prompts WHERE job_id IN (SELECT value FROM json_each(?))"
+    return dict(db.execute(sql, (listed(job_ids),))) if job_ids else {}
+
+
+def with_profiles(db: Transaction, settings: Settings) -> Settings:
+    """Each profile is a circuit too. A [circuits.NAME] in the settings takes its place."""
+    gates = {
+        one.spec.name: Gate(
+            cooldown_ms=round(one.spec.cooldown_secs * 1000),
+            max_concurrency=one.spec.max_concurrency,
+        )
+        for one in PROFILES.every(db)
+    }
+    return structs.replace(settings, circuits=gates | settings.circuits) if gates else settings

@@ -1,0 +1,37 @@
+"""The small JSON values that jobs pass to each other."""
+
+from typing import Any
+
+import msgspec
+
+from orchestrator.store.db.rows import Transaction, as_json, column
+from protocol.errors import NotFound, quoted, suggest
+from protocol.values import as_id
+from protocol.views import UserData
+
+
+def find(db: Transaction, key: str, workflow_id: int | None) -> UserData:
+    """By id, or by its name in the workflow."""
+    found = _records(db, "id = ?", as_id(key))
+    if found := found or _records(db, "workflow_id = ? AND name = ?", workflow_id, key):
+        return found[0]
+    names = "SELECT name FROM user_data WHERE workflow_id = ? AND name IS NOT NULL"
+    remedy = suggest(key, column(db, names, (workflow_id,)), "See `orch user-data list ID`.")
+    raise NotFound(f"There is no user data {quoted(key)}.{remedy}")
+
+
+def of_workflow(db: Transaction, workflow_id: int) -> list[UserData]:
+    return _records(db, "workflow_id = ?", workflow_id)
+
+
+def replace(db: Transaction, record_id: int, data: Any, now: float) -> None:
+    sql = "UPDATE user_data SET data = :data, updated_at = :now WHERE id = :id AND data != :data"
+    db.execute(sql, {"data": as_json(data), "now": now, "id": record_id})
+
+
+def _records(db: Transaction, condition: str, *parameters: object) -> list[UserData]:
+    sql = f"SELECT id, workflow_id, name, data FROM user_data WHERE {condition} ORDER BY id"
+    return [
+        UserData(record_id, workflow_id, name, msgspec.json.decode(data))
+        for record_id, workflow_id, name, data in db.execute(sql, parameters)
+    ]

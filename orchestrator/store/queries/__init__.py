@@ -1,0 +1,1 @@
+"""Reads workflows, jobs, attempts, queues and events."""

@@ -1,0 +1,92 @@
+"""An attempt from its claim to its end, and the job's status along with it."""
+
+from msgspec import Struct
+
+from orchestrator.store.db.conditions import IS_CLAIMED
+from orchestrator.store.db.rows import Parameters, Transaction, scalar, select
+from orchestrator.store.graph.policy import Policy, read_policy
+from protocol.status import Cause, JobStatus
+
+
+class OpenAttempt(Struct, frozen=True):
+    ticket: int
+    job_id: int
+    name: str
+    workflow_id: int
+    queue_id: int
+    agent: str | None
+    circuit: str | None
+    workspace: str | None
+    is_direct: bool
+    is_one_off: bool
+    correlation_id: str | None
+    is_replaced: bool  # A retry was reserved while it ran.
+    status: JobStatus
+    parent_id: int | None
+    priority: int
+    attempt_id: int
+    failures: int
+    tries: int
+    limits_met: int
+    losses: int
+    timeout_secs: float | None
+    memory_limit: int | None
+    stored_policy: str
+    gpus: str
+    runner_id: str | None
+    stop: Cause | None
+    stop_at_once: bool
+    saw_reboot: bool
+    claimed_at: float
+    started_at: float | None
+
+    @property
+    def policy(self) -> Policy:
+        return read_policy(self.stored_policy)
+
+    @property
+    def is_follower(self) -> bool:
+        """It was claimed while blocked, and still is."""
+        return self.status is JobStatus.BLOCKED
+
+
+def open_attempts(db: Transaction) -> dict[int, OpenAttempt]:
+    return _open(db, "1", ())
+
+
+def held_by(db: Transaction, runner_id: str | None) -> dict[int, OpenAttempt]:
+    """None is the supervisor's own machine."""
+    return _open(db, "a.runner_id IS ?", (runner_id,))
+
+
+def elsewhere(db: Transaction, runner_id: str | None) -> tuple[dict[int, int], list[OpenAttempt]]:
+    """What other hosts hold: how many of each workflow, and those that pass a gate."""
+    sql = """SELECT j.workflow_id, count(*) FROM attempts a INDEXED BY attempts_open
+        CROSS JOIN jobs j ON j.id = a.job_id
+        WHERE a.ended_at IS NULL AND a.runner_id IS NOT ? GROUP BY 1"""
+    counts = dict(db.execute(sql, (runner_id,)))
+    gated = _open(db, "a.runner_id IS NOT ? AND j.is_gated", (runner_id,)) if counts else {}
+    return counts, list(gated.values())
+
+
+def _open(db: Transaction, condition: str, parameters: Parameters) -> dict[int, OpenAttempt]:
+    found = select(
+        db,
+        OpenAttempt,
+        f"""SELECT a.id AS ticket, a.job_id, j.name, j.workflow_id, j.queue_id, j.parent_id,
+            j.priority, a.attempt_id, j.failures, j.losses, j.timeout_secs, j.memory_limit,
+            j.policy AS stored_policy, a.gpus, a.runner_id, a.stop, a.stop_at_once, a.saw_reboot,
+            a.claimed_at, a.started_at, j.tries, j.limits_met, q.circuit, w.is_direct, q.agent,
+            q.workspace, w.is_one_off, p.correlation_id,
+            a.attempt_id != j.attempt_id AS is_replaced, j.status
+        FROM attempts a INDEXED BY attempts_open CROSS JOIN jobs j ON j.id = a.job_id
+        CROSS JOIN queues q ON q.id = j.queue_id CROSS JOIN workflows w ON w.id = j.workflow_id
+        LEFT JOIN plans p ON p.workflow_id = w.id
+        WHERE a.ended_at IS NULL AND {condition}""",
+        parameters,
+    )
+    return {attempt.ticket: attempt for attempt in found}
+
+
+def is_claimed(db: Transaction, job_id: int) -> bool:
+    return bool(scalar(db, f"SELECT {IS_CLAIMED} FROM jobs WHERE id = ?", (job_id,)))

@@ -1,0 +1,93 @@
+"""Reads the event log, which triggers write."""
+
+from datetime import UTC, datetime
+from typing import Any
+
+import msgspec
+
+from orchestrator.store.db.rows import Transaction, scalar
+from protocol.status import JobStatus, task_status
+from protocol.views import Event
+
+PAGE = 2_000
+
+
+def latest_id(db: Transaction) -> int:
+    return int(scalar(db, "SELECT seq FROM sqlite_sequence WHERE name = 'events'") or 0)
+
+
+def after(
+    db: Transaction, event_id: int, workflow_id: int | None, limit: int = PAGE
+) -> list[Event]:
+    within = "1" if workflow_id is None else f"e.workflow_id = {int(workflow_id)}"
+    return _events(db, event_id, within, limit)
+
+
+def progress(db: Transaction, event_id: int, workflow_id: int) -> list[Event]:
+    """Jobs that start, end, or go back for a reason. The mere steps of the queue are left out."""
+    condition = f"""e.workflow_id = {int(workflow_id)} AND e.type IN ('job_updated', 'hook_updated')
+        AND (e.status >= {JobStatus.RUNNING} OR e.note IS NOT NULL)"""
+    return _events(db, event_id, condition, PAGE)
+
+
+def notable(db: Transaction, event_id: int) -> list[Event]:
+    """Those that a notification may tell of. A health event's note is the health before it."""
+    condition = f"""CASE e.type
+        WHEN 'workflow_updated' THEN e.status = 'done' AND NOT w.is_direct
+        WHEN 'task_updated' THEN e.status IN ({JobStatus.FAILED}, {JobStatus.TERMINATED})
+        WHEN 'job_updated' THEN e.status = {JobStatus.PENDING_FAILED}
+        WHEN 'agent_health_changed' THEN (e.status = 'unhealthy') != (e.note = 'unhealthy')
+    END"""
+    return _events(db, event_id, condition, -1)
+
+
+def bookmark(db: Transaction, name: str) -> int | None:
+    found: int | None = scalar(db, "SELECT event_id FROM bookmarks WHERE name = ?", (name,))
+    return found
+
+
+def set_bookmark(db: Transaction, name: str, event_id: int | None) -> None:
+    if event_id is None:
+        db.execute("DELETE FROM bookmarks WHERE name = ?", (name,))
+    else:
+        db.execute("INSERT OR REPLACE INTO bookmarks VALUES (?, ?)", (name, event_id))
+
+
+def _events(db: Transaction, event_id: int, condition: str, limit: int) -> list[Event]:
+    rows = db.execute(
+        f"""SELECT e.id, e.type, e.time, e.details, e.workflow_id, e.job_id,
+            coalesce(j.name, w.name), e.status, e.attempt_id, e.note,
+            p.id, p.correlation_id, t.id, t.agent
+        FROM events e
+        LEFT JOIN jobs j ON j.id = e.job_id LEFT JOIN workflows w ON w.id = e.workflow_id
+        LEFT JOIN plans p ON p.workflow_id = e.workflow_id LEFT JOIN tasks t ON t.job_id = e.job_id
+        WHERE e.id > ? AND {condition} ORDER BY e.id LIMIT ?""",
+        (event_id, limit),
+    )
+    return [
+        Event(
+            number,
+            kind,
+            datetime.fromtimestamp(round(time, 3), UTC),
+            msgspec.json.decode(details) if details else _payload(kind, *about),
+        )
+        for number, kind, time, details, *about in rows
+    ]
+
+
+def _payload(kind: str, *about: Any) -> dict[str, Any]:
+    workflow, job, name, status, attempt_id, note, plan, correlation, task, agent = about
+    payload = {"id": job or workflow, "workflow_id": workflow, "name": name, "status": status}
+    if job:
+        payload |= {"status": JobStatus(status).label, "attempt_id": attempt_id, "note": note}
+    if kind == "plan_updated":
+        payload |= {"id": plan, "correlation_id": correlation}
+    elif kind == "task_updated":
+        payload |= {"id": task, "status": task_status(JobStatus(status), attempt_id)}
+        payload |= {
+            "job_id": job,
+            "agent_id": agent,
+            "plan_id": plan,
+            "correlation_id": correlation,
+        }
+    return payload

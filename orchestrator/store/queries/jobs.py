@@ -1,0 +1,152 @@
+"""Reads jobs and their attempts."""
+
+from collections.abc import Collection
+
+import msgspec
+from msgspec import Struct, structs
+
+from orchestrator.spec.schema import Rule
+from orchestrator.store.db.conditions import NOT_FINAL, UNSUCCESSFUL
+from orchestrator.store.db.rows import (
+    Parameters,
+    Transaction,
+    as_json,
+    column,
+    listed,
+    scalar,
+    select,
+)
+from protocol.errors import Conflict, NotFound, quoted, suggest
+from protocol.status import JobStatus
+from protocol.values import as_id
+from protocol.views import AttemptView, HandlerView, JobView
+
+FIGURES = """a.exit_code, a.cause, a.started_at, a.ended_at,
+    round(a.ended_at - a.started_at, 6) AS duration_secs, a.cpu_secs,
+    a.peak_memory AS peak_memory_bytes, a.stdout, a.stderr,
+    a.runner_id AS runner, a.stderr_tail AS runner_stderr"""
+LATEST_ATTEMPT = """LEFT JOIN attempts a ON a.id = (
+    SELECT max(id) FROM attempts WHERE job_id = j.id AND started_at IS NOT NULL
+)"""
+
+
+class JobFilter(Struct, frozen=True):
+    workflow_id: int | None = None
+    statuses: Collection[JobStatus] = ()
+    hooks: bool = False  # Actions and recovery scripts in place of jobs.
+    limit: int | None = None
+    past: int | None = None  # The id of the last job of the page before.
+    newest_first: bool = False
+    agent: str | None = None
+    search: str | None = None  # Text in the name or the command.
+
+
+def find(db: Transaction, job: str, workflow_id: int | None = None) -> JobView:
+    """By id, or else by name: the latest of that name. `id:7` and `name:7` leave no doubt."""
+    within = "(:workflow IS NULL OR j.workflow_id = :workflow)"
+    parameters = {
+        "id": as_id(job.removeprefix("id:")),
+        "name": job.removeprefix("name:"),
+        "workflow": workflow_id,
+    }
+    for condition in ("j.id = :id", "j.name = :name AND j.hook = ''"):
+        tail = f"{condition} AND {within} ORDER BY j.workflow_id DESC LIMIT 1"
+        if found := _views(db, tail, parameters):
+            return found[0]
+    names = f"SELECT name FROM jobs j WHERE {within} AND hook = '' ORDER BY id DESC LIMIT 2000"
+    place = "" if workflow_id is None else f" in workflow {workflow_id}"
+    job = job.removeprefix("id:")
+    known = [] if job.isdecimal() else column(db, names, parameters)
+    remedy = suggest(job, known, f"See `orch jobs {workflow_id or 'ID'}`.")
+    raise NotFound(f"There is no job {job if as_id(job) else quoted(job)}{place}.{remedy}")
+
+
+def find_surely(db: Transaction, job: str, workflow_id: int) -> JobView:
+    """For a change, which must not fall on the wrong job."""
+    found = find(db, job, workflow_id)
+    sql = "SELECT 1 FROM jobs WHERE name = ? AND workflow_id = ? AND hook = ''"
+    if found.name != job and scalar(db, sql, (job, workflow_id)):
+        raise Conflict(f"{job} is one job's id and another's name. Write id:{job} or name:{job}.")
+    return found
+
+
+def matching(db: Transaction, wanted: JobFilter) -> list[JobView]:
+    tests = {
+        "j.hook != ''" if wanted.hooks else "j.hook = ''": True,
+        f"j.id {'<' if wanted.newest_first else '>'} :past": wanted.past is not None,
+        "j.workflow_id = :workflow_id": wanted.workflow_id is not None,
+        "j.status IN (SELECT value FROM json_each(:statuses))": wanted.statuses,
+        "q.agent = :agent": wanted.agent is not None,
+        "instr(lower(j.name || char(10) || j.command), lower(:search))": wanted.search,
+    }
+    conditions = " AND ".join(test for test, applies in tests.items() if applies)
+    given = structs.asdict(wanted) | {
+        "statuses": listed(wanted.statuses),
+        "limit": wanted.limit or -1,
+    }
+    order = "DESC" if wanted.newest_first else "ASC"
+    return _views(db, f"{conditions} ORDER BY j.id {order} LIMIT :limit", given)
+
+
+def failure_handler(db: Transaction, handler_id: int) -> HandlerView:
+    for found in select(
+        db, HandlerView, "SELECT * FROM failure_handlers WHERE id = ?", (handler_id,)
+    ):
+        rules = msgspec.json.decode(found.rules, type=list[Rule])  # Stored without defaults.
+        return structs.replace(found, rules=as_json([structs.asdict(rule) for rule in rules]))
+    raise NotFound(
+        f"There is no failure handler {handler_id}. A job's failure_handler_id names one."
+    )
+
+
+def attempts_of(db: Transaction, job_id: int) -> list[AttemptView]:
+    return select(
+        db,
+        AttemptView,
+        f"""SELECT a.attempt_id, a.run_id, a.error, {FIGURES} FROM attempts a
+        WHERE a.job_id = ? AND a.started_at IS NOT NULL ORDER BY a.id""",
+        (job_id,),
+    )
+
+
+def unfinished_blockers(db: Transaction, job_id: int, limit: int) -> tuple[list[JobView], int]:
+    """The first few, and how many there are."""
+    count = "SELECT unfinished FROM barriers WHERE id = (SELECT barrier_id FROM jobs WHERE id = ?)"
+    return _blockers(db, job_id, NOT_FINAL, limit), scalar(db, count, (job_id,)) or 0
+
+
+def failed_blockers(db: Transaction, job_id: int, limit: int) -> list[JobView]:
+    return _blockers(db, job_id, UNSUCCESSFUL, limit)
+
+
+def holders(db: Transaction, job_id: int) -> list[JobView]:
+    """The recovery script or the action that must end before this job can start."""
+    tail = f"""j.id = (SELECT held_by FROM jobs WHERE id = :job)
+        OR j.workflow_id = (SELECT workflow_id FROM jobs WHERE id = :job AND hook != 'action')
+            AND j.hook = 'action' AND j.status {NOT_FINAL}"""
+    return _views(db, tail, {"job": job_id})
+
+
+def queue_of(db: Transaction, job_id: int) -> int:
+    return int(scalar(db, "SELECT queue_id FROM jobs WHERE id = ?", (job_id,)))
+
+
+def _blockers(db: Transaction, job_id: int, statuses: str, limit: int) -> list[JobView]:
+    tail = f"""j.status {statuses} AND j.id IN (
+        SELECT job_id FROM barrier_members
+        WHERE barrier_id = (SELECT barrier_id FROM jobs WHERE id = ?)
+    ) ORDER BY j.id LIMIT ?"""
+    return _views(db, tail, (job_id, limit))
+
+
+def _views(db: Transaction, tail: str, parameters: Parameters) -> list[JobView]:
+    return select(
+        db,
+        JobView,
+        f"""SELECT j.id, j.name, label(j.status) AS status, j.attempt_id, j.note, j.workflow_id,
+            nullif(j.hook, '') AS hook, q.agent, q.circuit, j.command, j.priority, j.not_before,
+            j.handler_id AS failure_handler_id, {FIGURES}
+        FROM jobs j CROSS JOIN queues q ON q.id = j.queue_id {LATEST_ATTEMPT}
+        WHERE {tail}""",
+        parameters,
+    )

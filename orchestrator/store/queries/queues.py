@@ -1,0 +1,115 @@
+"""Finds ready jobs and claims them. Each query reads an index, and none a whole workflow."""
+
+from collections.abc import Iterable, Iterator
+
+from msgspec import Struct
+
+from orchestrator.store.db.conditions import has_unfinished
+from orchestrator.store.db.rows import Transaction, listed, scalar, select
+from orchestrator.store.graph.policy import read_policy
+from protocol.status import Hook, JobStatus
+
+_STARTABLE = f"status = {JobStatus.READY} AND not_before IS NULL AND held_by IS NULL"
+
+
+class Queue(Struct, frozen=True):
+    id: int
+    workflow_id: int
+    num_cpus: int
+    memory: int
+    num_gpus: int
+    num_nodes: int
+    is_for_actions: bool
+    agent: str | None
+    circuit: str | None
+    workspace: str | None
+    is_direct: bool
+    is_one_off: bool
+    on_slurm: bool
+    max_parallel: int | None
+    gpus: str
+    last_turn: int
+    may_start: bool  # Its workflow is active, and does not wait for an action.
+
+
+class Candidate(Struct, frozen=True):
+    job_id: int
+    priority: int
+    attempt_id: int
+
+
+def list_queues(db: Transaction, in_use: Iterable[int]) -> list[Queue]:
+    """The queues that have a job to start, and those that are named."""
+    return select(
+        db,
+        Queue,
+        f"""SELECT q.*, w.is_direct, w.is_one_off, w.on_slurm, w.gpus, w.max_parallel,
+            w.last_turn, w.state = 'active'
+            AND (q.is_for_actions OR NOT {has_unfinished(Hook.ACTION)}) AS may_start
+        FROM queues q CROSS JOIN workflows w ON w.id = q.workflow_id
+        WHERE q.id IN (
+            SELECT value FROM json_each(?)
+            UNION ALL
+            SELECT q.id FROM workflows w CROSS JOIN queues q ON q.workflow_id = w.id
+            WHERE w.state = 'active'
+                AND EXISTS (SELECT 1 FROM jobs WHERE queue_id = q.id AND {_STARTABLE})
+        )""",
+        (listed(in_use),),
+    )
+
+
+def get(db: Transaction, queue_id: int) -> Queue:
+    return next(one for one in list_queues(db, [queue_id]) if one.id == queue_id)
+
+
+def candidates(
+    db: Transaction, queue_id: int, least_tried: bool = False, within: float | None = None
+) -> Iterator[Candidate]:
+    """The queue's ready jobs, best first, read only as far as they are asked for."""
+    order = "AND is_gated ORDER BY attempt_id," if least_tried else "ORDER BY"
+    sql = f"""SELECT id, priority, attempt_id FROM jobs WHERE queue_id = ? AND {_STARTABLE}
+        AND coalesce(timeout_secs, 0) <= coalesce(?, 9e999)
+        {order} priority DESC, id LIMIT ? OFFSET ?"""
+    offset, page = 0, 8
+    while True:
+        rows = db.execute(sql, (queue_id, within, page, offset)).fetchall()
+        yield from (Candidate(*row) for row in rows)
+        if len(rows) < page:
+            return
+        offset, page = offset + page, page * 8
+
+
+def chain_after(db: Transaction, queue: Queue, job_id: int) -> Iterator[int]:
+    """A chain of jobs in this queue, each the only one that the end of the one before sets free.
+
+    There is none if an action or a job of higher priority might have to come in between.
+    """
+    sql = """SELECT 1 FROM actions
+        WHERE workflow_id = ? AND NOT is_spent AND barrier_id IS NOT NULL"""
+    if scalar(db, sql, (queue.workflow_id,)):
+        return
+    sql = f"""SELECT j.id, j.policy, j.losses, j.queue_id = :queue AND j.priority = :top
+            AND NOT b.failed AND j.held_by IS NULL AND j.not_before IS NULL
+            AND NOT EXISTS (SELECT 1 FROM attempts WHERE job_id = j.id AND ended_at IS NULL)
+        FROM barrier_members m CROSS JOIN barriers b ON b.id = m.barrier_id
+        CROSS JOIN jobs j ON j.barrier_id = b.id
+        WHERE m.job_id = :job AND b.unfinished = 1 AND j.status = {JobStatus.BLOCKED} LIMIT 2"""
+    given = {"queue": queue.id, "top": top_blocked_priority(db, queue.workflow_id)}
+    while len(freed := db.execute(sql, given | {"job": job_id}).fetchall()) == 1:
+        job_id, policy, losses, may_follow = freed[0]
+        # If a reboot could fail it out of turn, what depends on it could start out of turn.
+        if not may_follow or losses >= read_policy(policy).max_lost_attempts:
+            return
+        yield job_id
+
+
+def top_blocked_priority(db: Transaction, workflow_id: int) -> int | None:
+    sql = f"SELECT max(priority) FROM jobs WHERE workflow_id = ? AND status = {JobStatus.BLOCKED}"
+    priority: int | None = scalar(db, sql, (workflow_id,))
+    return priority
+
+
+def shares_gpus(db: Transaction, workflow_id: int) -> bool:
+    sql = """SELECT 1 FROM queues q JOIN workflows w ON w.id = q.workflow_id
+        WHERE w.id = ? AND w.max_parallel IS NULL AND q.num_gpus > 0"""
+    return bool(scalar(db, sql, (workflow_id,)))

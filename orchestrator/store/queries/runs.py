@@ -1,0 +1,127 @@
+"""The history. Each filter walks an index from its newest end, so a page costs only its length."""
+
+from collections.abc import Collection
+from itertools import product
+from typing import Any
+
+from msgspec import Struct, structs
+
+from orchestrator.store.db import text_index
+from orchestrator.store.db.rows import LARGEST_ID, Transaction, column, listed, scalar, select
+from orchestrator.store.queries.jobs import FIGURES, LATEST_ATTEMPT
+from protocol.runs import RunStatus, RunView, Trigger
+
+_SHOWN_IN_A_LIST = 1_000
+_MANY = 1_000
+
+
+class RunFilter(Struct, frozen=True):
+    statuses: Collection[RunStatus] = ()
+    triggers: Collection[Trigger] = ()
+    profile: str | None = None
+    prompt: str | None = None
+    schedule: str | None = None
+    agent: str | None = None  # Or a circuit.
+    workflow_id: int | None = None
+    search: str | None = None
+    since: float | None = None
+    before: int | None = None  # The id of the last run of the page before.
+    limit: int = 50
+
+
+# The likeliest to be rare comes first, and the first that applies supplies the index.
+_TESTS = {
+    "schedule": ("runs_by_schedule", "j.schedule = :schedule"),
+    "prompt": ("runs_by_prompt", "j.prompt = :prompt"),
+    "profile": ("runs_by_profile", "j.profile = :profile"),
+    "status": ("runs_by_status", "j.run_status = :status"),
+    "workflow_id": ("jobs_by_workflow", "j.workflow_id = :workflow_id"),
+    "trigger": ("runs_by_trigger", "j.triggered_by = :trigger"),
+    "agent": (
+        "runs_gated",
+        "j.is_gated AND (SELECT :agent IN (agent, circuit) FROM queues WHERE id = j.queue_id)",
+    ),
+}
+_SINCE = """:since <= coalesce(
+    (SELECT max(started_at) FROM attempts WHERE job_id = j.id),
+    (SELECT created_at FROM workflows WHERE id = j.workflow_id))"""
+
+
+def get(db: Transaction, job_id: int) -> RunView:
+    return _views(db, [job_id], 2**30)[0]
+
+
+def matching(db: Transaction, wanted: RunFilter) -> list[RunView]:
+    """Newest first."""
+    given = structs.asdict(wanted) | {
+        "before": wanted.before or LARGEST_ID,
+        "floor": _floor(db, wanted.since) if wanted.since else 0,
+        "phrase": wanted.search and text_index.query_for(db, wanted.search),
+    }
+    pairs = product(set(wanted.statuses) or [None], set(wanted.triggers) or [None])
+    found = [one for s, t in pairs for one in _ids(db, given | {"status": s, "trigger": t})]
+    return _views(db, sorted(found, reverse=True)[: wanted.limit], _SHOWN_IN_A_LIST)
+
+
+def _ids(db: Transaction, given: dict[str, Any]) -> list[int]:
+    chosen = [pair for key, pair in _TESTS.items() if given[key] is not None]
+    tests = ["j.hook = ''", *(test for _, test in chosen), *([_SINCE] if given["since"] else [])]
+    source, key = f"jobs j {f'INDEXED BY {chosen[0][0]}' if chosen else 'NOT INDEXED'}", "j.id"
+    if given["phrase"]:
+        source, key = "run_texts t CROSS JOIN jobs j NOT INDEXED ON j.id = t.rowid", "t.rowid"
+        tests.append("run_texts MATCH :phrase")
+    elif given["search"]:
+        tests.append(
+            "instr(lower((SELECT text FROM run_texts WHERE rowid = j.id)), lower(:search))"
+        )
+    sql = f"""SELECT j.id FROM {source} WHERE {key} < :before AND {key} >= :floor
+        AND {" AND ".join(tests)} ORDER BY {key} DESC LIMIT :limit"""
+    return column(db, sql, given)
+
+
+def _floor(db: Transaction, since: float) -> int:
+    """No job below this id is that recent. If many are, a page fills before it matters."""
+    recent = column(
+        db,
+        f"""SELECT id FROM workflows WHERE ended_at >= :since
+        UNION ALL SELECT id FROM workflows
+        WHERE ended_at IS NULL AND (started_at IS NOT NULL OR created_at >= :since)
+        LIMIT {_MANY}""",
+        {"since": since},
+    )
+    if len(recent) == _MANY:
+        return 0
+    first = "SELECT min(id) FROM jobs WHERE workflow_id = ?"
+    return int(scalar(db, first, (min(recent),)) or 0) if recent else LARGEST_ID
+
+
+def _views(db: Transaction, job_ids: list[int], longest: int) -> list[RunView]:
+    return select(
+        db,
+        RunView,
+        f"""SELECT j.id, j.run_status AS status, j.name, j.prompt, j.profile, j.schedule, j.note,
+            j.triggered_by AS trigger, j.attempt_id, j.workflow_id, j.timeout_secs,
+            j.memory_limit AS memory_limit_bytes, q.agent, q.num_cpus,
+            coalesce(json_extract(j.policy, '$.folder'), w.folder) AS workspace,
+            coalesce(json_extract(j.policy, '$.pty'), 0) AS pty,
+            substr(j.command, 1, :longest) AS command, substr(p.text, 1, :longest) AS prompt_text,
+            iif(w.is_one_off OR w.is_direct, NULL, w.name) AS workflow,
+            w.created_at, w.scheduled_for, w.rerun_of, {FIGURES}
+        FROM jobs j CROSS JOIN queues q ON q.id = j.queue_id
+        CROSS JOIN workflows w ON w.id = j.workflow_id
+        LEFT JOIN job_prompts p ON p.job_id = j.id {LATEST_ATTEMPT}
+        WHERE j.id IN (SELECT value FROM json_each(:ids)) ORDER BY j.id DESC""",
+        {"ids": listed(job_ids), "longest": longest},
+    )
+
+
+def only_job(db: Transaction, workflow_id: int) -> int | None:
+    """The job of a one-off run."""
+    sql = """SELECT j.id FROM workflows w CROSS JOIN jobs j ON j.workflow_id = w.id
+        WHERE w.id = ? AND w.is_one_off AND j.hook = ''"""
+    job_id: int | None = scalar(db, sql, (workflow_id,))
+    return job_id
+
+
+def mark_retried(db: Transaction, job_id: int) -> None:
+    db.execute("UPDATE jobs SET triggered_by = 'retry' WHERE id = ?", (job_id,))

@@ -1,0 +1,43 @@
+"""What heartbeats said of each attempt."""
+
+from collections.abc import Iterable
+
+from msgspec import structs
+
+from orchestrator.store.db.rows import Transaction, scalar, select
+from protocol.messages import Beat
+from protocol.runs import Sample
+
+
+def save(db: Transaction, beats: Iterable[Beat]) -> None:
+    """A new supervisor reports old beats again."""
+    rows = map(structs.astuple, beats)
+    db.executemany("INSERT OR IGNORE INTO samples VALUES (?, ?, ?, ?, ?, ?)", rows)
+
+
+def of_attempt(
+    db: Transaction, job_id: int, run_id: int, attempt_id: int, most: int | None
+) -> list[Sample]:
+    """If there are more than `most`, neighbours are merged, and keep their peak of memory."""
+    ticket = scalar(
+        db,
+        """SELECT max(id) FROM attempts
+        WHERE job_id = ? AND run_id = ? AND attempt_id = ? AND started_at IS NOT NULL""",
+        (job_id, run_id, attempt_id),
+    )
+    return select(
+        db,
+        Sample,
+        """WITH merged AS (
+            SELECT max(time) AS time, max(cpu_secs) AS cpu_secs, max(memory) AS memory_bytes,
+                max(stdout_offset) AS stdout_offset, max(stderr_offset) AS stderr_offset
+            FROM (SELECT *, ntile(:most) OVER (ORDER BY time) AS part FROM samples
+                WHERE ticket = :ticket)
+            GROUP BY part
+        )
+        SELECT *, round(100 * max(0, cpu_secs - lag(cpu_secs, 1, 0) OVER ordered) / max(0.001,
+            time - lag(time, 1, (SELECT started_at FROM attempts WHERE id = :ticket)) OVER ordered
+        ), 1) AS cpu_percent
+        FROM merged WINDOW ordered AS (ORDER BY time)""",
+        {"ticket": ticket, "most": most or 2**31},
+    )

@@ -1,0 +1,129 @@
+"""Reads workflows."""
+
+from collections import defaultdict
+
+import msgspec
+
+from orchestrator.store.db.rows import LARGEST_ID, Transaction, dictionaries, scalar, select
+from orchestrator.store.queries.queues import Queue
+from protocol.errors import NotFound
+from protocol.status import Hook, JobStatus, WorkflowState
+from protocol.views import Outline, OutlinedJob, WorkflowView
+
+
+def get(db: Transaction, workflow_id: int) -> WorkflowView:
+    if 0 < workflow_id < LARGEST_ID:
+        for found in newest(db, before=workflow_id + 1, limit=1, with_calls=True):
+            if found.id == workflow_id:
+                return found
+    raise NotFound(f"There is no workflow {workflow_id}. See `orch list`.")
+
+
+def exists(db: Transaction, workflow_id: int) -> bool:
+    return bool(scalar(db, "SELECT 1 FROM workflows WHERE id = ?", (workflow_id,)))
+
+
+def is_going(db: Transaction, workflow_id: int) -> bool:
+    return bool(scalar(db, "SELECT state != 'done' FROM workflows WHERE id = ?", (workflow_id,)))
+
+
+def newest(
+    db: Transaction, before: int | None, limit: int | None, with_calls: bool
+) -> list[WorkflowView]:
+    kinds = "1" if with_calls else "NOT is_direct AND NOT is_one_off"
+    rows = dictionaries(
+        db,
+        f"""SELECT id, name, run_id, state, is_direct, on_slurm, max_parallel, folder, output_dir,
+            created_at, started_at, ended_at
+        FROM workflows WHERE id < ? AND {kinds} ORDER BY id DESC LIMIT ?""",
+        (before or LARGEST_ID, limit or -1),
+    )
+    return [
+        msgspec.convert(row | _tally(db, row["id"], row["state"]), WorkflowView, strict=False)
+        for row in rows
+    ]
+
+
+def _tally(db: Transaction, workflow_id: int, state: str) -> dict[str, object]:
+    by_hook: dict[str, dict[JobStatus, int]] = defaultdict(dict)
+    sql = "SELECT hook, status, n FROM job_counts WHERE workflow_id = ? AND n > 0 ORDER BY status"
+    for hook, status, n in db.execute(sql, (workflow_id,)):
+        by_hook[hook][JobStatus(status)] = n
+    present = {status for counts in by_hook.values() for status in counts}
+    if state != WorkflowState.ACTIVE:
+        present.discard(JobStatus.READY)
+    actions = by_hook[Hook.ACTION]
+    return {
+        "counts": {status.label: n for status, n in by_hook[""].items()},
+        "total": sum(by_hook[""].values()),
+        "complete": all(status.is_final for status in by_hook[""]),
+        "settled": not any(status.is_active for status in present),
+        "failed_actions": actions.get(JobStatus.FAILED, 0) + actions.get(JobStatus.TERMINATED, 0),
+    }
+
+
+def outline(db: Transaction, workflow_id: int) -> Outline:
+    name = get(db, workflow_id).name
+    members: dict[int | None, list[str]] = defaultdict(list)
+    for barrier_id, member in db.execute(
+        """SELECT b.id, j.name FROM barriers b
+        JOIN barrier_members m ON m.barrier_id = b.id JOIN jobs j ON j.id = m.job_id
+        WHERE b.workflow_id = ? ORDER BY j.id""",
+        (workflow_id,),
+    ):
+        members[barrier_id].append(member)
+    jobs = db.execute(
+        "SELECT name, command, barrier_id FROM jobs WHERE workflow_id=? AND hook='' ORDER BY id",
+        (workflow_id,),
+    )
+    return Outline(name, [OutlinedJob(job, command, members[on]) for job, command, on in jobs])
+
+
+def demands(db: Transaction, workflow_id: int) -> list[tuple[Queue, str]]:
+    """Each kind of job that has yet to start, with the name of the first."""
+    queues = select(
+        db,
+        Queue,
+        """SELECT q.*, w.is_direct, w.is_one_off, w.on_slurm, w.gpus, w.max_parallel,
+            w.last_turn, 1 AS may_start
+        FROM queues q JOIN workflows w ON w.id = q.workflow_id WHERE w.id = ?""",
+        (workflow_id,),
+    )
+    firsts = db.execute(
+        f"""SELECT queue_id, name, min(id) FROM jobs
+        WHERE workflow_id = ? AND status <= {JobStatus.READY} GROUP BY queue_id""",
+        (workflow_id,),
+    )
+    names = {queue_id: name for queue_id, name, _ in firsts}
+    return [(queue, names[queue.id]) for queue in queues if queue.id in names]
+
+
+def outside_inputs(db: Transaction, workflow_id: int) -> list[tuple[str, str]]:
+    """The files that no job makes and that a job has yet to read, each as a path and a reader."""
+    rows = db.execute(
+        f"""SELECT f.path, j.name, min(j.id) FROM files f
+        JOIN job_files r ON r.file_id = f.id AND NOT r.is_output JOIN jobs j ON j.id = r.job_id
+        WHERE f.workflow_id = ? AND j.status <= {JobStatus.READY} AND j.attempt_id = 1
+            AND NOT EXISTS (
+                SELECT 1 FROM job_files w JOIN jobs maker ON maker.id = w.job_id
+                WHERE w.file_id = f.id AND w.is_output AND NOT maker.is_disabled
+            )
+        GROUP BY f.id""",
+        (workflow_id,),
+    )
+    return [(path, reader) for path, reader, _ in rows]
+
+
+def is_stopping(db: Transaction, workflow_id: int) -> bool:
+    sql = """SELECT 1 FROM attempts a INDEXED BY attempts_open CROSS JOIN jobs j ON j.id = a.job_id
+        WHERE a.ended_at IS NULL AND a.stop IS NOT NULL AND j.workflow_id = ?"""
+    return bool(scalar(db, sql, (workflow_id,)))
+
+
+def with_key(db: Transaction, key: str) -> int | None:
+    found: int | None = scalar(db, "SELECT workflow_id FROM submission_keys WHERE key = ?", (key,))
+    return found
+
+
+def remember_key(db: Transaction, key: str, workflow_id: int) -> None:
+    db.execute("INSERT INTO submission_keys VALUES (?, ?)", (key, workflow_id))

@@ -1,0 +1,1 @@
+"""Stores what the service needs: the lease, daemons, notifications and upkeep."""

@@ -1,0 +1,48 @@
+"""The long-running supervisors and servers of a home folder."""
+
+from typing import Literal
+
+from msgspec import Struct
+
+from orchestrator.store.db.rows import Transaction, insert, select
+from orchestrator.worker import processes
+
+Kind = Literal["supervisor", "server"]
+
+
+class Daemon(Struct, frozen=True):
+    process: str
+    started_at: float
+    slots: int | None
+    url: str | None
+
+    @property
+    def pid(self) -> int:
+        return processes.pid_of(self.process)
+
+
+def register(db: Transaction, kind: Kind, daemon: Daemon) -> None:
+    for other in known(db, kind):
+        if not processes.is_alive(other.process):
+            unregister(db, other.process)
+    details = {"started_at": daemon.started_at, "slots": daemon.slots, "url": daemon.url}
+    insert(db, "daemons", process=daemon.process, kind=kind, **details)
+    if kind == "supervisor":
+        db.execute("UPDATE lease SET is_stopped = 0, slots = ?", (daemon.slots,))
+
+
+def unregister(db: Transaction, process: str) -> None:
+    db.execute("DELETE FROM daemons WHERE process = ?", (process,))
+
+
+def known(db: Transaction, kind: Kind) -> list[Daemon]:
+    """Oldest first, with any that have crashed."""
+    return select(db, Daemon, "SELECT * FROM daemons WHERE kind = ? ORDER BY started_at", (kind,))
+
+
+def living(db: Transaction, kind: Kind) -> list[Daemon]:
+    return [daemon for daemon in known(db, kind) if processes.is_alive(daemon.process)]
+
+
+def api_url(db: Transaction) -> str | None:
+    return next((server.url for server in living(db, "server")), None)

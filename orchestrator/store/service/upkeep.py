@@ -1,0 +1,78 @@
+"""Pruning, copying, checking and counting the whole database."""
+
+from msgspec import Struct
+
+from orchestrator.store.db.rows import Transaction, column, scalar, select
+from orchestrator.store.queries import events
+from protocol.status import JobStatus
+
+
+class Total(Struct, frozen=True):
+    outcome: str
+    is_retry: bool
+    bound: float
+    n: int
+    seconds: float
+
+
+_PRUNABLE = """w.state = 'done' AND w.ended_at < :before AND NOT EXISTS (
+    SELECT 1 FROM attempts a INDEXED BY attempts_open CROSS JOIN jobs j ON j.id = a.job_id
+    WHERE a.ended_at IS NULL AND j.workflow_id = w.id
+)"""
+
+
+def prunable(db: Transaction, before: float) -> list[int]:
+    return column(db, f"SELECT id FROM workflows w WHERE {_PRUNABLE}", {"before": before})
+
+
+def prune_workflow(db: Transaction, workflow_id: int, before: float) -> list[str] | None:
+    """Return its log files, or None if it has come back to life meanwhile."""
+    chosen = {"id": workflow_id, "before": before}
+    if not scalar(db, f"SELECT 1 FROM workflows w WHERE id = :id AND {_PRUNABLE}", chosen):
+        return None
+    logs = db.execute(
+        "SELECT stdout, stderr FROM jobs j JOIN attempts ON job_id = j.id WHERE workflow_id = :id",
+        chosen,
+    ).fetchall()
+    _prune_events(db, "workflow_id = :id", chosen)
+    db.execute("DELETE FROM workflows WHERE id = :id", chosen)
+    return [path for pair in logs for path in pair if path]
+
+
+def prune_other_events(db: Transaction, before: float) -> None:
+    _prune_events(db, "workflow_id IS NULL AND time < :before", {"before": before})
+    db.execute("DELETE FROM windows WHERE workflow_id IS NULL AND scheduled_for < ?", (before,))
+
+
+def _prune_events(db: Transaction, condition: str, parameters: dict[str, float]) -> None:
+    if last := scalar(db, f"SELECT max(id) FROM events WHERE {condition}", parameters):
+        events.set_bookmark(db, "pruned", max(last, events.bookmark(db, "pruned") or 0))
+        db.execute(f"DELETE FROM events WHERE {condition}", parameters)
+
+
+def damage(db: Transaction) -> list[str]:
+    return [line for line in column(db, "PRAGMA quick_check(5)") if line != "ok"]
+
+
+def jobs_by_status(db: Transaction) -> dict[JobStatus, int]:
+    counts = dict(db.execute("SELECT status, sum(n) FROM job_counts WHERE hook = '' GROUP BY 1"))
+    return {status: counts.get(status, 0) for status in JobStatus}
+
+
+def attempt_totals(db: Transaction) -> list[Total]:
+    return select(db, Total, "SELECT * FROM attempt_totals")
+
+
+def longest_waiting_since(db: Transaction) -> float | None:
+    since: float | None = scalar(
+        db,
+        f"""SELECT min(j.ready_at) FROM workflows w
+        CROSS JOIN queues q ON q.workflow_id = w.id CROSS JOIN jobs j ON j.queue_id = q.id
+        WHERE w.state = 'active'
+            AND j.status = {JobStatus.READY} AND j.not_before IS NULL AND j.held_by IS NULL""",
+    )
+    return since
+
+
+def active_workflows(db: Transaction) -> int:
+    return int(scalar(db, "SELECT count(*) FROM workflows WHERE state = 'active'"))
