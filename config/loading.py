@@ -177,6 +177,8 @@ def _check_regex(pattern: str, place: Place, checker: Checker) -> None:
 
 
 def _check_service(settings: Settings, checker: Checker) -> None:
+    if settings.jobs.default.retry and settings.jobs.default.retries is not None:
+        checker.error(("jobs", "default", "retries"), 'it does not go with "retry". Keep one.')
     for number, one in enumerate(settings.notifications):
         if bool(one.url) == bool(one.command):
             checker.error(("notifications", number), 'give either "url" or "command".')

@@ -74,6 +74,26 @@ class Agent(Section, frozen=True):
     vault: Text | None = None  # For obsidian_agent.
 
 
+class JobRetry(Section, frozen=True):
+    max_attempts: Positive = 3
+    initial_backoff_ms: Milliseconds = 500
+    max_backoff_ms: Milliseconds | None = None
+    jitter: bool = False
+
+
+class DefaultJob(Section, frozen=True):
+    """The values for each job that names none, and whose workflow names none either."""
+
+    retry: JobRetry | None = None
+    retries: Annotated[int, Meta(ge=0, le=_LARGEST)] | None = None
+    timeout_secs: Amount | None = None
+    circuit: Text | None = None
+
+
+class Jobs(Section, frozen=True):
+    default: DefaultJob = DefaultJob()
+
+
 class Provider(Section, frozen=True):
     api_key: str | None = None
     base_url: Url | None = None
@@ -216,11 +236,13 @@ class Settings(Section, frozen=True):
     logging: Logging = Logging()
     retention: Retention = Retention()
     notifications: tuple[Notification, ...] = ()
-    # The rest is not written, but worked out.
+    # These four are not written, but worked out.
     source: str | None = None
     default_agent: Agent = Agent()
     secrets: frozenset[str] = frozenset()
     unset: dict[str, str] = {}  # For an agent that lacks an environment variable, the message.
+    # Keys that were added later come last, so that positional arguments keep their meaning.
+    jobs: Jobs = Jobs()
 
     def fault_of(self, agent: str) -> str | None:
         """Why the agent cannot be called."""

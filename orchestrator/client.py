@@ -7,6 +7,7 @@ with Client() as orch:
 import os
 import time
 from collections.abc import Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from ssl import SSLContext
 from typing import Any, Self, TypeVar
@@ -15,8 +16,8 @@ from uuid import uuid4
 
 import httpx
 import msgspec
-from tenacity import Retrying, retry_if_exception_type, stop_after_delay, wait_exponential
 
+import resilience
 from config.home import Home
 from config.token import token_for
 from protocol.addresses import is_loopback
@@ -31,6 +32,7 @@ from protocol.views import (
     UserData,
     WorkflowView,
 )
+from resilience import FOREVER, Policy, RetryPolicy, RetryRule
 
 T = TypeVar("T")
 
@@ -73,11 +75,10 @@ class Client:
             trust_env=not self._is_local,
             verify=verify,
         )
-        self._retrying = Retrying(
-            retry=retry_if_exception_type(httpx.TransportError),
-            stop=stop_after_delay(patience),
-            wait=wait_exponential(0.05, max=2),
-            reraise=True,
+        self._policy = Policy(
+            retries=(RetryRule(RetryPolicy(FOREVER, 50, 2_000)),),
+            patience_secs=patience,
+            failures=(httpx.TransportError,),
         )
 
     def __enter__(self) -> Self:
@@ -176,7 +177,8 @@ class Client:
         self, method: str, path: str, query: Mapping[str, Any], **more: Any
     ) -> httpx.Response:
         given = {name: value for name, value in query.items() if value is not None}
-        response = self._retrying(self._http.request, method, path, params=given, **more)
+        send = partial(self._http.request, method, path, params=given, **more)
+        response = resilience.call_blocking(self._policy, send)
         if not response.is_success:
             raise _error(response)
         return response

@@ -8,10 +8,11 @@ from urllib.parse import urlsplit
 import msgspec
 import trio
 import trio_websocket
-from tenacity import AsyncRetrying, RetryCallState, retry_if_exception_type, wait_exponential
 
+import resilience
 from protocol.errors import InvalidInput
 from protocol.views import Failure
+from resilience import FOREVER, Policy, RetryPolicy, RetryRule
 
 log = logging.getLogger(__name__)
 
@@ -21,6 +22,7 @@ _DROPPED = (
     trio_websocket.HandshakeError,
     trio_websocket.ConnectionClosed,
 )
+_RECONNECTING = Policy(retries=(RetryRule(RetryPolicy(FOREVER, 100, 2_000)),), failures=_DROPPED)
 _SCHEMES = {"http": "ws", "https": "wss", "ws": "ws", "wss": "wss"}
 
 
@@ -50,16 +52,12 @@ async def stay_connected(
         ) as websocket:
             await use(websocket)
 
-    def explain(state: RetryCallState) -> None:
-        error = state.outcome.exception() if state.outcome else None
+    def explain(error: BaseException, attempt: int) -> None:
         _raise_if_final(url, error)
-        if state.attempt_number == 1 or isinstance(error, trio_websocket.ConnectionClosed):
+        if attempt == 1 or isinstance(error, trio_websocket.ConnectionClosed):
             log.warning("No link to %s; trying again", url)
 
-    retry = retry_if_exception_type(_DROPPED)
-    await AsyncRetrying(retry=retry, wait=wait_exponential(0.1, max=2), before_sleep=explain)(
-        connect
-    )
+    await resilience.call(_RECONNECTING, connect, on_retry=explain)
 
 
 def _raise_if_final(url: str, error: BaseException | None) -> None:

@@ -1,17 +1,18 @@
 """What the actors say to each other, and to workers.
 
-A *ticket* is the id of an attempt. A *lane* is the id of a queue: jobs of one workflow that ask
-for the same resources, so that one can take another's place without a new decision.
+Messages also travel as JSON: to workers, to runners and into spool files. Processes of an earlier
+release may be at the other end, so a field that has been renamed keeps its first name there.
 """
 
-from msgspec import Raw, Struct
+from msgspec import Raw, field
 
 from protocol.agents import AgentError, Result
+from protocol.records import Renamable
 from protocol.status import Cause
 
 
-class Message(Struct, frozen=True):
-    pass
+class Message(Renamable, frozen=True):
+    """The base of everything that is sent to an actor or a worker."""
 
 
 class Call(Message, frozen=True):
@@ -44,9 +45,10 @@ class Reply(Message, frozen=True):
 class Launch(Message, frozen=True):
     """All that a worker needs to run one attempt."""
 
-    ticket: int
-    lane: int
-    is_spare: bool  # Claimed ahead: it follows another job of its lane, on the same worker.
+    attempt_row_id: int = field(name="ticket")
+    queue_id: int = field(name="lane")
+    # It was claimed ahead, to run after another job of its queue on the same worker.
+    is_prefetched: bool = field(name="is_spare")
     command: str | tuple[str, ...]  # For bash, or a program and its arguments.
     folder: str
     umask: int | None
@@ -67,13 +69,13 @@ class Launch(Message, frozen=True):
     prompt: str | None = None
     wants_output: bool = False  # The outcome is to carry the end of both its streams.
     sample_secs: float | None = None
-    follows: int | None = None  # A spare that may start only right after this ticket has succeeded.
+    follows: int | None = None  # It may start only right after this attempt has succeeded.
 
 
 class Outcome(Message, frozen=True):
     """How an attempt ended. A worker writes this to its spool before it reports it."""
 
-    ticket: int
+    attempt_row_id: int = field(name="ticket")
     started_at: float
     ended_at: float
     exit_code: int | None = None
@@ -93,7 +95,7 @@ class Outcome(Message, frozen=True):
 class Beat(Message, frozen=True):
     """A running attempt's heartbeat."""
 
-    ticket: int
+    attempt_row_id: int = field(name="ticket")
     time: float
     cpu_secs: float
     memory: int
@@ -102,7 +104,7 @@ class Beat(Message, frozen=True):
 
 
 class Stop(Message, frozen=True):
-    ticket: int
+    attempt_row_id: int = field(name="ticket")
     cause: Cause
     at_once: bool
 
@@ -114,8 +116,8 @@ class Report(Message, frozen=True):
     other, and so is one that has to be recorded again.
     """
 
-    running: dict[int, float]  # When each ticket started.
-    spare: list[int]
+    running: dict[int, float]  # When each attempt_row_id started.
+    prefetched: list[int] = field(name="spare")
     ended: list[Outcome]
     wants_work: bool
     serial: int = 0
@@ -128,7 +130,8 @@ class Orders(Message, frozen=True):
     """The planner's answer to a report, which is now committed."""
 
     launches: list[Launch]
-    open_lanes: set[int]  # The spares of any other lane are to be handed back.
+    # Prefetched jobs of any other queue are to be handed back.
+    prefetch_queue_ids: set[int] = field(name="open_lanes")
     stop: list[Stop]
     report_within: float
     serial: int  # The report's.

@@ -6,7 +6,7 @@ from typing import Any, Literal
 from msgspec import Struct
 
 from protocol.prompts import Line, Seconds, Text
-from protocol.status import Cause
+from protocol.status import Cause, Reason, WorkKind
 from protocol.views import View
 
 Trigger = Literal["manual", "schedule", "api", "retry"]
@@ -78,6 +78,8 @@ class RunView(View, frozen=True):
     num_cpus: int
     memory_limit_bytes: int | None
     timeout_secs: float | None
+    reason: Reason | None = None
+    kind: WorkKind = WorkKind.COMMAND
 
 
 class RunPage(View, frozen=True):

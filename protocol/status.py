@@ -27,15 +27,46 @@ class JobStatus(IntEnum):
 
     @property
     def is_final(self) -> bool:
-        return JobStatus.COMPLETED <= self <= JobStatus.DISABLED
+        return self in FINAL
 
     @property
     def is_active(self) -> bool:
         """Whether the job moves on without help from a person or another job."""
-        return JobStatus.READY <= self <= JobStatus.RUNNING
+        return self in ACTIVE
 
 
-FAILURES = (JobStatus.FAILED, JobStatus.TERMINATED, JobStatus.PENDING_FAILED)
+class StatusSet(tuple[JobStatus, ...]):
+    """A named set of statuses. In an f-string it is an SQL test, as in f"status {FINAL}"."""
+
+    @classmethod
+    def of(cls, *statuses: JobStatus) -> "StatusSet":
+        return cls(statuses)
+
+    def __str__(self) -> str:
+        return f"IN ({', '.join(map(str, self))})"
+
+
+# It has a claimed attempt.
+UNDER_WAY = StatusSet.of(JobStatus.PENDING, JobStatus.RUNNING)
+# It moves on without help from a person or another job.
+ACTIVE = StatusSet.of(JobStatus.READY, *UNDER_WAY)
+# Its dependencies have not let it go yet.
+UNREADY = StatusSet.of(JobStatus.UNINITIALIZED, JobStatus.BLOCKED)
+# Its next attempt has not been claimed.
+WAITING = StatusSet.of(*UNREADY, JobStatus.READY)
+# It has failed for good.
+DEAD = StatusSet.of(JobStatus.FAILED, JobStatus.TERMINATED)
+# It has failed, and may be waiting for a verdict.
+FAILURES = StatusSet.of(*DEAD, JobStatus.PENDING_FAILED)
+# It has ended in a way that cancels its dependants.
+UNSUCCESSFUL = StatusSet.of(*DEAD, JobStatus.CANCELED)
+# Its dependants wait for it no longer.
+FINAL = StatusSet.of(JobStatus.COMPLETED, *UNSUCCESSFUL, JobStatus.DISABLED)
+NOT_FINAL = StatusSet(status for status in JobStatus if status not in FINAL)
+# It does not run again unless someone asks.
+ENDED = StatusSet.of(*FINAL, JobStatus.PENDING_FAILED)
+# It is running, or will run if nothing goes wrong.
+OUTSTANDING = StatusSet.of(*UNREADY, *ACTIVE)
 
 if TYPE_CHECKING:
     StatusLabel = str
@@ -63,6 +94,35 @@ class Cause(StrEnum):
     INTERRUPTED = "interrupted"
 
 
+class Reason(StrEnum):
+    """Why a job has its status. Code goes by this, and a job's `note` says the same to people."""
+
+    # It waits to run again.
+    RETRY = "retry"
+    INTERRUPTED = "interrupted"
+    RESET = "reset"
+    REINITIALIZED = "reinitialized"
+    RETRY_REQUESTED = "retry_requested"  # By `retry`, `recover`, a requeue or a triage verdict.
+    # It has failed.
+    ATTEMPT_FAILED = "attempt_failed"
+    RETRIES_EXHAUSTED = "retries_exhausted"
+    LOST = "lost"
+    GIVEN_UP = "given_up"
+    REJECTED = "rejected"  # It was a direct call, and its agent could not be called.
+    # It was canceled.
+    CANCELED_BY_USER = "canceled_by_user"
+    DEPENDENCY_FAILED = "dependency_failed"
+
+
+class WorkKind(StrEnum):
+    """What a job does."""
+
+    COMMAND = "command"
+    AGENT_CALL = "agent_call"
+    PROMPT = "prompt"
+    HOOK = "hook"
+
+
 class Hook(StrEnum):
     """A job that the engine adds to a workflow. It runs like any other, but is not counted."""
 
@@ -72,7 +132,7 @@ class Hook(StrEnum):
 
 def task_status(status: JobStatus, attempt_id: int) -> str:
     """A job's status, as it is told to an agent's caller."""
-    if status <= JobStatus.READY:
+    if status in WAITING:
         return "retried" if attempt_id > 1 else "queued"
     return {
         JobStatus.PENDING: "dispatched",

@@ -6,7 +6,7 @@ from typing import Any
 from msgspec import Struct
 
 from protocol.agents import AgentError, Health
-from protocol.status import Cause, JobStatus, WorkflowState
+from protocol.status import Cause, JobStatus, Reason, WorkflowState, WorkKind
 
 
 class View(Struct, frozen=True):
@@ -63,6 +63,8 @@ class JobView(View, frozen=True):
     stderr: str | None
     runner: str | None
     runner_stderr: str | None  # The end of it, as its runner sent it.
+    reason: Reason | None = None
+    kind: WorkKind = WorkKind.COMMAND
 
     @property
     def job_status(self) -> JobStatus:
@@ -209,6 +211,23 @@ class SupervisorView(View, frozen=True):
     lease_pid: int | None
     running_jobs: int
     stopped_on_request: bool
+    version: str | None = None  # That of the running supervisor.
+    client_version: str | None = None  # That of the orch that gave this answer.
+
+
+class Replaced(View, frozen=True):
+    """A process of an older orch that an upgrade has ended."""
+
+    kind: str
+    version: str
+    pid: int
+    new_pid: int | None  # That of the daemon that does its work now.
+
+
+class Upgrade(View, frozen=True):
+    version: str
+    database_format: int
+    replaced: list[Replaced]
 
 
 class Pruned(View, frozen=True):
@@ -230,6 +249,7 @@ class Check(View, frozen=True):
 class Diagnosis(View, frozen=True):
     ok: bool
     checks: list[Check]
+    version: str | None = None
 
 
 class Failure(View, frozen=True):

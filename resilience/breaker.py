@@ -1,19 +1,28 @@
 """A circuit breaker over a stored record.
 
-pybreaker counts and trips. It cannot await a call and it reads the wall clock, so outcomes are
-reported to it afterwards, and the cooldown and the single probe are decided here.
+pybreaker counts, trips and refuses. It cannot await a call and it reads the wall clock, so outcomes
+are reported to it afterwards, and the record holds the end of the cooldown.
 """
 
 from contextlib import suppress
-from datetime import datetime
+from datetime import UTC, datetime
 
 import pybreaker
 from msgspec import Struct, structs
 
-from protocol.agents import Health
+from protocol.agents import ErrorClass, Health
+from resilience.retry import RetryPolicy
+
+_LONGEST_COOLDOWN_MS = 3_600_000
+
+
+class CircuitOpen(Exception):
+    """A call was refused, because what it calls has been failing."""
 
 
 class Circuit(Struct, frozen=True):
+    """The stored state of one breaker."""
+
     consecutive_failures: int = 0
     last_failure_at: float | None = None
     last_success_at: float | None = None
@@ -25,15 +34,49 @@ class Circuit(Struct, frozen=True):
             return Health.UNHEALTHY
         return Health.DEGRADED if self.consecutive_failures else Health.HEALTHY
 
+    @property
+    def has_recent_failures(self) -> bool:
+        return self.consecutive_failures > 0
+
     def is_open(self, now: float) -> bool:
         return self.open_until is not None and now < self.open_until
 
     def is_probe(self, began: float) -> bool:
-        """Whether a call that began then is the one that tests the circuit."""
+        """Return whether a call that began then is the one that tests the circuit."""
         return self.open_until is not None and began >= self.open_until
 
 
+class BreakerPolicy(Struct, frozen=True):
+    """When a circuit opens, and for how long."""
+
+    threshold: int
+    cooldown_ms: int
+    ignored: tuple[ErrorClass, ...] = ()
+    counts_retried_attempts: bool = False  # If not, a call counts once its retries are spent.
+
+    def cooldown(self, circuit: Circuit, grows: bool) -> float:
+        """Return the next cooldown in seconds. One that grows doubles with each failure."""
+        if not grows:
+            return self.cooldown_ms / 1000
+        growth = RetryPolicy(0, self.cooldown_ms, max(self.cooldown_ms, _LONGEST_COOLDOWN_MS))
+        return growth.delay(1 + circuit.consecutive_failures)
+
+
+def refuse_if_open(name: str, circuit: Circuit) -> None:
+    """Raise CircuitOpen if the circuit's cooldown has not ended, by the wall clock."""
+    if circuit.open_until is None:
+        return
+    storage = pybreaker.CircuitMemoryStorage(pybreaker.STATE_OPEN)
+    storage.opened_at = datetime.fromtimestamp(circuit.open_until, UTC)
+    try:
+        pybreaker.CircuitBreaker(reset_timeout=0, state_storage=storage).call(lambda: None)
+    except pybreaker.CircuitBreakerError:
+        raise CircuitOpen(f"the circuit {name} is open") from None
+
+
 class Breaker:
+    """Applies one outcome to a circuit. Each method returns the circuit as it then stands."""
+
     def __init__(self, name: str, circuit: Circuit, threshold: int, cooldown: float, now: float):
         self._storage = _Storage(circuit, now + cooldown)
         self._breaker = pybreaker.CircuitBreaker(threshold, state_storage=self._storage, name=name)

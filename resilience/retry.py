@@ -1,7 +1,10 @@
-"""How often to try, and how long to wait in between."""
+"""Retry rules: which failures are retried, how often, and after how long a wait."""
 
+import re
 from dataclasses import dataclass
+from enum import Enum
 
+from msgspec import Struct
 from tenacity import (
     RetryCallState,
     Retrying,
@@ -10,10 +13,17 @@ from tenacity import (
     wait_random_exponential,
 )
 
+from protocol import patterns
+from protocol.agents import ErrorClass
+from protocol.status import Cause
+from resilience.classes import ClassifiedError
+
+FOREVER = 2**63  # As a number of attempts.
+
 
 @dataclass(frozen=True)
 class RetryPolicy:
-    """Waits are stored rather than slept, so tenacity's strategies are asked, not run."""
+    """A number of attempts with exponential backoff. tenacity's strategies do the arithmetic."""
 
     max_attempts: int
     initial_backoff_ms: int
@@ -21,15 +31,84 @@ class RetryPolicy:
     jitter: bool = False
 
     def is_spent(self, failures: int) -> bool:
+        """Return whether this many failures leave no further attempt."""
         return stop_after_attempt(self.max_attempts)(_after(failures))
 
     def delay(self, failures: int) -> float:
-        """Seconds to wait after this many failures: doubling and capped, or jitter up to that."""
+        """Return the seconds to wait after this many failures. With jitter, that is the most."""
         if not self.initial_backoff_ms:
             return 0
         strategy = wait_random_exponential if self.jitter else wait_exponential
         wait = strategy(self.initial_backoff_ms / 1000, max=self.max_backoff_ms / 1000)
         return wait(_after(failures))
+
+
+class Budget(Enum):
+    """What a retry is charged to. The values are the fields of Attempts."""
+
+    OWN = "own"  # The job's `retry`, its agent's or its profile's.
+    HANDLER = "handler"
+    LOST = "lost"
+    USAGE_LIMIT = "usage_limit"
+
+
+class Attempts(Struct, frozen=True):
+    """How many earlier failures have been charged to each budget."""
+
+    own: int = 0
+    handler: int = 0
+    lost: int = 0
+    usage_limit: int = 0
+
+
+class RetryRule(Struct, frozen=True):
+    """Retries the failures that meet all of its conditions. An empty condition always holds."""
+
+    backoff: RetryPolicy
+    budget: Budget = Budget.OWN
+    counted: tuple[Budget, ...] = ()  # The budgets that share its attempts, if several do.
+    error_classes: tuple[ErrorClass, ...] = ()
+    causes: tuple[str, ...] = ()
+    exit_codes: tuple[int, ...] = ()
+    stderr_patterns: tuple[str, ...] = ()  # One of them must match.
+    usage_limit: bool | None = None
+    takes_lost: bool = False  # Whether it applies to an attempt that may have had its effect.
+    max_retry_after_ms: int = 0  # The longest wait that the service itself may ask for.
+    is_last_resort: bool = False  # Once it has matched, no later rule is tried.
+    position: int | None = None  # Its place among the rules of its failure handler.
+
+    def matches(self, error: ClassifiedError) -> bool:
+        found = (patterns.search(p, error.stderr_tail, re.MULTILINE) for p in self.stderr_patterns)
+        return (
+            (self.takes_lost or error.cause is not Cause.LOST)
+            and self.usage_limit in (None, error.is_usage_limit)
+            and (not self.error_classes or error.error_class in self.error_classes)
+            and (not self.causes or error.cause in self.causes)
+            and (not self.exit_codes or error.exit_code in self.exit_codes)
+            and (not self.stderr_patterns or any(found))
+        )
+
+    def delay_after(self, error: ClassifiedError, attempts: Attempts) -> float | None:
+        """Return the seconds to wait before the retry, or None if the rule has none left."""
+        failures = 1 + sum(getattr(attempts, one.value) for one in self.counted or (self.budget,))
+        if self.backoff.is_spent(failures):
+            return None
+        asked = min(error.retry_after_ms or 0, self.max_retry_after_ms) / 1000
+        return max(self.backoff.delay(failures), asked)
+
+
+class Retry(Struct, frozen=True):
+    """Make another attempt."""
+
+    not_before: float
+    delay: float
+    rule: RetryRule
+
+
+class GiveUp(Struct, frozen=True):
+    """Make no further attempt."""
+
+    spent: tuple[Budget, ...]  # Those of the rules that matched. It is empty if none did.
 
 
 def _after(failures: int) -> RetryCallState:

@@ -55,10 +55,10 @@ class Agents:
     ) -> list[Launch]:
         by_agent = defaultdict(list)
         for launch in launches:
-            if call := calls.get(launch.ticket):
+            if call := calls.get(launch.attempt_row_id):
                 by_agent[call.agent].append((launch, call))
         made = await self._ask({name: Prepare(settings, own) for name, own in by_agent.items()})
-        return [made.get(launch.ticket, launch) for launch in launches]
+        return [made.get(launch.attempt_row_id, launch) for launch in launches]
 
     async def interpret(self, settings: Settings, outcomes: list[Outcome]) -> list[Outcome]:
         by_agent = defaultdict(list)
@@ -66,31 +66,31 @@ class Agents:
             if outcome.reply:
                 by_agent[outcome.reply.agent].append(outcome)
         read = await self._ask({name: Interpret(settings, own) for name, own in by_agent.items()})
-        return [read.get(outcome.ticket, outcome) for outcome in outcomes]
+        return [read.get(outcome.attempt_row_id, outcome) for outcome in outcomes]
 
-    async def _ask(self, letters: dict[str, Prepare | Interpret]) -> dict[int, Any]:
-        for name, letter in letters.items():
+    async def _ask(self, messages: dict[str, Prepare | Interpret]) -> dict[int, Any]:
+        for name, message in messages.items():
             if name not in self._inboxes:
                 self._inboxes[name], inbox = trio.open_memory_channel[Prepare | Interpret](1)
                 self._nursery.start_soon(run_agent, inbox, self._answer_to, name=f"agent {name}")
-            await self._inboxes[name].send(letter)
-        return {one.ticket: one for _ in letters for one in await self._answers.receive()}
+            await self._inboxes[name].send(message)
+        return {one.attempt_row_id: one for _ in messages for one in await self._answers.receive()}
 
 
 async def run_agent(
     inbox: trio.MemoryReceiveChannel[Prepare | Interpret],
     planner: trio.MemorySendChannel[list[Any]],
 ) -> None:
-    async for letter in inbox:
-        if isinstance(letter, Prepare):
-            await planner.send([_launch(letter.settings, *pair) for pair in letter.calls])
+    async for message in inbox:
+        if isinstance(message, Prepare):
+            await planner.send([_launch(message.settings, *pair) for pair in message.calls])
             continue
         read = []
-        for outcome in letter.outcomes:
+        for outcome in message.outcomes:
             if outcome.reply and len(outcome.reply.text or "") > _LARGE_REPLY:
-                read.append(await trio.to_thread.run_sync(interpret, letter.settings, outcome))
+                read.append(await trio.to_thread.run_sync(interpret, message.settings, outcome))
             else:
-                read.append(interpret(letter.settings, outcome))
+                read.append(interpret(message.settings, outcome))
         await planner.send(read)
 
 

@@ -7,27 +7,24 @@ import json
 import logging
 import sys
 import time
-from collections.abc import Awaitable, Callable
 from pathlib import Path
-from typing import TypeVar
 
 import trio
 
 from config import token
 from config.loading import LiveSettings
 from config.settings import SLURM, Settings
-from orchestrator.actors.health import mark
+from orchestrator.actors.health import StoredCircuit
 from orchestrator.actors.planner.recording import close_as_lost
 from orchestrator.slurm.commands import Listed, Slurm, SlurmFailed
 from orchestrator.slurm.scripts import batch_script
 from orchestrator.spec.schema import Action, Scheduler
-from orchestrator.store.agents import health
+from orchestrator.store import lifecycle
 from orchestrator.store.cluster import allocations, runners, schedulers
 from orchestrator.store.cluster.allocations import Live
 from orchestrator.store.db.database import Store
 from orchestrator.store.db.rows import Transaction
 from orchestrator.store.graph import environments
-from orchestrator.store.lifecycle import advance
 from orchestrator.store.queries import attempts, workflows
 from orchestrator.store.service import daemons
 from orchestrator.worker import processes
@@ -36,7 +33,6 @@ from protocol.errors import InvalidInput
 
 log = logging.getLogger(__name__)
 
-T = TypeVar("T")
 
 _TICK = 1.0
 _IDLE_TICK = 2.0
@@ -99,7 +95,7 @@ class Allocator:
         listed: dict[str, Listed] = {}
         if known:
             slurm = await self._slurm(known[0].workflow_id)
-            listed = {job.id: job for job in await self._guarded(slurm.squeue)}
+            listed = {job.id: job for job in await slurm.squeue()}
             going = {
                 job.id for job in listed.values() if not job.is_over and job.state != "COMPLETING"
             }
@@ -109,13 +105,13 @@ class Allocator:
                 if one.is_unwanted and one.slurm_job_id in going
             ]
             if unwanted and not dry_run:
-                await self._guarded(lambda: slurm.scancel(unwanted))
+                await slurm.scancel(unwanted)
         ended = {
             one.id: f"Slurm says {job.state}" if job else "Slurm no longer lists it"
             for one in known
             if not (job := listed.get(one.slurm_job_id or "")) or job.is_over
         }
-        transact = self._store.rehearse if dry_run else self._store.request
+        transact = self._store.dry_run if dry_run else self._store.request
         names = await transact(self._settle, workflow_id, ended, by_hand)
         return Synced(dry_run, list(ended), names)
 
@@ -133,12 +129,12 @@ class Allocator:
         )
         left = [one for one in attempts.open_attempts(db).values() if one.runner_id in dead]
         orphans = [one for one in left if workflow_id in (None, one.workflow_id)]
-        for attempt in orphans:
-            close_as_lost(db, attempt, "its runner is gone", not by_hand, self._settings, now)
+        with lifecycle.settling(db, now):
+            for attempt in orphans:
+                close_as_lost(db, attempt, "its runner is gone", not by_hand, self._settings, now)
         runners.mark_gone(
             db, list(set(dead) - {one.runner_id for one in left if one not in orphans})
         )
-        advance(db, now)
         return [attempt.name for attempt in orphans]
 
     async def _submit(self, one: Live, url: str) -> None:
@@ -146,7 +142,7 @@ class Allocator:
         may_exist = one.submitter is not None
         for tries_left in reversed(range(_SUBMISSIONS + 1)):
             if may_exist:
-                for job in await self._guarded(slurm.squeue):
+                for job in await slurm.squeue():
                     if job.name == one.tag:
                         return await self._store.write(allocations.submitted, one.id, job.id)
             if one.is_unwanted or not tries_left:
@@ -179,19 +175,5 @@ class Allocator:
 
     async def _slurm(self, workflow_id: int) -> Slurm:
         environment = json.loads(await self._store.read(environments.as_json, workflow_id))
-        return Slurm(environment, self._settings.slurm.timeout_secs)
-
-    async def _guarded(self, ask: Callable[[], Awaitable[T]]) -> T:
-        circuit = await self._store.read(health.circuit, SLURM)
-        if circuit.is_open(time.time()):
-            raise SlurmFailed(
-                "Slurm has not been answering. To ask at once: orch agents reset slurm"
-            )
-        try:
-            answer = await ask()
-        except SlurmFailed:
-            await self._store.write(mark, self._settings, SLURM, False)
-            raise
-        if circuit.consecutive_failures:
-            await self._store.write(mark, self._settings, SLURM, True)
-        return answer
+        timeout, gate = self._settings.slurm.timeout_secs, self._settings.gate(SLURM)
+        return Slurm(environment, timeout, StoredCircuit(self._store, SLURM), gate)

@@ -8,7 +8,9 @@ this machine's faults, and the end of a cooldown.
 import logging
 import math
 import time
+from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 
 import trio
 
@@ -23,15 +25,15 @@ from orchestrator.store.service import lease
 from protocol.agents import ErrorClass, Health
 from protocol.errors import StoreUnavailable
 from protocol.messages import HostFault, Message, Nudge
-from protocol.status import Cause
-from resilience.breaker import Breaker, Circuit
-from resilience.retry import RetryPolicy
+from protocol.status import Cause, WorkKind
+from resilience import Circuit, ClassifiedError, sources
+from resilience.classes import classify_outcome
 
 log = logging.getLogger(__name__)
 
-_LONGEST_COOLDOWN_MS = 3_600_000
 _UNTRIED = Circuit()
 _SAY_NOTHING_OF_THE_SERVICE = (Cause.LOST, Cause.CANCELED, Cause.INTERRUPTED)
+_NO_ANSWER = ClassifiedError(ErrorClass.IO)
 
 
 class Changed(Message, frozen=True):
@@ -42,7 +44,7 @@ class Changed(Message, frozen=True):
 
 class HealthTracker:
     def __init__(self, store: Store, epoch: int, settings: LiveSettings) -> None:
-        self.inbox, self._letters = trio.open_memory_channel[Changed | HostFault](64)
+        self.inbox, self._messages = trio.open_memory_channel[Changed | HostFault](64)
         self._store = store
         self._epoch = epoch
         self._settings = settings
@@ -55,11 +57,11 @@ class HealthTracker:
             now = time.time()
             waits = (until - now for until in self._open.values() if until > now)
             with trio.move_on_after(min(waits, default=math.inf)) as cooldown:
-                letter = await self._letters.receive()
+                message = await self._messages.receive()
             if cooldown.cancelled_caught:
                 await executor.send(Nudge())  # The probe may go.
-            elif isinstance(letter, Changed):
-                self._note(letter.circuits)
+            elif isinstance(message, Changed):
+                self._note(message.circuits)
             else:
                 with suppress(StoreUnavailable):  # A full disk is a likely fault.
                     self._note(await self._store.write(self._count_fault, self._settings.current()))
@@ -74,7 +76,8 @@ class HealthTracker:
         for one in closed:
             self._mark_runner(marks, one)
             if one.outcome.cause not in _SAY_NOTHING_OF_THE_SERVICE:
-                _mark_services(marks, one)
+                for name in filter(None, {one.attempt.agent, one.attempt.circuit}):
+                    marks.record(name, classify_outcome(one.outcome), one)
         return marks.changed
 
     def _mark_runner(self, marks: "_Marks", one: Closed) -> None:
@@ -83,10 +86,10 @@ class HealthTracker:
             # One job that keeps killing its worker says nothing against the machine.
             if one.outcome.error != REBOOTED and one.attempt.job_id not in self._lost_under:
                 self._lost_under.add(one.attempt.job_id)
-                marks.save(name, marks.breaker(name).failed())
+                marks.record(name, _NO_ANSWER)
         elif marks.circuit(name).health is not Health.HEALTHY:
             self._lost_under.clear()
-            marks.save(name, marks.breaker(name).succeeded())
+            marks.record(name, None)
 
     def _count_fault(self, db: Transaction, settings: Settings) -> dict[str, Circuit]:
         now = time.time()
@@ -102,18 +105,37 @@ class HealthTracker:
                 log.info("The circuit %s is %s", name, "closed" if was_open else "open")
 
 
+@dataclass(frozen=True)
+class StoredCircuit:
+    """A circuit in the database, for `resilience.call` to read and update."""
+
+    store: Store
+    name: str
+
+    async def read(self) -> Circuit:
+        return await self.store.read(health.circuit, self.name)
+
+    async def update(self, change: Callable[[Circuit], Circuit]) -> None:
+        def replace(db: Transaction) -> None:
+            old = health.circuit(db, self.name)
+            health.save(db, self.name, old, change(old))
+
+        await self.store.write(replace)
+
+
 def mark(db: Transaction, settings: Settings, name: str, is_success: bool) -> dict[str, Circuit]:
-    """For a call that is no job."""
+    """Count one success or failure on a circuit, and return the circuit if that changed it."""
     marks = _Marks(db, settings, time.time())
-    breaker = marks.breaker(name)
-    marks.save(name, breaker.succeeded() if is_success else breaker.failed())
+    marks.record(name, None if is_success else _NO_ANSWER)
     return marks.changed
 
 
 class _Marks:
+    """The circuits of one transaction. Each change is stored as it is made."""
+
     def __init__(self, db: Transaction, settings: Settings, now: float) -> None:
-        self.settings = settings
         self.changed: dict[str, Circuit] = {}
+        self._settings = settings
         self._db = db
         self._now = now
         self._stored = health.circuits(db)
@@ -121,34 +143,20 @@ class _Marks:
     def circuit(self, name: str) -> Circuit:
         return self.changed.get(name) or self._stored.get(name) or _UNTRIED
 
-    def breaker(self, name: str, grows: bool = False) -> Breaker:
-        """A usage limit may last for hours, so its cooldown doubles each time that it is met."""
-        gate = self.settings.gate(name)
-        growth = RetryPolicy(0, gate.cooldown_ms, max(gate.cooldown_ms, _LONGEST_COOLDOWN_MS))
-        cooldown = growth.delay(1 + grows * self.circuit(name).consecutive_failures)
-        return Breaker(name, self.circuit(name), gate.failure_threshold, cooldown, self._now)
+    def record(self, name: str, error: ClassifiedError | None, job: Closed | None = None) -> None:
+        """Count an outcome: of this job's attempt, if one is given.
 
-    def save(self, name: str, circuit: Circuit) -> None:
-        if circuit != self.circuit(name):
-            health.save(self._db, name, self.circuit(name), circuit)
-            self.changed[name] = circuit
-
-
-def _mark_services(marks: _Marks, one: Closed) -> None:
-    """A named circuit counts every failed attempt, and an agent or a profile only a final one."""
-    attempt, outcome = one.attempt, one.outcome
-    if outcome.agent_error:
-        kind = outcome.agent_error.code
-    else:
-        kind = ErrorClass.TIMEOUT if outcome.cause is Cause.TIMEOUT else ErrorClass.BACKEND_FAILURE
-    for name in filter(None, {attempt.agent, attempt.circuit}):
-        if outcome.cause is None:
-            marks.save(name, marks.breaker(name).succeeded())
-        elif kind in marks.settings.gate(name).ignore_codes:
-            continue
-        elif outcome.met_usage_limit:
-            marks.save(name, marks.breaker(name, grows=True).tripped())
-        elif (attempt.agent and name == attempt.circuit) or not one.verdict.spends_try:
-            marks.save(name, marks.breaker(name).failed())
-        elif marks.circuit(name).is_probe(attempt.claimed_at):
-            marks.save(name, marks.breaker(name).reopened())
+        A named circuit counts every failed attempt, and an agent or a profile only a final one.
+        """
+        began, is_retried, is_named = 0.0, False, False
+        if job:
+            began, is_retried = job.attempt.claimed_at, job.verdict.spends_own_retry
+            is_named = name == job.attempt.circuit and job.attempt.kind is not WorkKind.PROMPT
+        policy, old = (
+            sources.for_circuit(name, self._settings.gate(name), is_named),
+            self.circuit(name),
+        )
+        new = policy.record(old, error, self._now, began=began, is_retried=is_retried)
+        if new != old:
+            health.save(self._db, name, old, new)
+            self.changed[name] = new

@@ -7,15 +7,15 @@ import hashlib
 import hmac
 import logging
 import math
-import os
-import signal
 import subprocess
 import time
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import trio
 
+import resilience
 from config.environment import for_others
 from config.loading import LiveSettings
 from config.settings import Notification, Occasion, Settings
@@ -24,14 +24,21 @@ from orchestrator.store.db.rows import Transaction, as_json
 from orchestrator.store.queries import events, workflows
 from orchestrator.store.service import deliveries
 from orchestrator.store.service.deliveries import Delivery
+from orchestrator.subprocesses import kill_tree
 from protocol.addresses import is_loopback
+from protocol.agents import ErrorClass
 from protocol.messages import Leave, Nudge
 from protocol.views import Event
-from resilience.retry import RetryPolicy
+from resilience import Attempts, ClassifiedError, Policy, Retry, RetryPolicy, RetryRule
 
 log = logging.getLogger(__name__)
 
 _AT_ONCE = 4  # For each target.
+_LONGEST_BACKOFF_MS = 300_000
+
+
+class _Undelivered(Exception):
+    """The target did not take the notification."""
 
 
 def open_bookmark(db: Transaction, settings: Settings) -> None:
@@ -80,7 +87,7 @@ def _digest(target: Notification) -> str:
 
 class Notifier:
     def __init__(self, store: Store, settings: LiveSettings) -> None:
-        self.inbox, self._letters = trio.open_memory_channel[Nudge | Leave](64)
+        self.inbox, self._messages = trio.open_memory_channel[Nudge | Leave](64)
         self._store = store
         self._settings = settings
         self._is_leaving = False
@@ -110,26 +117,28 @@ class Notifier:
                 if self._is_leaving and not (due or in_flight):
                     return
                 with trio.move_on_after(math.inf if next_at is None else next_at - now):
-                    self._is_leaving |= isinstance(await self._letters.receive(), Leave)
+                    self._is_leaving |= isinstance(await self._messages.receive(), Leave)
 
     async def _deliver(self, target: Notification, delivery: Delivery) -> None:
-        fault: str | None = f"no answer in {target.timeout_secs:g} s"
-        with trio.move_on_after(target.timeout_secs):
-            fault = await (_post if target.url else _run)(target, delivery.body.encode())
-        retry_at = None
-        if fault:
-            policy = RetryPolicy(target.max_attempts, target.initial_backoff_ms, 300_000)
-            failures = delivery.failures + 1
-            retry_at = None if policy.is_spent(failures) else time.time() + policy.delay(failures)
+        """Make one attempt. The wait before the next is stored, so that it survives a crash."""
+        policy = Policy(timeout_secs=target.timeout_secs, failures=(_Undelivered,))
+        backoff = RetryPolicy(target.max_attempts, target.initial_backoff_ms, _LONGEST_BACKOFF_MS)
+        send, retry_at = _post if target.url else _run, None
+        try:
+            await resilience.call(policy, partial(send, target, delivery.body.encode()))
+        except (_Undelivered, TimeoutError) as fault:
+            later = Policy(retries=(RetryRule(backoff),))
+            error = ClassifiedError(ErrorClass.IO)
+            decision = later.decide(error, Attempts(own=delivery.failures), time.time())
+            retry_at = decision.not_before if isinstance(decision, Retry) else None
             ending = "It will be tried again" if retry_at else "Its attempts are spent"
-            log.warning(
-                "A notification failed: %s. %s.", self._settings.current().scrubbed(fault), ending
-            )
+            told = self._settings.current().scrubbed(str(fault))
+            log.warning("A notification failed: %s. %s.", told, ending)
         with trio.CancelScope(shield=True):
             await self._store.write(deliveries.settle, delivery.id, retry_at)
 
 
-async def _post(target: Notification, body: bytes) -> str | None:
+async def _post(target: Notification, body: bytes) -> None:
     import httpx  # Slow to import, and seldom needed.
 
     digest = hmac.new((target.secret or "").encode(), body, "sha256").hexdigest()
@@ -140,27 +149,25 @@ async def _post(target: Notification, body: bytes) -> str | None:
             httpx.AsyncClient(timeout=None, trust_env=not is_loopback(url.host)) as client,
             client.stream("POST", url, content=body, headers=headers) as response,
         ):
-            return None if response.is_success else f"{url.host} answered {response.status_code}"
+            if not response.is_success:
+                raise _Undelivered(f"{url.host} answered {response.status_code}")
     except (httpx.HTTPError, httpx.InvalidURL) as error:
-        return f"the webhook cannot be reached ({type(error).__name__})"
+        raise _Undelivered(f"the webhook cannot be reached ({type(error).__name__})") from None
 
 
-async def _run(target: Notification, body: bytes) -> str | None:
-    async def kill(process: trio.Process) -> None:
-        with suppress(OSError):
-            os.killpg(process.pid, signal.SIGKILL)
-
+async def _run(target: Notification, body: bytes) -> None:
     try:
         done = await trio.run_process(
             list(target.command),
             stdin=body + b"\n",
             stdout=subprocess.DEVNULL,
             check=False,
-            deliver_cancel=kill,
+            deliver_cancel=kill_tree,
             cwd=target.cwd,
             env=for_others(),
             start_new_session=True,
         )
     except OSError as error:
-        return f"its command cannot start: {error}"
-    return f"its command exited with {done.returncode}" if done.returncode else None
+        raise _Undelivered(f"its command cannot start: {error}") from None
+    if done.returncode:
+        raise _Undelivered(f"its command exited with {done.returncode}")

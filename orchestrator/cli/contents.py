@@ -53,6 +53,7 @@ SECTIONS = {
         ("serve", "service.serving", "Serve the dashboard and the HTTP API"),
         ("token", "service.serving", "Print the API's token"),
         ("doctor", "service.upkeep", "Check the home folder, settings, agents and disk"),
+        ("upgrade", "service.upkeep", "Migrate the database, and restart older daemons"),
         ("prune", "service.upkeep", "Forget workflows that ended long ago"),
         ("backup", "service.upkeep", "Copy the database while work goes on"),
     ],

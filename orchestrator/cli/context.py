@@ -5,7 +5,7 @@ import gc
 import logging
 import os
 import sys
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Collection, Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TextIO, TypeVar
 
@@ -78,7 +78,7 @@ class CliContext:
     as_json: bool
 
     @property
-    def talk(self) -> TextIO:
+    def progress(self) -> TextIO:
         """Where progress goes."""
         return sys.stderr if self.as_json else sys.stdout
 
@@ -88,14 +88,29 @@ class CliContext:
         else:
             terminal.show(*render(value))
 
-    def with_store(self, work: Callable[["Store"], Awaitable[T]]) -> T:
+    def with_store(
+        self, work: Callable[["Store"], Awaitable[T]], taking_over: Collection[str] = ()
+    ) -> T:
+        """Run the work with the store open, after an upgrade if the database needs one.
+
+        `taking_over` names the kinds of older process that the upgrade may take from their
+        terminal or service manager.
+        """
         from orchestrator.store.db.database import open_store
+        from orchestrator.store.db.older_processes import OlderOrchRunning
 
         async def opened() -> T:
             async with open_store(self.home) as store:
                 return await work(store)
 
-        return run(opened)
+        try:
+            return run(opened)
+        except OlderOrchRunning:
+            from orchestrator.cli.output.wording import replacements
+            from orchestrator.operations.daemons.upgrading import upgrade
+
+            terminal.complain(*replacements(run(lambda: upgrade(self.home, taking_over))))
+            return run(opened)
 
 
 def run(work: Callable[[], Awaitable[T]]) -> T:
@@ -116,7 +131,7 @@ def _lone(error: BaseException) -> BaseException:
 
 
 def with_context(command: Callable[..., T]) -> Callable[..., T]:
-    """Take --home, --config and --json, before or after the command's name, and pass a Door."""
+    """Give a command --home, --config and --json, which it receives as a CliContext."""
 
     @click.option("--home", metavar="DIR", help="Where state lives.")
     @click.option("--config", metavar="FILE", help="The settings file.")
@@ -135,11 +150,11 @@ def with_context(command: Callable[..., T]) -> Callable[..., T]:
 
 
 def with_store(command: Callable[..., Awaitable[T]]) -> Callable[..., T]:
-    """Run an async command, which takes a Door and the open store."""
+    """Run an async command, which takes a CliContext and the open store."""
 
     @with_context
     @functools.wraps(command)
-    def wrapper(door: CliContext, **arguments: Any) -> T:
-        return door.with_store(lambda store: command(door, store, **arguments))
+    def wrapper(cli: CliContext, **arguments: Any) -> T:
+        return cli.with_store(lambda store: command(cli, store, **arguments))
 
     return wrapper

@@ -7,6 +7,7 @@ from importlib import import_module
 
 import click
 
+from orchestrator import __version__
 from orchestrator.cli.contents import MODULES, SECTIONS
 from orchestrator.cli.exits import Exit
 from orchestrator.cli.output import terminal
@@ -40,7 +41,7 @@ class _Commands(click.Group):
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
-@click.version_option(package_name="trio-orchestrator", message="orch %(version)s")
+@click.version_option(__version__, message="orch %(version)s")
 @click.option("--home", metavar="DIR", help="Where state lives. [default: $ORCH_HOME, or ~/.orch]")
 @click.option("--config", metavar="FILE", help="[default: $ORCH_CONFIG, or config.toml at home]")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON alone on stdout.")

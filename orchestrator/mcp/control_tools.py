@@ -94,8 +94,9 @@ class ControlTools:
     ) -> Reply:
         """Raise the limits of the jobs that hit them, and run those again. It does not wait."""
         options = RecoveryOptions(dry_run, memory_multiplier, runtime_multiplier, retry_unknown)
-        done = await recovering.recover(self.store, self.settings, workflow_id, options)
-        await submitting.hand_over(self.store, done)
+        done = await recovering.recover_in_background(
+            self.store, self.settings, workflow_id, options
+        )
         lists = {"retried": done.retried, "left_alone": done.left_alone}
         return {
             "dry_run": dry_run,

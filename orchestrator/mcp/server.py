@@ -3,7 +3,6 @@
 import functools
 import inspect
 from collections.abc import Awaitable, Callable
-from importlib.metadata import version
 from typing import Any
 
 from mcp.server.mcpserver import MCPServer
@@ -11,6 +10,7 @@ from mcp.server.mcpserver.exceptions import ToolError
 from mcp.types import ToolAnnotations
 
 from config.loading import LiveSettings
+from orchestrator import __version__
 from orchestrator.mcp.control_tools import ControlTools
 from orchestrator.mcp.triage_tools import TriageTools
 from orchestrator.operations.recovery.triaging import Judge
@@ -24,7 +24,7 @@ _READING = ("list_", "get_", "check_", "validate_")
 
 async def run_mcp_server(store: Store, settings: LiveSettings, only: int | None, by: str) -> None:
     """With `only`, it is for an unattended AI: that workflow alone, and nothing but triage."""
-    server = MCPServer("orch", version=version("trio-orchestrator"), log_level="WARNING")
+    server = MCPServer("orch", version=__version__, log_level="WARNING")
     triage = TriageTools(store, settings, Judge(by, is_unattended=only is not None), only)
     for toolbox in [triage, *([ControlTools(store, settings)] if only is None else [])]:
         for name, tool in inspect.getmembers(toolbox, inspect.iscoroutinefunction):

@@ -20,7 +20,7 @@ def prescribe(
         new = within(new, limits, most_memory)
     elif cause is not Cause.LOST and not options.retry_unknown:
         step = (
-            f"See `orch triage {job.workflow_id}`" if job.status == "pending_failed" else "Mend it"
+            f"See `orch triage {job.workflow_id}`" if job.status == "pending_failed" else "Fix it"
         )
         advice = f"{job.note}. {step}, or give --retry-unknown"
     return Diagnosed(job.id, job.name, cause, [] if advice else changes(limits, new), advice), new

@@ -2,17 +2,21 @@
 
 import re
 from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
 import trio
-from tenacity import AsyncRetrying, retry_if_exception_type, stop_after_attempt, wait_exponential
+from msgspec import structs
 
-from config.settings import Profile
+import resilience
+from config.settings import SLURM, Gate, Profile
 from orchestrator.slurm.profiles import SINFO_FORMAT, from_sinfo, seconds_of
 from protocol.errors import WorkFailed
+from resilience import CircuitOpen, CircuitStore, Policy, RetryPolicy, RetryRule, sources
 
 # They would become the new allocation's settings, or change what squeue lists.
 _INHERITED = re.compile(r"SLURM_(?!CONF$|CONF_SERVER$|JWT$).*|SQUEUE_.*|SINFO_.*")
+_USUAL_GATE = Gate()
 _OVER = {
     *("BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED", "NODE_FAIL"),
     *("OUT_OF_MEMORY", "PREEMPTED", "REVOKED", "TIMEOUT"),
@@ -36,9 +40,22 @@ class Listed(NamedTuple):
 
 
 class Slurm:
-    def __init__(self, environment: Mapping[str, str], timeout: float) -> None:
+    def __init__(
+        self,
+        environment: Mapping[str, str],
+        timeout: float,
+        circuit: CircuitStore | None = None,
+        gate: Gate = _USUAL_GATE,
+    ) -> None:
+        """Given a circuit, questions stop being asked while Slurm keeps failing to answer."""
         self._environment = {k: v for k, v in environment.items() if not _INHERITED.fullmatch(k)}
-        self._timeout = timeout
+        self._circuit = circuit
+        self._policy = structs.replace(
+            sources.for_circuit(SLURM, gate),
+            timeout_secs=timeout,
+            retries=(RetryRule(RetryPolicy(3, 250, 1_000)),),
+            failures=(SlurmFailed,),
+        )
 
     async def squeue(self) -> list[Listed]:
         """All of this user's jobs. Asking by id would fail for one that Slurm has forgotten."""
@@ -49,7 +66,8 @@ class Slurm:
 
     async def sbatch(self, script: str, options: list[str], secrets: Mapping[str, str]) -> str:
         """Never retried here: it may have submitted the job, whatever it says."""
-        told = await self._run(["sbatch", "--parsable", *options], script, secrets)
+        once = structs.replace(self._policy, retries=())
+        told = await self._call(once, None, ["sbatch", "--parsable", *options], script, secrets)
         if not (found := re.search(r"^\d+", told, re.MULTILINE)):
             raise SlurmFailed(f"sbatch gave no job id: {told[:300]}")
         return found[0]
@@ -69,27 +87,36 @@ class Slurm:
         )
 
     async def _ask(self, *command: str) -> str:
-        retrying = AsyncRetrying(
-            retry=retry_if_exception_type(SlurmFailed),
-            stop=stop_after_attempt(3),
-            wait=wait_exponential(0.25),
-            reraise=True,
-        )
-        return await retrying(self._run, list(command), "", {})
+        return await self._call(self._policy, self._circuit, list(command), "", {})
+
+    async def _call(
+        self,
+        policy: Policy,
+        circuit: CircuitStore | None,
+        command: list[str],
+        stdin: str,
+        secrets: Mapping[str, str],
+    ) -> str:
+        try:
+            run = partial(self._run, command, stdin, secrets)
+            return await resilience.call(policy, run, circuit=circuit)
+        except TimeoutError as error:
+            raise SlurmFailed(f"{command[0]} gave {error}.") from None
+        except CircuitOpen:
+            raise SlurmFailed(
+                "Slurm has not been answering. To ask at once: orch agents reset slurm"
+            ) from None
 
     async def _run(self, command: list[str], stdin: str, secrets: Mapping[str, str]) -> str:
         try:
-            with trio.fail_after(self._timeout):
-                done = await trio.run_process(
-                    command,
-                    stdin=stdin.encode(),
-                    capture_stdout=True,
-                    capture_stderr=True,
-                    env={**self._environment, **secrets},
-                    check=False,
-                )
-        except trio.TooSlowError:
-            raise SlurmFailed(f"{command[0]} gave no answer in {self._timeout:g} s.") from None
+            done = await trio.run_process(
+                command,
+                stdin=stdin.encode(),
+                capture_stdout=True,
+                capture_stderr=True,
+                env={**self._environment, **secrets},
+                check=False,
+            )
         except OSError as error:
             raise SlurmFailed(
                 f"Cannot run {command[0]}: {error.strerror}. Is Slurm on PATH?"

@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal, TypeVar
 
 from orchestrator.spec import values
 from orchestrator.spec.problems import Problems
-from orchestrator.spec.schema import Record
+from orchestrator.spec.schema import Operational, Record
 from orchestrator.spec.tree import Node, Scalar, Table, is_null, members, plain, scalars
 from protocol.errors import quoted, suggest
 
@@ -98,7 +98,8 @@ def reader_for(hint: Any) -> Reader:
     if origin in (typing.Union, types.UnionType):
         return reader_for(arguments[0])  # Always `X | None`; a null never reaches a reader.
     if origin is Annotated:
-        return partial(_read_scalar, arguments[1])
+        parse = next((one for one in arguments[1:] if one is not Operational), None)
+        return partial(_read_scalar, parse) if parse else reader_for(arguments[0])
     if origin is Literal:
         return partial(_read_scalar, partial(_choice, arguments))
     if origin is tuple:

@@ -9,6 +9,7 @@ from orchestrator.spec import formats
 from orchestrator.spec.binding import Scope, as_table, bind
 from orchestrator.spec.catalog import Catalog, Origin
 from orchestrator.spec.graph import Graph, Places
+from orchestrator.spec.kinds import KEYS, OWNERS
 from orchestrator.spec.linking import Linker
 from orchestrator.spec.problems import Problems
 from orchestrator.spec.schema import (
@@ -23,9 +24,10 @@ from orchestrator.spec.schema import (
     WorkflowSpec,
 )
 from orchestrator.spec.sweeps import Sweeper
-from orchestrator.spec.tree import Table, is_null, members
+from orchestrator.spec.tree import Node, Table, is_null, members
 from orchestrator.spec.variables import apply_variables
 from protocol.errors import quoted
+from protocol.status import WorkKind
 
 _SECTIONS: dict[str, tuple[str, type[Record]]] = {
     "jobs": ("job", JobSpec),
@@ -38,12 +40,6 @@ _SECTIONS: dict[str, tuple[str, type[Record]]] = {
 }
 _SETS_UP = re.compile(r"(source|\.|module|export|cd|set|ulimit|conda activate) .*[^;&]")
 _NEAR_REFERENCE = re.compile(r"\$\{(?!(files|user_data)\.(in|out)put\.)\w+\.\w+\.[^}\s]{0,99}\}")
-_KINDS = {  # For each, the keys of which it needs one, and those that it cannot have.
-    "agent": (("action",), {"command", "invocation_script", "profile", "pty", "idle_timeout_secs"}),
-    "profile": (("prompt", "prompt_text"), {"command", "circuit"}),
-    "command": (("command",), set()),
-}
-_OWNERS = {"action": "agent", "payload": "agent", "prompt": "profile", "prompt_text": "profile"}
 _SWEPT = ("jobs", "files", "user_data")
 _NAMED_BY_JOBS = {
     "resource_requirements": "resource_requirements",
@@ -66,6 +62,7 @@ def load_workflow(text: str, source: str, folder: Path, environ: Mapping[str, st
 
     elsewhere = (*_SECTIONS, "variables", "parameters", "parameters_file")
     workflow = bind(WorkflowSpec, root, scope, also=elsewhere)
+    _check_not_both(root.entries.get("job_defaults"), scope, "retry", "retries")
     sweeper = Sweeper(root, variables, folder, scope)
     found = {section: _read_section(root, section, sweeper, scope) for section in _SECTIONS}
     jobs = found["jobs"]
@@ -115,6 +112,7 @@ def _read_section(root: Table, section: str, sweeper: Sweeper, outer: Scope) -> 
         origin = Origin(node, scope)
         if record is JobSpec:
             _check_kind(node, scope)
+            _check_not_both(node, scope, "retry", "retries")
             _check_shell(node, scope)
         if section in _SWEPT:
             written.append((sweeper.expand(record, node, scope), origin))
@@ -129,21 +127,28 @@ def _read_section(root: Table, section: str, sweeper: Sweeper, outer: Scope) -> 
 
 
 def _check_kind(job: Table, scope: Scope) -> None:
-    """A job runs a command, calls an agent, or gives a prompt to a profile."""
-    given = {key for key, value in job.entries.items() if not is_null(value)}
-    kind = next((one for one in _KINDS if one in given), "command")
-    needed, foreign = _KINDS[kind]
+    """Check that the job's keys all belong to one kind of work."""
+    given = _given_keys(job)
+    kind = next((one for one in KEYS.values() if one.selector in given), KEYS[WorkKind.COMMAND])
+    needed = kind.needs_one_of
     if given.isdisjoint(needed):
         scope.error(job.line, f'the key "{needed[0]}" is missing. Add it.')
-    elif given.issuperset(needed) and len(needed) > 1:
-        scope.error(
-            job.line_of(needed[1]), '"{1}" does not go with "{0}". Keep one.'.format(*needed)
-        )
-    for key in given & foreign:
-        scope.error(job.line_of(key), f'"{key}" does not go with "{kind}". Keep one.')
-    for key in given & _OWNERS.keys():
-        if _OWNERS[key] not in given:
-            scope.error(job.line_of(key), f'"{key}" needs "{_OWNERS[key]}". Add that.')
+    elif len(needed) > 1:
+        _check_not_both(job, scope, *needed)
+    for key in given & kind.refuses:
+        scope.error(job.line_of(key), f'"{key}" does not go with "{kind.selector}". Keep one.')
+    for key in given & OWNERS.keys():
+        if OWNERS[key] not in given:
+            scope.error(job.line_of(key), f'"{key}" needs "{OWNERS[key]}". Add that.')
+
+
+def _check_not_both(node: Node | None, scope: Scope, first: str, second: str) -> None:
+    if isinstance(node, Table) and {first, second} <= _given_keys(node):
+        scope.error(node.line_of(second), f'"{second}" does not go with "{first}". Keep one.')
+
+
+def _given_keys(node: Table) -> set[str]:
+    return {key for key, value in node.entries.items() if not is_null(value)}
 
 
 def _check_shell(job: Table, scope: Scope) -> None:

@@ -1,6 +1,6 @@
 """The keys of a workflow file. Some of these records are stored as JSON, so fields only grow."""
 
-from typing import Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 from msgspec import Struct
 
@@ -21,6 +21,7 @@ from orchestrator.spec.values import (
     Size,
     Timeout,
 )
+from protocol.status import WorkKind
 
 Trigger = Literal[  # Actions that are due together run in this order.
     "on_workflow_start",
@@ -45,7 +46,47 @@ class Stdio(Record, frozen=True):
     delete_on_success: bool = False
 
 
-class JobSpec(Record, frozen=True):
+class Operational:
+    """Marks a job key that bears on how the job is run, but not on what it produces.
+
+    `reinitialize` runs a job again when any stored key has changed, except one with this mark.
+    """
+
+
+class RetrySpec(Record, frozen=True):
+    """A job's own retries, in the vocabulary and with the defaults of an agent's."""
+
+    max_attempts: Positive = 3
+    initial_backoff_ms: Count = 500
+    max_backoff_ms: Count | None = None  # 5,000, or the first wait if that is longer.
+    jitter: bool = False
+
+
+class JobOptions(Record, frozen=True, kw_only=True):
+    """The job keys that are stored just as they are written. This is the place for a new one.
+
+    Both JobSpec and the stored JobPolicy inherit these fields, so a key that is declared here is
+    read, swept, stored, copied by `rerun` and compared by `reinitialize` with no further code.
+    """
+
+    retry: Annotated[RetrySpec | None, Operational] = None
+    retries: Annotated[Count | None, Operational] = None
+
+    @property
+    def names_retries(self) -> bool:
+        return self.retry is not None or self.retries is not None
+
+
+class JobDefaults(Record, frozen=True):
+    """The values for each job that names none of its own."""
+
+    retry: RetrySpec | None = None
+    retries: Count | None = None
+    timeout_secs: Timeout | None = None
+    circuit: Name | None = None
+
+
+class JobSpec(JobOptions, frozen=True):
     name: Name
     command: Filled = ""
     agent: Name | None = None
@@ -83,8 +124,14 @@ class JobSpec(Record, frozen=True):
     share_workspace: bool = False
 
     @property
+    def kind(self) -> WorkKind:
+        if self.agent:
+            return WorkKind.AGENT_CALL
+        return WorkKind.PROMPT if self.profile else WorkKind.COMMAND
+
+    @property
     def what(self) -> str:
-        """What it runs, to be shown."""
+        """A line that shows what the job runs."""
         if self.agent:
             return f"{self.agent} {self.action}"
         return self.command or f"{self.profile}: {self.prompt or self.prompt_text}"
@@ -228,3 +275,4 @@ class WorkflowSpec(Record, frozen=True):
     resource_monitor: ResourceMonitor = ResourceMonitor()
     execution_config: ExecutionConfig = ExecutionConfig()
     slurm_defaults: dict[Name, str] | None = None
+    job_defaults: JobDefaults = JobDefaults()

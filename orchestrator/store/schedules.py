@@ -9,7 +9,7 @@ from orchestrator.store import lifecycle
 from orchestrator.store.db.rows import Transaction, column, insert, scalar, select
 from orchestrator.store.graph.creating import Submitter
 from protocol.schedules import Window
-from protocol.status import JobStatus
+from protocol.status import ACTIVE, DEAD, JobStatus
 
 _IN_LINE = "state = 'created' AND schedule IS NOT NULL"
 
@@ -20,14 +20,14 @@ def _has(statuses: str) -> str:
 
 
 # One that is paused, or waits for a verdict, holds up no other.
-_GOING = f"w.state = 'active' AND {_has(f'BETWEEN {JobStatus.READY} AND {JobStatus.RUNNING}')}"
+_GOING = f"w.state = 'active' AND {_has(str(ACTIVE))}"
 _STANDING = f"""CASE
     WHEN w.state = 'created' THEN 'queued'
     WHEN w.is_one_off THEN (SELECT run_status FROM jobs WHERE workflow_id = w.id AND hook = '')
     WHEN w.state = 'paused' THEN 'paused'
     WHEN {_GOING} THEN 'running'
     WHEN {_has(f"= {JobStatus.PENDING_FAILED}")} THEN 'pending_failed'
-    WHEN {_has(f"IN ({JobStatus.FAILED}, {JobStatus.TERMINATED}) AND hook = ''")} THEN 'failed'
+    WHEN {_has(f"{DEAD} AND hook = ''")} THEN 'failed'
     WHEN {_has(f"= {JobStatus.CANCELED}")} THEN 'canceled'
     ELSE 'completed'
 END"""

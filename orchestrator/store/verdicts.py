@@ -20,7 +20,7 @@ def add(
         db,
         "verdicts",
         job_id=job_id,
-        ticket=scalar(db, "SELECT max(id) FROM attempts WHERE job_id = ?", (job_id,)),
+        attempt_row_id=scalar(db, "SELECT max(id) FROM attempts WHERE job_id = ?", (job_id,)),
         error_group=group,
         action=action,
         given_by=by,
@@ -40,7 +40,7 @@ def unattended_retries(db: Transaction, job_id: int) -> int:
 def standing(db: Transaction, job_id: int) -> str | None:
     """The last verdict on the job's latest attempt."""
     sql = """SELECT action FROM verdicts WHERE job_id = :id
-        AND ticket = (SELECT max(id) FROM attempts WHERE job_id = :id) ORDER BY id DESC"""
+        AND attempt_row_id = (SELECT max(id) FROM attempts WHERE job_id = :id) ORDER BY id DESC"""
     action: str | None = scalar(db, sql, {"id": job_id})
     return action
 
@@ -55,11 +55,11 @@ def history(db: Transaction, workflow_id: int) -> list[VerdictView]:
             CASE v.action WHEN 'retry' THEN coalesce((
                 SELECT CASE WHEN cause IS NULL THEN 'completed'
                     WHEN cause = 'unknown' THEN 'failed' ELSE cause END
-                FROM attempts WHERE job_id = v.job_id AND id > v.ticket AND ended_at IS NOT NULL
-                    AND cause IS NOT 'interrupted'
+                FROM attempts WHERE job_id = v.job_id AND id > v.attempt_row_id
+                    AND ended_at IS NOT NULL AND cause IS NOT 'interrupted'
                 ORDER BY id LIMIT 1
             ), 'pending') END AS outcome
-        FROM jobs j JOIN verdicts v ON v.job_id = j.id JOIN attempts a ON a.id = v.ticket
+        FROM jobs j JOIN verdicts v ON v.job_id = j.id JOIN attempts a ON a.id = v.attempt_row_id
         WHERE j.workflow_id = ? ORDER BY v.id""",
         (workflow_id,),
     )

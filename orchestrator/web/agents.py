@@ -85,8 +85,7 @@ async def list_dead_letters(api: Api) -> list[TaskView]:
 @route("POST", "/dead_letters/{id}/requeue")
 async def requeue_dead_letter(api: Api, id: Text) -> TaskView:
     """Give a task fresh attempts, without waiting for them."""
-    (task,) = await tasks.requeue(api.store, api.settings, [id])
-    await supervisor.ensure_supervisor(api.store)
+    (task,) = await tasks.requeue(api.store, api.settings, [id], in_background=True)
     return task
 
 

@@ -1,46 +1,21 @@
-"""Accepts connections, and gives each to Hypercorn in a task of its own.
-
-`hypercorn.trio.serve` would do, but for two things: an error in one of its connections ends them
-all, and a send to a client that has stopped reading cannot be canceled.
-"""
+"""Accepts connections, and serves each in a task of its own."""
 
 import logging
-import socket
 import ssl
-from contextlib import suppress
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import trio
-from hypercorn.app_wrappers import ASGIWrapper
 from hypercorn.config import Config
-from hypercorn.events import RawData
-from hypercorn.trio.tcp_server import TCPServer
-from hypercorn.trio.worker_context import WorkerContext
 from starlette.types import ASGIApp
 
 from config.settings import Server
+from orchestrator.web.hypercorn_adapter import Connection, Context
 from protocol.errors import InvalidInput
 
 log = logging.getLogger(__name__)
 
 _GRACE = 30  # For requests in flight, once the server is to stop.
-
-
-class Connection:
-    """An app finds this at `scope["state"]["connection"]`."""
-
-    def __init__(self, stream: Any, app: ASGIApp, config: Config, context: WorkerContext) -> None:
-        self._socket = getattr(stream, "transport_stream", stream).socket
-        state = cast(Any, {"connection": self})
-        self.server = TCPServer(ASGIWrapper(cast(Any, app)), config, context, state, stream)
-
-    async def send(self, data: bytes) -> None:
-        await self.server.protocol_send(RawData(data=data))
-
-    def abort(self) -> None:
-        with suppress(OSError):
-            self._socket.shutdown(socket.SHUT_RDWR)
 
 
 async def open_listeners(server: Server) -> list[trio.SocketListener]:
@@ -73,7 +48,7 @@ async def serve_connections(
     tls: ssl.SSLContext | None,
     stopping: trio.Event,
 ) -> None:
-    config, context = Config(), WorkerContext(None)
+    config, context = Config(), Context()
     config.errorlog = log
     config.include_server_header = False
     config.websocket_max_message_size = 256 << 20  # A runner's report may hold agents' replies.
@@ -86,7 +61,7 @@ async def serve_connections(
         )
         connections.add(connection := Connection(secured, app, config, context))
         try:
-            await connection.server.run()
+            await connection.serve()
         except Exception as error:  # Its text may hold what the client sent, a token included.
             log.info("A connection ended in an error", extra={"error": type(error).__name__})
         finally:
@@ -99,7 +74,7 @@ async def serve_connections(
             )
             await stopping.wait()
             accepting.cancel_scope.cancel()
-        await context.terminated.set()  # Idle connections close now, and others when they are done.
+        await context.wind_down()
         with trio.move_on_after(_GRACE):
             while connections:  # noqa: ASYNC110
                 await trio.sleep(0.02)

@@ -7,7 +7,6 @@ from msgspec import Meta
 
 from orchestrator.operations.agents import tasks
 from orchestrator.operations.common import log_files
-from orchestrator.operations.daemons import supervisor
 from orchestrator.operations.recovery import retrying
 from orchestrator.operations.workflows import canceling, logs, viewing
 from orchestrator.operations.workflows.explaining import explain
@@ -94,9 +93,7 @@ async def cancel_job(api: Api, id: Id) -> JobView:
 @route("POST", "/jobs/{id}/retry/{run_id}")
 async def retry_job(api: Api, id: Id, run_id: Id, max_retries: Id) -> JobView:
     """Reserve one more attempt of a job that is running, failed or terminated."""
-    job = await retrying.retry(api.store, id, run_id, max_retries)
-    await supervisor.ensure_supervisor(api.store)
-    return job
+    return await retrying.retry(api.store, id, run_id, max_retries, in_background=True)
 
 
 @route("GET", "/failure_handlers/{id}")

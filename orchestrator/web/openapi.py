@@ -2,11 +2,11 @@
 
 import inspect
 import typing
-from importlib.metadata import version
 from typing import Any
 
 import msgspec
 
+from orchestrator import __version__
 from orchestrator.web.routing import Endpoint
 from protocol.views import Failure
 
@@ -28,7 +28,7 @@ def document(endpoints: list[Endpoint]) -> dict[str, Any]:
         paths.setdefault(path, {})[endpoint.method.lower()] = _operation(endpoint, path, schema)
     return {
         "openapi": "3.1.0",
-        "info": {"title": "orch", "version": version("trio-orchestrator")},
+        "info": {"title": "orch", "version": __version__},
         "paths": paths,
         "components": {
             "schemas": components,

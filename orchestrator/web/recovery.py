@@ -4,7 +4,7 @@ from msgspec import Struct
 from starlette.requests import Request
 
 from orchestrator.operations.recovery import recovering, resetting, triaging
-from orchestrator.operations.workflows import submitting, viewing
+from orchestrator.operations.workflows import viewing
 from orchestrator.recovery.sizing import parse_limits
 from orchestrator.store.queries.jobs import JobFilter
 from orchestrator.web.api import Api
@@ -58,9 +58,7 @@ async def reinitialize(
 @route("POST", "/workflows/{id}/recover")
 async def recover(api: Api, id: Id, body: RecoveryOptions) -> Recovery:
     """Raise the limits of the jobs that hit them, and run those again."""
-    done = await recovering.recover(api.store, api.live_settings, id, body)
-    await submitting.hand_over(api.store, done)
-    return done
+    return await recovering.recover_in_background(api.store, api.live_settings, id, body)
 
 
 @route("GET", "/workflows/{id}/triage")

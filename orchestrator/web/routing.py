@@ -60,7 +60,7 @@ class Endpoint:
             return error_response(error)
         except Exception:
             log.exception("A request failed")
-            return error_response(OrchError("orch has a fault. Its log has the details."))
+            return error_response(OrchError("This is a bug in orch. Its log has the details."))
         return result if isinstance(result, Response) else json_response(result, self.status)
 
     async def _arguments(self, request: Request) -> dict[str, Any]:

@@ -4,7 +4,6 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from orchestrator.operations.daemons import supervisor
 from orchestrator.operations.workflows import canceling, one_offs, runs
 from orchestrator.store.queries.runs import RunFilter
 from orchestrator.web.api import Api
@@ -40,9 +39,9 @@ async def list_runs(
 @route("POST", "/runs", 201)
 async def start_run(api: Api, body: RunRequest, cwd: Text | None = None) -> RunView:
     """Start a prompt, a command or a call to an agent, without waiting for it."""
-    run = await one_offs.begin(api.store, api.settings, body, submitter_of(api, cwd))
-    await supervisor.ensure_supervisor(api.store)
-    return run
+    return await one_offs.begin(
+        api.store, api.settings, body, submitter_of(api, cwd), in_background=True
+    )
 
 
 @route("GET", "/runs/{id}")
@@ -62,17 +61,13 @@ async def list_samples(
 @route("POST", "/runs/{id}/rerun", 201)
 async def rerun(api: Api, id: Id) -> RunView:
     """Make a new run like this one."""
-    run = await runs.rerun(api.store, api.settings, id)
-    await supervisor.ensure_supervisor(api.store)
-    return run
+    return await runs.rerun(api.store, api.settings, id, in_background=True)
 
 
 @route("POST", "/runs/{id}/retry")
 async def retry_run(api: Api, id: Id) -> RunView:
     """Give a run that did not succeed a further attempt."""
-    run = await runs.retry(api.store, id)
-    await supervisor.ensure_supervisor(api.store)
-    return run
+    return await runs.retry(api.store, id, in_background=True)
 
 
 @route("POST", "/runs/{id}/kill")

@@ -20,6 +20,7 @@ from orchestrator.actors.restarting import keep_running
 from orchestrator.operations.common import folders
 from orchestrator.operations.daemons import supervisor
 from orchestrator.operations.daemons.spawning import registered
+from orchestrator.operations.daemons.staleness import wait_until_stale
 from orchestrator.operations.workflows import viewing
 from orchestrator.store.db.database import Store
 from orchestrator.store.service.daemons import Daemon
@@ -45,6 +46,7 @@ from orchestrator.web.guard import Guard
 from orchestrator.web.routing import Endpoint, Routes
 from orchestrator.web.websocket import stream_events
 from orchestrator.worker import processes
+from protocol.errors import OrchError
 
 log = logging.getLogger(__name__)
 
@@ -84,6 +86,10 @@ async def run_server(
     stopping: trio.Event,
     on_ready: Callable[[Daemon], None],
 ) -> None:
+    """Serve until `stopping` is set.
+
+    Raises InstallationReplaced or DatabaseUpgraded when this process has become out of date.
+    """
     token, tls = ensure_token(store.home), tls_context(server)
     feed = Feed(store, await viewing.latest_event_id(store))
     api = Api(store, settings, feed, folders.current_folder(), stopping, token)
@@ -94,7 +100,16 @@ async def run_server(
     store.home.runner_token.write_text(token)
     await supervisor.start(store)
     me = Daemon(processes.own_identity(), time.time(), None, url)
+    stale: list[OrchError] = []
+
+    async def stop_when_stale() -> None:
+        error = await wait_until_stale(store)
+        if not stopping.is_set():
+            stale.append(error)
+            stopping.set()
+
     async with registered(store, "server", me), trio.open_nursery() as nursery:
+        nursery.start_soon(stop_when_stale)
         nursery.start_soon(keep_running, "event feed", feed.run)
         nursery.start_soon(keep_running, "watchdog", partial(supervisor.keep_one_running, store))
         log.info("Listening", extra={"url": url})
@@ -102,6 +117,8 @@ async def run_server(
         await serve_connections(app, listeners, tls, stopping)
         nursery.cancel_scope.cancel()
     log.info("Stopped")
+    if stale:
+        raise stale[0]
 
 
 def _application(api: Api) -> Starlette:

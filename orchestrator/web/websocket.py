@@ -9,9 +9,9 @@ from starlette.websockets import WebSocket, WebSocketDisconnect
 
 from orchestrator.operations.workflows import viewing
 from orchestrator.web.api import Api
-from orchestrator.web.connections import Connection
 from orchestrator.web.errors import error_response
 from orchestrator.web.feed import Frame
+from orchestrator.web.hypercorn_adapter import Connection
 from protocol.errors import InvalidInput, quoted
 from protocol.values import as_id
 from protocol.views import Event

@@ -1,10 +1,10 @@
 """A worker's end of its socket: launches come in as JSON lines, and answers go out.
 
 Waiting for the supervisor between two brief commands would take as long as running one. So a
-worker may hold *spares*, which it starts by itself, and may gather its answers for a moment. It
-gives the spares back as soon as the planner might choose otherwise: when a command fails or turns
-out long, when they grow old, or when an empty line recalls them. A spare may
-depend on the command before it, and then starts only if that has just succeeded here.
+worker may hold *prefetched* launches, which it starts by itself, and may gather its answers for a
+moment. It gives them back as soon as the planner might choose otherwise: when a command fails or
+turns out long, when they grow old, or when an empty line recalls them. One of them may depend on
+the command before it, and then starts only if that has just succeeded here.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from protocol.messages import Launch
 
 BRIEF = 0.05
-_SPARE_LIFE = 0.25
+_PREFETCH_LIFE = 0.25
 _GATHER = 0.03
 _GATHER_BYTES = 32_000
 
@@ -38,7 +38,7 @@ class Link:
         self._unread = b""
         self._waiting: deque[tuple[Launch, Environment, float]] = deque()
         self._environment: Environment = {}
-        self._takes_spares = False
+        self._takes_prefetched = False
         self._taken_at = 0.0
         self._last_taken: int | None = None
         self._answers = b""
@@ -53,7 +53,7 @@ class Link:
         if self._open and select.select(self._open, [], [], 0)[0]:
             self._read()
         if self._waiting and self._waiting[0][2] < monotonic():
-            self._return_spares()
+            self._return_prefetched()
         self._send(at_once=not self._waiting)
         while not self._waiting and self._open and not self.signals.told_to_end:
             if self.signals.wait(None, *self._open):
@@ -61,7 +61,7 @@ class Link:
                 self._send(at_once=True)
         if not self._waiting or self.signals.told_to_end:
             return None
-        self._taken_at, self._last_taken = monotonic(), self._waiting[0][0].ticket
+        self._taken_at, self._last_taken = monotonic(), self._waiting[0][0].attempt_row_id
         return self._waiting.popleft()[:2]
 
     def wait(self, seconds: float, *descriptors: int) -> None:
@@ -70,7 +70,7 @@ class Link:
         if self._open and self._open[0] in ready:
             self._read()
         if monotonic() - self._taken_at > BRIEF:
-            self._return_spares()
+            self._return_prefetched()
         self._send(at_once=False)
 
     def answer(self, line: bytes, may_go_on: bool) -> None:
@@ -78,8 +78,8 @@ class Link:
             self._send_at = monotonic() + _GATHER
         self._answers += line
         if not may_go_on:
-            self._takes_spares = False
-            self._return_spares()
+            self._takes_prefetched = False
+            self._return_prefetched()
             self._send(at_once=True)
 
     def _read(self) -> None:
@@ -94,22 +94,22 @@ class Link:
             if line:
                 self._accept(_decode(line))
             else:
-                self._return_spares()
+                self._return_prefetched()
 
     def _accept(self, launch: Launch) -> None:
         if launch.environment:
             variables = json.loads(launch.environment).items()
             self._environment = {os.fsencode(k): os.fsencode(v) for k, v in variables}
-        self._takes_spares |= not launch.is_spare
-        before = self._waiting[-1][0].ticket if self._waiting else self._last_taken
-        self._waiting.append((launch, self._environment, monotonic() + _SPARE_LIFE))
+        self._takes_prefetched |= not launch.is_prefetched
+        before = self._waiting[-1][0].attempt_row_id if self._waiting else self._last_taken
+        self._waiting.append((launch, self._environment, monotonic() + _PREFETCH_LIFE))
         # It was sent before the supervisor heard of a failure, or of a spare that was given back.
-        if not self._takes_spares or launch.follows not in (None, before):
-            self._return_spares()
+        if not self._takes_prefetched or launch.follows not in (None, before):
+            self._return_prefetched()
 
-    def _return_spares(self) -> None:
-        while self._waiting and self._waiting[-1][0].is_spare:
-            self._answers += encode({"declined": self._waiting.pop()[0].ticket})
+    def _return_prefetched(self) -> None:
+        while self._waiting and self._waiting[-1][0].is_prefetched:
+            self._answers += encode({"declined": self._waiting.pop()[0].attempt_row_id})
             self._send_at = 0
 
     def _send(self, at_once: bool) -> None:
@@ -128,5 +128,6 @@ class Link:
 
 def _decode(line: bytes) -> Launch:
     launch = SimpleNamespace(**json.loads(line))
+    launch.attempt_row_id, launch.is_prefetched = launch.ticket, launch.is_spare  # Its JSON keys.
     launch.exchange = launch.exchange and SimpleNamespace(**launch.exchange)
     return launch  # type: ignore[return-value]

@@ -52,7 +52,7 @@ class Worker:
                 return
 
     def _run(self, launch: Launch, environment: Environment) -> Record:
-        outcome: Record = {"ticket": launch.ticket, "started_at": time.time()}
+        outcome: Record = {"ticket": launch.attempt_row_id, "started_at": time.time()}
         started = outcome | {"grace": launch.grace, "worker": self._identity}
         try:
             self._spool.append(encode({"started": started}))
@@ -105,7 +105,7 @@ def _settle_logs(launch: Launch, has_failed: bool) -> Record:
 
 
 def _declined(launch: Launch, fault: str) -> Record:
-    return {"declined": launch.ticket, "fault": fault, "is_last": True}
+    return {"declined": launch.attempt_row_id, "fault": fault, "is_last": True}
 
 
 def _tail(path: str) -> str:

@@ -98,6 +98,17 @@ def with_variable(name: str, value: str) -> Iterator[int]:
     return (pid for pid in _all() if entry in _read(f"/proc/{pid}/environ"))
 
 
+def command_line(pid: int) -> list[str]:
+    """Return the words that started the process, or nothing where they cannot be read."""
+    return [os.fsdecode(word) for word in _read(f"/proc/{pid}/cmdline").split(b"\0")[:-1]]
+
+
+def environment(pid: int) -> dict[str, str]:
+    """Return the environment that the process was started with, if it can be read."""
+    pairs = (os.fsdecode(one).partition("=") for one in _read(f"/proc/{pid}/environ").split(b"\0"))
+    return {name: value for name, _, value in pairs if name}
+
+
 def peak_memory(pid: int) -> int:
     """The most that one process has held since it began its present program."""
     return _total([pid], "status", b"VmHWM:")

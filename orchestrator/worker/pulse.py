@@ -39,7 +39,7 @@ class Pulse:
         stdout, stderr = self._read_offsets()
         self._spool.add_beat(
             {
-                "ticket": self._launch.ticket,
+                "ticket": self._launch.attempt_row_id,
                 "time": time(),
                 "cpu_secs": round(cpu_of_the_ended + processes.tree_cpu(tree), 3),
                 "memory": processes.present_memory(tree),

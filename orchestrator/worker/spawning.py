@@ -43,7 +43,7 @@ def spawn(
 ) -> int:
     """Return the pid of the command, which leads a new process group."""
     variables = environment | {k.encode(): v.encode() for k, v in launch.variables.items()}
-    variables[MARK.encode()] = spool.mark(launch.ticket).encode()
+    variables[MARK.encode()] = spool.mark(launch.attempt_row_id).encode()
     logs: dict[str | None, int] = {}
     pipes: tuple[int, ...] = ()
     step = f"enter the folder {launch.folder}"

@@ -48,8 +48,8 @@ class Spool:
         self._beats_read = 0
         self._descriptor: int | None = None
 
-    def mark(self, ticket: int) -> str:
-        return f"{os.path.basename(self.path).removesuffix(SUFFIX)}-{ticket}"
+    def mark(self, attempt_row_id: int) -> str:
+        return f"{os.path.basename(self.path).removesuffix(SUFFIX)}-{attempt_row_id}"
 
     def append(self, line: bytes) -> None:
         if self._descriptor is None:
@@ -86,17 +86,17 @@ class Spool:
         except OSError:
             return 0
 
-    def request_stop(self, ticket: int, cause: str, at_once: bool) -> None:
+    def request_stop(self, attempt_row_id: int, cause: str, at_once: bool) -> None:
         with open(self._stop, "wb") as file:
-            file.write(encode({"ticket": ticket, "cause": cause, "at_once": at_once}))
+            file.write(encode({"ticket": attempt_row_id, "cause": cause, "at_once": at_once}))
 
-    def stop_request(self, ticket: int) -> Record | None:
+    def stop_request(self, attempt_row_id: int) -> Record | None:
         try:
             with open(self._stop, "rb") as file:
                 request: Record = json.load(file)
         except (OSError, ValueError):
             return None
-        return request if request["ticket"] == ticket else None
+        return request if request["ticket"] == attempt_row_id else None
 
     def delete(self) -> None:
         for path in (self.script, self.prompt, self._stop, self._beats, self.path):

@@ -112,7 +112,7 @@ class Watch:
             self._source.read()
 
     def _reason_to_stop(self, is_late: bool) -> str | None:
-        if request := self._spool.stop_request(self._launch.ticket):
+        if request := self._spool.stop_request(self._launch.attempt_row_id):
             return str(request["cause"])
         if self._is_over_memory():
             return "oom"
@@ -169,7 +169,9 @@ class Watch:
         if grace:
             self._signal_tree(signal.Signals[self._launch.stop_signal], signal.SIGCONT)
         while self.has_leftovers and (left := deadline - monotonic()) > 0:
-            if (request := self._spool.stop_request(self._launch.ticket)) and request["at_once"]:
+            if (request := self._spool.stop_request(self._launch.attempt_row_id)) and request[
+                "at_once"
+            ]:
                 break
             self._pause(min(left, _PAUSE_OTHERWISE))
         deadline = monotonic() + _KILL_PATIENCE

@@ -34,7 +34,7 @@ async def simulate(server, name, slots, workflow):
             launches = msgspec.json.decode(await link.get_message(), type=Orders).launches
             if not launches:
                 return
-            ended = [Outcome(one.ticket, time.time(), time.time(), 0) for one in launches]
+            ended = [Outcome(one.attempt_row_id, time.time(), time.time(), 0) for one in launches]
 
 
 async def rate(server, slots, jobs):

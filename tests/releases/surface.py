@@ -11,6 +11,7 @@ from importlib import import_module
 from pathlib import Path
 
 import click
+import msgspec
 
 PACKAGES = ("orchestrator", "agents", "resilience", "config", "protocol")
 
@@ -49,8 +50,8 @@ def _json_keys():
     owners = ("protocol.", "config.settings", "orchestrator.spec.schema", "orchestrator.web.")
     for module, _ in _modules():
         for value in vars(module).values() if module.__name__.startswith(owners) else ():
-            if isinstance(value, type) and value.__module__ == module.__name__:
-                keys = getattr(value, "__struct_encode_fields__", ())
+            if isinstance(value, type(msgspec.Struct)) and value.__module__ == module.__name__:
+                keys = value.__struct_encode_fields__
                 yield from (f"key {value.__name__}.{key}" for key in keys)
 
 

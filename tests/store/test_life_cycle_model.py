@@ -92,15 +92,20 @@ def test_any_order_of_outcomes_ends_as_the_model_says(workflow, parks, slots, ra
             for name in [name for name in rounds.running if random.random() < 0.7] or list(
                 rounds.running
             ):
-                ticket, ending = rounds.running[name].ticket, scripts[name][runs[name]]
+                attempt_row_id, ending = (
+                    rounds.running[name].attempt_row_id,
+                    scripts[name][runs[name]],
+                )
                 rounds.end(name, *ENDINGS[ending], took=0.001)
                 runs[name] += 1
-                allowed = (None, ticket) if ending == "ok" else (None,)
-                spare = next((k for k, v in rounds.spares.items() if v.follows in allowed), None)
-                if spare and random.random() < 0.7:
-                    rounds.running[spare] = rounds.spares.pop(spare)
+                allowed = (None, attempt_row_id) if ending == "ok" else (None,)
+                ahead = next(
+                    (k for k, v in rounds.prefetched.items() if v.follows in allowed), None
+                )
+                if ahead and random.random() < 0.7:
+                    rounds.running[ahead] = rounds.prefetched.pop(ahead)
                 else:
-                    rounds.spares.clear()
+                    rounds.prefetched.clear()
 
         fates = {name: (status, runs[name]) for name, status in rounds.statuses().items()}
         assert fates == model(jobs, scripts, parks)

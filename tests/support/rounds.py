@@ -29,7 +29,7 @@ class Rounds:
         self.db = db
         self.now = 1_000_000.0
         self.running = {}  # Launches, by job name.
-        self.spares = {}
+        self.prefetched = {}
         self.orders = None
         self._ended = []
         self._machine = machine
@@ -61,27 +61,29 @@ class Rounds:
 
     def end(self, name, code=0, cause=None, took=1.0, **more):
         cause = cause or (Cause.UNKNOWN if code else None)
-        ticket = self.running.pop(name).ticket
-        self._ended.append(Outcome(ticket, self.now - took, self.now, code, cause, **more))
+        attempt_row_id = self.running.pop(name).attempt_row_id
+        self._ended.append(Outcome(attempt_row_id, self.now - took, self.now, code, cause, **more))
         return self
 
     def step(self, seconds=0):
         """Play one round, and return the names of the jobs that it starts."""
         self.now += seconds
-        running = {launch.ticket: self.now for launch in self.running.values()}
-        spare = [launch.ticket for launch in self.spares.values()]
-        report, self._ended = Report(running, spare, self._ended, True), []
-        self.orders = self.call(self._planner.play, report, self.settings, self.now).orders
-        self.spares = {k: v for k, v in self.spares.items() if v.lane in self.orders.open_lanes}
+        running = {launch.attempt_row_id: self.now for launch in self.running.values()}
+        prefetched = [launch.attempt_row_id for launch in self.prefetched.values()]
+        report, self._ended = Report(running, prefetched, self._ended, True), []
+        self.orders = self.call(self._planner.run_round, report, self.settings, self.now).orders
+        self.prefetched = {
+            k: v for k, v in self.prefetched.items() if v.queue_id in self.orders.prefetch_queue_ids
+        }
         started = []
         for launch in self.orders.launches:
             (name,) = self.db.execute(
                 "SELECT name FROM jobs JOIN attempts a ON job_id = jobs.id WHERE a.id = ?",
-                (launch.ticket,),
+                (launch.attempt_row_id,),
             ).fetchone()
-            assert name not in self.running and name not in self.spares
-            (self.spares if launch.is_spare else self.running)[name] = launch
-            started += [] if launch.is_spare else [name]
+            assert name not in self.running and name not in self.prefetched
+            (self.prefetched if launch.is_prefetched else self.running)[name] = launch
+            started += [] if launch.is_prefetched else [name]
         return started
 
     def job(self, name):

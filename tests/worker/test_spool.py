@@ -11,8 +11,8 @@ from orchestrator.worker.spool import Spool, encode
 @given(st.lists(st.text(max_size=8), min_size=1, max_size=3), st.sampled_from([b"", b"\0" * 9]))
 def test_a_spool_cut_at_any_byte_gives_just_its_whole_records(errors, padding):
     lines = []
-    for ticket, error in enumerate(errors, start=1):
-        own = {"ticket": ticket, "started_at": 1.0}
+    for attempt_row_id, error in enumerate(errors, start=1):
+        own = {"ticket": attempt_row_id, "started_at": 1.0}
         lines.append(encode({"started": own | {"grace": 5, "worker": "w"}}))
         lines.append(encode({"ended": own | {"ended_at": 2.0, "error": error}}))
     data = b"".join(lines)

@@ -67,15 +67,15 @@ def test_a_workflow_uses_the_gpus_that_its_starter_saw_and_hides_them_from_other
     assert [one.variables["CUDA_VISIBLE_DEVICES"] for one in rounds.running.values()] == ["3", ""]
 
 
-def with_spares(rounds, *others, **keys):
+def with_prefetched(rounds, *others, **keys):
     rounds.submit([sweep("a", 50), *others], slots=1, **keys)
     rounds.step()
     rounds.end("a_1", took=0.001).step()
-    return list(rounds.spares)
+    return list(rounds.prefetched)
 
 
 def test_brief_jobs_are_claimed_ahead_as_pending(rounds):
-    assert with_spares(rounds) == ["a_3", "a_4", "a_5"]
+    assert with_prefetched(rounds) == ["a_3", "a_4", "a_5"]
     assert rounds.job("a_3").status == "pending"
 
 
@@ -83,26 +83,26 @@ def test_long_jobs_are_not_claimed_ahead(rounds):
     rounds.submit([sweep("a", 50)], slots=1)
     rounds.step()
     rounds.end("a_1", took=1).step()
-    assert not rounds.spares
+    assert not rounds.prefetched
 
 
 def test_nothing_is_claimed_ahead_of_a_higher_priority_that_is_still_blocked(rounds):
-    assert with_spares(rounds, job("urgent", priority=1, depends_on=["a_2"])) == []
+    assert with_prefetched(rounds, job("urgent", priority=1, depends_on=["a_2"])) == []
 
 
 def test_a_spare_that_is_handed_back_leaves_no_attempt(rounds):
-    with_spares(rounds)
-    rounds.spares.clear()
+    with_prefetched(rounds)
+    rounds.prefetched.clear()
     rounds.step()
     assert (rounds.job("a_3").status, rounds.job("a_3").attempt_id) == ("ready", 1)
     assert rounds.db.execute("SELECT count(*) FROM attempts").fetchone() == (2,)
 
 
-def test_a_cancel_takes_back_the_spares(rounds):
-    with_spares(rounds)
+def test_a_cancel_takes_back_the_prefetched(rounds):
+    with_prefetched(rounds)
     rounds.call(lifecycle.cancel, 1, None, rounds.now)
     rounds.step()
-    assert not rounds.spares
+    assert not rounds.prefetched
     rounds.step()
     assert rounds.workflow().counts == {"running": 1, "completed": 1, "canceled": 48}
 
@@ -111,13 +111,13 @@ def with_followers(rounds, *others, **keys):
     rounds.submit([*chain("abcdefgh", timeout_secs=60), *others], **keys)
     rounds.step()
     assert rounds.end("a", took=0.001).step() == ["b"]
-    return "".join(rounds.spares)
+    return "".join(rounds.prefetched)
 
 
 def test_a_chain_of_brief_jobs_is_claimed_ahead_but_stays_blocked(rounds):
     assert with_followers(rounds) == "cde"
     assert rounds.job("c").status == "blocked"
-    rounds.spares.clear()
+    rounds.prefetched.clear()
     rounds.end("b", 1).step()
     assert rounds.workflow().counts == {"completed": 1, "failed": 1, "canceled": 6}
 
@@ -146,7 +146,7 @@ def test_after_a_reboot_followers_are_lost_and_still_wait_their_turn(rounds):
     with_followers(rounds)
     rounds.db.execute("UPDATE attempts SET saw_reboot = 1 WHERE ended_at IS NULL")
     rounds.running.clear()
-    rounds.spares.clear()
+    rounds.prefetched.clear()
     rounds.db.execute("UPDATE jobs SET timeout_secs = NULL WHERE name = 'b'")
     assert rounds.step(120) == ["b"]
     assert (rounds.job("c").status, rounds.job("c").attempt_id) == ("blocked", 2)
@@ -156,12 +156,12 @@ def test_after_a_reboot_followers_are_lost_and_still_wait_their_turn(rounds):
 def test_a_job_that_must_not_be_lost_is_no_follower(rounds):
     rounds.submit(chain("xyz", max_lost_attempts=0))
     rounds.step()
-    assert rounds.end("x", took=0.001).step() == ["y"] and "z" not in rounds.spares
+    assert rounds.end("x", took=0.001).step() == ["y"] and "z" not in rounds.prefetched
 
 
 def test_a_follower_is_running_from_the_moment_that_the_job_before_it_ends(rounds):
     with_followers(rounds)
-    rounds.end("b").running["c"] = rounds.spares.pop("c")
+    rounds.end("b").running["c"] = rounds.prefetched.pop("c")
     rounds.step()
     assert rounds.job("c").status == "running"
 
@@ -169,10 +169,12 @@ def test_a_follower_is_running_from_the_moment_that_the_job_before_it_ends(round
 def test_a_reset_stops_a_follower_that_has_started_unheard(rounds):
     with_followers(rounds)
     rounds.call(lifecycle.reset_jobs, 1, [rounds.job("b").id], "reset", rounds.now)
-    rounds.end("b").running["c"] = rounds.spares.pop("c")
+    rounds.end("b").running["c"] = rounds.prefetched.pop("c")
     rounds.step()
-    assert rounds.running["c"].ticket in [stop.ticket for stop in rounds.orders.stop]
-    rounds.spares.clear()
+    assert rounds.running["c"].attempt_row_id in [
+        stop.attempt_row_id for stop in rounds.orders.stop
+    ]
+    rounds.prefetched.clear()
     rounds.end("c").step()
     assert (rounds.job("c").status, rounds.end("b").step()) == ("blocked", ["c"])
 

@@ -1,29 +1,30 @@
 """Learns from a spool what became of a worker that has no link to this supervisor."""
 
+import dataclasses
 import os
 import signal
 import time
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
 from pathlib import Path
 
 import msgspec
 import trio
-from msgspec import Struct
+from msgspec import Struct, field
 
 from config.home import Home
 from orchestrator.worker import processes
 from orchestrator.worker.spool import MARK, SUFFIX, Spool
 from protocol.messages import Beat, Outcome
+from protocol.records import Renamable
 from protocol.status import Cause
 
 REBOOTED = "the machine restarted"
 _POLL = 0.05
 
 
-class Started(Struct, frozen=True):
-    ticket: int
+class Started(Renamable, frozen=True):
+    attempt_row_id: int = field(name="ticket")
     started_at: float
     grace: float
     worker: str
@@ -35,14 +36,14 @@ class Line(Struct, frozen=True):
     started: Started | None = None
     command: str | None = None
     ended: Outcome | None = None
-    declined: int | None = None  # A ticket whose command was never started.
+    declined: int | None = None  # A attempt_row_id whose command was never started.
     fault: str | None = None
     is_last: bool = False
 
 
-@dataclass
+@dataclasses.dataclass
 class History:
-    ended: list[Outcome] = field(default_factory=list)
+    ended: list[Outcome] = dataclasses.field(default_factory=list)
     unfinished: Started | None = None
     command: str | None = None
 
@@ -71,14 +72,18 @@ def new_beats(spool: Spool) -> list[Beat]:
 
 def enclosing_attempt(home: Home) -> int | None:
     """The attempt of which this process is a part, if that is running in this home folder."""
-    spool, _, ticket = os.environ.get(MARK, "").rpartition("-")
+    spool, _, attempt_row_id = os.environ.get(MARK, "").rpartition("-")
     started = read_history(Spool(f"{home.spool}/{spool}{SUFFIX}")).unfinished if spool else None
-    return started.ticket if started and str(started.ticket) == ticket else None
+    return (
+        started.attempt_row_id
+        if started and str(started.attempt_row_id) == attempt_row_id
+        else None
+    )
 
 
 def live_attempts(home: Home) -> set[int]:
     starts = (read_history(spool).unfinished for spool in spools_in(home.spool))
-    return {one.ticket for one in starts if one and processes.is_alive(one.worker)}
+    return {one.attempt_row_id for one in starts if one and processes.is_alive(one.worker)}
 
 
 async def await_outcomes(spool: Spool) -> dict[int, Outcome]:
@@ -94,7 +99,7 @@ async def await_outcomes(spool: Spool) -> dict[int, Outcome]:
             break
         while spool.size() == size and processes.is_alive(started.worker):  # noqa: ASYNC110
             await trio.sleep(_POLL)
-    return {outcome.ticket: outcome for outcome in history.ended}
+    return {outcome.attempt_row_id: outcome for outcome in history.ended}
 
 
 async def _clear_up(spool: Spool, started: Started, command: str | None) -> Outcome:
@@ -105,13 +110,17 @@ async def _clear_up(spool: Spool, started: Started, command: str | None) -> Outc
         left = {command} if command else set()
         deadline = trio.current_time() + started.grace
         number: int | None = signal.SIGTERM
-        while left := await trio.to_thread.run_sync(_leftovers, spool.mark(started.ticket), left):
+        while left := await trio.to_thread.run_sync(
+            _leftovers, spool.mark(started.attempt_row_id), left
+        ):
             if number:
                 for process in left:
                     processes.send_signal(process, number)
             await trio.sleep(_POLL)
             number = signal.SIGKILL if trio.current_time() >= deadline else None
-    return Outcome(started.ticket, started.started_at, time.time(), cause=Cause.LOST, error=error)
+    return Outcome(
+        started.attempt_row_id, started.started_at, time.time(), cause=Cause.LOST, error=error
+    )
 
 
 def _leftovers(mark: str, known: set[str]) -> set[str]:

@@ -48,7 +48,7 @@ class Executor:
         planner: trio.MemorySendChannel[Report],
         tracker: trio.MemorySendChannel[HostFault],
     ) -> None:
-        self.inbox, self._letters = trio.open_memory_channel[Message](1024)
+        self.inbox, self._messages = trio.open_memory_channel[Message](1024)
         self._home = home
         self._epoch = epoch
         self._planner = planner
@@ -62,7 +62,7 @@ class Executor:
         """After a crash, the spools tell all that is needed, as they do a new supervisor."""
         with suppress(trio.WouldBlock):
             while True:
-                self._is_leaving |= isinstance(self._letters.receive_nowait(), Leave)
+                self._is_leaving |= isinstance(self._messages.receive_nowait(), Leave)
         self._busy: set[Worker] = set()
         self._idle: deque[tuple[float, LinkedWorker]] = deque()
         self._ended: list[Outcome] = []
@@ -90,7 +90,7 @@ class Executor:
                 if self._reported is None and trio.current_time() >= self._report_at:
                     self._report()
                 with trio.move_on_at(math.inf if self._reported else self._report_at):
-                    self._handle(await self._letters.receive())
+                    self._handle(await self._messages.receive())
             self._nursery.cancel_scope.cancel()
 
     def _adopt(self) -> None:
@@ -101,31 +101,38 @@ class Executor:
             self._beats += new_beats(spool)
             if started := history.unfinished:
                 worker = Worker(spool)
-                worker.tickets, worker.busy_since = [started.ticket], started.started_at
+                worker.attempt_row_ids, worker.busy_since = (
+                    [started.attempt_row_id],
+                    started.started_at,
+                )
                 self._busy.add(worker)
                 self._nursery.start_soon(worker.follow, self.inbox.send)
             else:
                 self._spent.append(spool)
 
-    def _handle(self, letter: Message) -> None:
-        match letter:
+    def _handle(self, message: Message) -> None:
+        match message:
             case Answers(worker, outcomes, fault):
                 self._settle(worker, outcomes, fault)
             case Gone(worker, outcomes, fault):
-                if worker.tickets:
-                    self._settle(worker, {t: outcomes.get(t) for t in worker.tickets}, fault)
+                if worker.attempt_row_ids:
+                    self._settle(
+                        worker, {t: outcomes.get(t) for t in worker.attempt_row_ids}, fault
+                    )
                 self._spent.append(worker.spool)
-            case Orders() if self._reported and letter.serial == self._serial:
-                self._obey(letter)
+            case Orders() if self._reported and message.serial == self._serial:
+                self._apply_orders(message)
             case Nudge():
-                self._think_again()
+                self._drop_prefetched()
             case Halt(at_once):
                 self._is_halted = True
-                self._stop([Stop(worker.tickets[0], Cause.LOST, at_once) for worker in self._busy])
-                self._think_again()
+                self._stop(
+                    [Stop(worker.attempt_row_ids[0], Cause.LOST, at_once) for worker in self._busy]
+                )
+                self._drop_prefetched()
             case Leave():
                 self._is_leaving = True
-                self._think_again()
+                self._drop_prefetched()
 
     def _report(self) -> None:
         now = trio.current_time()
@@ -140,8 +147,12 @@ class Executor:
         self._serial += 1
         report = Report(
             serial=self._serial,
-            running={worker.tickets[0]: worker.busy_since for worker in self._busy},
-            spare=[ticket for worker in self._busy for ticket in worker.tickets[1:]],
+            running={worker.attempt_row_ids[0]: worker.busy_since for worker in self._busy},
+            prefetched=[
+                attempt_row_id
+                for worker in self._busy
+                for attempt_row_id in worker.attempt_row_ids[1:]
+            ],
             ended=self._ended,
             beats=self._beats,
             wants_work=now >= self._rest_until and not (self._is_leaving or self._is_halted),
@@ -158,32 +169,34 @@ class Executor:
             if time.time() - max(worker.busy_since, worker.spool.last_beat()) > _LATE_HEARTBEAT:
                 worker.wake()
 
-    def _obey(self, orders: Orders) -> None:
+    def _apply_orders(self, orders: Orders) -> None:
         assert self._reported
         (report, spent), self._reported = self._reported, None
         for spool in spent:  # All that they held is now committed.
             spool.delete()
-        self._recall_spares(but=orders.open_lanes)
+        self._recall_prefetched(but=orders.prefetch_queue_ids)
         self._stop(orders.stop)
         now = trio.current_time()
         if self._is_leaving:
-            self._has_left = not (report.wants_work or report.spare or self._ended or self._idle)
+            self._has_left = not (
+                report.wants_work or report.prefetched or self._ended or self._idle
+            )
             self._report_by(now + _GATHER)
             return
-        spares = defaultdict(list)
+        prefetched = defaultdict(list)
         chains: list[list[Launch]] = []
         for launch in () if self._is_halted else orders.launches:
             if launch.follows:
                 chains[-1].append(launch)
-            elif launch.is_spare:
-                spares[launch.lane].append(launch)
+            elif launch.is_prefetched:
+                prefetched[launch.queue_id].append(launch)
             else:
                 chains.append([launch])
         for chain in chains:
             self._start(chain[:1] if self._is_stale else chain)
         if not self._is_stale:
-            for lane, launches in spares.items():
-                self._share_out(lane, launches)
+            for queue_id, launches in prefetched.items():
+                self._share_out(queue_id, launches)
         # Soon after a launch, so that it is seen to be running or is handed back.
         self._report_by(now + min(orders.report_within, _GATHER if orders.launches else 60))
 
@@ -201,15 +214,17 @@ class Executor:
     def _new_worker(self) -> LinkedWorker:
         return LinkedWorker(self._home, self._permit, self._nursery, self.inbox.send)
 
-    def _share_out(self, lane: int, spares: list[Launch]) -> None:
+    def _share_out(self, queue_id: int, prefetched: list[Launch]) -> None:
         lately = time.time() - 2 * BRIEF
         shares: dict[LinkedWorker, list[Launch]] = {
             worker: []
             for worker in self._linked()
-            if worker.lane == lane and worker.is_usable and worker.busy_since > lately
+            if worker.queue_id == queue_id and worker.is_usable and worker.busy_since > lately
         }
-        for spare in spares if shares else ():
-            shares[min(shares, key=lambda one: len(one.tickets) + len(shares[one]))].append(spare)
+        for launch in prefetched if shares else ():
+            shares[min(shares, key=lambda one: len(one.attempt_row_ids) + len(shares[one]))].append(
+                launch
+            )
         for worker, share in shares.items():
             if share:
                 worker.give(share)
@@ -219,7 +234,11 @@ class Executor:
     ) -> None:
         ended = [outcome for outcome in outcomes.values() if outcome]
         self._ended += ended
-        worker.tickets = [ticket for ticket in worker.tickets if ticket not in outcomes]
+        worker.attempt_row_ids = [
+            attempt_row_id
+            for attempt_row_id in worker.attempt_row_ids
+            if attempt_row_id not in outcomes
+        ]
         if any(one.ended_at - one.started_at >= BRIEF for one in ended):
             self._beats += new_beats(worker.spool)
         if ended:
@@ -231,9 +250,9 @@ class Executor:
             # The worker was told to end. If that is a shutdown, this process is next.
             self._rest_until = trio.current_time() + _REST_AFTER_FAULT
         if fault or any(outcome.cause for outcome in ended):
-            self._think_again()
+            self._drop_prefetched()
         self._report_by(trio.current_time() + _GATHER)
-        if not worker.tickets:
+        if not worker.attempt_row_ids:
             self._busy.discard(worker)
             self._report_at = 0
             if isinstance(worker, LinkedWorker) and worker.is_usable:
@@ -246,24 +265,24 @@ class Executor:
         self._spent.append(worker.spool)
 
     def _stop(self, orders: list[Stop]) -> None:
-        running = {worker.tickets[0]: worker for worker in self._busy} if orders else {}
+        running = {worker.attempt_row_ids[0]: worker for worker in self._busy} if orders else {}
         for stop in orders:
             try:
-                if stop.ticket in running:
-                    running[stop.ticket].stop(stop)
+                if stop.attempt_row_id in running:
+                    running[stop.attempt_row_id].stop(stop)
             except OSError as error:  # The order comes again with every round.
                 log.error("Cannot stop a job yet: %s", error)
 
-    def _think_again(self) -> None:
-        """The planner might no longer choose the spares that it chose."""
-        self._recall_spares()
+    def _drop_prefetched(self) -> None:
+        """The planner might no longer choose the prefetched that it chose."""
+        self._recall_prefetched()
         self._is_stale = True
         self._report_at = 0
 
-    def _recall_spares(self, but: Collection[int] = ()) -> None:
+    def _recall_prefetched(self, but: Collection[int] = ()) -> None:
         for worker in self._linked():
-            if worker.lane not in but:
-                worker.recall_spares()
+            if worker.queue_id not in but:
+                worker.recall_prefetched()
 
     def _linked(self) -> list[LinkedWorker]:
         return [worker for worker in self._busy if isinstance(worker, LinkedWorker)]

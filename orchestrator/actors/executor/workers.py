@@ -34,7 +34,7 @@ _encode_lines = msgspec.json.Encoder().encode_lines
 
 
 class Answers(Message, frozen=True):
-    """A worker is done with these tickets. One without an outcome never started."""
+    """A worker is done with these attempt_row_ids. One without an outcome never started."""
 
     worker: "Worker"
     outcomes: dict[int, Outcome | None]
@@ -58,20 +58,26 @@ def allow_many_workers() -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
 
 
+def restore_file_limit() -> None:
+    """Undo `allow_many_workers`, so that a program that replaces this one gets the user's limit."""
+    most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (_USER_FILE_LIMIT, most))
+
+
 class Worker:
     """One that an earlier supervisor started. It can be watched and stopped, but given no work."""
 
     def __init__(self, spool: Spool) -> None:
         self.spool = spool
-        self.tickets: list[int] = []  # The first is running, and the rest are spares.
-        self.lane = 0
+        self.attempt_row_ids: list[int] = []  # The first is running, and the rest are prefetched.
+        self.queue_id = 0
         self.busy_since = 0.0
         self.is_usable = False
         self._stop: Stop | None = None
 
     def stop(self, stop: Stop) -> None:
         if stop != self._stop:
-            self.spool.request_stop(stop.ticket, stop.cause, stop.at_once)
+            self.spool.request_stop(stop.attempt_row_id, stop.cause, stop.at_once)
             self._stop = stop
             self.wake()
 
@@ -80,7 +86,7 @@ class Worker:
             processes.send_signal(started.worker, signal.SIGCONT)
 
     async def follow(self, tell: Tell, fault: str | None = None) -> None:
-        outcomes = await await_outcomes(self.spool) if self.tickets else {}
+        outcomes = await await_outcomes(self.spool) if self.attempt_row_ids else {}
         await tell(Gone(self, outcomes, None if outcomes else fault))
 
 
@@ -99,11 +105,11 @@ class LinkedWorker(Worker):
         nursery.start_soon(self._run, home, permit, theirs, tell)
 
     def give(self, launches: list[Launch]) -> None:
-        if not self.tickets:
-            self.lane, self.busy_since = launches[0].lane, time.time()
+        if not self.attempt_row_ids:
+            self.queue_id, self.busy_since = launches[0].queue_id, time.time()
         lines = []
         for launch in launches:
-            self.tickets.append(launch.ticket)
+            self.attempt_row_ids.append(launch.attempt_row_id)
             is_known = launch.environment == self._environment
             self._environment = launch.environment
             lines.append(structs.replace(launch, environment="") if is_known else launch)
@@ -112,8 +118,8 @@ class LinkedWorker(Worker):
         self._is_recalled = False
         self._send(_encode_lines(lines))
 
-    def recall_spares(self) -> None:
-        if len(self.tickets) > 1 and not self._is_recalled:
+    def recall_prefetched(self) -> None:
+        if len(self.attempt_row_ids) > 1 and not self._is_recalled:
             self._is_recalled = True
             self._send(b"\n")
 
@@ -183,7 +189,7 @@ class LinkedWorker(Worker):
                 self._has_answered = True
                 self.is_usable &= not any(line.is_last for line in lines)
                 outcomes = {
-                    (x.ended.ticket if x.ended else x.declined or 0): x.ended for x in lines
+                    (x.ended.attempt_row_id if x.ended else x.declined or 0): x.ended for x in lines
                 }
                 fault = next((line.fault for line in lines if line.fault), None)
                 await tell(Answers(self, outcomes, fault))

@@ -1,4 +1,4 @@
-"""The second half of a round: which jobs start now, and which are claimed ahead as spares."""
+"""The second half of a round: which jobs start now, and which are claimed ahead as prefetched."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -11,7 +11,7 @@ from orchestrator.actors.planner.packing import Choice, Packer
 from orchestrator.store import lifecycle
 from orchestrator.store.agents import health
 from orchestrator.store.db.rows import Transaction
-from orchestrator.store.lifecycle import Closed, advance
+from orchestrator.store.lifecycle import Closed
 from orchestrator.store.queries import attempts, queues
 from orchestrator.store.queries.attempts import OpenAttempt
 from orchestrator.store.queries.queues import Candidate, Queue
@@ -21,8 +21,8 @@ from protocol.cluster import Offer
 from protocol.messages import Report
 
 _ROUNDS_AHEAD = 3  # Spares are stocked for this many rounds like the last.
-_MOST_SPARES = 64  # For each running job.
-_MOST_FOLLOWERS = 40
+_MOST_PREFETCHED = 64  # For each running job.
+_LONGEST_CHAIN = 40
 
 
 class Dispatch:
@@ -39,7 +39,7 @@ class Dispatch:
         runner_id, running = runner.id if runner else None, report.running
         self._elsewhere, gated = attempts.elsewhere(db, runner_id)
         circuits, paces = health.circuits(db), health.paces(db)
-        passing = [one for one in held if one.ticket in running or one.agent or one.circuit]
+        passing = [one for one in held if one.attempt_row_id in running or one.agent or one.circuit]
         self.gates = Gates(settings, circuits, paces, [*passing, *gated], now, runner_id)
         self._runner = runner
         self._seconds_left = report.seconds_left
@@ -48,12 +48,12 @@ class Dispatch:
         self._machine = machine
         self._now = now
         self._queues = {q.id: q for q in queues.list_queues(db, {one.queue_id for one in held})}
-        self._running = [one for one in held if one.ticket in running]
-        self._spares = [one for one in held if one.ticket not in running]
+        self._running = [one for one in held if one.attempt_row_id in running]
+        self._prefetched = [one for one in held if one.attempt_row_id not in running]
         self._stopping = {one.queue_id for one in held if one.stop}
 
     def choose(self, closed: list[Closed], only: set[int] | None) -> tuple[list[Choice], set[int]]:
-        """Return the choices, and the lanes whose spares may still start.
+        """Return the choices, and the prefetching whose prefetched may still start.
 
         `only` names the workflows to serve, if not all.
         """
@@ -70,9 +70,9 @@ class Dispatch:
         ready = {queue: self._candidates(queue, fewest) for queue in served}
         choices = packer.choose(ready)
         health.save_paces(self._db, self.gates.new_paces)
-        self._turn_away(ready.keys() - {choice.queue for choice in choices})
+        self._reject_direct_calls(ready.keys() - {choice.queue for choice in choices})
 
-        lanes = [
+        prefetching = [
             queue
             for queue in ready
             if packer.widths[queue.id]
@@ -86,15 +86,15 @@ class Dispatch:
             for one in closed
             if not one.outcome.cause and one.outcome.ended_at - one.outcome.started_at < BRIEF
         )
-        stock = Counter(one.queue_id for one in self._spares)
-        chained = {queue: brief[queue.id] for queue in lanes if queue not in packer.heads}
+        stock = Counter(one.queue_id for one in self._prefetched)
+        chained = {queue: brief[queue.id] for queue in prefetching if queue not in packer.heads}
         choices = [one for first in choices for one in self._chain(first, chained.get(first.queue))]
-        for queue in lanes:
-            most = min(_MOST_SPARES * packer.widths[queue.id], _ROUNDS_AHEAD * brief[queue.id])
+        for queue in prefetching:
+            most = min(_MOST_PREFETCHED * packer.widths[queue.id], _ROUNDS_AHEAD * brief[queue.id])
             if most > stock[queue.id] and queue in packer.heads and not queue.num_gpus:
-                spares = self._ahead(queue, packer.heads[queue], ready[queue])
-                choices += islice(spares, most - stock[queue.id])
-        return choices, {queue.id for queue in lanes}
+                prefetched = self._ahead(queue, packer.heads[queue], ready[queue])
+                choices += islice(prefetched, most - stock[queue.id])
+        return choices, {queue.id for queue in prefetching}
 
     def _belongs_here(self, queue: Queue) -> bool:
         has_slots = self._settings.supervisor.local_slots != 0
@@ -107,41 +107,42 @@ class Dispatch:
         )
         return is_invited and not self._machine.shortfall(queue)
 
-    def _turn_away(self, waiting: Iterable[Queue]) -> None:
+    def _reject_direct_calls(self, waiting: Iterable[Queue]) -> None:
         """A job waits for its agent, but a direct request has a caller who would rather know."""
         for queue in waiting:
             if queue.is_direct and (error := self._refusal(queue)):
-                lifecycle.reject_call(self._db, queue.workflow_id, error)
-                advance(self._db, self._now)
+                lifecycle.reject_call(self._db, queue.workflow_id, error, self._now)
 
     def _refusal(self, queue: Queue) -> AgentError | None:
         if queue.agent and (fault := self._settings.fault_of(queue.agent)):
             return AgentError(ErrorClass.IO, f"the supervisor cannot call it: {fault}")
         return next(
-            (unavailable(name) for name in services(queue) if self.gates.is_shut(name)), None
+            (unavailable(name) for name in services(queue) if self.gates.is_open(name)), None
         )
 
     def _fewest_attempts(self, served: list[Queue], packer: Packer) -> dict[str, int]:
         """For each service that is failing, the lowest attempt of the jobs that could call it."""
         fewest: dict[str, int] = {}
         for queue in served:
-            if not (troubled := self.gates.troubled(queue)) or self.gates.obstacle(queue):
+            if not (failing := self.gates.failing_services(queue)) or self.gates.obstacle(queue):
                 continue
             head = next(queues.candidates(self._db, queue.id, True, self._seconds_left), None)
             if head and packer.has_room(queue, head):
-                for name in troubled:
+                for name in failing:
                     fewest[name] = min(head.attempt_id, fewest.get(name, head.attempt_id))
         return fewest
 
     def _candidates(self, queue: Queue, fewest: dict[str, int]) -> Iterator[Candidate]:
-        troubled = self.gates.troubled(queue) & fewest.keys()
-        jobs = queues.candidates(self._db, queue.id, bool(troubled), self._seconds_left)
-        if troubled and not queue.is_direct:  # So that an outage uses up no one job's retries.
-            most = min(fewest[name] for name in troubled)
+        failing = self.gates.failing_services(queue) & fewest.keys()
+        jobs = queues.candidates(self._db, queue.id, bool(failing), self._seconds_left)
+        if failing and not queue.is_direct:  # So that an outage uses up no one job's retries.
+            most = min(fewest[name] for name in failing)
             jobs = takewhile(lambda job: job.attempt_id <= most, jobs)
         # No job overtakes a spare of higher priority, which is soon started or handed back.
-        spares = (one.priority for one in self._spares if one.workflow_id == queue.workflow_id)
-        bar = max(spares, default=None)
+        prefetched = (
+            one.priority for one in self._prefetched if one.workflow_id == queue.workflow_id
+        )
+        bar = max(prefetched, default=None)
         return jobs if bar is None else takewhile(lambda job: job.priority >= bar, jobs)
 
     def _chain(self, first: Choice, brief: int | None) -> Iterator[Choice]:
@@ -150,16 +151,16 @@ class Dispatch:
         queue = first.queue
         if not brief or queue.num_gpus or services(queue):  # Its worker could not judge a call.
             return
-        most = min(_MOST_FOLLOWERS, _ROUNDS_AHEAD * brief)
+        most = min(_LONGEST_CHAIN, _ROUNDS_AHEAD * brief)
         for job_id in islice(queues.chain_after(self._db, queue, first.job_id), most):
-            yield Choice(queue, job_id, is_spare=True, is_follower=True)
+            yield Choice(queue, job_id, is_prefetched=True, is_prefetched_dependant=True)
 
     def _ahead(self, queue: Queue, head: Candidate, rest: Iterator[Candidate]) -> Iterator[Choice]:
         """Spares run in no fixed order, so they are equals, and outrank nothing that is to come."""
         blocked = queues.top_blocked_priority(self._db, queue.workflow_id)
-        others = (one.priority for one in self._spares if one.queue_id == queue.id)
+        others = (one.priority for one in self._prefetched if one.queue_id == queue.id)
         if (blocked is None or blocked <= head.priority) and all(
             p == head.priority for p in others
         ):
             equals = takewhile(lambda job: job.priority == head.priority, chain([head], rest))
-            yield from (Choice(queue, job.job_id, is_spare=True) for job in equals)
+            yield from (Choice(queue, job.job_id, is_prefetched=True) for job in equals)

@@ -1,4 +1,7 @@
-"""What an agent, a named circuit and the runner each let through in one round. It is pure."""
+"""Tracks the load on each circuit during one round, and asks its policy what may start.
+
+A job passes the circuit of its host, and those of its agent and its named service if it has them.
+"""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
@@ -6,14 +9,14 @@ from collections.abc import Iterable, Mapping
 from config.settings import Settings, runner_circuit
 from orchestrator.store.queries.attempts import OpenAttempt
 from orchestrator.store.queries.queues import Queue
-from protocol.units import format_duration
-from resilience.breaker import Circuit
-from resilience.pacing import pace
+from resilience import Circuit, Go, Load, Policy, Refuse, Wait, sources
 
 _MOST_UNPACKED = 64  # Direct calls and one-off runs take no slot, so this bounds each kind.
+_UNTRIED = Circuit()
 
 
 def services(of: Queue | OpenAttempt) -> set[str]:
+    """Return the names of the circuits that a job passes, apart from its host's."""
     return set(filter(None, (of.agent, of.circuit)))
 
 
@@ -27,11 +30,12 @@ class Gates:
         now: float,
         runner_id: str | None = None,
     ) -> None:
+        self.new_paces: dict[str, float] = {}
         self._runner_id = runner_id
         self._runner = runner_circuit(runner_id)
-        self.new_paces: dict[str, float] = {}
         self._settings = settings
         self._circuits = circuits
+        self._policies: dict[str, Policy] = {}
         self._paces = dict(paces)
         self._now = now
         self._passing: Counter[str] = Counter()
@@ -42,23 +46,12 @@ class Gates:
             self._pass(attempt, attempt.claimed_at)
 
     def obstacle(self, queue: Queue) -> str | None:
-        """Why no job of this queue may start now, in words."""
+        """Say why no job of this queue may start now, or return None if one may."""
         if queue.agent and (fault := self._settings.fault_of(queue.agent)):
             return fault
         for name in sorted({self._runner, *services(queue)}):
-            gate, circuit = self._settings.gate(name), self._circuit(name)
-            if circuit.is_open(self._now):
-                left = format_duration((circuit.open_until or 0) - self._now)
-                failures = circuit.consecutive_failures
-                return (
-                    f"the circuit {name} is open after {failures} failures; a probe goes in {left}"
-                )
-            if name in self._probed:
-                return f"the circuit {name} is open, and waits to see how its probe ends"
-            if gate.max_concurrency and self._passing[name] >= gate.max_concurrency:
-                return f"{name} is at its max_concurrency of {gate.max_concurrency}"
-            if gate.rate_per_minute and self._next_pace(name, gate.rate_per_minute) is None:
-                return f"{name} is at its rate_per_minute of {gate.rate_per_minute:g}"
+            if not isinstance(answer := self._ask(name), Go):
+                return answer.reason
         if queue.workspace and queue.workspace in self._workspaces:
             return f"another run has the workspace {queue.workspace}"
         if queue.is_direct and self._direct >= _MOST_UNPACKED:
@@ -68,30 +61,36 @@ class Gates:
         return None
 
     def admit(self, queue: Queue) -> None:
-        self._pass(queue, self._now)
+        """Count one more job of this queue as started."""
         for name in (self._runner, *services(queue)):
-            if rate := self._settings.gate(name).rate_per_minute:
-                self._paces[name] = self.new_paces[name] = self._next_pace(name, rate) or self._now
+            answer = self._ask(name) if self._policy(name).rate_per_minute else None
+            if isinstance(answer, Go) and answer.next_start_at is not None:
+                self._paces[name] = self.new_paces[name] = answer.next_start_at
+        self._pass(queue, self._now)
 
-    def is_shut(self, name: str) -> bool:
-        """Whether its breaker, and not a mere limit, turns callers away."""
-        return self._circuit(name).is_open(self._now) or name in self._probed
+    def is_open(self, name: str) -> bool:
+        """Return whether the circuit's breaker, and not a mere limit, keeps callers out."""
+        return isinstance(self._ask(name, can_wait=False), Refuse)
 
-    def troubled(self, queue: Queue) -> set[str]:
-        """Those of its services that have failed since they last succeeded."""
-        return {name for name in services(queue) if self._circuit(name).consecutive_failures}
+    def failing_services(self, queue: Queue) -> set[str]:
+        """Return those of the queue's services that have failed since they last succeeded."""
+        return {name for name in services(queue) if self._circuit(name).has_recent_failures}
 
     def is_clear(self, queue: Queue) -> bool:
-        """Whether its jobs may pass without being counted one by one, as spares do."""
+        """Return whether the queue's jobs may be prefetched, which admits them uncounted."""
         names = (self._runner, *services(queue))
-        gates = map(self._settings.gate, names)
         is_limited = queue.workspace or any(
-            gate.max_concurrency or gate.rate_per_minute for gate in gates
+            policy.max_concurrency or policy.rate_per_minute for policy in map(self._policy, names)
         )
-        return not is_limited and not any(self._circuit(n).consecutive_failures for n in names)
+        return not is_limited and not any(self._circuit(n).has_recent_failures for n in names)
 
     def next_pace(self) -> float | None:
+        """Return when a rate limit next lets a job start."""
         return min((at for at in self._paces.values() if at > self._now), default=None)
+
+    def _ask(self, name: str, can_wait: bool = True) -> Go | Wait | Refuse:
+        load = Load(self._passing[name], name in self._probed, self._paces.get(name, 0), can_wait)
+        return self._policy(name).admit(self._circuit(name), load, self._now)
 
     def _pass(self, who: Queue | OpenAttempt, began: float) -> None:
         self._direct += who.is_direct
@@ -105,14 +104,16 @@ class Gates:
                 self._probed.add(name)
 
     def _has_proved(self, name: str, began: float) -> bool:
-        """A job that has run for a whole cooldown has shown that the machine can run jobs."""
+        """Return whether a job has run for a whole cooldown, which shows that its host works."""
         return (
             name == self._runner
             and self._now - began > self._settings.gate(name).cooldown_ms / 1000
         )
 
     def _circuit(self, name: str) -> Circuit:
-        return self._circuits.get(name) or Circuit()
+        return self._circuits.get(name, _UNTRIED)
 
-    def _next_pace(self, name: str, rate: float) -> float | None:
-        return pace(self._paces.get(name, 0), rate, self._now)
+    def _policy(self, name: str) -> Policy:
+        if name not in self._policies:
+            self._policies[name] = sources.for_circuit(name, self._settings.gate(name))
+        return self._policies[name]

@@ -11,7 +11,7 @@ from orchestrator.store.lifecycle import Claimed, Logs
 from orchestrator.store.queries import queues
 from orchestrator.store.service import daemons
 from protocol.messages import Call, Launch
-from protocol.status import Hook
+from protocol.status import Hook, WorkKind
 
 
 def claim(
@@ -22,25 +22,26 @@ def claim(
     runner_id: str | None,
     now: float,
 ) -> tuple[list[Launch], dict[int, Call]]:
-    """Return the launches, and by ticket the calls that agents' actors must complete them with."""
+    """Claim the choices. Return their launches, and the agent calls among them by attempt."""
     if not choices:
         return [], {}
     jobs = lifecycle.claim_jobs(db, [choice.job_id for choice in choices])
     workflows = {choice.queue.workflow_id for choice in choices}
-    environments = {one: environments.as_json(db, one) for one in workflows}
+    variables = {one: environments.as_json(db, one) for one in workflows}
     shares_gpus = {one for one in workflows if is_packed and queues.shares_gpus(db, one)}
     url = daemons.api_url(db)
-    asked = plans.calls(db, [choice.job_id for choice in choices if choice.queue.agent])
-    prompted = [job.job_id for job in jobs.values() if job.policy.profile_retry]
-    prompts = prompting.texts(db, prompted)
+    asked = plans.calls(db, _of_kind(jobs, WorkKind.AGENT_CALL))
+    prompts = prompting.texts(db, _of_kind(jobs, WorkKind.PROMPT))
     launches, calls, turns = [], {}, {}
     claims = [(jobs[one.job_id], one.gpus, _log_paths(jobs[one.job_id])) for one in choices]
-    tickets = lifecycle.add_attempts(db, claims, runner_id, now)
-    for choice, (job, _, logs), ticket in zip(choices, claims, tickets, strict=True):
-        turns[job.workflow_id] = ticket
+    attempt_row_ids = lifecycle.add_attempts(db, claims, runner_id, now)
+    for choice, (job, _, logs), attempt_row_id in zip(
+        choices, claims, attempt_row_ids, strict=True
+    ):
+        turns[job.workflow_id] = attempt_row_id
         if job.job_id in asked:
-            calls[ticket] = asked[job.job_id]
-        launch = _launch(job, ticket, choice, logs, environments[job.workflow_id], home)
+            calls[attempt_row_id] = asked[job.job_id]
+        launch = _launch(job, attempt_row_id, choice, logs, variables[job.workflow_id], home)
         if job.job_id in prompts:
             launch = structs.replace(launch, prompt=prompts[job.job_id])
         if job.workflow_id in shares_gpus and job.hook != Hook.ACTION:
@@ -52,9 +53,13 @@ def claim(
     return launches, calls
 
 
+def _of_kind(jobs: dict[int, Claimed], kind: WorkKind) -> list[int]:
+    return [job.job_id for job in jobs.values() if job.kind is kind]
+
+
 def _log_paths(job: Claimed) -> Logs:
     attempt = f"r{job.run_id}_a{job.attempt_id}"
-    if job.hook:
+    if job.kind is WorkKind.HOOK:
         stem = f"{job.output_dir}/hooks/{job.name}_wf{job.workflow_id}_{attempt}"
     else:
         stem = f"{job.output_dir}/job_stdio/job_wf{job.workflow_id}_j{job.job_id}_{attempt}"
@@ -68,7 +73,7 @@ def _log_paths(job: Claimed) -> Logs:
 
 
 def _launch(
-    job: Claimed, ticket: int, choice: Choice, logs: Logs, environment: str, home: str
+    job: Claimed, attempt_row_id: int, choice: Choice, logs: Logs, environment: str, home: str
 ) -> Launch:
     policy = job.policy
     ours = {
@@ -82,7 +87,7 @@ def _launch(
     }
     folder = policy.folder or job.folder
     variables = {"ORCH_HOME": home}
-    if policy.profile_retry or policy.folder:
+    if job.kind is WorkKind.PROMPT or policy.folder:
         variables["WORKING_DIR"] = folder
     if policy.pty:
         # A pager would wait for a key that nobody is there to press.
@@ -92,10 +97,10 @@ def _launch(
         variables[f"ORCH_{name}"] = variables[f"TORC_{name}"] = value
     stdout, stderr = logs
     return Launch(
-        ticket=ticket,
-        follows=ticket - 1 if choice.is_follower else None,
-        lane=job.queue_id,
-        is_spare=choice.is_spare,
+        attempt_row_id=attempt_row_id,
+        follows=attempt_row_id - 1 if choice.is_prefetched_dependant else None,
+        queue_id=job.queue_id,
+        is_prefetched=choice.is_prefetched,
         command=_with_invocation(job.command, policy.invocation_script),
         folder=folder,
         umask=job.umask,

@@ -15,8 +15,8 @@ class Choice:
     queue: Queue
     job_id: int
     gpus: str = ""
-    is_spare: bool = False
-    is_follower: bool = False  # A spare that depends on the choice before it.
+    is_prefetched: bool = False
+    is_prefetched_dependant: bool = False  # A spare that depends on the choice before it.
 
 
 class Packer:

@@ -28,7 +28,7 @@ from orchestrator.store.cluster import allocations, runners
 from orchestrator.store.db.database import Store
 from orchestrator.store.db.rows import Transaction
 from orchestrator.store.graph import prompting
-from orchestrator.store.lifecycle import Closed, advance
+from orchestrator.store.lifecycle import Closed
 from orchestrator.store.queries import workflows
 from orchestrator.store.queries.attempts import OpenAttempt
 from orchestrator.store.service import lease
@@ -129,7 +129,7 @@ class Planner:
         while True:
             try:
                 return await self._store.write(
-                    lambda db: self.play(db, report, settings, time.time())
+                    lambda db: self.run_round(db, report, settings, time.time())
                 )
             except StoreUnavailable as error:
                 if str(error) != complaint:
@@ -137,14 +137,14 @@ class Planner:
                     log.error("Starting nothing new for now. %s", complaint)
                 await trio.sleep(_TICK)
 
-    def play(self, db: Transaction, report: Report, settings: Settings, now: float) -> Round:
+    def run_round(self, db: Transaction, report: Report, settings: Settings, now: float) -> Round:
         term, runner = self._term, self._term.runner
         runner_id = runner.id if runner else None
         settings = prompting.with_profiles(db, settings)
         is_serving = self._fence(db, report, settings, now)
-        held, closed = record(db, report, runner_id, settings, now)
-        circuits = self._tracker.count(db, closed, settings, now)
-        advance(db, now)
+        with lifecycle.settling(db, now):
+            held, closed = record(db, report, runner_id, settings, now)
+            circuits = self._tracker.count(db, closed, settings, now)
         due = [
             now + min(_TICK, settings.supervisor.lease_secs / 4),
             lifecycle.end_backoffs(db, now),
@@ -156,18 +156,20 @@ class Planner:
             has_due_windows = window is not None and window <= now
             due.append(None if has_due_windows else window)
         choices: list[Choice] = []
-        open_lanes: set[int] = set()
+        prefetch_queue_ids: set[int] = set()
         machine = term.machine
         if not (runner or machine.slots):
             machine = structs.replace(machine, slots=settings.supervisor.local_slots)
         if report.wants_work and is_serving:
             dispatch = Dispatch(db, machine, settings, held, report, runner, now)
             only = None if term.duty is Duty.ALL else lease.attended(db)
-            choices, open_lanes = dispatch.choose(closed, only)
+            choices, prefetch_queue_ids = dispatch.choose(closed, only)
             due.append(dispatch.gates.next_pace())
         launches, calls = claim(db, choices, term.home, not machine.slots, runner_id, now)
-        stop = [Stop(one.ticket, one.stop, one.stop_at_once) for one in held if one.stop]
-        orders = Orders(launches, open_lanes, stop, min(filter(None, due)) - now, report.serial)
+        stop = [Stop(one.attempt_row_id, one.stop, one.stop_at_once) for one in held if one.stop]
+        orders = Orders(
+            launches, prefetch_queue_ids, stop, min(filter(None, due)) - now, report.serial
+        )
         if runner:
             return Round(
                 _for_runner(db, runner, report, held, closed, orders), calls, closed, {}, False
@@ -200,7 +202,7 @@ def _for_runner(
     if runner.allocation and any(one.outcome.cause is not Cause.LOST for one in closed):
         allocations.note_work(db, runner.allocation)
     # It was given up for lost while it was away, and what it still runs has been replaced.
-    replaced = report.running.keys() - {one.ticket for one in held}
-    stop = [*orders.stop, *(Stop(ticket, Cause.LOST, True) for ticket in replaced)]
+    replaced = report.running.keys() - {one.attempt_row_id for one in held}
+    stop = [*orders.stop, *(Stop(attempt_row_id, Cause.LOST, True) for attempt_row_id in replaced)]
     is_over = bool(runner.workflow_id) and not workflows.is_going(db, runner.workflow_id or 0)
     return structs.replace(orders, stop=stop, is_dismissed=is_over)

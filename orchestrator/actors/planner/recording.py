@@ -19,18 +19,24 @@ from orchestrator.store.queries import attempts, samples
 from orchestrator.store.queries.attempts import OpenAttempt
 from protocol.messages import Outcome, Report
 from protocol.recovery import Limits
-from protocol.status import Cause, Hook, JobStatus
+from protocol.status import WAITING, Cause, Hook, JobStatus, Reason
+
+_NOT_STARTED = (*WAITING, JobStatus.PENDING)
 
 
 def record(
     db: Transaction, report: Report, runner_id: str | None, settings: Settings, now: float
 ) -> tuple[list[OpenAttempt], list[Closed]]:
-    """Return the attempts that are still open, and those that ended."""
+    """Apply a report inside `lifecycle.settling`. Return the open attempts, and the ended."""
     still_open = attempts.held_by(db, runner_id)
     if report.beats:
-        samples.save(db, (beat for beat in report.beats if beat.ticket in still_open))
-    ended = [(still_open.pop(o.ticket), o) for o in report.ended if o.ticket in still_open]
-    unheld = still_open.keys() - report.running.keys() - set(report.spare)
+        samples.save(db, (beat for beat in report.beats if beat.attempt_row_id in still_open))
+    ended = [
+        (still_open.pop(o.attempt_row_id), o)
+        for o in report.ended
+        if o.attempt_row_id in still_open
+    ]
+    unheld = still_open.keys() - report.running.keys() - set(report.prefetched)
     unstarted = []
     for attempt in map(still_open.pop, sorted(unheld)):
         if attempt.saw_reboot:
@@ -40,17 +46,19 @@ def record(
     lifecycle.hand_back(db, unstarted)
 
     running = [(still_open[t], time) for t, time in report.running.items() if t in still_open]
-    lifecycle.note_starts(db, [(t, one.ticket) for one, t in running if one.started_at is None])
+    lifecycle.note_starts(
+        db, [(t, one.attempt_row_id) for one, t in running if one.started_at is None]
+    )
     began = [*((attempt, outcome.started_at) for attempt, outcome in ended), *running]
     # A job that began and ended between two reports still passes through `running`, and the
     # events come in the order in which things happened. A follower may begin at the very time
     # at which the job before it ends.
     steps: list[tuple[float, OpenAttempt, Outcome | None]] = [
-        *((time, attempt, None) for attempt, time in began if attempt.status < JobStatus.RUNNING),
+        *((time, attempt, None) for attempt, time in began if attempt.status in _NOT_STARTED),
         *((max(one.started_at, one.ended_at), attempt, one) for attempt, one in ended),
     ]
     closed = []
-    for _, attempt, outcome in sorted(steps, key=lambda step: (step[0], step[1].ticket)):
+    for _, attempt, outcome in sorted(steps, key=lambda step: (step[0], step[1].attempt_row_id)):
         if outcome:
             closed.append(_close(db, attempt, outcome, settings, now))
         else:
@@ -65,12 +73,14 @@ def close_as_lost(
     if may_retry or attempt.stop:
         _close(db, attempt, outcome, settings, now)
     else:
-        lifecycle.end_attempt(db, attempt, outcome, Verdict(JobStatus.FAILED, why))
+        lifecycle.end_attempt(
+            db, attempt, outcome, Verdict(JobStatus.FAILED, why, reason=Reason.LOST)
+        )
 
 
 def _vanished(attempt: OpenAttempt, now: float) -> Outcome:
     started_at = attempt.started_at or attempt.claimed_at
-    return Outcome(attempt.ticket, started_at, now, cause=Cause.LOST, error=REBOOTED)
+    return Outcome(attempt.attempt_row_id, started_at, now, cause=Cause.LOST, error=REBOOTED)
 
 
 def _close(

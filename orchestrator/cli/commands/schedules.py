@@ -54,28 +54,28 @@ def group() -> None:
 @_options
 @click.option("--paused", is_flag=True, help="Do not set it going yet.")
 @with_store
-async def add(door: CliContext, store: Store, **chosen: Any) -> None:
+async def add(cli: CliContext, store: Store, **chosen: Any) -> None:
     """Store a schedule, with this folder and environment."""
-    settings = load_settings(door.home)
+    settings = load_settings(cli.home)
     added = await schedules.add(
         store, settings, _given(**chosen), starting.submitter_here(settings)
     )
-    await _report(door, store, "Added", added)
+    await _report(cli, store, "Added", added)
 
 
 @group.command("list")
 @with_store
-async def list_all(door: CliContext, store: Store) -> None:
+async def list_all(cli: CliContext, store: Store) -> None:
     """List the schedules."""
-    door.report(await schedules.list_all(store), _table)
+    cli.report(await schedules.list_all(store), _table)
 
 
 @group.command()
 @_name
 @with_store
-async def show(door: CliContext, store: Store, name: str) -> None:
+async def show(cli: CliContext, store: Store, name: str) -> None:
     """Show a schedule, and its latest windows."""
-    door.report(await schedules.get(store, name), _details)
+    cli.report(await schedules.get(store, name), _details)
 
 
 @group.command()
@@ -83,66 +83,66 @@ async def show(door: CliContext, store: Store, name: str) -> None:
 @options.unset_option
 @click.option("--here", is_flag=True, help="Take this folder and environment in place of the old.")
 @with_store
-async def edit(door: CliContext, store: Store, name: str, here: bool, **chosen: Any) -> None:
+async def edit(cli: CliContext, store: Store, name: str, here: bool, **chosen: Any) -> None:
     """Change what is given."""
-    settings, changes = load_settings(door.home), _given(**chosen)
+    settings, changes = load_settings(cli.home), _given(**chosen)
     submitter = starting.submitter_here(settings) if here else None
     changes = changes if here else dict(options.something(changes))
     await _report(
-        door, store, "Changed", await schedules.edit(store, settings, name, changes, submitter)
+        cli, store, "Changed", await schedules.edit(store, settings, name, changes, submitter)
     )
 
 
 @group.command()
 @_name
 @with_store
-async def remove(door: CliContext, store: Store, name: str) -> None:
+async def remove(cli: CliContext, store: Store, name: str) -> None:
     """Forget a schedule. A run that has started goes on."""
     removed = await schedules.remove(store, name)
-    door.report(removed, lambda _: [f"Removed the schedule {removed.name}."])
+    cli.report(removed, lambda _: [f"Removed the schedule {removed.name}."])
 
 
 @group.command()
 @_name
 @with_store
-async def pause(door: CliContext, store: Store, name: str) -> None:
+async def pause(cli: CliContext, store: Store, name: str) -> None:
     """Make no more runs until it is resumed."""
-    await _report(door, store, "Paused", await schedules.set_paused(store, name, True))
+    await _report(cli, store, "Paused", await schedules.set_paused(store, name, True))
 
 
 @group.command()
 @_name
 @with_store
-async def resume(door: CliContext, store: Store, name: str) -> None:
+async def resume(cli: CliContext, store: Store, name: str) -> None:
     """Go on from now. The windows of the pause are not replayed."""
-    await _report(door, store, "Resumed", await schedules.set_paused(store, name, False))
+    await _report(cli, store, "Resumed", await schedules.set_paused(store, name, False))
 
 
 @group.command()
 @_name
 @with_store
-async def trigger(door: CliContext, store: Store, name: str) -> None:
+async def trigger(cli: CliContext, store: Store, name: str) -> None:
     """Run it now, in the background."""
-    door.report(await schedules.trigger(store, load_settings(door.home), name, "manual"), _started)
+    cli.report(await schedules.trigger(store, load_settings(cli.home), name, "manual"), _started)
 
 
 @group.command("next")
 @_name
 @click.option("-n", "--count", type=click.IntRange(1, 1000), default=5, show_default=True)
 @with_store
-async def coming(door: CliContext, store: Store, name: str, count: int) -> None:
+async def coming(cli: CliContext, store: Store, name: str, count: int) -> None:
     """List its coming times."""
     times = await schedules.coming(store, name, count)
-    door.report(times, lambda _: [f"{one.isoformat()}  {one:%a %Z}" for one in times])
+    cli.report(times, lambda _: [f"{one.isoformat()}  {one:%a %Z}" for one in times])
 
 
 @group.command()
 @_name
 @click.option("-n", "--limit", type=click.IntRange(1, 10**6), default=50, show_default=True)
 @with_store
-async def windows(door: CliContext, store: Store, name: str, limit: int) -> None:
+async def windows(cli: CliContext, store: Store, name: str, limit: int) -> None:
     """List its past windows, with those that were skipped."""
-    door.report(await schedules.list_windows(store, name, limit), _windows)
+    cli.report(await schedules.list_windows(store, name, limit), _windows)
 
 
 def _given(payload: str | None, **chosen: Any) -> dict[str, Any]:
@@ -151,9 +151,9 @@ def _given(payload: str | None, **chosen: Any) -> dict[str, Any]:
     return options.given(Schedule, payload=value, **chosen)
 
 
-async def _report(door: CliContext, store: Store, verb: str, one: ScheduleView) -> None:
+async def _report(cli: CliContext, store: Store, verb: str, one: ScheduleView) -> None:
     first = f" It is next due at {one.next_at.astimezone():%F %T %Z}." if one.next_at else ""
-    door.report(one, lambda _: [f"{verb} the schedule {one.name}.{first}"])
+    cli.report(one, lambda _: [f"{verb} the schedule {one.name}.{first}"])
     if one.next_at and not (await supervisor.status(store)).running:
         terminal.complain(
             "warning: no supervisor is running, so it will not fire. Run `orch supervisor start`."

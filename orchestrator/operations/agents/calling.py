@@ -17,7 +17,6 @@ from orchestrator.store.agents import health, plans
 from orchestrator.store.db.database import Store
 from orchestrator.store.db.rows import Transaction
 from orchestrator.store.graph.creating import Direct, Submitter
-from orchestrator.store.lifecycle import advance
 from orchestrator.store.queries import jobs
 from protocol.agents import API_VERSION, ErrorClass, unavailable
 from protocol.errors import InvalidInput, OrchError, quoted
@@ -66,7 +65,6 @@ async def begin(store: Store, settings: Settings, ask: Ask) -> PlanView:
         workflow, _ = starting.start_in(db, settings, Submission(graph, submitter), RunOptions(1))
         if health.circuit(db, ask.agent).is_open(time.time()):
             lifecycle.reject_call(db, workflow.id, unavailable(ask.agent))
-            advance(db, time.time())
         return plans.find(db, str(workflow.id))
 
     return await store.request(start)

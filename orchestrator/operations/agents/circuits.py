@@ -1,4 +1,4 @@
-"""The health of agents and circuits, and the plans and tasks that passed through them."""
+"""Shows and resets the health of agents and circuits."""
 
 import msgspec
 

@@ -1,8 +1,9 @@
-"""The health of agents and circuits, and the plans and tasks that passed through them."""
+"""Reads plans, tasks and results, and requeues dead letters."""
 
 import time
 
 from config.settings import Settings
+from orchestrator.operations.daemons import supervisor
 from orchestrator.operations.workflows import starting
 from orchestrator.store import lifecycle
 from orchestrator.store.agents import health, plans
@@ -35,7 +36,9 @@ async def dead_letters(store: Store) -> list[TaskView]:
     return await store.read(plans.dead_letters)
 
 
-async def requeue(store: Store, settings: Settings, keys: list[str] | None) -> list[TaskView]:
+async def requeue(
+    store: Store, settings: Settings, keys: list[str] | None, *, in_background: bool = False
+) -> list[TaskView]:
     """Give these dead letters, or all of them, a fresh set of attempts."""
 
     def revive(db: Transaction) -> list[TaskView]:
@@ -47,7 +50,7 @@ async def requeue(store: Store, settings: Settings, keys: list[str] | None) -> l
             starting.start_in(db, settings, workflow_id, starting.RunOptions())
         return [plans.find_task(db, one.id) for one in chosen]
 
-    return await store.request(revive)
+    return await supervisor.request(store, revive, in_background)
 
 
 def _check_requeue(db: Transaction, task: TaskView) -> None:

@@ -1,4 +1,4 @@
-"""Storing a workflow and setting it going, if it can run here."""
+"""Finds the folder in which the caller's work is to run."""
 
 import os
 

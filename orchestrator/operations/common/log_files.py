@@ -1,4 +1,4 @@
-"""Reading a job's output, by range or from its end, so that its size never matters."""
+"""Reads a log file by range or from its end, so that its size never matters."""
 
 import codecs
 import os

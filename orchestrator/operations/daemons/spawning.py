@@ -5,7 +5,8 @@ import signal
 import subprocess
 import sys
 from collections.abc import AsyncIterator, Mapping
-from contextlib import asynccontextmanager, suppress
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
+from pathlib import Path
 
 import trio
 
@@ -22,10 +23,15 @@ _POLL = 0.03
 _PATIENCE = 60
 
 
+def sole_starter(store: Store, kind: Kind) -> AbstractAsyncContextManager[None]:
+    """Take the lock for starting a daemon, so that many who find none start only one."""
+    return locked(store.home.path / f"{kind}.lock")
+
+
 @asynccontextmanager
-async def sole_starter(store: Store, kind: Kind) -> AsyncIterator[None]:
-    """So that many who find none running start only one between them."""
-    with (store.home.path / f"{kind}.lock").open("w") as lock:
+async def locked(path: Path) -> AsyncIterator[None]:
+    """Hold an exclusive lock on the file, waiting for it if need be."""
+    with path.open("w") as lock:
         while True:
             try:
                 fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -46,15 +52,20 @@ async def detach(
     store: Store, kind: Kind, command: list[str], options: Mapping[str, object], folder: str
 ) -> Daemon:
     """Start `orch COMMAND` as nobody's child, and wait until it has registered."""
-    home = store.home
-    orch = [*own_command(home, command, options), "--quiet"]
-    stderr = home.path / f"{kind}.stderr"
+    return await launch(store, kind, own_command(store.home, command, options), folder, for_jobs())
+
+
+async def launch(
+    store: Store, kind: Kind, words: list[str], folder: str, environment: Mapping[str, str]
+) -> Daemon:
+    """Start a daemon with exactly this command line, folder and environment."""
+    stderr = store.home.path / f"{kind}.stderr"
     shell = await trio.run_process(
-        ["/bin/sh", "-c", '"$@" > "$0" 2>&1 & echo $!', str(stderr), *orch],
+        ["/bin/sh", "-c", '"$@" > "$0" 2>&1 & echo $!', str(stderr), *words, "--quiet"],
         stdin=subprocess.DEVNULL,
         capture_stdout=True,
         cwd=folder,
-        env=for_jobs(),
+        env=environment,
         start_new_session=True,
     )
     process = processes.identify(int(shell.stdout))

@@ -1,13 +1,15 @@
-"""The long-running supervisor: being one, and starting, finding and stopping one."""
+"""Starts, finds and stops the background supervisor."""
 
 import logging
 import time
+from collections.abc import Callable
 from datetime import UTC, datetime
-from typing import Literal
+from typing import Literal, TypeVar
 
 import trio
 
 from config.loading import LiveSettings, load_settings
+from orchestrator import __version__
 from orchestrator.actors.planner.planner import Duty
 from orchestrator.actors.supervisor import open_supervisor
 from orchestrator.operations.daemons.spawning import detach, end, sole_starter
@@ -22,6 +24,7 @@ from protocol.views import SupervisorView
 
 log = logging.getLogger(__name__)
 
+T = TypeVar("T")
 _POLL = 0.05
 _WATCH_SECS = 0.5
 _LOOKS = 6
@@ -57,6 +60,14 @@ async def ensure_supervisor(store: Store) -> None:
         await start(store)
     except OrchError as error:
         log.error("The work is stored, but a supervisor cannot be started: %s", error)
+
+
+async def request(store: Store, change: Callable[[Transaction], T], in_background: bool) -> T:
+    """Commit a change that makes work. If the caller will not stay to run it, a supervisor does."""
+    result = await store.request(change)
+    if in_background:
+        await ensure_supervisor(store)
+    return result
 
 
 async def keep_one_running(store: Store) -> None:
@@ -126,4 +137,6 @@ def _status(db: Transaction) -> SupervisorView:
         lease_pid=processes.pid_of(held.holder) if held.holder and is_held else None,
         running_jobs=len(attempts.open_attempts(db)),
         stopped_on_request=held.is_stopped,
+        version=first.version if first else None,
+        client_version=__version__,
     )

@@ -5,10 +5,12 @@ import re
 import subprocess
 import sys
 import time
+from functools import partial
 
 import trio
 from msgspec import structs
 
+import resilience
 from config.loading import LiveSettings
 from config.settings import Settings
 from orchestrator.actors.allocator import Allocator
@@ -17,7 +19,7 @@ from orchestrator.actors.machine import most_memory
 from orchestrator.actors.planner.planner import Duty
 from orchestrator.actors.supervisor import open_supervisor
 from orchestrator.operations.slurm import slurm
-from orchestrator.operations.workflows import starting
+from orchestrator.operations.workflows import starting, submitting
 from orchestrator.recovery.diagnosis import prescribe
 from orchestrator.store import lifecycle, verdicts
 from orchestrator.store.db.database import Store
@@ -26,11 +28,14 @@ from orchestrator.store.graph.limits import limits_of, set_limits
 from orchestrator.store.queries import attempts, jobs, workflows
 from orchestrator.store.queries.jobs import JobFilter
 from orchestrator.store.service import lease
+from orchestrator.subprocesses import kill_tree
 from protocol.errors import Conflict, WorkFailed, quoted
 from protocol.recovery import Limits, Recovery, RecoveryOptions, Usage
 from protocol.status import FAILURES
+from protocol.units import format_duration
 from protocol.views import JobView
 
+HOOK_TIMEOUT_SECS = 600
 _ORPHAN_SECS = 60
 # Shell text that reads $1 itself, or after which another word would be an error.
 _TAKES_NO_MORE = re.compile(r"\$\{?[1@*]|([;&})]|\b(fi|done|esac|exit \d+))$")
@@ -42,6 +47,7 @@ async def recover(
     workflow_id: int,
     options: RecoveryOptions,
     hook: str | None = None,
+    hook_timeout_secs: float = HOOK_TIMEOUT_SECS,
 ) -> Recovery:
     """Leave the workflow active, for whichever supervisor the caller provides."""
     orphans = await _clear_orphans(store, settings, workflow_id, options.dry_run)
@@ -49,12 +55,21 @@ async def recover(
     orphans += len((await allocator.sync(workflow_id, by_hand=True, dry_run=options.dry_run)).jobs)
     has_failures = (await store.read(workflows.get, workflow_id)).count(*FAILURES)
     if hook and has_failures and not options.dry_run:
-        await _run_hook(hook, workflow_id)
-    transact = store.rehearse if options.dry_run else store.request
+        await _run_hook(hook, workflow_id, hook_timeout_secs)
+    transact = store.dry_run if options.dry_run else store.request
     done = await transact(_recover, settings.current(), workflow_id, options, orphans)
     workflow = await store.read(workflows.get, workflow_id)
     if workflow.on_slurm and not (workflow.settled or options.dry_run):
         await slurm.regenerate(store, settings.current(), workflow_id, slurm.Choices(), submit=True)
+    return done
+
+
+async def recover_in_background(
+    store: Store, settings: LiveSettings, workflow_id: int, options: RecoveryOptions
+) -> Recovery:
+    """Recover the workflow, and hand what is to run again to the background supervisor."""
+    done = await recover(store, settings, workflow_id, options)
+    await submitting.hand_over(store, done)
     return done
 
 
@@ -116,9 +131,9 @@ async def _clear_orphans(
 
     async def orphans() -> set[int]:
         held = (await store.read(attempts.held_by, None)).values()
-        return {one.ticket for one in held if one.workflow_id == workflow_id} - live_attempts(
-            store.home
-        )
+        return {
+            one.attempt_row_id for one in held if one.workflow_id == workflow_id
+        } - live_attempts(store.home)
 
     if (await store.read(lease.current)).is_held(time.time()):
         return 0
@@ -131,25 +146,28 @@ async def _clear_orphans(
     return len(found)
 
 
-async def _run_hook(hook: str, workflow_id: int) -> None:
-    is_whole = _TAKES_NO_MORE.search(hook.strip())
+async def _run_hook(hook: str, workflow_id: int, timeout_secs: float) -> None:
+    """Run the user's recovery hook with the workflow's id. Raise WorkFailed unless it succeeds."""
+    script = hook if _TAKES_NO_MORE.search(hook.strip()) else f'{hook.strip()} "$1"'
     variables = dict.fromkeys(("ORCH_WORKFLOW_ID", "TORC_WORKFLOW_ID"), str(workflow_id))
-    done = await trio.run_process(
-        [
-            "bash",
-            "-c",
-            "--",
-            hook if is_whole else f'{hook.strip()} "$1"',
-            "hook",
-            str(workflow_id),
-        ],
+    run = partial(
+        trio.run_process,
+        ["bash", "-c", "--", script, "hook", str(workflow_id)],
         stdin=subprocess.DEVNULL,
         stdout=sys.stderr,
         env=os.environ | variables,
         check=False,
+        deliver_cancel=kill_tree,
     )
+    try:
+        done = await resilience.call(resilience.Policy(timeout_secs=timeout_secs), run)
+    except TimeoutError:
+        raise WorkFailed(
+            f"The recovery hook was killed after {format_duration(timeout_secs)}, so no job was "
+            "reset. Fix it, or give it longer with --recovery-hook-timeout."
+        ) from None
     if done.returncode:
         raise WorkFailed(
             f"The recovery hook exited with {done.returncode}, so no job was reset. "
-            "Mend it, and recover again."
+            "Fix it, and recover again."
         )

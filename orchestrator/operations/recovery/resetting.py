@@ -12,20 +12,14 @@ from orchestrator.store.db.database import Store
 from orchestrator.store.db.rows import Transaction
 from orchestrator.store.graph import environments, lineage
 from orchestrator.store.graph.creating import rewrite_workflow
-from orchestrator.store.lifecycle import advance
 from orchestrator.store.queries import attempts, jobs, workflows
 from orchestrator.store.queries.jobs import JobFilter
 from protocol.errors import Conflict, quoted
 from protocol.recovery import JobReset, Reset
-from protocol.status import JobStatus, WorkflowState
+from protocol.status import UNSUCCESSFUL, JobStatus, Reason, WorkflowState
 from protocol.views import WorkflowView
 
-_UNSUCCESSFUL = (
-    JobStatus.FAILED,
-    JobStatus.CANCELED,
-    JobStatus.TERMINATED,
-    JobStatus.PENDING_FAILED,
-)
+_RESET_AS_FAILED = (*UNSUCCESSFUL, JobStatus.PENDING_FAILED)
 _FOLLOWS = "it depends on a job that runs again"
 
 
@@ -34,15 +28,15 @@ async def reset_status(store: Store, workflow_id: int, failed_only: bool, keys: 
 
     def reset(db: Transaction) -> Reset:
         workflow = workflows.get(db, workflow_id)
-        wanted = JobFilter(workflow_id, _UNSUCCESSFUL if failed_only else ())
+        wanted = JobFilter(workflow_id, _RESET_AS_FAILED if failed_only else ())
         named = [jobs.find_surely(db, key, workflow_id) for key in keys]
         reasons = {
             job.id: f"it was {job.status}"
             for job in named or jobs.matching(db, wanted)
-            if job.job_status in _UNSUCCESSFUL
+            if job.job_status in _RESET_AS_FAILED
             or not (failed_only or job.status in ("uninitialized", "disabled"))
         }
-        others = lifecycle.reset_jobs(db, workflow_id, reasons, "reset", time.time())
+        others = lifecycle.reset_jobs(db, workflow_id, reasons, "reset", time.time(), Reason.RESET)
         return _told(db, workflow, reasons | dict.fromkeys(others, _FOLLOWS))
 
     return await store.request(reset)
@@ -50,7 +44,7 @@ async def reset_status(store: Store, workflow_id: int, failed_only: bool, keys: 
 
 async def reinitialize(store: Store, workflow_id: int, graph: Graph | None, dry_run: bool) -> Reset:
     """Start a new run, in which only what is out of date runs again."""
-    transact = store.rehearse if dry_run else store.request
+    transact = store.dry_run if dry_run else store.request
     return await transact(_reinitialize, workflow_id, graph, dry_run)
 
 
@@ -76,16 +70,7 @@ def _reinitialize(db: Transaction, workflow_id: int, graph: Graph | None, dry_ru
         reasons = dict.fromkeys(freed, "it no longer depends on what failed") | reasons
     if workflow.state is not WorkflowState.CREATED:
         reasons = dict(_out_of_date(db, workflow)) | reasons
-        dependants = lifecycle.dependants(db, reasons, "NOT is_disabled")
-        reasons |= dict.fromkeys(dependants, _FOLLOWS)
-        lifecycle.begin_run(db, workflow_id)
-        # Held, so that nothing fires or ends before the actions are armed again.
-        lifecycle.resume(db, workflow_id, WorkflowState.PAUSED, only_if=WorkflowState.ACTIVE)
-        lifecycle.reset_jobs(db, workflow_id, reasons, "reinitialized", now)
-        lifecycle.rearm_actions(db, workflow_id)
-        if workflow.state is WorkflowState.ACTIVE:
-            lifecycle.resume(db, workflow_id, workflow.state, only_if=WorkflowState.PAUSED)
-            advance(db, now)
+        reasons |= dict.fromkeys(lifecycle.reinitialize(db, workflow, reasons, now), _FOLLOWS)
     return _told(db, workflows.get(db, workflow_id), reasons, dry_run, removed)
 
 

@@ -2,6 +2,7 @@
 
 import time
 
+from orchestrator.operations.daemons import supervisor
 from orchestrator.store import lifecycle
 from orchestrator.store.db.database import Store
 from orchestrator.store.db.rows import Transaction
@@ -19,7 +20,9 @@ async def failure_handler(store: Store, handler_id: int) -> HandlerView:
     return await store.read(jobs.failure_handler, handler_id)
 
 
-async def retry(store: Store, job_id: int, run_id: int, max_retries: int) -> JobView:
+async def retry(
+    store: Store, job_id: int, run_id: int, max_retries: int, *, in_background: bool = False
+) -> JobView:
     """The checks and the change are one transaction, so of many callers at once one wins."""
 
     def reserve(db: Transaction) -> JobView:
@@ -40,4 +43,4 @@ async def retry(store: Store, job_id: int, run_id: int, max_retries: int) -> Job
         lifecycle.retry_job(db, job, "retried on request", now + _SETTLING_SECS, now)
         return jobs.find(db, f"id:{job_id}")
 
-    return await store.request(reserve)
+    return await supervisor.request(store, reserve, in_background)

@@ -131,7 +131,7 @@ async def classify(
     by_job = {one.job.id: one for one in waiting}
 
     def apply(db: Transaction) -> list[Resolution]:
-        bench = _Bench(db, settings, workflow_id, judge, by_job)
+        resolver = _Resolver(db, settings, workflow_id, judge, by_job)
         found = []
         for one, limits in asked:
             named = (
@@ -139,17 +139,17 @@ async def classify(
                 if one.group is None
                 else [p.job.id for p in waiting if p.group == one.group]
             )
-            found += [bench.resolve(job_id or 0, one, limits) for job_id in named]
+            found += [resolver.resolve(job_id or 0, one, limits) for job_id in named]
             if not named:
                 message = f"No pending_failed job is in the group {quoted(one.group or '')}."
                 found.append(Resolution(None, None, "refused", f"{message} See `orch triage`."))
         return found
 
-    return await (store.rehearse if dry_run else store.request)(apply)
+    return await (store.dry_run if dry_run else store.request)(apply)
 
 
 @dataclass(frozen=True)
-class _Bench:
+class _Resolver:
     db: Transaction
     settings: Settings
     workflow_id: int

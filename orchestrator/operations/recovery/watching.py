@@ -33,6 +33,7 @@ class Watch:
     hook: str | None
     ai_agent: str | None
     auto_schedule: AutoSchedule | None = None
+    hook_timeout_secs: float = recovering.HOOK_TIMEOUT_SECS
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,9 @@ async def recover_once(
             tell(verdicts := await ai_triage.consult(store, settings, workflow_id, how.ai_agent))
         except WorkFailed as error:
             tell(fault := str(error))
-    done = await recovering.recover(store, settings, workflow_id, options, how.hook)
+    done = await recovering.recover(
+        store, settings, workflow_id, options, how.hook, how.hook_timeout_secs
+    )
     return Recovered(done, verdicts, fault, await submitting.hand_over(store, done))
 
 
@@ -84,7 +87,7 @@ async def watch(
                 break
             if how.recovery and left and workflow.count(*FAILURES):
                 done = await recovering.recover(
-                    store, settings, workflow_id, how.recovery, how.hook
+                    store, settings, workflow_id, how.recovery, how.hook, how.hook_timeout_secs
                 )
                 tell(done)
                 if done.retried:

@@ -119,7 +119,8 @@ def enqueue(
         for workflow_id in (*going, *in_line):
             lifecycle.cancel(db, workflow_id, None, time.time())
             schedules.annotate(db, workflow_id, "replaced by a later window")
-    return starting.stored(db, run)  # The planner starts it once those before it have stopped.
+    # The planner starts it once those before it have stopped.
+    return starting.stored(db, run, settings)
 
 
 def submission_for(home: Home, schedule: Schedule, submitter: Submitter) -> Submission:

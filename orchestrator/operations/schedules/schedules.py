@@ -170,7 +170,7 @@ async def _checked(
     else:
         await store.read(one_offs.check, settings, spec)
     made = await trio.to_thread.run_sync(scheduler.submission_for, store.home, spec, submitter)
-    await store.rehearse(starting.start_in, settings, made, starting.RunOptions(needs_inputs=False))
+    await store.dry_run(starting.start_in, settings, made, starting.RunOptions(needs_inputs=False))
     return spec
 
 

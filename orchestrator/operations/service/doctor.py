@@ -4,15 +4,19 @@ import os
 import shutil
 import time
 from collections.abc import Iterator
+from typing import get_args
 
 from config.home import Home
 from config.loading import load_settings
 from config.mounts import shared_file_system
 from config.settings import Agent, Settings
+from orchestrator import __version__
 from orchestrator.store.agents import health
 from orchestrator.store.db.database import open_store
+from orchestrator.store.db.migrating import FORMAT
 from orchestrator.store.db.rows import Transaction
-from orchestrator.store.service import deliveries, lease, upkeep
+from orchestrator.store.service import daemons, deliveries, lease, upkeep
+from orchestrator.store.service.daemons import Kind
 from orchestrator.worker import processes
 from protocol.errors import OrchError, some
 from protocol.units import format_size
@@ -38,7 +42,7 @@ async def diagnose(home: Home) -> Diagnosis:
         path = home.settings_file
         checks.append(Check("settings", "ok", str(path) if path.exists() else "the defaults"))
         checks += _agents(settings)
-    return Diagnosis(all(check.status != "error" for check in checks), checks)
+    return Diagnosis(all(check.status != "error" for check in checks), checks, __version__)
 
 
 def _stored(db: Transaction, home: Home) -> Iterator[Check]:
@@ -49,7 +53,8 @@ def _stored(db: Transaction, home: Home) -> Iterator[Check]:
             "home", "warning", f"{home.path} is on {kind}, which is slow. Use a local disk."
         )
     else:
-        yield Check("home", "ok", str(home.path))
+        yield Check("home", "ok", f"{home.path} (orch {__version__}, database format {FORMAT})")
+    yield from _versions(db)
     yield _lease(db)
     now = time.time()
     if shut := [name for name, circuit in health.circuits(db).items() if circuit.is_open(now)]:
@@ -58,12 +63,25 @@ def _stored(db: Transaction, home: Home) -> Iterator[Check]:
         yield Check("notifications", "warning", f"{failing} are undelivered. See supervisor.log.")
 
 
+def _versions(db: Transaction) -> Iterator[Check]:
+    """Warn of each daemon that runs another version than this process does."""
+    for kind in get_args(Kind):
+        for one in daemons.living(db, kind):
+            if one.version != __version__:
+                told = (
+                    f"the {kind} (pid {one.pid}) is orch {one.version}, and this is {__version__}"
+                )
+                yield Check("versions", "warning", f"{told}. Restart it.")
+
+
 def _lease(db: Transaction) -> Check:
     held = lease.current(db)
     if held.holder and held.expires_at and processes.is_alive(held.holder):
         pid = processes.pid_of(held.holder)
         if held.is_held(time.time()):
-            return Check("lease", "ok", f"held by pid {pid}")
+            versions = {one.process: one.version for one in daemons.living(db, "supervisor")}
+            version = f" (orch {versions[held.holder]})" if held.holder in versions else ""
+            return Check("lease", "ok", f"held by pid {pid}{version}")
         return Check(
             "lease", "error", f"pid {pid} holds it and hangs. Run `orch supervisor start`."
         )

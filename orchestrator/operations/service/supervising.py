@@ -1,4 +1,4 @@
-"""The long-running supervisor: being one, and starting, finding and stopping one."""
+"""Runs the long-running supervisor: the actors, and the services that only it provides."""
 
 import logging
 import time
@@ -12,6 +12,7 @@ from orchestrator.actors.planner.planner import Duty
 from orchestrator.actors.restarting import keep_running
 from orchestrator.actors.supervisor import run_supervisor
 from orchestrator.operations.daemons.spawning import registered
+from orchestrator.operations.daemons.staleness import wait_until_stale
 from orchestrator.operations.schedules.scheduler import run_scheduler
 from orchestrator.operations.service import upkeep
 from orchestrator.store.db.database import Store
@@ -25,9 +26,17 @@ _POLL = 0.05
 
 
 async def serve(store: Store, settings: LiveSettings, slots: int | None) -> None:
-    """Be a supervisor until canceled. Return only if another has taken the lease away."""
+    """Be a supervisor until canceled. Return only if another has taken the lease away.
+
+    Raises InstallationReplaced or DatabaseUpgraded when this process has become out of date.
+    """
+
+    async def end_when_stale() -> None:
+        raise await wait_until_stale(store)
+
     me = Daemon(processes.own_identity(), time.time(), slots, None)
     async with registered(store, "supervisor", me), trio.open_nursery() as nursery:
+        nursery.start_soon(end_when_stale)
         nursery.start_soon(keep_running, "pruner", partial(upkeep.run_retention, store, settings))
         nursery.start_soon(keep_running, "allocator", partial(run_allocator, store, settings))
         scheduler, inbox = trio.open_memory_channel[WindowDue](1)

@@ -60,7 +60,7 @@ async def submit(
     profile = await _profile(settings, choices.profile) if is_needed else None
 
     def prepare(db: Transaction) -> int:
-        workflow_id = starting.stored(db, workflow)
+        workflow_id = starting.stored(db, workflow, settings)
         if profile and not has_schedulers:
             plan_schedulers(
                 db, workflow_id, profile, choices.account, is_recovery=False, adds=False
@@ -161,10 +161,10 @@ async def _carry_out(
             workflow_id, choices.dry_run, shown, allocations.of_workflow(db, workflow_id)[before:]
         )
 
-    rehearsed = await store.rehearse(change)
+    preview = await store.dry_run(change)
     if choices.dry_run:
-        return rehearsed
-    if start and rehearsed.schedulers:
+        return preview
+    if start and preview.schedulers:
         await _check_reachable(settings, url)
         await ensure_service(store, settings)
     plan = await store.request(change)

@@ -1,4 +1,4 @@
-"""The long-running supervisor: being one, and starting, finding and stopping one."""
+"""Cancels and pauses workflows and jobs."""
 
 import logging
 import time

@@ -12,11 +12,10 @@ from orchestrator.store.cluster import allocations
 from orchestrator.store.db.database import Store
 from orchestrator.store.db.rows import Transaction
 from orchestrator.store.graph.prompting import with_profiles
-from orchestrator.store.lifecycle import CANCELED_BY_HAND
 from orchestrator.store.queries import attempts, jobs, queues, runs, workflows
 from orchestrator.store.service import daemons, lease
 from protocol.errors import quoted
-from protocol.status import JobStatus, WorkflowState
+from protocol.status import JobStatus, Reason, WorkflowState
 from protocol.units import format_duration, format_size
 from protocol.views import Explanation, JobView
 
@@ -45,7 +44,7 @@ def _explain(db: Transaction, settings: Settings, key: str, workflow_id: int | N
         case JobStatus.READY:
             waiting_for = jobs.holders(db, job.id)
             reason = _ready(db, settings, job, waiting_for)
-        case JobStatus.CANCELED if job.note != CANCELED_BY_HAND:
+        case JobStatus.CANCELED if job.reason is not Reason.CANCELED_BY_USER:
             caused_by = _root_causes(db, job)
             reason = job.note or ""
         case _:
@@ -130,6 +129,6 @@ def _root_causes(db: Transaction, job: JobView) -> list[JobView]:
         for blocker in jobs.failed_blockers(db, cascade.pop().id, _MOST_JOBS):
             if blocker.id not in seen:
                 seen.add(blocker.id)
-                follows = blocker.status == "canceled" and blocker.note != CANCELED_BY_HAND
+                follows = blocker.reason is Reason.DEPENDENCY_FAILED
                 (cascade if follows else roots).append(blocker)
     return roots

@@ -1,4 +1,4 @@
-"""Staying with a workflow until it settles, and stopping it."""
+"""Stays with a workflow until it settles, and supervises it if nobody else does."""
 
 from collections.abc import Awaitable, Callable
 

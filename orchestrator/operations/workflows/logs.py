@@ -1,4 +1,4 @@
-"""Reading a job's output, by range or from its end, so that its size never matters."""
+"""Finds the log of a job's attempt, and reads part of it."""
 
 import os
 

@@ -7,11 +7,13 @@ from msgspec import structs
 from config.home import Home
 from config.settings import Settings
 from orchestrator.operations.common import editing
+from orchestrator.operations.daemons import supervisor
 from orchestrator.operations.prompts.prompts import check_text
 from orchestrator.operations.workflows import starting
 from orchestrator.operations.workflows.starting import RunOptions, Submission
 from orchestrator.spec import values
 from orchestrator.spec.graph import Graph, Links
+from orchestrator.spec.kinds import OWNERS
 from orchestrator.spec.schema import JobSpec, WorkflowSpec
 from orchestrator.store.db.database import Store
 from orchestrator.store.db.named_tables import PROFILES, PROMPTS
@@ -22,11 +24,17 @@ from protocol.errors import InvalidInput, quoted, shortened
 from protocol.runs import RunRequest, RunView, Work
 
 _LONGEST_NAME = 60
-_OWNERS = {"prompt": "profile", "text": "profile", "action": "agent", "payload": "agent"}
+_IN_A_REQUEST = {"prompt_text": "text"}  # Job keys that a request calls by another name.
+_SHARED_KEYS = set(Work.__struct_fields__) & set(JobSpec.__struct_fields__)
 
 
 async def begin(
-    store: Store, settings: Settings, request: RunRequest, submitter: Submitter
+    store: Store,
+    settings: Settings,
+    request: RunRequest,
+    submitter: Submitter,
+    *,
+    in_background: bool = False,
 ) -> RunView:
     """Store and start it, with this process in attendance."""
     editing.check("name", request.name, values.name)
@@ -37,7 +45,7 @@ async def begin(
         workflow, _ = starting.start_in(db, settings, made, RunOptions())
         return runs.get(db, runs.only_job(db, workflow.id) or 0)
 
-    return await store.request(start)
+    return await supervisor.request(store, start, in_background)
 
 
 def check(db: Transaction, settings: Settings, work: Work) -> None:
@@ -61,7 +69,8 @@ def check(db: Transaction, settings: Settings, work: Work) -> None:
 
 
 def check_parts(work: Work) -> None:
-    for key, owner in _OWNERS.items():
+    for job_key, owner in OWNERS.items():
+        key = _IN_A_REQUEST.get(job_key, job_key)
         if getattr(work, key) is not None and getattr(work, owner) is None:
             raise InvalidInput(f"{key}: it goes with a {owner}. Name one, or leave this out.")
     if work.workspace and not (os.path.isabs(work.workspace) and os.path.isdir(work.workspace)):
@@ -72,14 +81,9 @@ def check_parts(work: Work) -> None:
 
 def submission(home: Home, name: str, work: Work, submitter: Submitter) -> Submission:
     """Its logs go to the home folder, so that they do not litter the workspace."""
-    same = ("agent", "action", "payload", "profile", "prompt", "pty", "workspace")
-    same_limits = ("timeout_secs", "idle_timeout_secs", "share_workspace")
-    job = JobSpec(
-        name,
-        work.command or "",
-        prompt_text=work.text,
-        **{key: getattr(work, key) for key in (*same, *same_limits)},
-    )
+    keys = {key: getattr(work, key) for key in _SHARED_KEYS}
+    keys["command"] = work.command or ""
+    job = JobSpec(name, prompt_text=work.text, **keys)
     own = structs.replace(submitter, output_dir=str(home.path / "output"), is_one_off=True)
     return Submission(Graph(WorkflowSpec(name), [job], [Links()]), own)
 

@@ -7,6 +7,7 @@ from datetime import datetime
 from msgspec import structs
 
 from config.settings import Settings
+from orchestrator.operations.daemons import supervisor
 from orchestrator.operations.workflows import logs, starting, viewing
 from orchestrator.operations.workflows.starting import RunOptions
 from orchestrator.store import lifecycle
@@ -58,7 +59,9 @@ async def list_samples(
     return await store.read(samples.of_attempt, job_id, chosen.run_id, chosen.attempt_id, most)
 
 
-async def rerun(store: Store, settings: Settings, job_id: int) -> RunView:
+async def rerun(
+    store: Store, settings: Settings, job_id: int, *, in_background: bool = False
+) -> RunView:
     """A new run, with the command, prompt, folder and environment that this one had."""
 
     def again(db: Transaction) -> RunView:
@@ -72,10 +75,10 @@ async def rerun(store: Store, settings: Settings, job_id: int) -> RunView:
         starting.start_in(db, settings, copy, RunOptions(1))
         return runs.get(db, runs.only_job(db, copy) or 0)
 
-    return await store.request(again)
+    return await supervisor.request(store, again, in_background)
 
 
-async def retry(store: Store, job_id: int) -> RunView:
+async def retry(store: Store, job_id: int, *, in_background: bool = False) -> RunView:
     """A further attempt. What was canceled because of it comes back too."""
 
     def revive(db: Transaction) -> RunView:
@@ -93,4 +96,4 @@ async def retry(store: Store, job_id: int) -> RunView:
         starting.attend_in(db, job.workflow_id)
         return after
 
-    return await store.request(revive)
+    return await supervisor.request(store, revive, in_background)

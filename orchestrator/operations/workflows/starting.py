@@ -40,7 +40,7 @@ class RunOptions(Struct, frozen=True):
 
     max_parallel: int | None = None
     output_dir: str | None = None
-    inside: int | None = None  # The ticket of the job that asks for this, if one does.
+    inside: int | None = None  # The attempt_row_id of the job that asks for this, if one does.
     needs_inputs: bool = True
 
 
@@ -53,8 +53,11 @@ def submitter_here(settings: Settings, output_dir: str | None = None) -> Submitt
     return Submitter(folder, os.path.abspath(output_dir or "output"), environment, umask=mask)
 
 
-async def create(store: Store, submission: Submission) -> WorkflowView:
-    return await store.request(lambda db: workflows.get(db, stored(db, submission)))
+async def create(
+    store: Store, submission: Submission, settings: Settings | None = None
+) -> WorkflowView:
+    """Store a workflow without starting it."""
+    return await store.request(lambda db: workflows.get(db, stored(db, submission, settings)))
 
 
 async def start(
@@ -84,21 +87,23 @@ async def dry_run(
     store: Store, settings: Settings, workflow: Submission | int, options: RunOptions
 ) -> Outline:
     """Make every check that `start` makes, and store nothing."""
-    return await store.rehearse(
+    return await store.dry_run(
         lambda db: workflows.outline(db, start_in(db, settings, workflow, options)[0].id)
     )
 
 
-def stored(db: Transaction, workflow: Submission | int) -> int:
+def stored(db: Transaction, workflow: Submission | int, settings: Settings | None = None) -> int:
+    """Return the workflow's id, storing it first if it is a submission."""
     if isinstance(workflow, int):
         return workflows.get(db, workflow).id
-    return create_workflow(db, workflow.graph, workflow.submitter, time.time())
+    defaults = settings.jobs.default if settings else None
+    return create_workflow(db, workflow.graph, workflow.submitter, time.time(), defaults)
 
 
 def start_in(
     db: Transaction, settings: Settings, workflow: Submission | int, options: RunOptions
 ) -> tuple[WorkflowView, int]:
-    workflow_id = stored(db, workflow)
+    workflow_id = stored(db, workflow, settings)
     slots = (
         options.max_parallel or workflows.get(db, workflow_id).max_parallel or _lent(db, options)
     )

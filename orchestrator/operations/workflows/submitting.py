@@ -1,4 +1,4 @@
-"""The long-running supervisor: being one, and starting, finding and stopping one."""
+"""Hands workflows to the background supervisor."""
 
 import logging
 
@@ -36,7 +36,7 @@ async def submit(
     def once(db: Transaction) -> WorkflowView:
         if key and (earlier := workflows.with_key(db, key)):
             return workflows.get(db, earlier)
-        workflow_id = starting.stored(db, workflow)
+        workflow_id = starting.stored(db, workflow, settings)
         if key:
             workflows.remember_key(db, key, workflow_id)
         if starts:

@@ -2,6 +2,7 @@
 
 from datetime import UTC, datetime
 
+from config.settings import Occasion
 from orchestrator.store.db.rows import Transaction, as_json, column, insert
 from protocol.views import HealthView
 from resilience.breaker import Circuit
@@ -40,7 +41,7 @@ def save(db: Transaction, name: str, old: Circuit, new: Circuit) -> None:
             "events",
             type="agent_health_changed",
             status=new.health,
-            note=old.health,
+            reason=_turning_point(old, new),
             details=as_json(shown),
         )
 
@@ -73,3 +74,10 @@ def save_paces(db: Transaction, changed: dict[str, float]) -> None:
 
 def _seconds(text: str | None) -> float | None:
     return datetime.fromisoformat(text).timestamp() if text else None
+
+
+def _turning_point(old: Circuit, new: Circuit) -> Occasion | None:
+    """Say whether the change opened or closed the circuit. A new cooldown does neither."""
+    if (old.open_until is None) == (new.open_until is None):
+        return None
+    return Occasion.CIRCUIT_CLOSED if new.open_until is None else Occasion.CIRCUIT_OPENED

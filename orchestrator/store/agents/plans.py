@@ -10,12 +10,11 @@ from orchestrator.store.db.rows import Transaction, as_json, dictionaries, liste
 from protocol.agents import AgentError, Result
 from protocol.errors import NotFound, quoted
 from protocol.messages import Call
-from protocol.status import JobStatus, task_status
+from protocol.status import DEAD, JobStatus, task_status
 from protocol.values import as_id
 from protocol.views import PlanView, TaskView
 
 _MOST_RESULT_BYTES = 32 << 20
-_DEAD = f"j.status IN ({JobStatus.FAILED}, {JobStatus.TERMINATED})"
 
 
 def find(db: Transaction, key: str) -> PlanView:
@@ -36,7 +35,7 @@ def find(db: Transaction, key: str) -> PlanView:
 
 
 def dead_letters(db: Transaction) -> list[TaskView]:
-    return _tasks(db, f"t.last_error IS NOT NULL AND {_DEAD}")
+    return _tasks(db, f"t.last_error IS NOT NULL AND j.status {DEAD}")
 
 
 def find_task(db: Transaction, key: str) -> TaskView:

@@ -7,10 +7,9 @@ import msgspec
 
 from orchestrator.slurm.planning import Group, Work
 from orchestrator.spec.schema import Action, Scheduler
-from orchestrator.store.db.conditions import NOT_FINAL
 from orchestrator.store.db.rows import Transaction, as_json, column, insert, listed, scalar, select
 from protocol.cluster import ActionView
-from protocol.status import JobStatus
+from protocol.status import NOT_FINAL, OUTSTANDING, UNREADY, JobStatus
 
 
 def move_to_slurm(db: Transaction, workflow_id: int, profile: str | None) -> None:
@@ -131,12 +130,12 @@ def unfinished_work(db: Transaction, workflow_id: int) -> list[Work]:
     ):
         blockers[barrier_id].append(job_id)
     rows = db.execute(
-        f"""SELECT j.barrier_id, j.status <= {JobStatus.BLOCKED}, j.id, j.name,
+        f"""SELECT j.barrier_id, j.status {UNREADY}, j.id, j.name,
             coalesce(json_extract(policy, '$.resource_requirements'), 'default'),
             json_extract(policy, '$.scheduler'), q.num_cpus, q.memory, q.num_gpus, q.num_nodes,
             j.timeout_secs
         FROM jobs j JOIN queues q ON q.id = j.queue_id
-        WHERE j.workflow_id = ? AND j.hook = '' AND j.status <= {JobStatus.RUNNING}
+        WHERE j.workflow_id = ? AND j.hook = '' AND j.status {OUTSTANDING}
             AND NOT j.is_disabled ORDER BY j.id""",
         (workflow_id,),
     )

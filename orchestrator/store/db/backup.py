@@ -1,4 +1,4 @@
-"""Pruning, copying, checking and counting the whole database."""
+"""Writes a consistent copy of the database."""
 
 import sqlite3
 from contextlib import closing

@@ -1,8 +1,7 @@
 """Opens the database, and runs transactions on it for Trio tasks.
 
-aiosqlite needs asyncio, so an anyio portal opens and closes it. Crossing that portal costs more
-than a whole round does. So a transaction is a plain function, which is put straight on the queue
-of aiosqlite's thread, runs whole there, and wakes its Trio task itself.
+A transaction is a plain function. It runs whole on a connection's thread, and then wakes its task.
+Reads have a connection of their own, so that they go on while a write waits for the lock.
 """
 
 import sqlite3
@@ -13,12 +12,12 @@ from functools import partial
 from pathlib import Path
 from typing import Concatenate, ParamSpec, TypeVar
 
-import aiosqlite
 import trio
 from anyio.from_thread import start_blocking_portal
 
 from config.home import Home
 from orchestrator.store.db import backup, doorbell, migrating
+from orchestrator.store.db.aiosqlite_adapter import ThreadedConnection
 from orchestrator.store.db.rows import Transaction
 from protocol.errors import StoreUnavailable
 from protocol.status import JobStatus
@@ -39,36 +38,27 @@ _REMEDIES = {
 }
 
 
-class _Connection(aiosqlite.Connection):
-    def submit(self, function: Callable[[Transaction], T]) -> Future[T]:
-        future: Future[T] = Future()
-
-        def run(db: Transaction) -> None:
-            try:
-                future.set_result(function(db))
-            except BaseException as error:
-                future.set_exception(error)
-
-        self._tx.put_nowait((None, partial(run, self._conn)))
-        return future
-
-
 class Store:
+    """The database of one home folder. A transaction that has begun cannot be canceled."""
+
     def __init__(self, home: Home) -> None:
         self.home = home
-        self._connection = _Connection(partial(connect, home), iter_chunk_size=64)
+        self._writer = ThreadedConnection(partial(connect, home))
+        self._reader = ThreadedConnection(partial(connect, home))
 
     async def read(
         self, function: Callable[Concatenate[Transaction, P], T], *args: P.args, **kwargs: P.kwargs
     ) -> T:
         """Call the function on one consistent view of the database."""
-        return await self._transact("BEGIN", lambda db: function(db, *args, **kwargs))
+        return await self._transact(self._reader, "BEGIN", lambda db: function(db, *args, **kwargs))
 
     async def write(
         self, function: Callable[Concatenate[Transaction, P], T], *args: P.args, **kwargs: P.kwargs
     ) -> T:
         """Call the function with the write lock. All that it does reaches the disk, or none."""
-        return await self._transact("BEGIN IMMEDIATE", lambda db: function(db, *args, **kwargs))
+        return await self._transact(
+            self._writer, "BEGIN IMMEDIATE", lambda db: function(db, *args, **kwargs)
+        )
 
     async def request(
         self, function: Callable[Concatenate[Transaction, P], T], *args: P.args, **kwargs: P.kwargs
@@ -78,7 +68,7 @@ class Store:
         doorbell.ring(self.home.doorbell)
         return result
 
-    async def rehearse(
+    async def dry_run(
         self, function: Callable[Concatenate[Transaction, P], T], *args: P.args, **kwargs: P.kwargs
     ) -> T:
         """Call the function as `write` would, and undo all that it did."""
@@ -92,25 +82,28 @@ class Store:
 
     async def copy_to(self, path: Path) -> None:
         """Write a consistent copy. Other processes go on writing meanwhile."""
-        await self._outcome(self._connection.submit(partial(backup.copy, path=path)))
+        await self._outcome(self._writer.submit(partial(backup.copy, path=path)))
 
     @property
     def write_lock(self) -> tuple[str, int]:
         """The file and the byte that SQLite locks while it writes in WAL mode."""
         return f"{self.home.database}-shm", 120
 
-    async def _transact(self, begin: str, function: Callable[[Transaction], T]) -> T:
+    async def _transact(
+        self, connection: ThreadedConnection, begin: str, function: Callable[[Transaction], T]
+    ) -> T:
         def transaction(db: Transaction) -> T:
             changes = db.total_changes
             db.execute(begin)
             with db:
+                migrating.check_not_newer(db, self.home)
                 result = function(db)
             if db.total_changes != changes:
                 doorbell.ring(self.home.news_bell)
             return result
 
         await trio.lowlevel.checkpoint_if_cancelled()
-        return await self._outcome(self._connection.submit(transaction))
+        return await self._outcome(connection.submit(transaction))
 
     async def _outcome(self, future: Future[T]) -> T:
         done, token = trio.Event(), trio.lowlevel.current_trio_token()
@@ -134,16 +127,22 @@ class Store:
 @asynccontextmanager
 @trio.lowlevel.enable_ki_protection  # A portal that is interrupted as it starts never stops.
 async def open_store(home: Home) -> AsyncIterator[Store]:
+    """Open the home folder's database, creating or migrating it if need be.
+
+    Raises OlderOrchRunning if it needs a migration while an older orch is using it.
+    """
     home.prepare()
     with start_blocking_portal("asyncio") as portal:
-        store = Store(home)
-        connection = store._connection
-        await store._outcome(portal.start_task_soon(connection.__aenter__))
+        store, opened = Store(home), []
         try:
-            await store._outcome(connection.submit(partial(set_up, home=home)))
+            for connection, prepare in ((store._writer, set_up), (store._reader, _set_up_reader)):
+                await store._outcome(portal.start_task_soon(connection.__aenter__))
+                opened.append(connection)
+                await store._outcome(connection.submit(partial(prepare, home=home)))
             yield store
         finally:
-            await store._outcome(portal.start_task_soon(connection.close))
+            for connection in reversed(opened):
+                await store._outcome(portal.start_task_soon(connection.close))
 
 
 def connect(home: Home) -> sqlite3.Connection:
@@ -151,8 +150,18 @@ def connect(home: Home) -> sqlite3.Connection:
 
 
 def set_up(db: sqlite3.Connection, home: Home) -> None:
-    db.execute("PRAGMA synchronous = FULL")
-    db.execute("PRAGMA temp_store = MEMORY")
+    """Make a new connection ready for writing, and bring the database up to date."""
+    _configure(db)
     migrating.bring_up_to_date(db, home)
     db.execute("PRAGMA foreign_keys = ON")
+
+
+def _set_up_reader(db: sqlite3.Connection, home: Home) -> None:
+    _configure(db)
+    db.execute("PRAGMA query_only = ON")
+
+
+def _configure(db: sqlite3.Connection) -> None:
+    db.execute("PRAGMA synchronous = FULL")
+    db.execute("PRAGMA temp_store = MEMORY")
     db.create_function("label", 1, lambda number: JobStatus(number).label, deterministic=True)

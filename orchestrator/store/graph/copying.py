@@ -5,6 +5,8 @@ from uuid import uuid4
 
 from orchestrator.store.agents import plans
 from orchestrator.store.db.rows import Transaction, dictionaries, insert
+from orchestrator.store.graph.definition import JobDefinition, QueueShape
+from protocol.status import WorkKind
 
 
 def copy_job(db: Transaction, job_id: int, now: float) -> int:
@@ -13,13 +15,9 @@ def copy_job(db: Transaction, job_id: int, now: float) -> int:
     def row(table: str, key: str, value: int | None, names: str) -> dict[str, Any]:
         return next(dictionaries(db, f"SELECT {names} FROM {table} WHERE {key} = ?", (value,)), {})
 
-    old = row("jobs", "id", job_id, "workflow_id, queue_id, handler_id")
-    job = row(
-        "jobs",
-        "id",
-        job_id,
-        "name, command, policy, timeout_secs, memory_limit, is_gated, profile, prompt, schedule",
-    )
+    old = row("jobs", "id", job_id, "workflow_id")
+    own = [key for key in JobDefinition._fields if key not in JobDefinition._field_defaults]
+    job = row("jobs", "id", job_id, ", ".join(["name", "schedule", *own]))
     workflow = row(
         "workflows",
         "id",
@@ -36,13 +34,15 @@ def copy_job(db: Transaction, job_id: int, now: float) -> int:
         "environments",
         row("environments", "workflow_id", old["workflow_id"], "inherits, variables"),
     )
-    shape = "num_cpus, memory, num_gpus, num_nodes, agent, circuit, workspace"
+    shape = ", ".join(QueueShape._fields)
     links = {
-        "queue_id": add("queues", row("queues", "id", old["queue_id"], shape)),
+        "queue_id": add("queues", row("queues", "id", job["queue_id"], shape)),
         "handler_id": add(
-            "failure_handlers", row("failure_handlers", "id", old["handler_id"], "name, rules")
+            "failure_handlers", row("failure_handlers", "id", job["handler_id"], "name, rules")
         ),
     }
+    if job["kind"] == WorkKind.HOOK:  # Its copy belongs to no other job.
+        job["kind"] = WorkKind.COMMAND
     copy = add("jobs", job | links | {"triggered_by": "retry"})
     if prompt := row("job_prompts", "job_id", job_id, "text"):
         insert(db, "job_prompts", job_id=copy, **prompt)

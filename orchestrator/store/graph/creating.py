@@ -1,42 +1,20 @@
 """Stores a checked graph as a new workflow, or over one that it is an edit of."""
 
 import json
-import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from datetime import UTC, datetime
-from itertools import count
-from operator import attrgetter
-from typing import Any
-from uuid import uuid4
 
 from msgspec import Struct
 
-from orchestrator.spec.graph import Graph, Places
-from orchestrator.spec.references import with_user_data_ids
-from orchestrator.spec.schema import JobSpec, Resources, UserDataSpec
+from config.settings import DefaultJob
+from orchestrator.spec.graph import Graph
 from orchestrator.store.db import text_index
-from orchestrator.store.db.conditions import NOT_FINAL, UNSUCCESSFUL
-from orchestrator.store.db.rows import Transaction, as_json, insert, insert_many, scalar
-from orchestrator.store.graph.policy import policy_for
-from orchestrator.store.graph.prompting import Prompter
+from orchestrator.store.db.rows import Transaction, as_json, insert
+from orchestrator.store.graph import defaults
+from orchestrator.store.graph.writing import Direct as Direct
+from orchestrator.store.graph.writing import GraphWriter
 from protocol.runs import Trigger
-from protocol.status import JobStatus
-
-_ORDINARY = Resources(name="default")
-_SHAPE = ("num_cpus", "memory", "num_gpus", "num_nodes", "agent", "circuit", "workspace")
-_DEFINITION = (
-    *("queue_id", "barrier_id", "handler_id", "priority", "is_disabled", "cancel_on_failure"),
-    *("timeout_secs", "memory_limit", "is_gated", "policy", "command", "profile", "prompt"),
-    "sweep",
-)
-_all_but_name_and_command = attrgetter(*JobSpec.__struct_fields__[2:])
-
-
-class Direct(Struct, frozen=True):
-    """What a direct request adds to its workflow."""
-
-    correlation_id: str
-    context: Any
+from protocol.status import NOT_FINAL, UNREADY, UNSUCCESSFUL
 
 
 class Submitter(Struct, frozen=True):
@@ -54,7 +32,15 @@ class Submitter(Struct, frozen=True):
     scheduled_for: int | None = None
 
 
-def create_workflow(db: Transaction, graph: Graph, submitter: Submitter, now: float) -> int:
+def create_workflow(
+    db: Transaction,
+    graph: Graph,
+    submitter: Submitter,
+    now: float,
+    job_defaults: DefaultJob | None = None,
+) -> int:
+    """Store the graph as a new workflow, and return its id. A direct call takes no defaults."""
+    kept = defaults.as_stored(job_defaults) if job_defaults and not submitter.direct else {}
     workflow_id = insert(
         db,
         "workflows",
@@ -69,6 +55,7 @@ def create_workflow(db: Transaction, graph: Graph, submitter: Submitter, now: fl
         triggered_by=submitter.trigger,
         schedule=submitter.schedule,
         scheduled_for=submitter.scheduled_for,
+        job_defaults=as_json(kept),
         created_at=now,
     )
     given, window = submitter.environment, {}
@@ -78,7 +65,7 @@ def create_workflow(db: Transaction, graph: Graph, submitter: Submitter, now: fl
     # The standard encoder, because it keeps bytes of the environment that are not UTF-8.
     variables = json.dumps({**(given or {}), **(graph.workflow.env or {}), **window})
     insert(db, "environments", workflow_id=workflow_id, inherits=given is None, variables=variables)
-    _Writer(db, graph, workflow_id, {}).write(submitter.direct, now)
+    GraphWriter(db, graph, workflow_id, {}).write(submitter.direct, now)
     return workflow_id
 
 
@@ -107,7 +94,7 @@ def rewrite_workflow(db: Transaction, workflow_id: int, graph: Graph, now: float
     for table in ("job_user_data", "job_prompts"):
         db.execute(f"DELETE FROM {table} WHERE job_id IN ({jobs})", own)
     db.executemany("DELETE FROM jobs WHERE id = ?", ((known[name],) for name in gone))
-    _Writer(db, graph, workflow_id, known).write(None, now)
+    GraphWriter(db, graph, workflow_id, known).write(None, now)
     text_index.refresh(db, workflow_id)
     db.execute(
         """DELETE FROM queues WHERE workflow_id = :id AND NOT is_for_actions
@@ -116,210 +103,10 @@ def rewrite_workflow(db: Transaction, workflow_id: int, graph: Graph, now: float
     )
     db.execute(
         f"""UPDATE barriers SET has_changed = 1, (unready, unfinished, failed) = (
-            SELECT sum(status <= {JobStatus.BLOCKED}), sum(status {NOT_FINAL}),
+            SELECT sum(status {UNREADY}), sum(status {NOT_FINAL}),
                 sum(status {UNSUCCESSFUL})
             FROM barrier_members m JOIN jobs j ON j.id = m.job_id WHERE m.barrier_id = barriers.id
         ) WHERE workflow_id = :id""",
         own,
     )
     return gone
-
-
-class _Writer:
-    def __init__(
-        self, db: Transaction, graph: Graph, workflow_id: int, known: dict[str, int]
-    ) -> None:
-        self._db = db
-        self._graph = graph
-        self._workflow_id = workflow_id
-        self._queues: dict[tuple[Any, ...], int] = {}
-        self._barriers: dict[int, tuple[int, Places]] = {}  # By the id() of a shared tuple.
-        self._prompts: dict[int, str] = {}
-        sql = "SELECT folder, triggered_by, schedule FROM workflows WHERE id = ?"
-        self._folder, *self._origin = db.execute(sql, (workflow_id,)).fetchone()
-        fresh = count(1 + (scalar(db, "SELECT seq FROM sqlite_sequence WHERE name = 'jobs'") or 0))
-        self._ids = [known.get(job.name) or next(fresh) for job in graph.jobs]
-
-    def write(self, origin: Direct | None, now: float) -> None:
-        graph = self._graph
-        files = [self._add("files", name=file.name, path=file.path) for file in graph.files]
-        records = [self._put_user_data(record, now) for record in graph.user_data]
-        insert_many(
-            self._db,
-            f"""INSERT INTO jobs
-                (id, workflow_id, name, triggered_by, schedule, {", ".join(_DEFINITION)})
-            VALUES {{}} ON CONFLICT (id)
-            DO UPDATE SET {", ".join(f"{name} = excluded.{name}" for name in _DEFINITION)}""",
-            self._job_rows({r.name: i for r, i in zip(graph.user_data, records, strict=True)}),
-        )
-        self._db.executemany("INSERT INTO job_prompts VALUES (?, ?)", self._prompts.items())
-        self._put_plan(origin or Direct(str(uuid4()), {}))
-        self._link("files", files)
-        self._link("user_data", records)
-        for scheduler in graph.schedulers:
-            self._add("schedulers", name=scheduler.name, spec=as_json(scheduler))
-        self._add_actions()
-        insert_many(
-            self._db,
-            "INSERT INTO barrier_members VALUES {}",
-            (
-                (self._ids[place], barrier_id)
-                for barrier_id, members in self._barriers.values()
-                for place in members
-            ),
-        )
-
-    def _put_user_data(self, record: UserDataSpec, now: float) -> int:
-        """A value that a job has set stays, unless the file's own has changed."""
-        data = as_json(record.data)
-        sql = "SELECT id FROM user_data WHERE workflow_id = ? AND name = ?"
-        if not (found := scalar(self._db, sql, (self._workflow_id, record.name))):
-            columns = {"data": data, "as_written": data, "is_ephemeral": record.is_ephemeral}
-            return self._add("user_data", name=record.name, updated_at=now, **columns)
-        self._db.execute(
-            """UPDATE user_data SET data = :data, as_written = :data, updated_at = :now
-            WHERE id = :id AND as_written != :data""",
-            {"data": data, "now": now, "id": found},
-        )
-        sql = "UPDATE user_data SET is_ephemeral = ? WHERE id = ?"
-        self._db.execute(sql, (record.is_ephemeral, found))
-        return int(found)
-
-    def _put_plan(self, origin: Direct) -> None:
-        pairs = list(zip(self._ids, self._graph.jobs, strict=True))
-        if scalar(self._db, "SELECT 1 FROM plans WHERE workflow_id = ?", (self._workflow_id,)):
-            commands = ((job_id,) for job_id, job in pairs if not job.agent)
-            self._db.executemany("DELETE FROM tasks WHERE job_id = ?", commands)
-        elif any(job.agent for _, job in pairs):
-            ids = {"id": str(uuid4()), "correlation_id": origin.correlation_id}
-            self._add("plans", context=as_json(origin.context), **ids)
-        self._db.executemany(
-            """INSERT INTO tasks (job_id, id, agent, action, payload) VALUES (?, ?, ?, ?, ?)
-            ON CONFLICT (job_id) DO UPDATE
-            SET agent = excluded.agent, action = excluded.action, payload = excluded.payload""",
-            (
-                (
-                    job_id,
-                    str(uuid4()),
-                    job.agent,
-                    job.action,
-                    as_json({} if job.payload is None else job.payload),
-                )
-                for job_id, job in pairs
-                if job.agent
-            ),
-        )
-
-    def _add(self, table: str, **values: Any) -> int:
-        return insert(self._db, table, workflow_id=self._workflow_id, **values)
-
-    def _job_rows(self, user_data: Mapping[Any, int]) -> Iterator[tuple[Any, ...]]:
-        graph = self._graph
-        resources = {record.name: record for record in graph.resources}
-        handlers = {
-            one.name: (self._add("failure_handlers", name=one.name, rules=as_json(one.rules)), one)
-            for one in graph.handlers
-        }
-        is_limited = graph.workflow.execution_config.limit_resources
-        prompter = Prompter(self._db)
-        last: tuple[Any, str] = None, ""  # The copies of a sweep mostly share a policy.
-        for place, (job, links) in enumerate(zip(graph.jobs, graph.links, strict=True)):
-            retry = None
-            if job.profile:
-                prompted = prompter.resolve(job)
-                job, retry = prompted.job, prompted.retry
-                self._prompts[self._ids[place]] = prompted.text
-            folder, workspace = self._folders(job)
-            asked = resources.get(job.resource_requirements or "", _ORDINARY)
-            limits = asked if is_limited else _ORDINARY
-            handler_id, handler = handlers.get(job.failure_handler or "", (None, None))
-            if (basis := (_all_but_name_and_command(job), folder, retry)) != last[0]:
-                last = basis, as_json(policy_for(job, graph.workflow, handler, folder, retry))
-            yield (
-                self._ids[place],
-                self._workflow_id,
-                job.name,
-                *self._origin,
-                self._queue(asked, job, workspace),
-                self._barrier(links.blockers),
-                handler_id,
-                job.priority,
-                job.disabled,
-                job.cancel_on_blocking_job_failure,
-                min(filter(None, (job.timeout_secs, limits.runtime)), default=None),
-                limits.memory or None,
-                bool(job.agent or job.circuit or workspace),
-                last[1],
-                with_user_data_ids(job.what, user_data) if user_data else job.what,
-                job.profile,
-                job.prompt,
-                graph.sweeps[place] if graph.sweeps else None,
-            )
-
-    def _folders(self, job: JobSpec) -> tuple[str | None, str | None]:
-        """Its own folder if it names one, and the workspace that it must have to itself."""
-        own = job.workspace and os.path.normpath(
-            os.path.join(self._folder, os.path.expanduser(job.workspace))
-        )
-        is_alone = (job.profile or own) and not job.share_workspace
-        return own, os.path.realpath(own or self._folder) if is_alone else None
-
-    def _queue(self, asked: Resources, job: JobSpec, workspace: str | None) -> int:
-        shape = (
-            asked.num_cpus,
-            asked.memory,
-            asked.num_gpus,
-            asked.num_nodes,
-            job.agent,
-            job.circuit,
-            workspace,
-        )
-        if shape not in self._queues:
-            columns = zip(_SHAPE, shape, strict=True)
-            self._queues[shape] = self._add("queues", **dict(columns))
-        return self._queues[shape]
-
-    def _barrier(self, members: Places) -> int | None:
-        if not members:
-            return None
-        if id(members) not in self._barriers:
-            whole = self._through_disabled(members)
-            size = len(whole)
-            barrier_id = self._add("barriers", size=size, unready=size, unfinished=size)
-            self._barriers[id(members)] = barrier_id, whole
-        return self._barriers[id(members)][0]
-
-    def _through_disabled(self, members: Places) -> Places:
-        """A disabled job is final at once, so whoever waits for it waits for its blockers too."""
-        found, seen = list(members), set(members)
-        for place in found:
-            if self._graph.jobs[place].disabled:
-                further = [one for one in self._graph.links[place].blockers if one not in seen]
-                found += further
-                seen.update(further)
-        return tuple(found)
-
-    def _link(self, kind: str, ids: list[int]) -> None:
-        if ids:
-            self._db.executemany(
-                f"INSERT INTO job_{kind} VALUES (?, ?, ?)",
-                (
-                    (job_id, ids[place], is_output)
-                    for job_id, links in zip(self._ids, self._graph.links, strict=True)
-                    for is_output, way in enumerate(("input", "output"))
-                    for place in getattr(links, f"{way}_{kind}")
-                ),
-            )
-
-    def _add_actions(self) -> None:
-        if self._graph.actions:
-            self._add("queues", num_cpus=0, memory=0, num_gpus=0, num_nodes=1, is_for_actions=True)
-        for number, (action, watched) in enumerate(self._graph.actions, start=1):
-            self._add(
-                "actions",
-                number=number,
-                trigger_type=action.trigger_type,
-                action_type=action.action_type,
-                barrier_id=self._barrier(watched),
-                spec=as_json(action),
-            )

@@ -1,4 +1,4 @@
-"""Finds ready jobs and claims them. Each query reads an index, and none a whole workflow."""
+"""Reads the environment in which a workflow's jobs run."""
 
 import json
 import os

@@ -1,7 +1,4 @@
-"""What follows from the statuses of jobs: dependants, actions, and the end of the workflow.
-
-Every transaction that changes a status ends with `advance`, so no reader sees work half settled.
-"""
+"""Reads and changes the memory, CPUs and time that one job may use."""
 
 from orchestrator.store.db.rows import Transaction, dictionaries, insert, scalar
 from protocol.recovery import Limits

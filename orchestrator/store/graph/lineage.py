@@ -7,7 +7,7 @@ from msgspec import Struct
 
 from orchestrator.store.db.rows import Transaction, column, select
 from orchestrator.store.graph.policy import read_policy
-from protocol.status import FAILURES, JobStatus
+from protocol.status import ENDED, FAILURES, JobStatus
 
 
 class FileUse(Struct, frozen=True):
@@ -22,7 +22,7 @@ _SINCE = """(SELECT CASE WHEN EXISTS (
         SELECT 1 FROM job_{kind} o WHERE o.job_id = j.id AND o.{key} = u.{key} AND o.is_output
     ) THEN ended_at ELSE started_at END
     FROM attempts WHERE job_id = j.id ORDER BY id DESC LIMIT 1)"""
-_HAS_ENDED = f"j.status >= {JobStatus.COMPLETED} AND j.status != {JobStatus.DISABLED}"
+_HAS_ENDED = f"j.status {ENDED} AND j.status != {JobStatus.DISABLED}"
 
 
 def names(db: Transaction, workflow_id: int) -> dict[int, str]:
@@ -44,7 +44,7 @@ def definitions(db: Transaction, workflow_id: int) -> dict[int, Any]:
     rows = db.execute(
         f"""SELECT j.id, j.policy, j.command, t.payload, j.is_disabled, p.text,
             json_extract(w.spec, '$.env'),
-            CASE WHEN j.status IN {tuple(map(int, FAILURES))}
+            CASE WHEN j.status {FAILURES}
                 THEN json_array(timeout_secs, memory_limit) END
         FROM workflows w JOIN jobs j ON j.workflow_id = w.id LEFT JOIN tasks t ON t.job_id = j.id
         LEFT JOIN job_prompts p ON p.job_id = j.id
@@ -52,13 +52,7 @@ def definitions(db: Transaction, workflow_id: int) -> dict[int, Any]:
         (workflow_id,),
     )
     return {
-        job_id: (
-            read_policy(policy).env,
-            read_policy(policy).invocation_script,
-            read_policy(policy).folder,
-            inputs[job_id],
-            rest,
-        )
+        job_id: (read_policy(policy).bearing_on_the_result(), inputs[job_id], rest)
         for job_id, policy, *rest in rows
     }
 

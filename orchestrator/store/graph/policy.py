@@ -1,10 +1,22 @@
 """How a job is to be run and retried. Each job stores its own, so nothing else need be read."""
 
-from functools import lru_cache
+from functools import cache, lru_cache
+from typing import Annotated, get_args, get_type_hints
 
 import msgspec
+from msgspec import structs
 
-from orchestrator.spec.schema import FailureHandler, JobSpec, Record, Rule, Stdio, WorkflowSpec
+from config.settings import Retry
+from orchestrator.spec.schema import (
+    FailureHandler,
+    JobOptions,
+    JobSpec,
+    Operational,
+    Record,
+    Rule,
+    Stdio,
+    WorkflowSpec,
+)
 from protocol.errors import InvalidInput, quoted
 
 _FASTEST_SAMPLES = 0.1
@@ -18,31 +30,57 @@ class ProfileRetry(Record, frozen=True):
     on_output: str | None = None
 
 
-class Policy(Record, frozen=True):
-    """Stored without its defaults, so a default here never changes."""
+class JobPolicy(JobOptions, frozen=True):
+    """How one job is run and retried. It is stored without its defaults, so those never change."""
 
     invocation_script: str | None = None
     env: dict[str, str] | None = None
-    variables: dict[str, str] | None = None  # Replace the ORCH_ ones: a script takes its job's.
-    stdio: Stdio = Stdio()
-    stop_signal: str = "SIGTERM"
-    grace: float = _GRACE
-    timeout_exit_code: int = 152
-    oom_exit_code: int = 137
-    rules: tuple[Rule, ...] = ()
-    use_pending_failed: bool = False
-    max_lost_attempts: int = 3
-    scheduler: str | None = None
-    resource_requirements: str | None = None
-    pty: bool = False
-    idle_timeout: float | None = None
-    sample_secs: float | None = None
+    # These replace the ORCH_ variables, so that a recovery script gets those of its job.
+    variables: Annotated[dict[str, str] | None, Operational] = None
+    stdio: Annotated[Stdio, Operational] = Stdio()
+    stop_signal: Annotated[str, Operational] = "SIGTERM"
+    grace: Annotated[float, Operational] = _GRACE
+    timeout_exit_code: Annotated[int, Operational] = 152
+    oom_exit_code: Annotated[int, Operational] = 137
+    rules: Annotated[tuple[Rule, ...], Operational] = ()
+    use_pending_failed: Annotated[bool, Operational] = False
+    max_lost_attempts: Annotated[int, Operational] = 3
+    scheduler: Annotated[str | None, Operational] = None
+    resource_requirements: Annotated[str | None, Operational] = None
+    pty: Annotated[bool, Operational] = False
+    idle_timeout: Annotated[float | None, Operational] = None
+    sample_secs: Annotated[float | None, Operational] = None
     folder: str | None = None  # In place of its workflow's.
-    profile_retry: ProfileRetry | None = None  # Every job with a profile has one.
+    profile_retry: Annotated[ProfileRetry | None, Operational] = None
+
+    def retry_over(self, usual: Retry | None) -> Retry | None:
+        """Return the job's retry setting, given what its agent would use without one."""
+        base = usual or Retry()
+        if self.retries is not None:
+            return structs.replace(base, max_attempts=self.retries + 1)
+        if not (own := self.retry):
+            return usual
+        longest = own.max_backoff_ms
+        if longest is None:
+            longest = max(Retry().max_backoff_ms, own.initial_backoff_ms)
+        return structs.replace(base, **structs.asdict(own) | {"max_backoff_ms": longest})
+
+    def bearing_on_the_result(self) -> list[object]:
+        """Return the values of all the keys that are not marked as operational."""
+        return [getattr(self, key) for key in _result_keys()]
+
+
+@cache
+def _result_keys() -> list[str]:
+    hints = get_type_hints(JobPolicy, include_extras=True)
+    return [key for key in JobPolicy.__struct_fields__ if Operational not in get_args(hints[key])]
+
+
+_AS_WRITTEN = set(JobPolicy.__struct_fields__) & set(JobSpec.__struct_fields__) - {"stdio"}
 
 
 # A hook may not be safe to repeat, and its two streams are read together.
-HOOK_POLICY = Policy(stdio=Stdio(mode="combined"), max_lost_attempts=0)
+HOOK_POLICY = JobPolicy(stdio=Stdio(mode="combined"), max_lost_attempts=0)
 
 
 def policy_for(
@@ -51,7 +89,7 @@ def policy_for(
     handler: FailureHandler | None,
     folder: str | None = None,
     profile_retry: ProfileRetry | None = None,
-) -> Policy:
+) -> JobPolicy:
     config, monitor = workflow.execution_config, workflow.resource_monitor
     is_sampled = monitor.enabled and monitor.granularity == "time_series"
     stdio = job.stdio or config.stdio
@@ -63,9 +101,8 @@ def policy_for(
             "Use another mode, with delete_on_success if you like."
         )
     grace = _GRACE_TO_CHECKPOINT if job.supports_termination else _GRACE
-    return Policy(
-        invocation_script=job.invocation_script,
-        env=job.env,
+    return JobPolicy(
+        **{key: getattr(job, key) for key in _AS_WRITTEN},
         stdio=stdio,
         stop_signal=config.termination_signal,
         grace=grace if config.sigterm_lead_seconds is None else config.sigterm_lead_seconds,
@@ -73,10 +110,6 @@ def policy_for(
         oom_exit_code=config.oom_exit_code,
         rules=handler.rules if handler else (),
         use_pending_failed=workflow.use_pending_failed,
-        max_lost_attempts=job.max_lost_attempts,
-        scheduler=job.scheduler,
-        resource_requirements=job.resource_requirements,
-        pty=job.pty,
         idle_timeout=job.idle_timeout_secs,
         sample_secs=max(_FASTEST_SAMPLES, monitor.sample_interval_seconds) if is_sampled else None,
         folder=folder,
@@ -85,5 +118,5 @@ def policy_for(
 
 
 @lru_cache(maxsize=64)
-def read_policy(stored: str) -> Policy:
-    return msgspec.json.decode(stored, type=Policy)
+def read_policy(stored: str) -> JobPolicy:
+    return msgspec.json.decode(stored, type=JobPolicy)

@@ -1,6 +1,11 @@
-"""Life cycle."""
+"""The life cycle of jobs and workflows. No status is written anywhere else.
 
-from orchestrator.store.lifecycle.advancing import add_hook, advance, open_barriers
+`transitions` says which moves are legal. Each function here is one event, and also settles what
+follows from it. The exception is the events of an attempt, which come many to a planning round:
+they are applied inside `settling`, which settles them together.
+"""
+
+from orchestrator.store.lifecycle.advancing import add_hook, settling
 from orchestrator.store.lifecycle.attempts import (
     Closed,
     Verdict,
@@ -20,38 +25,32 @@ from orchestrator.store.lifecycle.claiming import (
 )
 from orchestrator.store.lifecycle.control import (
     CANCELED_BY_HAND,
-    FIRST_STATUS,
     cancel,
+    give_up,
     interrupt_attempts,
     pause_workflow,
     reject_call,
     start_workflow,
 )
 from orchestrator.store.lifecycle.resetting import (
-    begin_run,
-    dependants,
     follow_new_barriers,
-    give_up,
-    rearm_actions,
+    reinitialize,
     reset_jobs,
-    resume,
     retry_job,
 )
+from orchestrator.store.lifecycle.transitions import IllegalTransition
 
 __all__ = [
     "CANCELED_BY_HAND",
-    "FIRST_STATUS",
     "Claimed",
     "Closed",
+    "IllegalTransition",
     "Logs",
     "Verdict",
     "add_attempts",
     "add_hook",
-    "advance",
-    "begin_run",
     "cancel",
     "claim_jobs",
-    "dependants",
     "end_attempt",
     "end_backoffs",
     "follow_new_barriers",
@@ -62,12 +61,11 @@ __all__ = [
     "mark_running",
     "note_starts",
     "note_turns",
-    "open_barriers",
     "pause_workflow",
-    "rearm_actions",
+    "reinitialize",
     "reject_call",
     "reset_jobs",
-    "resume",
     "retry_job",
+    "settling",
     "start_workflow",
 ]

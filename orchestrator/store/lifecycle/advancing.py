@@ -1,37 +1,51 @@
-"""What follows from the statuses of jobs: dependants, actions, and the end of the workflow.
-
-Every transaction that changes a status ends with `advance`, so no reader sees work half settled.
-"""
+"""Settles what follows from the statuses of jobs: dependants, actions and the workflow's end."""
 
 import shlex
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import get_args
 
 import msgspec
 
 from orchestrator.spec.schema import Action, Trigger
 from orchestrator.store.cluster import allocations
-from orchestrator.store.db.conditions import (
-    IS_CLAIMED,
-    UNSUCCESSFUL,
-    has_unfinished,
-)
+from orchestrator.store.db.conditions import IS_CLAIMED, has_unfinished
 from orchestrator.store.db.rows import Transaction, as_json, insert, scalar
-from orchestrator.store.graph.policy import HOOK_POLICY, Policy
+from orchestrator.store.graph.policy import HOOK_POLICY, JobPolicy
+from orchestrator.store.lifecycle.claiming import mark_claimed
+from orchestrator.store.lifecycle.transitions import (
+    JobEvent,
+    WorkflowEvent,
+    move_jobs,
+    move_workflows,
+)
 from protocol.errors import quoted
-from protocol.status import Hook, JobStatus
+from protocol.status import UNSUCCESSFUL, Hook, JobStatus, Reason, WorkflowState, WorkKind
 
 _HOOK_PRIORITY = 2**31  # Above any that a file can give.
 _TRIGGERS = get_args(Trigger)
+_IS_OVER = f"state = 'active' AND NOT {has_unfinished()}"
+_BLOCKED_BY = f"barrier_id = ? AND status = {JobStatus.BLOCKED}"
+_PREFETCHED_BEHIND = f"barrier_id = ? AND status = {JobStatus.READY} AND {IS_CLAIMED}"
 
 
 def advance(db: Transaction, now: float) -> None:
+    """Unblock or cancel dependants, fire due actions, and finish workflows that are complete.
+
+    It ends every transaction that changes a status, so that no reader sees work half settled.
+    """
     open_barriers(db)
     _fire_actions(db, now)
-    db.execute(
-        f"""UPDATE workflows AS w SET state = 'done', ended_at = ?
-        WHERE state = 'active' AND NOT {has_unfinished()}""",
-        (now,),
+    move_workflows(
+        db, WorkflowEvent.FINISH, WorkflowState.DONE, _IS_OVER, (now,), also="ended_at = ?"
     )
+
+
+@contextmanager
+def settling(db: Transaction, now: float) -> Iterator[None]:
+    """Group the events of many attempts, and settle what follows from them once, at the end."""
+    yield
+    advance(db, now)
 
 
 def add_hook(
@@ -43,15 +57,17 @@ def add_hook(
     name: str,
     command: str,
     timeout_secs: float | None,
-    policy: Policy = HOOK_POLICY,
+    policy: JobPolicy = HOOK_POLICY,
     parent_id: int | None = None,
 ) -> int:
+    """Add an action or a recovery script to a workflow as a ready job, and return its id."""
     return insert(
         db,
         "jobs",
         workflow_id=workflow_id,
         name=name,
         status=JobStatus.READY,
+        kind=WorkKind.HOOK,
         hook=hook,
         parent_id=parent_id,
         queue_id=queue_id,
@@ -63,24 +79,25 @@ def add_hook(
 
 
 def open_barriers(db: Transaction) -> None:
-    # Canceling a job may complete further barriers, which is how a failure cascades.
+    """Release the jobs whose dependencies have all ended, or cancel them after a failure.
+
+    Canceling a job may complete further barriers, which is how a failure cascades.
+    """
     due = "SELECT id, failed FROM barriers WHERE has_changed AND unfinished = 0"
-    waiting = f"barrier_id = ? AND status = {JobStatus.BLOCKED}"
     while barriers := db.execute(due).fetchall():
         for barrier_id, failed in barriers:
             db.execute("UPDATE barriers SET has_changed = 0 WHERE id = ?", (barrier_id,))
             if failed:
-                db.execute(
-                    f"""UPDATE jobs SET status = {JobStatus.CANCELED}, note = ?
-                    WHERE {waiting} AND cancel_on_failure""",
+                move_jobs(
+                    db,
+                    JobEvent.CANCEL_DEPENDANT,
+                    JobStatus.CANCELED,
+                    f"{_BLOCKED_BY} AND cancel_on_failure",
                     (_blame(db, barrier_id), barrier_id),
+                    also=f"reason = '{Reason.DEPENDENCY_FAILED}', note = ?",
                 )
-            db.execute(f"UPDATE jobs SET status = {JobStatus.READY} WHERE {waiting}", (barrier_id,))
-            db.execute(
-                f"""UPDATE jobs SET status = {JobStatus.PENDING}, note = NULL
-                WHERE barrier_id = ? AND status = {JobStatus.READY} AND {IS_CLAIMED}""",
-                (barrier_id,),
-            )
+            move_jobs(db, JobEvent.UNBLOCK, JobStatus.READY, _BLOCKED_BY, (barrier_id,))
+            mark_claimed(db, _PREFETCHED_BEHIND, (barrier_id,))
 
 
 def _blame(db: Transaction, barrier_id: int) -> str:

@@ -1,4 +1,4 @@
-"""An attempt from its claim to its end, and the job's status along with it."""
+"""The events of an attempt after its claim: it starts, is handed back, or ends."""
 
 from collections.abc import Iterable
 
@@ -6,59 +6,110 @@ from msgspec import Struct
 
 from orchestrator.store.db.rows import Transaction
 from orchestrator.store.lifecycle.advancing import open_barriers
-from orchestrator.store.lifecycle.control import CANCELED_BY_HAND
+from orchestrator.store.lifecycle.control import cancel_jobs
+from orchestrator.store.lifecycle.transitions import JobEvent, move_jobs
 from orchestrator.store.queries.attempts import OpenAttempt
 from protocol.messages import Outcome
-from protocol.status import Cause, JobStatus
+from protocol.records import Renamable
+from protocol.status import UNDER_WAY, Cause, JobStatus, Reason
 
 _TAIL = 4_000
-# Not so for a follower whose turn has not come. It must not become ready, or seem to run.
-_IS_UNDER_WAY = f"status IN ({JobStatus.PENDING}, {JobStatus.RUNNING})"
+# These leave out a prefetched dependant whose turn has not come. It must stay blocked.
+_IF_PENDING = f"id = ? AND status = {JobStatus.PENDING}"
+_IF_UNDER_WAY = f"id = ? AND status {UNDER_WAY}"
+_EVENTS = {
+    JobStatus.COMPLETED: JobEvent.SUCCEED,
+    JobStatus.READY: JobEvent.RETRY,
+    JobStatus.CANCELED: JobEvent.CANCEL,
+}
+_COUNTS = """last_cause = ?, attempt_id = attempt_id + ?, own_retries_used = ?,
+    handler_retries_used = handler_retries_used + ?, lost_attempts = lost_attempts + ?,
+    usage_limit_hits = usage_limit_hits + ?"""
+_VERDICT = f"reason = ?, note = ?, not_before = ?, {_COUNTS}"
 
 
-class Verdict(Struct, frozen=True):
-    """What becomes of a job after an attempt. `READY` is a retry."""
+class Verdict(Renamable, frozen=True):
+    """What becomes of a job after an attempt. The status `READY` means a retry."""
 
     status: JobStatus
     note: str | None = None
-    spends_retry: bool = False
+    spends_handler_retry: bool = False
     not_before: float | None = None
-    spends_try: bool = False  # It is an agent's own retry, and not a handler's.
+    spends_own_retry: bool = False  # The retry is the job's, its agent's or its profile's.
+    reason: Reason | None = None
 
 
 class Closed(Struct, frozen=True):
+    """An attempt that has ended, with its outcome and the verdict on it."""
+
     attempt: OpenAttempt
     outcome: Outcome
     verdict: Verdict
 
 
 def note_starts(db: Transaction, times: Iterable[tuple[float, int]]) -> None:
-    """Each with its ticket. `close` does this for an attempt that has ended."""
+    """Store when attempts started, given pairs of a time and an attempt's row id."""
     db.executemany("UPDATE attempts SET started_at = ? WHERE id = ?", times)
 
 
 def mark_running(db: Transaction, attempt: OpenAttempt) -> None:
-    if attempt.is_follower:
+    """Record that the attempt's command has started."""
+    if attempt.is_prefetched_dependant:
         open_barriers(db)
-    sql = f"UPDATE jobs SET status = {JobStatus.RUNNING} WHERE id = ? AND {_IS_UNDER_WAY}"
-    db.execute(sql, (attempt.job_id,))
+    move_jobs(db, JobEvent.START, JobStatus.RUNNING, _IF_PENDING, (attempt.job_id,))
 
 
 def hand_back(db: Transaction, attempts: Iterable[OpenAttempt]) -> None:
     """Undo claims whose commands never started."""
     for attempt in attempts:
-        db.execute("DELETE FROM attempts WHERE id = ?", (attempt.ticket,))
-        if _make_way(db, attempt):
-            continue
-        sql = "UPDATE jobs SET status = ?, note = ? WHERE id = ?"
-        if attempt.stop is Cause.CANCELED:
-            db.execute(sql, (JobStatus.CANCELED, CANCELED_BY_HAND, attempt.job_id))
+        db.execute("DELETE FROM attempts WHERE id = ?", (attempt.attempt_row_id,))
+        if attempt.is_replaced:
+            _release(db, attempt.job_id)
+        elif attempt.stop is Cause.CANCELED:
+            cancel_jobs(db, "id = :id", {"id": attempt.job_id})
             _release_parent(db, attempt)
         else:
-            db.execute(f"{sql} AND {_IS_UNDER_WAY}", (JobStatus.READY, None, attempt.job_id))
+            move_jobs(db, JobEvent.HAND_BACK, JobStatus.READY, _IF_UNDER_WAY, (attempt.job_id,))
 
 
 def end_attempt(db: Transaction, attempt: OpenAttempt, outcome: Outcome, verdict: Verdict) -> None:
+    """Store how the attempt ended, and give its job the verdict's status.
+
+    An attempt that a reset has replaced has no say in the status. Its end only frees the job.
+    """
+    _save_outcome(db, attempt, outcome)
+    if attempt.is_replaced:
+        return _release(db, attempt.job_id)
+    is_retry = verdict.status is JobStatus.READY
+    own_retries = attempt.own_retries_used + verdict.spends_own_retry
+    counts = (
+        outcome.cause,
+        is_retry,
+        0 if verdict.spends_handler_retry else own_retries,  # A handler's retry starts afresh.
+        verdict.spends_handler_retry,
+        outcome.cause is Cause.LOST,
+        outcome.met_usage_limit,
+    )
+    has_moved = move_jobs(
+        db,
+        _EVENTS.get(verdict.status, JobEvent.FAIL),
+        verdict.status,
+        _IF_UNDER_WAY if is_retry else "id = ?",
+        (verdict.reason, verdict.note, verdict.not_before, *counts, attempt.job_id),
+        also=_VERDICT,
+    )
+    if not has_moved:
+        db.execute(f"UPDATE jobs SET {_COUNTS} WHERE id = ?", (*counts, attempt.job_id))
+    if not is_retry:
+        _release_parent(db, attempt)
+
+
+def hold(db: Transaction, job_id: int, until_job_id: int) -> None:
+    """Keep a ready job from starting until another job, its recovery script, has ended."""
+    db.execute("UPDATE jobs SET held_by = ? WHERE id = ?", (until_job_id, job_id))
+
+
+def _save_outcome(db: Transaction, attempt: OpenAttempt, outcome: Outcome) -> None:
     db.execute(
         """UPDATE attempts SET started_at = ?, ended_at = ?, exit_code = ?, cause = ?, error = ?,
             cpu_secs = ?, peak_memory = ?, stderr_tail = ?
@@ -72,45 +123,13 @@ def end_attempt(db: Transaction, attempt: OpenAttempt, outcome: Outcome, verdict
             outcome.cpu_secs,
             outcome.peak_memory,
             outcome.stderr_tail[-_TAIL:] if attempt.runner_id and outcome.cause else None,
-            attempt.ticket,
+            attempt.attempt_row_id,
         ),
     )
-    if _make_way(db, attempt):
-        return
-    is_retry = verdict.status is JobStatus.READY
-    db.execute(
-        f"""UPDATE jobs SET status = iif(? AND NOT {_IS_UNDER_WAY}, status, ?),
-            note = ?, not_before = ?, last_cause = ?,
-            attempt_id = attempt_id + ?, failures = failures + ?, losses = losses + ?, tries = ?,
-            limits_met = limits_met + ?
-        WHERE id = ?""",
-        (
-            is_retry,
-            verdict.status,
-            verdict.note,
-            verdict.not_before,
-            outcome.cause,
-            is_retry,
-            verdict.spends_retry,
-            outcome.cause is Cause.LOST,
-            0 if verdict.spends_retry else attempt.tries + verdict.spends_try,
-            outcome.met_usage_limit,
-            attempt.job_id,
-        ),
-    )
-    if not is_retry:
-        _release_parent(db, attempt)
 
 
-def hold(db: Transaction, job_id: int, until_job_id: int) -> None:
-    db.execute("UPDATE jobs SET held_by = ? WHERE id = ?", (until_job_id, job_id))
-
-
-def _make_way(db: Transaction, attempt: OpenAttempt) -> bool:
-    """If the attempt has been replaced, let its job go on, with no say in its status."""
-    if attempt.is_replaced:
-        db.execute("UPDATE jobs SET held_by = NULL WHERE id = ?", (attempt.job_id,))
-    return attempt.is_replaced
+def _release(db: Transaction, job_id: int) -> None:
+    db.execute("UPDATE jobs SET held_by = NULL WHERE id = ?", (job_id,))
 
 
 def _release_parent(db: Transaction, attempt: OpenAttempt) -> None:

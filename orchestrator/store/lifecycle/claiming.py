@@ -1,12 +1,14 @@
-"""Finds ready jobs and claims them. Each query reads an index, and none a whole workflow."""
+"""The event that gives ready jobs an attempt."""
 
 from msgspec import Struct
 
-from orchestrator.store.db.rows import Transaction, insert_many, listed, scalar, select
-from orchestrator.store.graph.policy import Policy, read_policy
-from protocol.status import JobStatus
+from orchestrator.store.db.rows import Parameters, Transaction, insert_many, listed, scalar, select
+from orchestrator.store.graph.policy import JobPolicy, read_policy
+from orchestrator.store.lifecycle.transitions import JobEvent, move_jobs
+from protocol.status import JobStatus, WorkKind
 
 Logs = tuple[str | None, str | None]
+_CHOSEN_AND_READY = f"id IN (SELECT value FROM json_each(?)) AND status = {JobStatus.READY}"
 
 
 class Claimed(Struct, frozen=True):
@@ -24,9 +26,10 @@ class Claimed(Struct, frozen=True):
     folder: str
     output_dir: str
     umask: int | None
+    kind: WorkKind = WorkKind.COMMAND
 
     @property
-    def policy(self) -> Policy:
+    def policy(self) -> JobPolicy:
         return read_policy(self.stored_policy)
 
 
@@ -38,18 +41,14 @@ def end_backoffs(db: Transaction, now: float) -> float | None:
 
 
 def claim_jobs(db: Transaction, job_ids: list[int]) -> dict[int, Claimed]:
-    """A follower stays blocked until its barrier opens."""
+    """Claim the jobs, and return them by id. A prefetched dependant stays blocked for now."""
     chosen = (listed(job_ids),)
-    db.execute(
-        f"""UPDATE jobs SET status = {JobStatus.PENDING}, note = NULL
-        WHERE id IN (SELECT value FROM json_each(?)) AND status = {JobStatus.READY}""",
-        chosen,
-    )
+    mark_claimed(db, _CHOSEN_AND_READY, chosen)
     found = select(
         db,
         Claimed,
         """SELECT j.id AS job_id, j.workflow_id, j.queue_id, w.run_id, j.attempt_id, j.name, j.hook,
-            j.command, j.timeout_secs, j.memory_limit, j.policy AS stored_policy,
+            j.kind, j.command, j.timeout_secs, j.memory_limit, j.policy AS stored_policy,
             w.folder, w.output_dir, w.umask
         FROM jobs j CROSS JOIN workflows w ON w.id = j.workflow_id
         WHERE j.id IN (SELECT value FROM json_each(?))""",
@@ -58,13 +57,19 @@ def claim_jobs(db: Transaction, job_ids: list[int]) -> dict[int, Claimed]:
     return {job.job_id: job for job in found}
 
 
+def mark_claimed(db: Transaction, where: str, parameters: Parameters) -> None:
+    """Make the ready jobs that `where` selects pending, and clear why they were waiting."""
+    cleared = "reason = NULL, note = NULL"
+    move_jobs(db, JobEvent.CLAIM, JobStatus.PENDING, where, parameters, also=cleared)
+
+
 def add_attempts(
     db: Transaction,
     claims: list[tuple[Claimed, str, Logs]],
     runner_id: str | None,
     now: float,
 ) -> range:
-    """Each job comes with its GPUs and its logs. Return the tickets."""
+    """Each job comes with its GPUs and its logs. Return the attempt_row_ids."""
     last = insert_many(
         db,
         """INSERT INTO attempts
@@ -77,6 +82,9 @@ def add_attempts(
     return range(last + 1 - len(claims), last + 1)
 
 
-def note_turns(db: Transaction, last_tickets: dict[int, int]) -> None:
-    turns = ((ticket, workflow_id) for workflow_id, ticket in last_tickets.items())
+def note_turns(db: Transaction, last_attempt_row_ids: dict[int, int]) -> None:
+    turns = (
+        (attempt_row_id, workflow_id)
+        for workflow_id, attempt_row_id in last_attempt_row_ids.items()
+    )
     db.executemany("UPDATE workflows SET last_turn = ? WHERE id = ?", turns)

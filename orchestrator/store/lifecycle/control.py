@@ -1,18 +1,23 @@
-"""The changes that a person asks for: start, interrupt, cancel."""
+"""The events that come from outside a planning round: start, pause, cancel, give up, reject."""
 
-from orchestrator.store.agents.plans import save_error
-from orchestrator.store.db.conditions import FINAL, IS_CLAIMED, NOT_FINAL
-from orchestrator.store.db.rows import Transaction
+import time
+
+from orchestrator.store.agents import plans
+from orchestrator.store.db.conditions import IS_CLAIMED
+from orchestrator.store.db.rows import Transaction, column
 from orchestrator.store.lifecycle.advancing import advance
+from orchestrator.store.lifecycle.transitions import (
+    FIRST_STATUS,
+    Case,
+    JobEvent,
+    WorkflowEvent,
+    move_jobs,
+    move_workflows,
+)
 from protocol.agents import AgentError
-from protocol.status import Cause, JobStatus
+from protocol.status import FINAL, NOT_FINAL, Cause, JobStatus, Reason, WorkflowState
 
-CANCELED_BY_HAND = "canceled on request"
-FIRST_STATUS = f"""CASE
-    WHEN is_disabled THEN {JobStatus.DISABLED}
-    WHEN barrier_id IS NULL THEN {JobStatus.READY}
-    ELSE {JobStatus.BLOCKED}
-END"""
+CANCELED_BY_HAND = "canceled on request"  # The note that goes with Reason.CANCELED_BY_USER.
 
 
 def start_workflow(
@@ -23,32 +28,31 @@ def start_workflow(
     gpus: tuple[str, ...],
     now: float,
 ) -> None:
-    """Start or resume. A setting that is not given stays as it was."""
-    db.execute(
-        """UPDATE workflows SET state = 'active', started_at = coalesce(started_at, ?), gpus = ?,
-            max_parallel = coalesce(?, max_parallel), output_dir = coalesce(?, output_dir)
-        WHERE id = ? AND state != 'done'""",
+    """Start or resume the workflow, unless it is done. A setting that is None stays as it was."""
+    move_workflows(
+        db,
+        WorkflowEvent.START,
+        WorkflowState.ACTIVE,
+        "id = ? AND state != 'done'",
         (now, ",".join(gpus), max_parallel, output_dir, workflow_id),
+        also="""started_at = coalesce(started_at, ?), gpus = ?,
+            max_parallel = coalesce(?, max_parallel), output_dir = coalesce(?, output_dir)""",
     )
-    db.execute(
-        f"""UPDATE jobs SET status = {FIRST_STATUS}
-        WHERE workflow_id = ? AND status = {JobStatus.UNINITIALIZED}""",
-        (workflow_id,),
-    )
+    new = f"workflow_id = ? AND status = {JobStatus.UNINITIALIZED}"
+    move_jobs(db, JobEvent.INITIALIZE, FIRST_STATUS, new, (workflow_id,))
     db.execute("UPDATE barriers SET has_changed = 1 WHERE workflow_id = ?", (workflow_id,))
     advance(db, now)
 
 
 def pause_workflow(db: Transaction, workflow_id: int, at_once: bool) -> None:
-    """Stop the running jobs, to be run again when the workflow resumes."""
-    db.execute(
-        "UPDATE workflows SET state = 'paused' WHERE id = ? AND state = 'active'", (workflow_id,)
-    )
+    """Pause the workflow and stop its running jobs, which run again when it resumes."""
+    active = "id = ? AND state = 'active'"
+    move_workflows(db, WorkflowEvent.PAUSE, WorkflowState.PAUSED, active, (workflow_id,))
     interrupt_attempts(db, workflow_id, at_once)
 
 
 def interrupt_attempts(db: Transaction, workflow_id: int | None, at_once: bool) -> None:
-    """Those of one workflow, or of all."""
+    """Ask the open attempts of one workflow, or of all, to stop. This spends no retry."""
     db.execute(
         f"""UPDATE attempts SET stop = coalesce(stop, '{Cause.INTERRUPTED}'), stop_at_once = :now
         WHERE ended_at IS NULL
@@ -60,46 +64,62 @@ def interrupt_attempts(db: Transaction, workflow_id: int | None, at_once: bool) 
 def cancel(db: Transaction, workflow_id: int, job_id: int | None, now: float) -> None:
     """Cancel a workflow or one job. A job that runs stays `running` until it has stopped."""
     chosen = "workflow_id = :workflow AND (:job IS NULL OR :job IN (id, parent_id))"
-    parameters = {"workflow": workflow_id, "job": job_id, "note": CANCELED_BY_HAND}
+    parameters = {"workflow": workflow_id, "job": job_id}
     db.execute(
         f"""UPDATE attempts SET stop = '{Cause.CANCELED}' WHERE ended_at IS NULL
         AND EXISTS (SELECT 1 FROM jobs WHERE id = job_id AND {chosen})""",
         parameters,
     )
-    db.execute(
-        f"""UPDATE jobs SET status = {JobStatus.CANCELED}, note = :note, not_before = NULL
-        WHERE {chosen} AND status {NOT_FINAL} AND NOT {IS_CLAIMED}""",
-        parameters,
-    )
+    cancel_jobs(db, f"{chosen} AND status {NOT_FINAL} AND NOT {IS_CLAIMED}", parameters)
     if job_id is None:
         db.execute("UPDATE allocations SET is_unwanted = 1 WHERE workflow_id = ?", (workflow_id,))
         db.execute("UPDATE actions SET is_spent = 1 WHERE workflow_id = ?", (workflow_id,))
-        db.execute(
-            "UPDATE workflows SET state = 'active' WHERE id = ? AND state != 'done'", (workflow_id,)
-        )
+        is_idle = "state IN ('created', 'paused')"
     else:
-        db.execute(  # A run that waited in line has nothing left to start.
-            """UPDATE workflows SET state = 'active'
-            WHERE id = ? AND state = 'created' AND is_one_off""",
-            (workflow_id,),
-        )
-        # It may be a recovery script that has not started.
+        # The job may be a recovery script that has not started, and that holds its parent back.
         db.execute(
             f"""UPDATE jobs SET held_by = NULL WHERE held_by = :job
             AND id = (SELECT parent_id FROM jobs WHERE id = :job AND status {FINAL})""",
             parameters,
         )
+        is_idle = "state = 'created' AND is_one_off"  # It waited in line, with this job alone.
+    move_workflows(
+        db, WorkflowEvent.CANCEL, WorkflowState.ACTIVE, f"id = ? AND {is_idle}", (workflow_id,)
+    )
     advance(db, now)
 
 
-def reject_call(db: Transaction, workflow_id: int, error: AgentError) -> None:
-    """Fail a direct request that cannot be let through. One that never ran is no dead letter."""
-    waiting = f"SELECT id FROM jobs WHERE workflow_id = ? AND status = {JobStatus.READY}"
-    for (job_id,) in db.execute(waiting, (workflow_id,)).fetchall():
-        save_error(db, job_id, error)
-        db.execute(
-            """UPDATE jobs SET note = ?, not_before = NULL, attempt_id = max(1, attempt_id - 1),
-                status = CASE attempt_id WHEN 1 THEN ? ELSE ? END
-            WHERE id = ?""",
-            (error.message, JobStatus.CANCELED, JobStatus.FAILED, job_id),
+def cancel_jobs(db: Transaction, where: str, parameters: dict[str, int | None]) -> None:
+    """Mark the jobs that `where` selects as canceled by a user."""
+    why = f"reason = '{Reason.CANCELED_BY_USER}', note = '{CANCELED_BY_HAND}', not_before = NULL"
+    move_jobs(db, JobEvent.CANCEL, JobStatus.CANCELED, where, parameters, also=why)
+
+
+def give_up(db: Transaction, job_id: int, note: str, now: float) -> None:
+    """Fail a `pending_failed` job for good, which cancels what depends on it."""
+    why = f"reason = '{Reason.GIVEN_UP}', note = ?"
+    move_jobs(db, JobEvent.GIVE_UP, JobStatus.FAILED, "id = ?", (note, job_id), also=why)
+    advance(db, now)
+
+
+def reject_call(
+    db: Transaction, workflow_id: int, error: AgentError, now: float | None = None
+) -> None:
+    """End a direct call whose agent cannot be called.
+
+    A call that never ran is canceled and not failed, so that it does not become a dead letter.
+    """
+    waiting = f"""SELECT id FROM jobs
+        WHERE workflow_id = ? AND status = {JobStatus.READY} AND held_by IS NULL"""
+    for job_id in column(db, waiting, (workflow_id,)):
+        plans.save_error(db, job_id, error)
+        move_jobs(
+            db,
+            JobEvent.REJECT,
+            Case((("attempt_id = 1", JobStatus.CANCELED),), JobStatus.FAILED),
+            "id = ?",
+            (error.message, job_id),
+            also=f"""reason = '{Reason.REJECTED}', note = ?, not_before = NULL,
+                attempt_id = max(1, attempt_id - 1)""",
         )
+    advance(db, now or time.time())

@@ -1,23 +1,30 @@
-"""Sends jobs back to be run again, and changes what they may use."""
+"""The events that send jobs back to be run again."""
 
 from collections.abc import Collection
 
-from orchestrator.store.db.conditions import IS_CLAIMED, NOT_FINAL
+from orchestrator.store.db.conditions import IS_CLAIMED
 from orchestrator.store.db.rows import Transaction, column, listed
 from orchestrator.store.lifecycle.advancing import advance
-from orchestrator.store.lifecycle.control import CANCELED_BY_HAND, FIRST_STATUS
-from protocol.status import Cause, JobStatus, WorkflowState
-from protocol.views import JobView
+from orchestrator.store.lifecycle.transitions import (
+    FIRST_STATUS,
+    Case,
+    JobEvent,
+    WorkflowEvent,
+    move_jobs,
+    move_workflows,
+)
+from protocol.status import NOT_FINAL, Cause, JobStatus, Reason, WorkflowState
+from protocol.views import JobView, WorkflowView
 
 _CHOSEN = "IN (SELECT value FROM json_each(:ids))"
 # A dependant that is not running, and whose status follows from its blockers' alone.
 UNRUN = f"""(status = {JobStatus.READY}
-    OR status = {JobStatus.CANCELED} AND note != '{CANCELED_BY_HAND}')"""
-_IS_FOLLOWER = f"status = {JobStatus.BLOCKED} AND {IS_CLAIMED}"
+    OR status = {JobStatus.CANCELED} AND reason IS NOT '{Reason.CANCELED_BY_USER}')"""
+_IS_PREFETCHED = f"status = {JobStatus.BLOCKED} AND {IS_CLAIMED}"
 
 
 def dependants(db: Transaction, job_ids: Collection[int], condition: str = "1") -> list[int]:
-    """Those that depend on these jobs, directly or through others that meet the condition."""
+    """Return the jobs that meet the condition and depend on these, directly or through others."""
     return column(
         db,
         f"""WITH RECURSIVE reached(is_job, id) AS (
@@ -33,14 +40,24 @@ def dependants(db: Transaction, job_ids: Collection[int], condition: str = "1") 
 
 
 def reset_jobs(
-    db: Transaction, workflow_id: int, job_ids: Collection[int], note: str, now: float
+    db: Transaction,
+    workflow_id: int,
+    job_ids: Collection[int],
+    note: str,
+    now: float,
+    reason: Reason = Reason.RETRY_REQUESTED,
 ) -> list[int]:
-    """Give the jobs fresh retries. Return the dependants that come back with them.
+    """Queue the jobs again with fresh retries, and return the dependants that come back too.
 
     A workflow that was done is left paused.
     """
-    others = dependants(db, job_ids, f"({UNRUN} OR {_IS_FOLLOWER})")
-    chosen = {"ids": listed([*job_ids, *others]), "workflow": workflow_id, "note": note}
+    others = dependants(db, job_ids, f"({UNRUN} OR {_IS_PREFETCHED})")
+    chosen = {
+        "ids": listed([*job_ids, *others]),
+        "workflow": workflow_id,
+        "note": note,
+        "reason": reason,
+    }
     if job_ids:
         resume(db, workflow_id, WorkflowState.PAUSED, only_if=WorkflowState.DONE)
     # An attempt that is open is stopped, and its job holds itself back until then.
@@ -50,16 +67,19 @@ def reset_jobs(
         f"UPDATE jobs SET held_by = id WHERE id IN (SELECT job_id FROM attempts WHERE {is_open})",
         chosen,
     )
-    db.execute(
-        f"""UPDATE jobs SET note = :note, not_before = NULL, failures = 0, tries = 0, losses = 0,
-            limits_met = 0, last_cause = NULL, status = {FIRST_STATUS},
+    move_jobs(
+        db,
+        JobEvent.RESET,
+        FIRST_STATUS,
+        f"id {_CHOSEN}",
+        chosen,
+        also="""reason = :reason, note = :note, not_before = NULL, last_cause = NULL,
+            handler_retries_used = 0, own_retries_used = 0, lost_attempts = 0, usage_limit_hits = 0,
             attempt_id = 1 + (
                 SELECT coalesce(max(a.attempt_id), 0) FROM attempts a WHERE a.job_id = jobs.id
                 AND (a.ended_at IS NULL
                     OR a.run_id = (SELECT run_id FROM workflows WHERE id = :workflow))
-            )
-        WHERE id {_CHOSEN}""",
-        chosen,
+            )""",
     )
     db.execute(f"UPDATE tasks SET result = NULL WHERE job_id {_CHOSEN}", chosen)
     db.execute(
@@ -80,18 +100,40 @@ def retry_job(
     db.execute("UPDATE jobs SET not_before = ? WHERE id = ?", (not_before, job.id))
 
 
+def reinitialize(
+    db: Transaction, workflow: WorkflowView, job_ids: Collection[int], now: float
+) -> list[int]:
+    """Begin a new run in which these jobs run again. Return their dependants, which do too."""
+    others = dependants(db, job_ids, "NOT is_disabled")
+    begin_run(db, workflow.id)
+    # It is paused meanwhile, so that nothing fires or ends before the actions are armed again.
+    resume(db, workflow.id, WorkflowState.PAUSED, only_if=WorkflowState.ACTIVE)
+    reset_jobs(db, workflow.id, [*job_ids, *others], "reinitialized", now, Reason.REINITIALIZED)
+    rearm_actions(db, workflow.id)
+    if workflow.state is WorkflowState.ACTIVE:
+        resume(db, workflow.id, WorkflowState.ACTIVE, only_if=WorkflowState.PAUSED)
+        advance(db, now)
+    return others
+
+
 def resume(db: Transaction, workflow_id: int, state: WorkflowState, only_if: WorkflowState) -> None:
-    sql = "UPDATE workflows SET state = ?, ended_at = NULL WHERE id = ? AND state = ?"
-    db.execute(sql, (state, workflow_id, only_if))
+    """Move the workflow to an unfinished state, if it is in the state `only_if`."""
+    events = {WorkflowState.DONE: WorkflowEvent.REOPEN, WorkflowState.ACTIVE: WorkflowEvent.PAUSE}
+    event, chosen = events.get(only_if, WorkflowEvent.START), (workflow_id, only_if)
+    move_workflows(db, event, state, "id = ? AND state = ?", chosen, also="ended_at = NULL")
 
 
 def follow_new_barriers(db: Transaction, workflow_id: int) -> list[int]:
-    """After dependencies have changed. Return the jobs that were canceled for no reason now."""
-    db.execute(
-        f"""UPDATE jobs SET status = CASE WHEN (SELECT unfinished OR failed FROM barriers
-            WHERE id = barrier_id) THEN {JobStatus.BLOCKED} ELSE {JobStatus.READY} END
-        WHERE workflow_id = ? AND hook = ''
-            AND status IN ({JobStatus.BLOCKED}, {JobStatus.READY})""",
+    """Block or release waiting jobs after an edit of their dependencies.
+
+    Return the jobs that were canceled for a dependency that they no longer have.
+    """
+    is_held_up = "(SELECT unfinished OR failed FROM barriers WHERE id = barrier_id)"
+    move_jobs(
+        db,
+        JobEvent.RELINK,
+        Case(((is_held_up, JobStatus.BLOCKED),), JobStatus.READY),
+        f"workflow_id = ? AND hook = '' AND status IN ({JobStatus.BLOCKED}, {JobStatus.READY})",
         (workflow_id,),
     )
     sql = f"""SELECT id FROM jobs WHERE workflow_id = ? AND hook = '' AND {UNRUN}
@@ -100,18 +142,12 @@ def follow_new_barriers(db: Transaction, workflow_id: int) -> list[int]:
     return column(db, sql, (workflow_id,))
 
 
-def give_up(db: Transaction, job_id: int, note: str, now: float) -> None:
-    sql = f"UPDATE jobs SET status = {JobStatus.FAILED}, note = ? WHERE id = ?"
-    db.execute(sql, (note, job_id))
-    advance(db, now)
-
-
 def begin_run(db: Transaction, workflow_id: int) -> None:
     db.execute("UPDATE workflows SET run_id = run_id + 1 WHERE id = ?", (workflow_id,))
 
 
 def rearm_actions(db: Transaction, workflow_id: int) -> None:
-    """All but those that watch only jobs that will not run again."""
+    """Re-arm the workflow's actions, except those whose jobs are not being rerun."""
     db.execute("DELETE FROM actions WHERE workflow_id = ? AND is_recovery", (workflow_id,))
     db.execute(
         f"""UPDATE actions SET is_spent = NOT EXISTS (

@@ -1,15 +1,14 @@
-"""An attempt from its claim to its end, and the job's status along with it."""
-
-from msgspec import Struct
+"""Reads the attempts that have been claimed and have not ended."""
 
 from orchestrator.store.db.conditions import IS_CLAIMED
 from orchestrator.store.db.rows import Parameters, Transaction, scalar, select
-from orchestrator.store.graph.policy import Policy, read_policy
-from protocol.status import Cause, JobStatus
+from orchestrator.store.graph.policy import JobPolicy, read_policy
+from protocol.records import Renamable
+from protocol.status import Cause, JobStatus, WorkKind
 
 
-class OpenAttempt(Struct, frozen=True):
-    ticket: int
+class OpenAttempt(Renamable, frozen=True):
+    attempt_row_id: int
     job_id: int
     name: str
     workflow_id: int
@@ -25,10 +24,10 @@ class OpenAttempt(Struct, frozen=True):
     parent_id: int | None
     priority: int
     attempt_id: int
-    failures: int
-    tries: int
-    limits_met: int
-    losses: int
+    handler_retries_used: int
+    own_retries_used: int
+    usage_limit_hits: int
+    lost_attempts: int
     timeout_secs: float | None
     memory_limit: int | None
     stored_policy: str
@@ -39,13 +38,14 @@ class OpenAttempt(Struct, frozen=True):
     saw_reboot: bool
     claimed_at: float
     started_at: float | None
+    kind: WorkKind = WorkKind.COMMAND
 
     @property
-    def policy(self) -> Policy:
+    def policy(self) -> JobPolicy:
         return read_policy(self.stored_policy)
 
     @property
-    def is_follower(self) -> bool:
+    def is_prefetched_dependant(self) -> bool:
         """It was claimed while blocked, and still is."""
         return self.status is JobStatus.BLOCKED
 
@@ -73,19 +73,20 @@ def _open(db: Transaction, condition: str, parameters: Parameters) -> dict[int, 
     found = select(
         db,
         OpenAttempt,
-        f"""SELECT a.id AS ticket, a.job_id, j.name, j.workflow_id, j.queue_id, j.parent_id,
-            j.priority, a.attempt_id, j.failures, j.losses, j.timeout_secs, j.memory_limit,
-            j.policy AS stored_policy, a.gpus, a.runner_id, a.stop, a.stop_at_once, a.saw_reboot,
-            a.claimed_at, a.started_at, j.tries, j.limits_met, q.circuit, w.is_direct, q.agent,
-            q.workspace, w.is_one_off, p.correlation_id,
-            a.attempt_id != j.attempt_id AS is_replaced, j.status
+        f"""SELECT a.id AS attempt_row_id, a.job_id, a.attempt_id, a.gpus, a.runner_id, a.stop,
+            a.stop_at_once, a.saw_reboot, a.claimed_at, a.started_at,
+            a.attempt_id != j.attempt_id AS is_replaced,
+            j.name, j.kind, j.status, j.workflow_id, j.queue_id, j.parent_id, j.priority,
+            j.timeout_secs, j.memory_limit, j.policy AS stored_policy, j.handler_retries_used,
+            j.own_retries_used, j.lost_attempts, j.usage_limit_hits,
+            q.agent, q.circuit, q.workspace, w.is_direct, w.is_one_off, p.correlation_id
         FROM attempts a INDEXED BY attempts_open CROSS JOIN jobs j ON j.id = a.job_id
         CROSS JOIN queues q ON q.id = j.queue_id CROSS JOIN workflows w ON w.id = j.workflow_id
         LEFT JOIN plans p ON p.workflow_id = w.id
         WHERE a.ended_at IS NULL AND {condition}""",
         parameters,
     )
-    return {attempt.ticket: attempt for attempt in found}
+    return {attempt.attempt_row_id: attempt for attempt in found}
 
 
 def is_claimed(db: Transaction, job_id: int) -> bool:

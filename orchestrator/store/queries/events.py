@@ -6,7 +6,7 @@ from typing import Any
 import msgspec
 
 from orchestrator.store.db.rows import Transaction, scalar
-from protocol.status import JobStatus, task_status
+from protocol.status import DEAD, ENDED, JobStatus, task_status
 from protocol.views import Event
 
 PAGE = 2_000
@@ -26,17 +26,17 @@ def after(
 def progress(db: Transaction, event_id: int, workflow_id: int) -> list[Event]:
     """Jobs that start, end, or go back for a reason. The mere steps of the queue are left out."""
     condition = f"""e.workflow_id = {int(workflow_id)} AND e.type IN ('job_updated', 'hook_updated')
-        AND (e.status >= {JobStatus.RUNNING} OR e.note IS NOT NULL)"""
+        AND (e.status = {JobStatus.RUNNING} OR e.status {ENDED} OR e.reason IS NOT NULL)"""
     return _events(db, event_id, condition, PAGE)
 
 
 def notable(db: Transaction, event_id: int) -> list[Event]:
-    """Those that a notification may tell of. A health event's note is the health before it."""
+    """Return the later events that a notification may be sent for."""
     condition = f"""CASE e.type
         WHEN 'workflow_updated' THEN e.status = 'done' AND NOT w.is_direct
-        WHEN 'task_updated' THEN e.status IN ({JobStatus.FAILED}, {JobStatus.TERMINATED})
+        WHEN 'task_updated' THEN e.status {DEAD}
         WHEN 'job_updated' THEN e.status = {JobStatus.PENDING_FAILED}
-        WHEN 'agent_health_changed' THEN (e.status = 'unhealthy') != (e.note = 'unhealthy')
+        WHEN 'agent_health_changed' THEN e.reason IS NOT NULL
     END"""
     return _events(db, event_id, condition, -1)
 
@@ -56,7 +56,7 @@ def set_bookmark(db: Transaction, name: str, event_id: int | None) -> None:
 def _events(db: Transaction, event_id: int, condition: str, limit: int) -> list[Event]:
     rows = db.execute(
         f"""SELECT e.id, e.type, e.time, e.details, e.workflow_id, e.job_id,
-            coalesce(j.name, w.name), e.status, e.attempt_id, e.note,
+            coalesce(j.name, w.name), e.status, e.attempt_id, e.note, e.reason,
             p.id, p.correlation_id, t.id, t.agent
         FROM events e
         LEFT JOIN jobs j ON j.id = e.job_id LEFT JOIN workflows w ON w.id = e.workflow_id
@@ -76,10 +76,15 @@ def _events(db: Transaction, event_id: int, condition: str, limit: int) -> list[
 
 
 def _payload(kind: str, *about: Any) -> dict[str, Any]:
-    workflow, job, name, status, attempt_id, note, plan, correlation, task, agent = about
+    workflow, job, name, status, attempt_id, note, reason, plan, correlation, task, agent = about
     payload = {"id": job or workflow, "workflow_id": workflow, "name": name, "status": status}
     if job:
-        payload |= {"status": JobStatus(status).label, "attempt_id": attempt_id, "note": note}
+        payload |= {
+            "status": JobStatus(status).label,
+            "attempt_id": attempt_id,
+            "note": note,
+            "reason": reason,
+        }
     if kind == "plan_updated":
         payload |= {"id": plan, "correlation_id": correlation}
     elif kind == "task_updated":

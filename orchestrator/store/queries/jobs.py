@@ -6,7 +6,6 @@ import msgspec
 from msgspec import Struct, structs
 
 from orchestrator.spec.schema import Rule
-from orchestrator.store.db.conditions import NOT_FINAL, UNSUCCESSFUL
 from orchestrator.store.db.rows import (
     Parameters,
     Transaction,
@@ -17,7 +16,7 @@ from orchestrator.store.db.rows import (
     select,
 )
 from protocol.errors import Conflict, NotFound, quoted, suggest
-from protocol.status import JobStatus
+from protocol.status import NOT_FINAL, UNSUCCESSFUL, JobStatus, StatusSet
 from protocol.values import as_id
 from protocol.views import AttemptView, HandlerView, JobView
 
@@ -131,7 +130,7 @@ def queue_of(db: Transaction, job_id: int) -> int:
     return int(scalar(db, "SELECT queue_id FROM jobs WHERE id = ?", (job_id,)))
 
 
-def _blockers(db: Transaction, job_id: int, statuses: str, limit: int) -> list[JobView]:
+def _blockers(db: Transaction, job_id: int, statuses: StatusSet, limit: int) -> list[JobView]:
     tail = f"""j.status {statuses} AND j.id IN (
         SELECT job_id FROM barrier_members
         WHERE barrier_id = (SELECT barrier_id FROM jobs WHERE id = ?)
@@ -145,7 +144,7 @@ def _views(db: Transaction, tail: str, parameters: Parameters) -> list[JobView]:
         JobView,
         f"""SELECT j.id, j.name, label(j.status) AS status, j.attempt_id, j.note, j.workflow_id,
             nullif(j.hook, '') AS hook, q.agent, q.circuit, j.command, j.priority, j.not_before,
-            j.handler_id AS failure_handler_id, {FIGURES}
+            j.reason, j.kind, j.handler_id AS failure_handler_id, {FIGURES}
         FROM jobs j CROSS JOIN queues q ON q.id = j.queue_id {LATEST_ATTEMPT}
         WHERE {tail}""",
         parameters,

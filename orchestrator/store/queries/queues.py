@@ -1,4 +1,4 @@
-"""Finds ready jobs and claims them. Each query reads an index, and none a whole workflow."""
+"""Finds the jobs that are ready. Each query reads an index, and none a whole workflow."""
 
 from collections.abc import Iterable, Iterator
 
@@ -88,17 +88,17 @@ def chain_after(db: Transaction, queue: Queue, job_id: int) -> Iterator[int]:
         WHERE workflow_id = ? AND NOT is_spent AND barrier_id IS NOT NULL"""
     if scalar(db, sql, (queue.workflow_id,)):
         return
-    sql = f"""SELECT j.id, j.policy, j.losses, j.queue_id = :queue AND j.priority = :top
-            AND NOT b.failed AND j.held_by IS NULL AND j.not_before IS NULL
+    sql = f"""SELECT j.id, j.policy, j.lost_attempts, j.queue_id = :queue
+            AND j.priority = :top AND NOT b.failed AND j.held_by IS NULL AND j.not_before IS NULL
             AND NOT EXISTS (SELECT 1 FROM attempts WHERE job_id = j.id AND ended_at IS NULL)
         FROM barrier_members m CROSS JOIN barriers b ON b.id = m.barrier_id
         CROSS JOIN jobs j ON j.barrier_id = b.id
         WHERE m.job_id = :job AND b.unfinished = 1 AND j.status = {JobStatus.BLOCKED} LIMIT 2"""
     given = {"queue": queue.id, "top": top_blocked_priority(db, queue.workflow_id)}
     while len(freed := db.execute(sql, given | {"job": job_id}).fetchall()) == 1:
-        job_id, policy, losses, may_follow = freed[0]
+        job_id, policy, lost_attempts, may_follow = freed[0]
         # If a reboot could fail it out of turn, what depends on it could start out of turn.
-        if not may_follow or losses >= read_policy(policy).max_lost_attempts:
+        if not may_follow or lost_attempts >= read_policy(policy).max_lost_attempts:
             return
         yield job_id
 

@@ -101,7 +101,7 @@ def _views(db: Transaction, job_ids: list[int], longest: int) -> list[RunView]:
         RunView,
         f"""SELECT j.id, j.run_status AS status, j.name, j.prompt, j.profile, j.schedule, j.note,
             j.triggered_by AS trigger, j.attempt_id, j.workflow_id, j.timeout_secs,
-            j.memory_limit AS memory_limit_bytes, q.agent, q.num_cpus,
+            j.reason, j.kind, j.memory_limit AS memory_limit_bytes, q.agent, q.num_cpus,
             coalesce(json_extract(j.policy, '$.folder'), w.folder) AS workspace,
             coalesce(json_extract(j.policy, '$.pty'), 0) AS pty,
             substr(j.command, 1, :longest) AS command, substr(p.text, 1, :longest) AS prompt_text,

@@ -19,7 +19,7 @@ def of_attempt(
     db: Transaction, job_id: int, run_id: int, attempt_id: int, most: int | None
 ) -> list[Sample]:
     """If there are more than `most`, neighbours are merged, and keep their peak of memory."""
-    ticket = scalar(
+    attempt_row_id = scalar(
         db,
         """SELECT max(id) FROM attempts
         WHERE job_id = ? AND run_id = ? AND attempt_id = ? AND started_at IS NOT NULL""",
@@ -32,12 +32,12 @@ def of_attempt(
             SELECT max(time) AS time, max(cpu_secs) AS cpu_secs, max(memory) AS memory_bytes,
                 max(stdout_offset) AS stdout_offset, max(stderr_offset) AS stderr_offset
             FROM (SELECT *, ntile(:most) OVER (ORDER BY time) AS part FROM samples
-                WHERE ticket = :ticket)
+                WHERE attempt_row_id = :attempt)
             GROUP BY part
         )
         SELECT *, round(100 * max(0, cpu_secs - lag(cpu_secs, 1, 0) OVER ordered) / max(0.001,
-            time - lag(time, 1, (SELECT started_at FROM attempts WHERE id = :ticket)) OVER ordered
+            time - lag(time, 1, (SELECT started_at FROM attempts WHERE id = :attempt)) OVER ordered
         ), 1) AS cpu_percent
         FROM merged WINDOW ordered AS (ORDER BY time)""",
-        {"ticket": ticket, "most": most or 2**31},
+        {"attempt": attempt_row_id, "most": most or 2**31},
     )

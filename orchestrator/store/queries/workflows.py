@@ -7,7 +7,7 @@ import msgspec
 from orchestrator.store.db.rows import LARGEST_ID, Transaction, dictionaries, scalar, select
 from orchestrator.store.queries.queues import Queue
 from protocol.errors import NotFound
-from protocol.status import Hook, JobStatus, WorkflowState
+from protocol.status import DEAD, WAITING, Hook, JobStatus, WorkflowState
 from protocol.views import Outline, OutlinedJob, WorkflowView
 
 
@@ -58,7 +58,7 @@ def _tally(db: Transaction, workflow_id: int, state: str) -> dict[str, object]:
         "total": sum(by_hook[""].values()),
         "complete": all(status.is_final for status in by_hook[""]),
         "settled": not any(status.is_active for status in present),
-        "failed_actions": actions.get(JobStatus.FAILED, 0) + actions.get(JobStatus.TERMINATED, 0),
+        "failed_actions": sum(actions.get(status, 0) for status in DEAD),
     }
 
 
@@ -91,7 +91,7 @@ def demands(db: Transaction, workflow_id: int) -> list[tuple[Queue, str]]:
     )
     firsts = db.execute(
         f"""SELECT queue_id, name, min(id) FROM jobs
-        WHERE workflow_id = ? AND status <= {JobStatus.READY} GROUP BY queue_id""",
+        WHERE workflow_id = ? AND status {WAITING} GROUP BY queue_id""",
         (workflow_id,),
     )
     names = {queue_id: name for queue_id, name, _ in firsts}
@@ -103,7 +103,7 @@ def outside_inputs(db: Transaction, workflow_id: int) -> list[tuple[str, str]]:
     rows = db.execute(
         f"""SELECT f.path, j.name, min(j.id) FROM files f
         JOIN job_files r ON r.file_id = f.id AND NOT r.is_output JOIN jobs j ON j.id = r.job_id
-        WHERE f.workflow_id = ? AND j.status <= {JobStatus.READY} AND j.attempt_id = 1
+        WHERE f.workflow_id = ? AND j.status {WAITING} AND j.attempt_id = 1
             AND NOT EXISTS (
                 SELECT 1 FROM job_files w JOIN jobs maker ON maker.id = w.job_id
                 WHERE w.file_id = f.id AND w.is_output AND NOT maker.is_disabled

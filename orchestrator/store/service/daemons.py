@@ -2,8 +2,9 @@
 
 from typing import Literal
 
-from msgspec import Struct
+from msgspec import Struct, structs
 
+from orchestrator import __version__
 from orchestrator.store.db.rows import Transaction, insert, select
 from orchestrator.worker import processes
 
@@ -15,6 +16,7 @@ class Daemon(Struct, frozen=True):
     started_at: float
     slots: int | None
     url: str | None
+    version: str = __version__
 
     @property
     def pid(self) -> int:
@@ -25,8 +27,8 @@ def register(db: Transaction, kind: Kind, daemon: Daemon) -> None:
     for other in known(db, kind):
         if not processes.is_alive(other.process):
             unregister(db, other.process)
-    details = {"started_at": daemon.started_at, "slots": daemon.slots, "url": daemon.url}
-    insert(db, "daemons", process=daemon.process, kind=kind, **details)
+    unregister(db, daemon.process)  # A daemon that restarts itself keeps its identity.
+    insert(db, "daemons", kind=kind, **structs.asdict(daemon))
     if kind == "supervisor":
         db.execute("UPDATE lease SET is_stopped = 0, slots = ?", (daemon.slots,))
 

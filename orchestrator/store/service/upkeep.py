@@ -1,4 +1,4 @@
-"""Pruning, copying, checking and counting the whole database."""
+"""Prunes, checks and counts the whole database."""
 
 from msgspec import Struct
 

@@ -25,29 +25,29 @@ from protocol.views import HealthView, PlanView, TaskView
 
 @click.group("agents", invoke_without_command=True)
 @with_context
-def health(door: CliContext) -> None:
+def health(cli: CliContext) -> None:
     """Show the health of each agent and circuit."""
     if click.get_current_context().invoked_subcommand is None:
-        settings = load_settings(door.home)
-        door.report(door.with_store(lambda store: circuits.list_health(store, settings)), _health)
+        settings = load_settings(cli.home)
+        cli.report(cli.with_store(lambda store: circuits.list_health(store, settings)), _health)
 
 
 @health.command()
 @click.argument("name")
 @with_store
-async def reset(door: CliContext, store: Store, name: str) -> None:
+async def reset(cli: CliContext, store: Store, name: str) -> None:
     """Close a circuit, and forget its failures."""
-    door.report(
-        await circuits.reset(store, load_settings(door.home), name), lambda one: _health([one])
+    cli.report(
+        await circuits.reset(store, load_settings(cli.home), name), lambda one: _health([one])
     )
 
 
 @click.command()
 @click.argument("plan_id")
 @with_store
-async def plan(door: CliContext, store: Store, plan_id: str) -> None:
+async def plan(cli: CliContext, store: Store, plan_id: str) -> None:
     """Show a plan and its tasks. The id of its workflow will do, too."""
-    door.report(await tasks.plan(store, plan_id), _plan)
+    cli.report(await tasks.plan(store, plan_id), _plan)
 
 
 @click.command()
@@ -55,7 +55,7 @@ async def plan(door: CliContext, store: Store, plan_id: str) -> None:
 @workflow_option
 @click.option("--text", is_flag=True, help="Print a string without its quotes.")
 @with_context
-def result(door: CliContext, job: str, workflow_id: int | None, text: bool) -> None:
+def result(cli: CliContext, job: str, workflow_id: int | None, text: bool) -> None:
     """Print the data that an agent job returned, as JSON.
 
     Inside a job, a name means a job of the same workflow.
@@ -64,38 +64,38 @@ def result(door: CliContext, job: str, workflow_id: int | None, text: bool) -> N
     if on_runner.is_here():
         found = on_runner.result(job, within)
     else:
-        found = door.with_store(lambda store: tasks.result(store, job, within))
-    terminal.show_value(found.data, as_text=text and not door.as_json)
+        found = cli.with_store(lambda store: tasks.result(store, job, within))
+    terminal.show_value(found.data, as_text=text and not cli.as_json)
 
 
 @click.group("dead-letters", invoke_without_command=True)
 @with_context
-def dead_letters(door: CliContext) -> None:
+def dead_letters(cli: CliContext) -> None:
     """List the tasks that failed for good."""
     if click.get_current_context().invoked_subcommand is None:
-        door.report(door.with_store(tasks.dead_letters), _dead_letters)
+        cli.report(cli.with_store(tasks.dead_letters), _dead_letters)
 
 
 @dead_letters.command("list")
 @with_store
-async def list_dead_letters(door: CliContext, store: Store) -> None:
+async def list_dead_letters(cli: CliContext, store: Store) -> None:
     """List them."""
-    door.report(await tasks.dead_letters(store), _dead_letters)
+    cli.report(await tasks.dead_letters(store), _dead_letters)
 
 
 @dead_letters.command()
 @click.argument("keys", metavar="[TASK_ID]...", nargs=-1)
 @click.option("--all", "every", is_flag=True, help="Requeue every dead letter.")
 @with_store
-async def requeue(door: CliContext, store: Store, keys: tuple[str, ...], every: bool) -> Exit:
+async def requeue(cli: CliContext, store: Store, keys: tuple[str, ...], every: bool) -> Exit:
     """Run dead letters again, with what was canceled because of them, and wait."""
     if bool(keys) == every:
         raise InvalidInput("Name the tasks to requeue, or give --all. See `orch dead-letters`.")
-    settings = LiveSettings(door.home)
+    settings = LiveSettings(cli.home)
     requeued = await tasks.requeue(store, settings.current(), None if every else list(keys))
     await following.finish(store, settings, [task.workflow_id for task in requeued])
     ended = [await tasks.task(store, task.id) for task in requeued]
-    door.report(ended, _tasks)
+    cli.report(ended, _tasks)
     return Exit.DONE if all(task.status == "succeeded" for task in ended) else Exit.FAILED
 
 

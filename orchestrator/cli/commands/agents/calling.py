@@ -33,35 +33,35 @@ Choose = Callable[[Settings], tuple[str, str, Any]]
 @click.argument("action")
 @click.option("--payload", metavar="JSON", default="{}", help="The request's payload; - is stdin.")
 @with_context
-def call(door: CliContext, agent: str, action: str, payload: str) -> Exit:
+def call(cli: CliContext, agent: str, action: str, payload: str) -> Exit:
     """Call an agent, with its timeout, retries and breaker."""
 
     def choose(_: Settings) -> tuple[str, str, Any]:
         data = sys.stdin.buffer.read(MAX_VALUE_BYTES + 1) if payload == "-" else payload.encode()
         return agent, action, parse_json(data, "--payload", """Write it like '{"key": "text"}'.""")
 
-    return _request(door, choose)
+    return _request(cli, choose)
 
 
 @click.command()
 @click.argument("words", metavar="MESSAGE", nargs=-1, required=True)
 @with_context
-def ask(door: CliContext, words: tuple[str, ...]) -> Exit:
+def ask(cli: CliContext, words: tuple[str, ...]) -> Exit:
     """Send a message to the agent that the settings' rules choose."""
-    return _request(door, lambda settings: routing.route(" ".join(words), settings))
+    return _request(cli, lambda settings: routing.route(" ".join(words), settings))
 
 
-def _request(door: CliContext, choose: Choose) -> Exit:
+def _request(cli: CliContext, choose: Choose) -> Exit:
     correlation_id = calling.new_correlation_id()
     try:
-        settings = LiveSettings(door.home)
+        settings = LiveSettings(cli.home)
         request = Ask(*choose(settings.current()), folders.current_folder(), correlation_id)
-        answer, code = door.with_store(lambda store: _see_through(store, settings, request))
+        answer, code = cli.with_store(lambda store: _see_through(store, settings, request))
     except OrchError as error:
         terminal.complain(str(error))
         answer = calling.refusal(correlation_id, error)
         code = Exit.BAD_INPUT if isinstance(error, InvalidInput | PlanningFailed) else Exit.FAILED
-    if door.as_json:
+    if cli.as_json:
         terminal.show_json(answer)
     elif answer.output is not None:
         show_data(answer.output)
@@ -88,8 +88,8 @@ async def _see_through(store: Store, settings: LiveSettings, request: Ask) -> tu
         return answer, Exit.DONE
     log = (await viewing.job(store, str(plan.tasks[0].job_id))).stderr
     tail = [settings.current().scrubbed(line) for line in last_lines(log, 5)]
-    is_shut = answer.error.code == "agent_unavailable"
-    step = f"orch agents reset {request.agent}" if is_shut else f"orch plan {plan.id}"
+    is_open = answer.error.code == "agent_unavailable"
+    step = f"orch agents reset {request.agent}" if is_open else f"orch plan {plan.id}"
     said = f"{answer.error.code}: {answer.error.message}"
     terminal.complain(said, *quoted_lines(tail), f"Next:  {step}")
     return answer, code

@@ -43,36 +43,36 @@ def group() -> None:
 @group.command()
 @_options
 @with_store
-async def add(door: CliContext, store: Store, env: Sequence[str], **chosen: Any) -> None:
+async def add(cli: CliContext, store: Store, env: Sequence[str], **chosen: Any) -> None:
     """Store a profile. One that is named after a preset needs no more."""
     given = options.given(ToolProfile, env=_variables(env) or None, **chosen)
-    added = await profiles.add(store, load_settings(door.home), given)
+    added = await profiles.add(store, load_settings(cli.home), given)
     step = f"Next:  orch exec --profile {options.command_of([added.name, '--text', 'Say hello'])}"
-    door.report(added, lambda _: [f"Added the profile {added.name}: {added.command}", step])
+    cli.report(added, lambda _: [f"Added the profile {added.name}: {added.command}", step])
 
 
 @group.command("list")
 @with_store
-async def list_all(door: CliContext, store: Store) -> None:
+async def list_all(cli: CliContext, store: Store) -> None:
     """List the profiles."""
     none = ["No profiles yet. Add one with `orch profile add`; see `orch profile presets`."]
-    found = await profiles.list_all(store, load_settings(door.home))
-    door.report(found, lambda _: _table(found) if found else none)
+    found = await profiles.list_all(store, load_settings(cli.home))
+    cli.report(found, lambda _: _table(found) if found else none)
 
 
 @group.command()
 @with_context
-def presets(door: CliContext) -> None:
+def presets(cli: CliContext) -> None:
     """List the presets."""
-    door.report(list(PRESETS.values()), _table)
+    cli.report(list(PRESETS.values()), _table)
 
 
 @group.command()
 @click.argument("name")
 @with_store
-async def show(door: CliContext, store: Store, name: str) -> None:
+async def show(cli: CliContext, store: Store, name: str) -> None:
     """Show a profile, with secrets masked."""
-    door.report(await profiles.get(store, load_settings(door.home), name), options.key_lines)
+    cli.report(await profiles.get(store, load_settings(cli.home), name), options.key_lines)
 
 
 @group.command()
@@ -81,7 +81,7 @@ async def show(door: CliContext, store: Store, name: str) -> None:
 @click.option("--unset-env", multiple=True, metavar="K", help="Remove a variable.")
 @with_store
 async def edit(
-    door: CliContext,
+    cli: CliContext,
     store: Store,
     name: str,
     env: Sequence[str],
@@ -91,17 +91,17 @@ async def edit(
     """Change what is given. Earlier runs keep what they had."""
     variables = dict.fromkeys(unset_env) | _variables(env)
     changes = options.something(options.given(ToolProfile, env=variables or None, **chosen))
-    changed = await profiles.edit(store, load_settings(door.home), name, changes)
-    door.report(changed, options.key_lines)
+    changed = await profiles.edit(store, load_settings(cli.home), name, changes)
+    cli.report(changed, options.key_lines)
 
 
 @group.command()
 @click.argument("name")
 @with_store
-async def remove(door: CliContext, store: Store, name: str) -> None:
+async def remove(cli: CliContext, store: Store, name: str) -> None:
     """Forget a profile. Its runs stay in the history."""
-    removed = await profiles.remove(store, load_settings(door.home), name)
-    door.report(removed, lambda _: [f"Removed the profile {removed.name}."])
+    removed = await profiles.remove(store, load_settings(cli.home), name)
+    cli.report(removed, lambda _: [f"Removed the profile {removed.name}."])
 
 
 def _variables(pairs: Sequence[str]) -> dict[str, str]:

@@ -30,28 +30,26 @@ def group() -> None:
 @group.command()
 @_text_options
 @with_store
-async def add(
-    door: CliContext, store: Store, name: str, text: str | None, file: str | None
-) -> None:
+async def add(cli: CliContext, store: Store, name: str, text: str | None, file: str | None) -> None:
     """Store a prompt."""
     added = await prompts.add(store, {"name": name, "text": _read(text, file)})
-    door.report(added, lambda _: [f"Added the prompt {added.name}."])
+    cli.report(added, lambda _: [f"Added the prompt {added.name}."])
 
 
 @group.command("list")
 @with_store
-async def list_all(door: CliContext, store: Store) -> None:
+async def list_all(cli: CliContext, store: Store) -> None:
     """List the prompts."""
-    door.report(await prompts.list_all(store), _table)
+    cli.report(await prompts.list_all(store), _table)
 
 
 @group.command()
 @click.argument("name")
 @with_store
-async def show(door: CliContext, store: Store, name: str) -> None:
+async def show(cli: CliContext, store: Store, name: str) -> None:
     """Print a prompt's text."""
     found = await prompts.get(store, name)
-    if door.as_json:
+    if cli.as_json:
         terminal.show_json(found)
     else:
         terminal.show_text(found.text)
@@ -61,19 +59,19 @@ async def show(door: CliContext, store: Store, name: str) -> None:
 @_text_options
 @with_store
 async def edit(
-    door: CliContext, store: Store, name: str, text: str | None, file: str | None
+    cli: CliContext, store: Store, name: str, text: str | None, file: str | None
 ) -> None:
     """Replace a prompt's text. Earlier runs keep theirs."""
     changed = await prompts.edit(store, name, {"text": _read(text, file)})
-    door.report(changed, lambda _: [f"Changed the prompt {changed.name}."])
+    cli.report(changed, lambda _: [f"Changed the prompt {changed.name}."])
 
 
 @group.command()
 @click.argument("name")
 @with_store
-async def remove(door: CliContext, store: Store, name: str) -> None:
+async def remove(cli: CliContext, store: Store, name: str) -> None:
     """Forget a prompt. Its runs stay in the history."""
-    door.report(await prompts.remove(store, name), lambda one: [f"Removed the prompt {one.name}."])
+    cli.report(await prompts.remove(store, name), lambda one: [f"Removed the prompt {one.name}."])
 
 
 def _read(text: str | None, file: str | None) -> str:

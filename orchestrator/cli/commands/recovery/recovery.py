@@ -13,10 +13,12 @@ from orchestrator.cli.commands.recovery.triage import verdict_lines
 from orchestrator.cli.commands.workflows.running import conclude
 from orchestrator.cli.context import COUNT, CliContext, with_store, workflow_argument
 from orchestrator.cli.exits import Exit
+from orchestrator.cli.options import SECONDS
 from orchestrator.cli.output import terminal
 from orchestrator.cli.output.progress import open_progress
 from orchestrator.cli.output.wording import first_few, plural
 from orchestrator.operations.recovery import ai_triage, watching
+from orchestrator.operations.recovery.recovering import HOOK_TIMEOUT_SECS
 from orchestrator.operations.slurm.autoscheduling import AutoSchedule
 from orchestrator.store.db.database import Store
 from protocol.errors import InvalidInput
@@ -36,6 +38,14 @@ def _recovery_options(command: Callable[..., T]) -> Callable[..., T]:
                 "--recovery-hook", "hook", metavar="CMD", help="Run this first, with the id."
             ),
             click.option(
+                "--recovery-hook-timeout",
+                "hook_timeout",
+                type=SECONDS,
+                default=HOOK_TIMEOUT_SECS,
+                show_default=True,
+                help="Kill the hook after this long.",
+            ),
+            click.option(
                 "--ai-recovery", is_flag=True, help="Let an AI judge pending_failed jobs."
             ),
             click.option("--ai-agent", metavar="NAME", default="claude", show_default=True),
@@ -50,9 +60,9 @@ def _recovery_options(command: Callable[..., T]) -> Callable[..., T]:
 @workflow_argument
 @_recovery_options
 @with_store
-async def recover(door: CliContext, store: Store, workflow_id: int, **options: Any) -> Exit:
+async def recover(cli: CliContext, store: Store, workflow_id: int, **options: Any) -> Exit:
     """Raise the limits of the jobs that hit them, and set those going again."""
-    return await _recover(door, store, workflow_id, *_read(door, True, 1, **options))
+    return await _recover(cli, store, workflow_id, *_read(cli, True, 1, **options))
 
 
 @click.command()
@@ -79,7 +89,7 @@ async def recover(door: CliContext, store: Store, workflow_id: int, **options: A
 @_recovery_options
 @with_store
 async def watch(
-    door: CliContext,
+    cli: CliContext,
     store: Store,
     workflow_id: int,
     auto_schedule: bool,
@@ -91,27 +101,28 @@ async def watch(
 
     It keeps watching while jobs are pending_failed. Ctrl-C leaves running jobs to run.
     """
-    settings, how = _read(door, **options)
+    settings, how = _read(cli, **options)
     if auto_schedule:
         how = dataclasses.replace(how, auto_schedule=AutoSchedule(threshold, cooldown))
     if options["dry_run"]:
-        return await _recover(door, store, workflow_id, settings, how)
-    with open_progress(door.talk) as watcher:
-        tell = partial(_tell, door)
+        return await _recover(cli, store, workflow_id, settings, how)
+    with open_progress(cli.progress) as watcher:
+        tell = partial(_tell, cli)
         workflow = await watching.watch(store, settings, workflow_id, how, watcher, tell)
-    return await conclude(door, store, workflow)
+    return await conclude(cli, store, workflow)
 
 
 def _read(
-    door: CliContext,
+    cli: CliContext,
     recovers: bool,
     max_retries: int,
     hook: str | None,
+    hook_timeout: float,
     ai_recovery: bool,
     ai_agent: str,
     **given: Any,
 ) -> tuple[LiveSettings, watching.Watch]:
-    settings = LiveSettings(door.home)
+    settings = LiveSettings(cli.home)
     if ai_recovery:
         ai_triage.check_name(ai_agent, settings.current())
     try:
@@ -120,27 +131,29 @@ def _read(
         raise InvalidInput("A multiplier is a number from 1 to 1,000. Give one.") from None
     recovers = recovers or options != RecoveryOptions() or bool(hook)
     ai = ai_agent if ai_recovery else None
-    return settings, watching.Watch(options if recovers else None, max_retries, hook, ai)
+    return settings, watching.Watch(
+        options if recovers else None, max_retries, hook, ai, hook_timeout_secs=hook_timeout
+    )
 
 
 async def _recover(
-    door: CliContext, store: Store, workflow_id: int, settings: LiveSettings, how: watching.Watch
+    cli: CliContext, store: Store, workflow_id: int, settings: LiveSettings, how: watching.Watch
 ) -> Exit:
-    done = await watching.recover_once(store, settings, workflow_id, how, partial(_tell, door))
+    done = await watching.recover_once(store, settings, workflow_id, how, partial(_tell, cli))
     steps = [f"Next:  orch wait {workflow_id}"] if done.is_going else []
     of_the_ai = {"verdicts": done.verdicts, "ai_error": done.ai_error}
     whole = msgspec.structs.asdict(done.recovery) | of_the_ai
-    door.report(whole, lambda _: [*_recovery(done.recovery), *steps])
+    cli.report(whole, lambda _: [*_recovery(done.recovery), *steps])
     return Exit.PENDING_FAILED if done.ai_error else Exit.DONE
 
 
-def _tell(door: CliContext, news: watching.News) -> None:
+def _tell(cli: CliContext, news: watching.News) -> None:
     if isinstance(news, str):
         terminal.complain(news)
     elif isinstance(news, Recovery):
-        terminal.tell(door.talk, _recovery(news))
+        terminal.tell(cli.progress, _recovery(news))
     else:
-        terminal.tell(door.talk, first_few(verdict_lines(news)))
+        terminal.tell(cli.progress, first_few(verdict_lines(news)))
 
 
 def _recovery(done: Recovery) -> Iterator[str]:

@@ -22,10 +22,10 @@ from protocol.recovery import Reset
 @click.option("--job", "keys", multiple=True, metavar="JOB", help="Only this job. May be repeated.")
 @with_store
 async def reset_status(
-    door: CliContext, store: Store, workflow_id: int, failed_only: bool, keys: tuple[str, ...]
+    cli: CliContext, store: Store, workflow_id: int, failed_only: bool, keys: tuple[str, ...]
 ) -> None:
     """Send jobs back to be run again, with what was canceled because of them."""
-    door.report(await resetting.reset_status(store, workflow_id, failed_only, list(keys)), _reset)
+    cli.report(await resetting.reset_status(store, workflow_id, failed_only, list(keys)), _reset)
 
 
 @click.command()
@@ -34,12 +34,12 @@ async def reset_status(
 @click.option("--dry-run", is_flag=True, help="Only say what would run again.")
 @with_store
 async def reinitialize(
-    door: CliContext, store: Store, workflow_id: int, spec: str | None, dry_run: bool
+    cli: CliContext, store: Store, workflow_id: int, spec: str | None, dry_run: bool
 ) -> None:
     """Begin a new run of just the jobs that are out of date."""
     graph = read_workflow(spec) if spec else None
     terminal.complain(*warnings(graph.warnings if graph else []))
-    door.report(await resetting.reinitialize(store, workflow_id, graph, dry_run), _reset)
+    cli.report(await resetting.reinitialize(store, workflow_id, graph, dry_run), _reset)
 
 
 def _reset(done: Reset) -> Iterator[str]:

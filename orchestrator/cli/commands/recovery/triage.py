@@ -22,16 +22,16 @@ from protocol.units import format_duration, format_size
 @workflow_argument
 @click.option("--history", is_flag=True, help="Show the verdicts so far, and how they turned out.")
 @with_store
-async def triage(door: CliContext, store: Store, workflow_id: int, history: bool) -> None:
+async def triage(cli: CliContext, store: Store, workflow_id: int, history: bool) -> None:
     """List pending_failed jobs, in groups of like errors."""
     if history:
         verdicts = await triaging.history(store, workflow_id)
-        door.report(
+        cli.report(
             verdicts, lambda _: verdict_lines(verdicts) if verdicts else ["No verdicts yet."]
         )
     else:
-        groups = await triaging.groups(store, load_settings(door.home), workflow_id)
-        door.report(groups, lambda _: _groups(workflow_id, groups))
+        groups = await triaging.groups(store, load_settings(cli.home), workflow_id)
+        cli.report(groups, lambda _: _groups(workflow_id, groups))
 
 
 @click.command()
@@ -45,7 +45,7 @@ async def triage(door: CliContext, store: Store, workflow_id: int, history: bool
 @click.option("--dry-run", is_flag=True, help="Only say what would happen.")
 @with_store
 async def classify(
-    door: CliContext,
+    cli: CliContext,
     store: Store,
     workflow_id: int,
     job: str | None,
@@ -58,13 +58,13 @@ async def classify(
         raise InvalidInput("Name either a --job or a --group. See `orch triage ID`.")
     job_id = None if job is None else (await viewing.job_surely(store, job, workflow_id)).id
     given = Classification(action, job_id, confidence=None, **details)
-    settings, judge = load_settings(door.home), triaging.Judge(_user())
+    settings, judge = load_settings(cli.home), triaging.Judge(_user())
     found = await triaging.classify(store, settings, workflow_id, [given], judge, dry_run)
     if all(one.result == "refused" for one in found):
         raise Conflict(found[0].message)
     lines = wording.first_few([f"{one.name}: {one.result}: {one.message}" for one in found])
     last = "Nothing was changed." if dry_run else f"Next:  orch run {workflow_id}"
-    door.report(found, lambda _: [*lines, last])
+    cli.report(found, lambda _: [*lines, last])
 
 
 @click.command()
@@ -73,11 +73,11 @@ async def classify(
 )
 @click.option("--by", default="mcp", help="The name under which verdicts are kept.")
 @with_store
-async def mcp(door: CliContext, store: Store, only: int | None, by: str) -> None:
+async def mcp(cli: CliContext, store: Store, only: int | None, by: str) -> None:
     """Be an MCP server on stdin and stdout."""
     from orchestrator.mcp.server import run_mcp_server  # The SDK takes a second to import.
 
-    await run_mcp_server(store, LiveSettings(door.home), only, by)
+    await run_mcp_server(store, LiveSettings(cli.home), only, by)
 
 
 def verdict_lines(verdicts: list[VerdictView]) -> list[str]:

@@ -4,6 +4,7 @@ import os
 import signal
 import sys
 from collections.abc import Callable
+from urllib.parse import urlsplit
 
 import click
 import trio
@@ -13,9 +14,10 @@ from config.loading import LiveSettings
 from config.logs import start_logging
 from config.settings import Server
 from config.token import ensure_token
-from orchestrator.cli.context import CliContext, log_options, with_context, with_store
+from orchestrator.cli.context import CliContext, log_options, with_context
 from orchestrator.cli.output import terminal
 from orchestrator.operations.daemons import server
+from orchestrator.operations.daemons.staleness import InstallationReplaced
 from orchestrator.store.db.database import Store
 from orchestrator.store.service.daemons import Daemon
 
@@ -28,10 +30,9 @@ from orchestrator.store.service.daemons import Daemon
 @click.option("--detach", is_flag=True, help="Run in the background.")
 @click.option("--stop", is_flag=True, help="End the server. Jobs and the supervisor go on.")
 @log_options
-@with_store
-async def serve(
-    door: CliContext,
-    store: Store,
+@with_context
+def serve(
+    cli: CliContext,
     detach: bool,
     stop: bool,
     log_format: str | None,
@@ -40,50 +41,61 @@ async def serve(
 ) -> None:
     """Serve the dashboard and the HTTP API, and keep a supervisor running."""
     if stop:
-        pids = await server.stop(store)
+        pids = cli.with_store(server.stop, taking_over=["server"])
         told = "The server has stopped." if pids else "No server is running."
-        return door.report({"stopped": pids}, lambda _: [told])
+        return cli.report({"stopped": pids}, lambda _: [told])
+
+    same_port: list[str] = []
 
     def announce(daemon: Daemon) -> None:
+        same_port.append(f"--port={urlsplit(daemon.url or '').port}")
         told = f"Serving on {daemon.url} (pid {daemon.pid}). `orch dashboard` opens it."
         found = {"url": daemon.url, "pid": daemon.pid}
-        terminal.tell(sys.stdout, [terminal.as_json(found) if door.as_json else told])
+        terminal.tell(sys.stdout, [terminal.as_json(found) if cli.as_json else told])
 
-    settings = LiveSettings(door.home)
+    settings = LiveSettings(cli.home)
     given = {name: value for name, value in address.items() if value is not None}
     chosen = structs.replace(settings.current().server, **given)
     if detach:
-        return announce(await server.start(store, chosen, given | {"log_format": log_format}))
-    start_logging(door.home.path / "server.log", settings, log_format, not quiet)
-    await _in_the_foreground(store, settings, chosen, announce)
+        options = given | {"log_format": log_format}
+        return announce(cli.with_store(lambda store: server.start(store, chosen, options)))
+
+    async def in_the_foreground(store: Store) -> None:
+        start_logging(cli.home.path / "server.log", settings, log_format, not quiet)
+        await _until_signalled(store, settings, chosen, announce)
+
+    try:
+        cli.with_store(in_the_foreground)
+    except InstallationReplaced as replaced:
+        replaced.restart(*same_port)
 
 
 @click.command()
 @click.option("--no-browser", is_flag=True, help="Only print the link.")
 @with_context
-def dashboard(door: CliContext, no_browser: bool) -> None:
+def dashboard(cli: CliContext, no_browser: bool) -> None:
     """Open the dashboard, signed in. A server is started if none is running."""
     import webbrowser
 
-    chosen = LiveSettings(door.home).current().server
-    url = door.with_store(lambda store: server.ensure(store, chosen))
-    link = server.sign_in_link(door.home, url)
-    door.report({"url": link}, lambda _: ["This link signs in once, within ten minutes:", link])
+    chosen = LiveSettings(cli.home).current().server
+    url = cli.with_store(lambda store: server.ensure(store, chosen))
+    link = server.sign_in_link(cli.home, url)
+    cli.report({"url": link}, lambda _: ["This link signs in once, within ten minutes:", link])
     sys.stdout.flush()
     # Without a screen, webbrowser would start a text browser, which cannot show it.
     has_screen = any(map(os.environ.get, ("BROWSER", "DISPLAY", "WAYLAND_DISPLAY")))
     if not no_browser and (has_screen or sys.platform == "darwin"):
-        webbrowser.open(server.sign_in_link(door.home, url))
+        webbrowser.open(server.sign_in_link(cli.home, url))
 
 
 @click.command()
 @with_context
-def token(door: CliContext) -> None:
+def token(cli: CliContext) -> None:
     """Print the API's token."""
-    door.report({"token": ensure_token(door.home)}, lambda found: [found["token"]])
+    cli.report({"token": ensure_token(cli.home)}, lambda found: [found["token"]])
 
 
-async def _in_the_foreground(
+async def _until_signalled(
     store: Store, settings: LiveSettings, chosen: Server, announce: Callable[[Daemon], None]
 ) -> None:
     from orchestrator.web.server import run_server

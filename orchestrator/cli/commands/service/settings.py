@@ -23,27 +23,27 @@ def group() -> None:
 @group.command()
 @click.option("--force", is_flag=True, help="Replace a file that exists.")
 @with_context
-def init(door: CliContext, force: bool) -> None:
+def init(cli: CliContext, force: bool) -> None:
     """Write a settings file with the defaults and some examples."""
-    path = settings.write_template(door.home, force)
-    door.report({"path": str(path)}, lambda _: [f"Wrote {path}"])
+    path = settings.write_template(cli.home, force)
+    cli.report({"path": str(path)}, lambda _: [f"Wrote {path}"])
 
 
 @group.command()
 @with_context
-def show(door: CliContext) -> None:
+def show(cli: CliContext) -> None:
     """Print the values in effect, with secrets masked."""
-    door.report(settings.effective(load_settings(door.home)), _toml)
+    cli.report(settings.effective(load_settings(cli.home)), _toml)
 
 
 @group.command()
 @with_context
-def check(door: CliContext) -> None:
+def check(cli: CliContext) -> None:
     """List all that is wrong with the settings."""
-    load_settings(door.home, strict=True)
-    path = door.home.settings_file
+    load_settings(cli.home, strict=True)
+    path = cli.home.settings_file
     verdict = f"{path} is valid." if path.exists() else f"There is no {path}: the defaults apply."
-    door.report({"path": str(path), "exists": path.exists(), "valid": True}, lambda _: [verdict])
+    cli.report({"path": str(path), "exists": path.exists(), "valid": True}, lambda _: [verdict])
 
 
 def _toml(table: dict[str, Any], path: tuple[str, ...] = ()) -> Iterator[str]:

@@ -2,6 +2,7 @@
 
 import signal
 from collections.abc import Iterator
+from typing import Literal
 
 import click
 import trio
@@ -13,12 +14,14 @@ from orchestrator.cli.context import (
     log_format_option,
     log_options,
     slots_option,
+    with_context,
     with_store,
 )
 from orchestrator.cli.exits import Exit
 from orchestrator.cli.output import terminal
 from orchestrator.cli.output.wording import local_time, plural
 from orchestrator.operations.daemons import supervisor
+from orchestrator.operations.daemons.staleness import InstallationReplaced
 from orchestrator.operations.service import supervising
 from orchestrator.store.db.database import Store
 from protocol.errors import InvalidInput
@@ -36,21 +39,28 @@ def group() -> None:
 @slots_option
 @log_format_option
 @with_store
-async def start(door: CliContext, store: Store, slots: int | None, log_format: str | None) -> None:
+async def start(cli: CliContext, store: Store, slots: int | None, log_format: str | None) -> None:
     """Start one in the background, unless one is running."""
-    door.report(await supervisor.start(store, slots, log_format), _status)
+    cli.report(await supervisor.start(store, slots, log_format), _status)
 
 
 @group.command()
 @slots_option
 @log_options
-@with_store
-async def run(
-    door: CliContext, store: Store, slots: int | None, log_format: str | None, quiet: bool
+@with_context
+def run(cli: CliContext, slots: int | None, log_format: str | None, quiet: bool) -> Exit:
+    """Run a supervisor in the foreground. It stands by while another holds the lease."""
+    try:
+        return cli.with_store(lambda store: _supervise(cli, store, slots, log_format, quiet))
+    except InstallationReplaced as replaced:
+        replaced.restart()
+
+
+async def _supervise(
+    cli: CliContext, store: Store, slots: int | None, log_format: str | None, quiet: bool
 ) -> Exit:
-    """Be one in the foreground, or a standby if another holds the lease."""
-    settings = LiveSettings(door.home)
-    start_logging(door.home.path / "supervisor.log", settings, log_format, not quiet)
+    settings = LiveSettings(cli.home)
+    start_logging(cli.home.path / "supervisor.log", settings, log_format, not quiet)
     with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
         async with trio.open_nursery() as nursery:
 
@@ -69,20 +79,21 @@ async def run(
 @group.command()
 @click.option("--drain", is_flag=True, help="First wait for the running jobs to end.")
 @click.option("--kill", is_flag=True, help="First end the running jobs. They will run again.")
-@with_store
-async def stop(door: CliContext, store: Store, drain: bool, kill: bool) -> None:
+@with_context
+def stop(cli: CliContext, drain: bool, kill: bool) -> None:
     """Stop it. Running jobs go on, for the next supervisor."""
     if drain and kill:
         raise InvalidInput("--drain waits for jobs and --kill ends them. Give one.")
-    left = await supervisor.stop(store, "drain" if drain else "kill" if kill else "leave")
-    door.report(left, lambda _: _status(left, "Stopped. No supervisor is running."))
+    jobs: Literal["drain", "kill", "leave"] = "drain" if drain else "kill" if kill else "leave"
+    left = cli.with_store(lambda store: supervisor.stop(store, jobs), taking_over=["supervisor"])
+    cli.report(left, lambda _: _status(left, "Stopped. No supervisor is running."))
 
 
 @group.command()
 @with_store
-async def status(door: CliContext, store: Store) -> None:
+async def status(cli: CliContext, store: Store) -> None:
     """Say whether one is running."""
-    door.report(await supervisor.status(store), _status)
+    cli.report(await supervisor.status(store), _status)
 
 
 def _status(found: SupervisorView, if_none: str = _HOW_TO_START) -> Iterator[str]:
@@ -90,6 +101,8 @@ def _status(found: SupervisorView, if_none: str = _HOW_TO_START) -> Iterator[str
         slots = f", with -j {found.slots}" if found.slots else ""
         since = local_time(found.started_at)
         yield f"A supervisor is running: pid {found.pid}, since {since}{slots}."
+        ours = found.client_version
+        yield f"Version: {found.version}" + (f" (this command is {ours})" * (found.version != ours))
     elif found.lease_pid:
         yield f"No supervisor is running, but a command stands in: pid {found.lease_pid}."
     else:

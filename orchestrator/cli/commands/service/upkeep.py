@@ -3,9 +3,10 @@
 import click
 import trio
 
-from orchestrator.cli.context import CliContext, with_context, with_store
+from orchestrator.cli.context import CliContext, run, with_context, with_store
 from orchestrator.cli.exits import Exit
-from orchestrator.cli.output.wording import plural
+from orchestrator.cli.output.wording import plural, replacements
+from orchestrator.operations.daemons import upgrading
 from orchestrator.operations.service import upkeep
 from orchestrator.operations.service.doctor import diagnose
 from orchestrator.store.db.database import Store
@@ -17,27 +18,41 @@ from protocol.units import format_size
 @click.option("--logs", is_flag=True, help="Delete their jobs' log files too.")
 @click.option("--dry-run", is_flag=True, help="Only count them.")
 @with_store
-async def prune(door: CliContext, store: Store, older_than: str, logs: bool, dry_run: bool) -> None:
+async def prune(cli: CliContext, store: Store, older_than: str, logs: bool, dry_run: bool) -> None:
     """Forget workflows that ended long ago, with their events."""
     pruned = await upkeep.prune(store, older_than, logs, dry_run)
     count = plural(len(pruned.workflows), "workflow")
-    door.report(pruned, lambda _: [f"{'Would prune' if dry_run else 'Pruned'} {count}."])
+    cli.report(pruned, lambda _: [f"{'Would prune' if dry_run else 'Pruned'} {count}."])
 
 
 @click.command()
 @click.argument("file", type=click.Path())
 @click.option("--force", is_flag=True, help="Replace a file that exists.")
 @with_store
-async def backup(door: CliContext, store: Store, file: str, force: bool) -> None:
+async def backup(cli: CliContext, store: Store, file: str, force: bool) -> None:
     """Copy the database, consistently, while work goes on."""
     made = await upkeep.back_up(store, file, force)
-    door.report(made, lambda _: [f"Wrote {made.path} ({format_size(made.size)})."])
+    cli.report(made, lambda _: [f"Wrote {made.path} ({format_size(made.size)})."])
 
 
 @click.command()
 @with_context
-def doctor(door: CliContext) -> Exit:
+def doctor(cli: CliContext) -> Exit:
     """Check the home folder, the lease, the settings, the agents and the disk."""
-    found = trio.run(diagnose, door.home)
-    door.report(found, lambda _: [f"{c.status:8} {c.name}: {c.message}" for c in found.checks])
+    found = trio.run(diagnose, cli.home)
+    cli.report(found, lambda _: [f"{c.status:8} {c.name}: {c.message}" for c in found.checks])
     return Exit.DONE if found.ok else Exit.FAILED
+
+
+@click.command()
+@with_context
+def upgrade(cli: CliContext) -> Exit:
+    """Migrate the database to this version, and replace any older orch that is using it.
+
+    Run it after installing a newer orch. An older supervisor or server is started again in the
+    background, and a supervisor takes the place of an older `orch run`. Running jobs go on.
+    """
+    done = run(lambda: upgrading.upgrade(cli.home))
+    last = f"The home folder is ready for orch {done.version}."
+    cli.report(done, lambda _: [*replacements(done), last])
+    return Exit.DONE if all(one.new_pid for one in done.replaced) else Exit.FAILED

@@ -38,7 +38,7 @@ from protocol.units import format_size
 @click.option("--one-node", is_flag=True, hidden=True)
 @with_context
 def runner(
-    door: CliContext,
+    cli: CliContext,
     url: str,
     workflow: int | None,
     slots: int | None,
@@ -53,7 +53,7 @@ def runner(
     from orchestrator.remote import host_of
 
     host = host_of(url)
-    token = read_text(Path(token_file)).strip() if token_file else token_for(host, door.home)
+    token = read_text(Path(token_file)).strip() if token_file else token_for(host, cli.home)
     logging.getLogger("orchestrator").setLevel(logging.INFO)
 
     async def serve() -> None:
@@ -69,9 +69,9 @@ def runner(
 @click.command("runners")
 @click.option("--all", "with_gone", is_flag=True, help="Show those that have gone too.")
 @with_store
-async def list_runners(door: CliContext, store: Store, with_gone: bool) -> None:
+async def list_runners(cli: CliContext, store: Store, with_gone: bool) -> None:
     """List the runners."""
-    door.report(await runners.list_runners(store, with_gone), _runners)
+    cli.report(await runners.list_runners(store, with_gone), _runners)
 
 
 def _runners(found: list[RunnerView]) -> list[str]:

@@ -38,13 +38,13 @@ def group() -> None:
 @_choices
 @with_store
 async def submit(
-    door: CliContext, store: Store, workflow: str, output: str | None, **choices: Any
+    cli: CliContext, store: Store, workflow: str, output: str | None, **choices: Any
 ) -> Exit:
     """Start a workflow in allocations, and print its id."""
-    settings = load_settings(door.home)
-    chosen, options = read_request(door, settings, workflow, None, output)
+    settings = load_settings(cli.home)
+    chosen, options = read_request(cli, settings, workflow, None, output)
     plan = await slurm.submit(store, settings, chosen, slurm.Choices(**choices), options.output_dir)
-    door.report(plan, lambda _: _plan(plan) if plan.dry_run else [str(plan.id)])
+    cli.report(plan, lambda _: _plan(plan) if plan.dry_run else [str(plan.id)])
     return _refusals(plan)
 
 
@@ -54,45 +54,45 @@ async def submit(
 @_choices
 @with_store
 async def regenerate(
-    door: CliContext, store: Store, workflow_id: int, submits: bool, **choices: Any
+    cli: CliContext, store: Store, workflow_id: int, submits: bool, **choices: Any
 ) -> Exit:
     """Plan allocations for a workflow's unfinished jobs."""
-    settings = load_settings(door.home)
+    settings = load_settings(cli.home)
     plan = await slurm.regenerate(store, settings, workflow_id, slurm.Choices(**choices), submits)
-    door.report(plan, _plan)
+    cli.report(plan, _plan)
     return _refusals(plan)
 
 
 @group.command()
 @workflow_argument
 @with_store
-async def allocations(door: CliContext, store: Store, workflow_id: int) -> None:
+async def allocations(cli: CliContext, store: Store, workflow_id: int) -> None:
     """List a workflow's allocations."""
-    door.report(await slurm.list_allocations(store, workflow_id), _allocations)
+    cli.report(await slurm.list_allocations(store, workflow_id), _allocations)
 
 
 @group.command()
 @with_context
-def profiles(door: CliContext) -> None:
+def profiles(cli: CliContext) -> None:
     """List the profiles, with their partitions."""
-    door.report(run(lambda: slurm.list_profiles(load_settings(door.home))), _profiles)
+    cli.report(run(lambda: slurm.list_profiles(load_settings(cli.home))), _profiles)
 
 
 @click.command("sync-status")
 @workflow_argument
 @click.option("--dry-run", is_flag=True, help="Only say what would change.")
 @with_store
-async def sync_status(door: CliContext, store: Store, workflow_id: int, dry_run: bool) -> None:
+async def sync_status(cli: CliContext, store: Store, workflow_id: int, dry_run: bool) -> None:
     """Close allocations that have ended, and fail their jobs as lost."""
-    door.report(
-        await slurm.sync_status(store, load_settings(door.home), workflow_id, dry_run), _synced
+    cli.report(
+        await slurm.sync_status(store, load_settings(cli.home), workflow_id, dry_run), _synced
     )
 
 
 @click.command()
 @workflow_argument
 @with_store
-async def actions(door: CliContext, store: Store, workflow_id: int) -> None:
+async def actions(cli: CliContext, store: Store, workflow_id: int) -> None:
     """List a workflow's actions."""
     found = await slurm.list_actions(store, workflow_id)
     rows = [
@@ -108,7 +108,7 @@ async def actions(door: CliContext, store: Store, workflow_id: int) -> None:
         for a in found
     ]
     headings = ("ID", "TRIGGER", "TYPE", "SCHEDULER", "ALLOCATIONS", "EXECUTED", "RECOVERY")
-    door.report(found, lambda _: terminal.table(headings, rows))
+    cli.report(found, lambda _: terminal.table(headings, rows))
 
 
 def _refusals(plan: SlurmPlan) -> Exit:

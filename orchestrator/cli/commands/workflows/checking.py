@@ -14,13 +14,13 @@ from protocol.views import Outline
 @click.command()
 @click.argument("file", type=click.Path(allow_dash=True))
 @with_context
-def validate(door: CliContext, file: str) -> None:
+def validate(cli: CliContext, file: str) -> None:
     """Check a workflow file, and list all that is wrong with it."""
     outline = outline_of(read_workflow(file))
     terminal.complain(*warnings(outline.warnings))
     jobs = plural(len(outline.jobs), "job")
     links = plural(sum(len(job.depends_on) for job in outline.jobs), "dependency", "dependencies")
-    door.report(outline, lambda _: [f"{outline.name} is valid: {jobs}, {links}."])
+    cli.report(outline, lambda _: [f"{outline.name} is valid: {jobs}, {links}."])
 
 
 @click.command()
@@ -28,16 +28,16 @@ def validate(door: CliContext, file: str) -> None:
 @click.option("--format", "form", type=click.Choice(["mermaid", "dot"]), default="mermaid")
 @click.option("--dot", "is_dot", is_flag=True, help="Short for --format dot.")
 @with_context
-def graph(door: CliContext, workflow: str, form: str, is_dot: bool) -> None:
+def graph(cli: CliContext, workflow: str, form: str, is_dot: bool) -> None:
     """Draw the dependencies, as Mermaid or DOT."""
     source = file_or_id(workflow)
     if isinstance(source, int):
         from orchestrator.operations.workflows import viewing
 
-        outline = door.with_store(lambda store: viewing.outline(store, source))
+        outline = cli.with_store(lambda store: viewing.outline(store, source))
     else:
         outline = outline_of(read_workflow(source))
-    door.report(outline, _dot if is_dot or form == "dot" else _mermaid)
+    cli.report(outline, _dot if is_dot or form == "dot" else _mermaid)
 
 
 def _mermaid(outline: Outline) -> Iterator[str]:

@@ -25,28 +25,28 @@ _POLL = 0.1
 @click.option("--url", help="Follow this server's websocket, and reconnect by itself.")
 @with_context
 def events(
-    door: CliContext, workflow_id: int | None, after: int, follow: bool, url: str | None
+    cli: CliContext, workflow_id: int | None, after: int, follow: bool, url: str | None
 ) -> None:
     """Show each change of status, oldest first: of one workflow, or of all."""
     if url is None:
-        return door.with_store(lambda store: _local(door, store, workflow_id, after, follow))
+        return cli.with_store(lambda store: _local(cli, store, workflow_id, after, follow))
     if not follow:
         raise InvalidInput("--url follows a websocket. Add --follow.")
     from orchestrator.cli.commands.workflows.remote_events import follow_remote
 
     def show(event: Event) -> None:
-        terminal.show(terminal.as_json(event) if door.as_json else _line(event))
+        terminal.show(terminal.as_json(event) if cli.as_json else _line(event))
         sys.stdout.flush()
 
-    run(lambda: follow_remote(url, door.home, after, workflow_id, show))
+    run(lambda: follow_remote(url, cli.home, after, workflow_id, show))
 
 
 async def _local(
-    door: CliContext, store: Store, workflow_id: int | None, after: int, follow: bool
+    cli: CliContext, store: Store, workflow_id: int | None, after: int, follow: bool
 ) -> None:
     separator = "["
     async for page in _pages(store, workflow_id, after, follow):
-        if not door.as_json:
+        if not cli.as_json:
             terminal.show(*map(_line, page))
         elif follow:
             terminal.show(*map(terminal.as_json, page))
@@ -54,7 +54,7 @@ async def _local(
             sys.stdout.write(separator + ",\n".join(map(terminal.as_json, page)))
             separator = ",\n"
         sys.stdout.flush()
-    if door.as_json and not follow:
+    if cli.as_json and not follow:
         terminal.show("[]" if separator == "[" else "]")
 
 

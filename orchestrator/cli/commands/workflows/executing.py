@@ -12,7 +12,6 @@ from orchestrator.cli.context import CliContext, with_store, workflow_option
 from orchestrator.cli.output import terminal
 from orchestrator.cli.output.streaming import stream
 from orchestrator.operations.common import editing
-from orchestrator.operations.daemons import supervisor
 from orchestrator.operations.workflows import canceling, following, one_offs, runs, starting
 from orchestrator.store.db.database import Store
 from protocol.runs import RunRequest, RunView
@@ -30,59 +29,58 @@ _job_options = options.options(
 @click.option("--raw", is_flag=True, help="Pass its output on exactly as it was written.")
 @options.work_options
 @with_store
-async def execute(door: CliContext, store: Store, detach: bool, raw: bool, **chosen: Any) -> int:
+async def execute(cli: CliContext, store: Store, detach: bool, raw: bool, **chosen: Any) -> int:
     """Run a prompt or a command, stream its output, and exit with its code.
 
     Ctrl-C kills the run. If this command dies in any other way, the run goes on.
     """
-    settings = LiveSettings(door.home)
+    settings = LiveSettings(cli.home)
     request = editing.built(RunRequest, options.given(RunRequest, **chosen))
-    if enclosing_attempt(
-        door.home
-    ):  # The job that asks may hold the workspace, and waits for this.
+    if enclosing_attempt(cli.home):  # The job that asks may hold the workspace, and waits for this.
         request = structs.replace(request, share_workspace=True)
     submitter = starting.submitter_here(settings.current())
-    run = await one_offs.begin(store, settings.current(), request, submitter)
-    return await _see_to(door, store, settings, run, not detach, raw)
+    run = await one_offs.begin(store, settings.current(), request, submitter, in_background=detach)
+    return await _see_to(cli, store, settings, run, not detach, raw)
 
 
 @click.command()
 @_job_options
 @with_store
 async def rerun(
-    door: CliContext, store: Store, job: str, workflow_id: int | None, follow: bool
+    cli: CliContext, store: Store, job: str, workflow_id: int | None, follow: bool
 ) -> int:
     """Make a new run like an earlier one, and print its id."""
-    settings, old = LiveSettings(door.home), await runs.get(store, job, workflow_id)
-    new = await runs.rerun(store, settings.current(), old.id)
-    return await _see_to(door, store, settings, new, follow)
+    settings, old = LiveSettings(cli.home), await runs.get(store, job, workflow_id)
+    new = await runs.rerun(store, settings.current(), old.id, in_background=not follow)
+    return await _see_to(cli, store, settings, new, follow)
 
 
 @click.command()
 @_job_options
 @with_store
 async def retry(
-    door: CliContext, store: Store, job: str, workflow_id: int | None, follow: bool
+    cli: CliContext, store: Store, job: str, workflow_id: int | None, follow: bool
 ) -> int:
     """Give a run that did not succeed a further attempt."""
-    settings, old = LiveSettings(door.home), await runs.get(store, job, workflow_id)
-    return await _see_to(door, store, settings, await runs.retry(store, old.id), follow)
+    settings, old = LiveSettings(cli.home), await runs.get(store, job, workflow_id)
+    run = await runs.retry(store, old.id, in_background=not follow)
+    return await _see_to(cli, store, settings, run, follow)
 
 
 @click.command()
 @click.argument("job")
 @workflow_option
 @with_store
-async def kill(door: CliContext, store: Store, job: str, workflow_id: int | None) -> None:
+async def kill(cli: CliContext, store: Store, job: str, workflow_id: int | None) -> None:
     """End a run, and wait until it has stopped."""
     run = await runs.get(store, job, workflow_id)
     await canceling.cancel(store, run.workflow_id, f"id:{run.id}")
     ended = await runs.get(store, f"id:{run.id}")
-    door.report(ended, lambda _: [f"Run {ended.id} ({ended.name}): {ended.status}."])
+    cli.report(ended, lambda _: [f"Run {ended.id} ({ended.name}): {ended.status}."])
 
 
 async def _see_to(
-    door: CliContext,
+    cli: CliContext,
     store: Store,
     settings: LiveSettings,
     run: RunView,
@@ -90,9 +88,8 @@ async def _see_to(
     raw: bool = False,
 ) -> int:
     if follows:
-        return await stream(door, store, settings, run, raw)
-    door.report(run, lambda _: [str(run.id)])
-    await supervisor.ensure_supervisor(store)
+        return await stream(cli, store, settings, run, raw)
+    cli.report(run, lambda _: [str(run.id)])
     if await following.is_paused(store, run.workflow_id):
         terminal.complain(f"Its workflow is paused. To go on:  orch run {run.workflow_id}")
     return 0

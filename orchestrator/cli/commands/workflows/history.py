@@ -34,13 +34,13 @@ from protocol.units import format_duration, format_size
 @click.option("--before", type=COUNT, metavar="JOB_ID", help="Go on from an earlier page.")
 @with_store
 async def history(
-    door: CliContext, store: Store, since: str | None, limit: int | None, **filters: Any
+    cli: CliContext, store: Store, since: str | None, limit: int | None, **filters: Any
 ) -> None:
     """List runs of every kind, newest first."""
-    most = limit or (1_000 if door.as_json else 50)
+    most = limit or (1_000 if cli.as_json else 50)
     page = await runs.history(store, RunFilter(since=runs.moment_of(since), limit=most, **filters))
     is_filtered = bool(since or any(filters.values()))
-    door.report(page.items, lambda _: _table(page, is_filtered))
+    cli.report(page.items, lambda _: _table(page, is_filtered))
     if page.next_cursor and not limit:
         terminal.complain(f"There are more. Add --before {page.next_cursor}, or raise --limit.")
 
@@ -49,9 +49,9 @@ async def history(
 @click.argument("job")
 @workflow_option
 @with_store
-async def show(door: CliContext, store: Store, job: str, workflow_id: int | None) -> None:
+async def show(cli: CliContext, store: Store, job: str, workflow_id: int | None) -> None:
     """Show a run, with the command and the prompt that it used."""
-    door.report(await runs.get(store, job, workflow_id), options.key_lines)
+    cli.report(await runs.get(store, job, workflow_id), options.key_lines)
 
 
 @click.command()
@@ -60,7 +60,7 @@ async def show(door: CliContext, store: Store, job: str, workflow_id: int | None
 @attempt_options
 @with_store
 async def samples(
-    door: CliContext,
+    cli: CliContext,
     store: Store,
     job: str,
     workflow_id: int | None,
@@ -69,7 +69,7 @@ async def samples(
 ) -> None:
     """List a job's CPU and memory over time."""
     found = await runs.get(store, job, workflow_id)
-    door.report(await runs.list_samples(store, found.id, attempt, run_id, None), _samples)
+    cli.report(await runs.list_samples(store, found.id, attempt, run_id, None), _samples)
 
 
 def _table(page: RunPage, is_filtered: bool) -> list[str]:

@@ -12,7 +12,7 @@ from orchestrator.cli.output.printing import Form, Printer
 from orchestrator.operations.common import log_files
 from orchestrator.operations.workflows import logs, runs, viewing
 from orchestrator.store.db.database import Store
-from protocol.status import JobStatus
+from protocol.status import ENDED, JobStatus
 from protocol.views import JobView
 
 _POLL = 0.1
@@ -33,7 +33,7 @@ _POLL = 0.1
 )
 @with_store
 async def show_logs(
-    door: CliContext,
+    cli: CliContext,
     store: Store,
     job: str,
     workflow_id: int | None,
@@ -55,14 +55,14 @@ async def show_logs(
     chosen = await logs.find_attempt(store, found, attempt, run_id)
     is_clean = clean or (await runs.get(store, f"id:{found.id}")).pty
     form = Form.RAW if raw else Form.CLEAN if is_clean else Form.TEXT
-    opening = f'{{"id":{found.id},"attempt_id":{chosen.attempt_id},"text":"' * door.as_json
+    opening = f'{{"id":{found.id},"attempt_id":{chosen.attempt_id},"text":"' * cli.as_json
     while True:
         path = logs.log_path(chosen, stderr)
         has_log = chosen.ended_at or os.path.exists(path)
         offset = (
             log_files.tail_offset(path, tail or 0) if has_log else 0
         )  # This raises if it is gone.
-        printer = Printer(sys.stdout, form, offset if tail else 0, door.as_json)
+        printer = Printer(sys.stdout, form, offset if tail else 0, cli.as_json)
         sys.stdout.write(opening)
         while True:
             is_last = bool(chosen.ended_at) or not follow
@@ -78,14 +78,14 @@ async def show_logs(
         chosen = await logs.find_attempt(store, found, chosen.attempt_id + 1)
         tail, opening = None, ""
         terminal.complain(f"orch: attempt {chosen.attempt_id} follows")
-    sys.stdout.write('"}\n' * door.as_json)
+    sys.stdout.write('"}\n' * cli.as_json)
 
 
 async def _starts(store: Store, job: JobView, attempt_id: int) -> bool:
     """Wait until the attempt has started, or never will."""
     while True:
         job = await viewing.job(store, f"id:{job.id}")
-        has_ended = job.job_status >= JobStatus.COMPLETED
+        has_ended = job.job_status in ENDED
         has_run = job.started_at and (has_ended or job.job_status is JobStatus.RUNNING)
         if job.attempt_id > attempt_id or (job.attempt_id == attempt_id and has_run):
             return True

@@ -51,22 +51,22 @@ output_option = click.option(
 @click.option("--dry-run", is_flag=True, help="Make the checks and list the jobs, but run nothing.")
 @with_context
 def run(
-    door: CliContext, workflow: str, slots: int | None, output: str | None, dry_run: bool
+    cli: CliContext, workflow: str, slots: int | None, output: str | None, dry_run: bool
 ) -> Exit:
     """Run a workflow file to its end, or resume a stored workflow.
 
     Ctrl-C stops its jobs and leaves it resumable. A second Ctrl-C does not wait for them.
     """
-    settings = LiveSettings(door.home)
-    chosen, options = read_request(door, settings.current(), workflow, slots, output)
+    settings = LiveSettings(cli.home)
+    chosen, options = read_request(cli, settings.current(), workflow, slots, output)
     if not dry_run:
-        return door.with_store(lambda store: _run(door, store, settings, chosen, options))
-    outline = door.with_store(
+        return cli.with_store(lambda store: _run(cli, store, settings, chosen, options))
+    outline = cli.with_store(
         lambda store: starting.dry_run(store, settings.current(), chosen, options)
     )
     if isinstance(chosen, Submission):
         outline = structs.replace(outline, warnings=chosen.graph.warnings)
-    door.report(outline, _rehearsal)
+    cli.report(outline, _dry_run_lines)
     return Exit.DONE
 
 
@@ -74,11 +74,12 @@ def run(
 @click.argument("file", type=click.Path(allow_dash=True))
 @output_option
 @with_context
-def create(door: CliContext, file: str, output: str | None) -> None:
+def create(cli: CliContext, file: str, output: str | None) -> None:
     """Store a workflow without starting it, and print its id."""
-    submission = _submission(file, load_settings(door.home), output)
-    created = door.with_store(lambda store: starting.create(store, submission))
-    door.report(created, lambda _: [str(created.id)])
+    settings = load_settings(cli.home)
+    submission = _submission(file, settings, output)
+    created = cli.with_store(lambda store: starting.create(store, submission, settings))
+    cli.report(created, lambda _: [str(created.id)])
 
 
 @click.command()
@@ -90,7 +91,7 @@ def create(door: CliContext, file: str, output: str | None) -> None:
 @output_option
 @with_store
 async def submit(
-    door: CliContext,
+    cli: CliContext,
     store: Store,
     workflow: str,
     key: str | None,
@@ -100,35 +101,35 @@ async def submit(
     """Hand a workflow to the background supervisor, and print its id."""
     from orchestrator.operations.workflows import submitting  # `run` starts sooner without it.
 
-    settings = load_settings(door.home)
+    settings = load_settings(cli.home)
     submitted = await submitting.submit(
-        store, settings, *read_request(door, settings, workflow, slots, output), key
+        store, settings, *read_request(cli, settings, workflow, slots, output), key
     )
-    door.report(submitted, lambda _: [str(submitted.id)])
+    cli.report(submitted, lambda _: [str(submitted.id)])
 
 
 @click.command()
 @workflow_argument
 @with_store
-async def wait(door: CliContext, store: Store, workflow_id: int) -> Exit:
+async def wait(cli: CliContext, store: Store, workflow_id: int) -> Exit:
     """Wait for a workflow, and exit as `run` does. Ctrl-C leaves it running."""
-    settings = LiveSettings(door.home)
-    workflow = await _follow(door, store, settings, *await starting.attend(store, workflow_id))
-    return await conclude(door, store, workflow)
+    settings = LiveSettings(cli.home)
+    workflow = await _follow(cli, store, settings, *await starting.attend(store, workflow_id))
+    return await conclude(cli, store, workflow)
 
 
 @click.command()
 @workflow_argument
 @click.option("--job", metavar="JOB", help="Cancel only this job, and what depends on it.")
 @with_store
-async def cancel(door: CliContext, store: Store, workflow_id: int, job: str | None) -> None:
+async def cancel(cli: CliContext, store: Store, workflow_id: int, job: str | None) -> None:
     """Cancel a workflow or a job, and wait until it has stopped."""
     workflow = await canceling.cancel(store, workflow_id, job)
     if workflow.on_slurm:
         from orchestrator.operations.slurm import slurm
 
         await slurm.release(store, workflow_id)
-    door.report(workflow, lambda _: [f"{wording.title(workflow)}: {wording.counts(workflow)}."])
+    cli.report(workflow, lambda _: [f"{wording.title(workflow)}: {wording.counts(workflow)}."])
 
 
 def _submission(file: str, settings: Settings, output: str | None) -> Submission:
@@ -138,16 +139,16 @@ def _submission(file: str, settings: Settings, output: str | None) -> Submission
 
 
 def read_request(
-    door: CliContext, settings: Settings, workflow: str, slots: int | None, output: str | None
+    cli: CliContext, settings: Settings, workflow: str, slots: int | None, output: str | None
 ) -> tuple[Submission | int, RunOptions]:
     source = file_or_id(workflow)
     chosen = source if isinstance(source, int) else _submission(source, settings, output)
     folder = os.path.abspath(output) if output else None
-    return chosen, RunOptions(slots, folder, enclosing_attempt(door.home))
+    return chosen, RunOptions(slots, folder, enclosing_attempt(cli.home))
 
 
 async def _run(
-    door: CliContext,
+    cli: CliContext,
     store: Store,
     settings: LiveSettings,
     chosen: Submission | int,
@@ -157,25 +158,27 @@ async def _run(
         workflow, after = await starting.start(store, settings.current(), chosen, options)
         async with trio.open_nursery() as nursery:
             nursery.start_soon(_interrupt_on, signals, store, workflow.id)
-            workflow = await _follow(door, store, settings, workflow, after)
+            workflow = await _follow(cli, store, settings, workflow, after)
             nursery.cancel_scope.cancel()
-    return await conclude(door, store, workflow)
+    return await conclude(cli, store, workflow)
 
 
 async def _follow(
-    door: CliContext, store: Store, settings: LiveSettings, workflow: WorkflowView, after: int
+    cli: CliContext, store: Store, settings: LiveSettings, workflow: WorkflowView, after: int
 ) -> WorkflowView:
     jobs = wording.plural(workflow.total, "job")
-    terminal.tell(door.talk, [f"{wording.title(workflow)}: {jobs}, logs in {workflow.output_dir}"])
+    terminal.tell(
+        cli.progress, [f"{wording.title(workflow)}: {jobs}, logs in {workflow.output_dir}"]
+    )
     if workflow.settled:
         return workflow
-    with open_progress(door.talk) as watcher:
+    with open_progress(cli.progress) as watcher:
         return await following.follow(store, settings, workflow.id, after, watcher)
 
 
-async def conclude(door: CliContext, store: Store, workflow: WorkflowView) -> Exit:
-    terminal.tell(door.talk, await summarise(store, workflow, _spelled(door.home)))
-    if door.as_json:
+async def conclude(cli: CliContext, store: Store, workflow: WorkflowView) -> Exit:
+    terminal.tell(cli.progress, await summarise(store, workflow, _spelled(cli.home)))
+    if cli.as_json:
         terminal.tell(sys.stdout, [terminal.as_json(workflow)])
     return exit_code(workflow)
 
@@ -196,7 +199,7 @@ def _spelled(home: Home) -> str:
     return shlex.join(["orch", *words])
 
 
-def _rehearsal(outline: Outline) -> Iterator[str]:
+def _dry_run_lines(outline: Outline) -> Iterator[str]:
     for job in outline.jobs:
         yield job.name + (f"  (after {some(job.depends_on)})" if job.depends_on else "")
         yield from (f"    {line}" for line in job.command.strip().splitlines())

@@ -32,14 +32,14 @@ def group() -> None:
 @workflow_option
 @click.option("--text", is_flag=True, help="Print a string without its quotes.")
 @with_context
-def get(door: CliContext, key: str, workflow_id: int | None, text: bool) -> None:
+def get(cli: CliContext, key: str, workflow_id: int | None, text: bool) -> None:
     """Print a value as JSON."""
     within = workflow_id or own_workflow()
     if on_runner.is_here():
         data = on_runner.user_data(key, within).data
     else:
-        data = door.with_store(lambda store: user_data.get(store, key, within)).data
-    terminal.show_value(data, as_text=text and not door.as_json)
+        data = cli.with_store(lambda store: user_data.get(store, key, within)).data
+    terminal.show_value(data, as_text=text and not cli.as_json)
 
 
 @group.command("set", context_settings={"ignore_unknown_options": True})
@@ -48,7 +48,7 @@ def get(door: CliContext, key: str, workflow_id: int | None, text: bool) -> None
 @workflow_option
 @click.option("--text", is_flag=True, help="Store VALUE as a string, whatever it looks like.")
 @with_context
-def put(door: CliContext, key: str, value: str, workflow_id: int | None, text: bool) -> None:
+def put(cli: CliContext, key: str, value: str, workflow_id: int | None, text: bool) -> None:
     """Store a value: VALUE as JSON, or else standard input."""
     given = sys.stdin.buffer.read(MAX_VALUE_BYTES + 1) if value == "-" else value.encode()
     if text:
@@ -58,15 +58,15 @@ def put(door: CliContext, key: str, value: str, workflow_id: int | None, text: b
     if on_runner.is_here():
         stored = on_runner.set_user_data(key, within, data)
     else:
-        stored = door.with_store(lambda store: user_data.put(store, key, data, within))
-    door.report(stored, lambda _: [])
+        stored = cli.with_store(lambda store: user_data.put(store, key, data, within))
+    cli.report(stored, lambda _: [])
 
 
 @group.command("list")
 @workflow_argument
 @with_store
-async def list_all(door: CliContext, store: Store, workflow_id: int) -> None:
+async def list_all(cli: CliContext, store: Store, workflow_id: int) -> None:
     """List a workflow's values."""
     found = await user_data.list_all(store, workflow_id)
     rows = [(one.id, one.name, terminal.as_json(one.data)[:200]) for one in found]
-    door.report(found, lambda _: terminal.table(("ID", "NAME", "VALUE"), rows))
+    cli.report(found, lambda _: terminal.table(("ID", "NAME", "VALUE"), rows))

@@ -27,18 +27,18 @@ from protocol.views import Explanation, JobView, WorkflowView
 @click.option("--all", "with_calls", is_flag=True, help="Show direct calls and one-off runs too.")
 @with_store
 async def list_workflows(
-    door: CliContext, store: Store, limit: int | None, with_calls: bool
+    cli: CliContext, store: Store, limit: int | None, with_calls: bool
 ) -> None:
     """List workflows, newest first."""
-    door.report(await viewing.list_workflows(store, None, limit, with_calls), _workflows)
+    cli.report(await viewing.list_workflows(store, None, limit, with_calls), _workflows)
 
 
 @click.command()
 @workflow_argument
 @with_store
-async def status(door: CliContext, store: Store, workflow_id: int) -> None:
+async def status(cli: CliContext, store: Store, workflow_id: int) -> None:
     """Show how far a workflow has come."""
-    door.report(await viewing.workflow(store, workflow_id), describe_workflow)
+    cli.report(await viewing.workflow(store, workflow_id), describe_workflow)
 
 
 @click.command()
@@ -54,24 +54,24 @@ async def status(door: CliContext, store: Store, workflow_id: int) -> None:
 @click.option("--hooks", is_flag=True, help="Show actions and recovery scripts instead.")
 @with_store
 async def jobs(
-    door: CliContext, store: Store, workflow_id: int, statuses: list[str], hooks: bool
+    cli: CliContext, store: Store, workflow_id: int, statuses: list[str], hooks: bool
 ) -> None:
     """List a workflow's jobs."""
     wanted = JobFilter(workflow_id, [JobStatus.named(status) for status in statuses], hooks)
-    door.report(await viewing.list_jobs(store, wanted), _jobs)
+    cli.report(await viewing.list_jobs(store, wanted), _jobs)
 
 
 @click.command()
 @click.argument("job")
 @workflow_option
 @with_store
-async def why(door: CliContext, store: Store, job: str, workflow_id: int | None) -> None:
+async def why(cli: CliContext, store: Store, job: str, workflow_id: int | None) -> None:
     """Say what a job waits for, or why it failed.
 
     JOB is an id, or a name: the latest job that has it.
     """
-    settings = LiveSettings(door.home, or_defaults=True).current()
-    door.report(await explain(store, settings, job, workflow_id), _explanation)
+    settings = LiveSettings(cli.home, or_defaults=True).current()
+    cli.report(await explain(store, settings, job, workflow_id), _explanation)
 
 
 def describe_workflow(workflow: WorkflowView) -> Iterator[str]:

@@ -1,0 +1,1 @@
+"""Writes results, progress and job output to the terminal."""

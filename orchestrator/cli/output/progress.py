@@ -1,0 +1,120 @@
+"""Shows a workflow while it runs: a live display on a terminal, and plain lines otherwise."""
+
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+from itertools import islice
+from typing import TextIO
+
+import trio
+
+from orchestrator.cli.output import terminal, wording
+from orchestrator.operations.workflows.following import Watcher
+from protocol.status import FINAL, Reason
+from protocol.units import format_duration
+from protocol.views import Event, WorkflowView
+
+_MOST_SHOWN = 8
+
+
+@contextmanager
+def open_progress(stream: TextIO) -> Iterator[Watcher]:
+    """Writing happens on a thread, so that a slow reader never holds up the jobs."""
+    is_live = stream.isatty() and os.environ.get("TERM") != "dumb"
+    display = _Live(stream) if is_live else _Plain(stream)
+
+    async def watcher(workflow: WorkflowView, news: list[Event]) -> None:
+        if news or is_live:
+            await trio.to_thread.run_sync(display.update, workflow, news)
+
+    try:
+        yield watcher
+    finally:
+        display.close()
+
+
+def _line(event: Event) -> str | None:
+    about = event.payload
+    status, note = about["status"], about.get("note")
+    if status in ("blocked", "pending"):
+        return None
+    if status == "ready":
+        if about["reason"] in (None, Reason.RESET, Reason.REINITIALIZED):
+            return None
+        status = "stopped" if about["reason"] == Reason.INTERRUPTED else "retry"
+    attempt = f" (attempt {about['attempt_id']})" if about["attempt_id"] > 1 and not note else ""
+    when = _clock(int(event.time.timestamp()))
+    return f"{when}  {status:<10} {about['name']}{attempt}{f': {note}' if note else ''}"
+
+
+@lru_cache(maxsize=1)
+def _clock(second: int) -> str:
+    return time.strftime("%H:%M:%S", time.localtime(second))
+
+
+class _Plain:
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def update(self, workflow: WorkflowView, news: list[Event]) -> None:
+        terminal.tell(self._stream, filter(None, map(_line, news)))
+
+    def close(self) -> None:
+        pass
+
+
+class _Live:
+    """A bar and the running jobs. What goes wrong scrolls above them, and stays."""
+
+    def __init__(self, stream: TextIO) -> None:
+        from rich.console import Console
+        from rich.live import Live
+
+        self._console = Console(file=stream, markup=False, emoji=False, highlight=False)
+        self._live = Live(console=self._console, auto_refresh=False, transient=True)
+        self._running: dict[int, tuple[str, float]] = {}
+        self._began = time.monotonic()
+        self._drawn = 0.0
+        self._live.start()
+
+    def update(self, workflow: WorkflowView, news: list[Event]) -> None:
+        trouble = []
+        for event in news:
+            about = event.payload
+            self._running.pop(about["id"], None)
+            if about["status"] == "running":
+                self._running[about["id"]] = about["name"], event.time.timestamp()
+            elif about["reason"] and about["status"] != "canceled":
+                trouble.append(_line(event) or "")
+        if trouble:
+            self._console.print(terminal.harmless("\n".join(trouble)), style="yellow")
+        if time.monotonic() - self._drawn > 0.15:
+            self._drawn = time.monotonic()
+            self._draw(workflow)
+
+    def _draw(self, workflow: WorkflowView) -> None:
+        from rich.console import Group
+        from rich.progress_bar import ProgressBar
+        from rich.table import Table
+        from rich.text import Text
+
+        done = workflow.count(*FINAL)
+        elapsed = format_duration(max(1, round(time.monotonic() - self._began)))
+        bar = Table.grid(padding=(0, 2))
+        bar.add_row(
+            ProgressBar(total=workflow.total, completed=done, width=24),
+            Text(f"{done:,}/{workflow.total:,}  {elapsed}  {wording.counts(workflow)}"),
+        )
+        lines = [
+            f"  {format_duration(max(1, round(time.time() - since))):>7}  {name}"
+            for name, since in islice(self._running.values(), _MOST_SHOWN)
+        ]
+        if len(self._running) > _MOST_SHOWN:
+            lines.append(f"  and {len(self._running) - _MOST_SHOWN:,} more")
+        texts = (Text(terminal.harmless(line), no_wrap=True) for line in lines)
+        self._live.update(Group(bar, *texts), refresh=True)
+
+    def close(self) -> None:
+        self._live.stop()

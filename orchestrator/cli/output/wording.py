@@ -1,0 +1,59 @@
+"""Phrases that several commands print."""
+
+from datetime import datetime
+
+from protocol.runs import RunView
+from protocol.units import format_duration, format_size
+from protocol.views import AttemptView, JobView, Upgrade, WorkflowView
+
+FIGURES = ("EXIT", "TIME", "CPU", "MEMORY")
+
+
+def plural(count: int, one: str, many: str = "") -> str:
+    return f"{count:,} {one if count == 1 else many or one + 's'}"
+
+
+def warnings(found: list[str]) -> list[str]:
+    return [f"warning: {warning}" for warning in found]
+
+
+def counts(workflow: WorkflowView) -> str:
+    return ", ".join(f"{n:,} {status}" for status, n in workflow.counts.items())
+
+
+def title(workflow: WorkflowView) -> str:
+    return f"Workflow {workflow.id} ({workflow.name})"
+
+
+def local_time(moment: datetime | None) -> str | None:
+    return moment.astimezone().strftime("%Y-%m-%d %H:%M:%S") if moment else None
+
+
+def figures(of: JobView | AttemptView | RunView) -> tuple[object, ...]:
+    return (
+        of.exit_code,
+        None if of.duration_secs is None else format_duration(max(0, of.duration_secs)),
+        None if of.cpu_secs is None else format_duration(of.cpu_secs),
+        None if of.peak_memory_bytes is None else format_size(of.peak_memory_bytes),
+    )
+
+
+def quoted_lines(lines: list[str]) -> list[str]:
+    return [f"    | {line if len(line) <= 300 else line[:297] + '...'}" for line in lines]
+
+
+def first_few(lines: list[str], most: int = 50) -> list[str]:
+    return lines if len(lines) <= most else [*lines[:most], f"...and {len(lines) - most:,} more."]
+
+
+def replacements(done: Upgrade) -> list[str]:
+    """Return a line for each older process that an upgrade has ended."""
+    return [
+        f"Ended the {one.kind} of orch {one.version} (pid {one.pid}). "
+        + (
+            f"orch {done.version} goes on as pid {one.new_pid}."
+            if one.new_pid
+            else "Start it again."
+        )
+        for one in done.replaced
+    ]

@@ -1,0 +1,30 @@
+"""Says which job keys go with each kind of work that a user can write."""
+
+from typing import NamedTuple
+
+from protocol.status import WorkKind
+
+
+class Keys(NamedTuple):
+    selector: str  # The key that makes a job one of this kind.
+    needs_one_of: tuple[str, ...]
+    owns: tuple[str, ...] = ()  # No other kind takes these.
+    refuses: frozenset[str] = frozenset()
+
+
+KEYS = {
+    WorkKind.AGENT_CALL: Keys(
+        "agent",
+        needs_one_of=("action",),
+        owns=("action", "payload"),
+        refuses=frozenset({"command", "invocation_script", "profile", "pty", "idle_timeout_secs"}),
+    ),
+    WorkKind.PROMPT: Keys(
+        "profile",
+        needs_one_of=("prompt", "prompt_text"),
+        owns=("prompt", "prompt_text"),
+        refuses=frozenset({"command", "circuit"}),
+    ),
+    WorkKind.COMMAND: Keys("command", needs_one_of=("command",)),
+}
+OWNERS = {key: kind.selector for kind in KEYS.values() for key in kind.owns}
