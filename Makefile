@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/installed
 BIOME ?= .venv/biome/bin/biome
 
-.PHONY: install demo test lint check-wheel bench clean
+.PHONY: install demo test test-real lint check-wheel bench clean
 
 install: $(READY)
 
@@ -29,8 +29,13 @@ lint: $(READY) $(BIOME)
 	$(BIN)/lint-imports
 	$(BIOME) ci --error-on-warnings --colors=off
 
-test: lint
-	$(BIN)/pytest --numprocesses 3
+# This needs only Python, bash and the usual shell utilities.
+test: $(READY)
+	$(BIN)/pytest --numprocesses 3 -m "not real"
+
+# This needs git, openssl, ps, chromium, and root with Slurm.
+test-real: $(READY)
+	$(BIN)/pytest --numprocesses 3 -m real
 
 # As the tests do it, but into an environment that gets its dependencies from the package index.
 check-wheel: $(READY)

@@ -4,6 +4,8 @@ import pytest
 
 from tests.support.agents import call
 
+pytestmark = pytest.mark.real
+
 
 @pytest.fixture
 def git(orch, run_agent):

@@ -3,6 +3,8 @@ from playwright.sync_api import expect
 
 from tests.support.specs import job
 
+pytestmark = pytest.mark.real
+
 pytestmark = pytest.mark.xdist_group("browser")
 
 EMPTY = {

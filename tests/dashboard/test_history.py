@@ -6,6 +6,8 @@ from playwright.sync_api import expect
 from tests.support.orch import gate
 from tests.support.specs import job, resources
 
+pytestmark = pytest.mark.real
+
 pytestmark = pytest.mark.xdist_group("browser")
 
 

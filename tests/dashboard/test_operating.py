@@ -7,6 +7,8 @@ from tests.support.agents import configure, script
 from tests.support.orch import gate, wait_for
 from tests.support.specs import complaining, job, sweep
 
+pytestmark = pytest.mark.real
+
 pytestmark = pytest.mark.xdist_group("browser")
 
 

@@ -42,6 +42,7 @@ def test_the_example_files_run(orch):
     assert orch.json("show", "sieve_3")["attempt_id"] == 2
 
 
+@pytest.mark.real
 def test_the_python_example_runs(server, orch):
     subprocess.run(
         "git init -q && git -c user.name=a -c user.email=a@b commit -qm first --allow-empty",

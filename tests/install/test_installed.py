@@ -67,6 +67,7 @@ async def list_over_mcp(orch):
         return (await client.call_tool("list_workflows", {})).content[0].text
 
 
+@pytest.mark.real
 @pytest.mark.timeout(600)
 @pytest.mark.parametrize("way", ["wheel", "git"])
 def test_an_installed_copy_does_everything(orch, tmp_path, way):

@@ -1,9 +1,8 @@
 import json
 import os
 import signal
-import subprocess
 
-from tests.support.orch import gate, wait_for
+from tests.support.orch import gate, is_running, parent_of, wait_for
 from tests.support.specs import complaining, handler, holding, job, resources
 
 HUNGRY = job("hungry", holding(70, "time.sleep(0.3)"), resource_requirements="r")
@@ -61,7 +60,7 @@ def test_the_hook_gets_the_id_and_its_failure_stops_the_recovery(orch):
 
 def test_recover_clears_orphans_first(orch):
     run = orch.start("run", orch.write([job("a", gate("go"), max_lost_attempts=0)]))
-    worker = int(subprocess.check_output(["ps", "-o", "ppid=", "-p", str(orch.reach("go"))]))
+    worker = parent_of(orch.reach("go"))
     run.kill()
     run.wait()
     os.kill(worker, signal.SIGKILL)
@@ -78,3 +77,11 @@ def test_watch_keeps_watching_while_jobs_wait_for_a_verdict(orch):
     orch("classify", 1, "--job", "a", "--action", "retry")
     wait_for(lambda: watcher.poll() == 0)
     assert json.loads(watcher.stdout.read())["complete"]
+
+
+def test_a_hook_that_hangs_is_killed_with_its_children_and_nothing_is_reset(orch):
+    orch.run([job("a", "false")], code=1)
+    hook = ["--recovery-hook", "sleep 600 & echo $! > pid; wait;", "--recovery-hook-timeout", 2]
+    assert "killed after 2s" in orch("recover", 1, "--retry-unknown", *hook, code=1).stderr
+    wait_for(lambda: not is_running(orch.read("pid")))
+    assert orch.jobs()["a"]["status"] == "failed"

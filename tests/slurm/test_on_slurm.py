@@ -7,7 +7,7 @@ from tests.support.cluster import open_cluster
 from tests.support.orch import gate, wait_for
 from tests.support.specs import handler, job, resources, sweep
 
-pytestmark = pytest.mark.xdist_group("slurm")
+pytestmark = [pytest.mark.real, pytest.mark.xdist_group("slurm")]
 
 WORK = [
     job("early", "echo early >> ran"),

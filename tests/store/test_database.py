@@ -1,13 +1,19 @@
+import asyncio
 import sqlite3
 import stat
+import threading
 from contextlib import closing
 
 import pytest
+import trio
+import trio.testing
 
 from config.home import Home
+from orchestrator.store.db.aiosqlite_adapter import ThreadedConnection
 from orchestrator.store.db.database import open_store
 from orchestrator.store.db.migrating import MIGRATIONS
 from orchestrator.store.db.rows import scalar
+from protocol.errors import StoreUnavailable
 from tests.support.specs import job
 
 
@@ -73,3 +79,29 @@ def test_an_older_database_is_migrated_with_its_work(orch):
     assert orch.json("run", 1)["counts"] == {"completed": 1}
     assert orch.sql("PRAGMA user_version") == [(len(MIGRATIONS),)]
     assert orch.json("history", "--search", "old")[0]["status"] == "completed"
+
+
+async def test_reads_go_on_while_a_write_waits_for_the_lock(tmp_path):
+    async with open_store(Home(tmp_path)) as store, trio.open_nursery() as nursery:
+        with closing(sqlite3.connect(tmp_path / "orch.db")) as other:
+            other.execute("BEGIN IMMEDIATE")
+            nursery.start_soon(store.write, scalar, "UPDATE lease SET epoch = 7")
+            await trio.testing.wait_all_tasks_blocked()
+            assert await store.read(scalar, "SELECT epoch FROM lease") == 0
+            with pytest.raises(StoreUnavailable, match="read-only"):
+                await store.read(scalar, "CREATE TEMP TABLE scratch (x)")
+
+
+def test_aiosqlite_still_has_the_private_parts_that_the_adapter_uses():
+    async def use():
+        connection = ThreadedConnection(lambda: sqlite3.connect(":memory:"))
+        async with connection:
+            assert hasattr(connection, "_tx") and hasattr(connection, "_conn"), advice
+            future = connection.submit(lambda db: (scalar(db, "SELECT 7"), threading.get_ident()))
+            done, _ = await asyncio.wait([asyncio.wrap_future(future)], timeout=30)
+            assert done, advice
+            return future.result()
+
+    advice = "aiosqlite has changed. Update store/db/aiosqlite_adapter.py."
+    answer, thread = asyncio.run(use())
+    assert answer == 7 and thread != threading.get_ident()

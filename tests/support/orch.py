@@ -40,6 +40,10 @@ def is_running(pid):
     return processes.identify(int(pid)) is not None
 
 
+def parent_of(pid):
+    return int(Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[1])
+
+
 class Orch:
     def __init__(self, root):
         self.program = ORCH

@@ -56,8 +56,11 @@ class Rounds:
         graph = graph_of(job_list, **keys)
         workflow = self.call(create_workflow, graph, Submitter("/", "/out", {}), self.now)
         self.call(lifecycle.start_workflow, workflow, slots, None, self._machine.gpus, self.now)
-        self.call(lease.attend, workflow, own_identity())
+        self.attend(workflow)
         return workflow
+
+    def attend(self, workflow):
+        self.call(lease.attend, workflow, own_identity())
 
     def end(self, name, code=0, cause=None, took=1.0, **more):
         cause = cause or (Cause.UNKNOWN if code else None)

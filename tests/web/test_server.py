@@ -113,6 +113,7 @@ def test_sigterm_lets_a_request_in_flight_finish(server, orch):
     orch.finish(server.process)
 
 
+@pytest.mark.real
 def test_detach_with_tls_and_a_generated_token_then_stop(orch):
     make = "openssl req -x509 -newkey rsa:2048 -nodes -keyout key.pem -out cert.pem -subj /CN=orch"
     subprocess.run(

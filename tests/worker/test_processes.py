@@ -168,7 +168,7 @@ def test_a_users_modules_cannot_shadow_ours(orch):
     assert orch.run([job("a")])["a"]["status"] == "completed"
 
 
-@pytest.mark.parametrize("has_proc", [True, False])
+@pytest.mark.parametrize("has_proc", [True, pytest.param(False, marks=pytest.mark.real)])
 def test_an_identity_names_one_process_for_its_life(monkeypatch, has_proc):
     monkeypatch.setattr(processes, "_HAS_PROC", has_proc)
     monkeypatch.setattr(processes, "_LISTS_CHILDREN", False)

@@ -9,7 +9,7 @@ import pytest
 
 from orchestrator.actors.machine import this_machine
 from orchestrator.worker import processes
-from tests.support.orch import gate, is_running, wait_for
+from tests.support.orch import gate, is_running, parent_of, wait_for
 from tests.support.specs import chain, handler, job, resources, sweep
 
 CHAIN = [
@@ -25,10 +25,6 @@ def killed_in_the_middle(orch, jobs=CHAIN, **keys):
     run.kill()
     run.wait()
     return shell
-
-
-def parent_of(pid):
-    return int(subprocess.check_output(["ps", "-o", "ppid=", "-p", str(pid)]))
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
