@@ -1,4 +1,4 @@
-"""One actor for each agent. It speaks the protocol: it writes requests and reads replies."""
+"""Runs one actor per agent, which builds its protocol requests and parses its replies."""
 
 import logging
 import uuid
@@ -33,17 +33,21 @@ _LARGE_REPLY = 100_000
 
 
 class Prepare(Message, frozen=True):
+    """Asks an agent's actor to turn calls into launches."""
+
     settings: Settings
     calls: list[tuple[Launch, Call]]
 
 
 class Interpret(Message, frozen=True):
+    """Asks an agent's actor to parse the replies in these outcomes."""
+
     settings: Settings
     outcomes: list[Outcome]
 
 
 class Agents:
-    """The planner's side. It starts an agent's actor when the agent is first needed."""
+    """Routes the planner's work to the agents' actors, starting each when it is first needed."""
 
     def __init__(self, nursery: trio.Nursery) -> None:
         self._nursery = nursery
@@ -53,6 +57,7 @@ class Agents:
     async def prepare(
         self, settings: Settings, launches: list[Launch], calls: dict[int, Call]
     ) -> list[Launch]:
+        """Return the launches, with the command and request filled in for each agent call."""
         by_agent = defaultdict(list)
         for launch in launches:
             if call := calls.get(launch.attempt_row_id):
@@ -61,6 +66,7 @@ class Agents:
         return [made.get(launch.attempt_row_id, launch) for launch in launches]
 
     async def interpret(self, settings: Settings, outcomes: list[Outcome]) -> list[Outcome]:
+        """Return the outcomes, with each raw agent reply parsed into a result or an error."""
         by_agent = defaultdict(list)
         for outcome in outcomes:
             if outcome.reply:
@@ -81,6 +87,7 @@ async def run_agent(
     inbox: trio.MemoryReceiveChannel[Prepare | Interpret],
     planner: trio.MemorySendChannel[list[Any]],
 ) -> None:
+    """Run one agent's actor, answering each message with a list of launches or outcomes."""
     async for message in inbox:
         if isinstance(message, Prepare):
             await planner.send([_launch(message.settings, *pair) for pair in message.calls])
@@ -120,7 +127,10 @@ def _launch(settings: Settings, launch: Launch, call: Call) -> Launch:
 
 
 def _own_settings(settings: Settings, agent: Agent, timeout: float) -> dict[str, str]:
-    """These travel in the environment, which is stored nowhere. Only the router gets the keys."""
+    """Return the environment variable that carries a built-in agent's settings.
+
+    This variable is never stored. Only the LLM router gets the API keys.
+    """
     if agent.command not in BUILT_IN.values():
         return {}
     own = {"repository": agent.repository, "vault": agent.vault, "timeout_secs": timeout}
@@ -132,7 +142,7 @@ def interpret(settings: Settings, outcome: Outcome) -> Outcome:
     """Give the outcome its result or its error, in place of the raw reply."""
     bare = structs.replace(outcome, reply=None)
     if outcome.cause not in (None, Cause.UNKNOWN):
-        return bare  # It was stopped, so what it had written counts for nothing.
+        return bare  # The agent was stopped, so ignore whatever it wrote.
     try:
         found = _read(outcome)
     except Exception as error:
@@ -172,10 +182,12 @@ def _read(outcome: Outcome) -> Result | AgentError:
     if response.status == "success" and response.code == 0:
         return response.result or Result()
     code = response.code if abs(response.code) < 2**31 else None
-    return AgentError(class_of(response.code), _complaint(response), code, response.retry_after_ms)
+    return AgentError(
+        class_of(response.code), _error_message(response), code, response.retry_after_ms
+    )
 
 
-def _complaint(response: Response) -> str:
+def _error_message(response: Response) -> str:
     error = response.error
     if isinstance(error, dict) and isinstance(error.get("message"), str):
         error = error["message"]

@@ -1,6 +1,6 @@
-"""Keeps stored allocations and Slurm's in step, and settles what dead runners left.
+"""Keeps stored allocations in sync with Slurm, and closes the attempts of dead runners.
 
-Its steps are safe from any process at any time, so a command can take them as well as the actor.
+Each step is safe to run from any process at any time, so CLI commands use them as the actor does.
 """
 
 import json
@@ -42,13 +42,15 @@ _SUBMISSIONS = 3
 def script_for(
     db: Transaction, workflow_id: int, scheduler: Scheduler, action: Action, url: str, tag: str
 ) -> str:
+    """Return the batch script that starts runners in an allocation."""
     runner = [sys.executable, "-E", "-P", "-m", "orchestrator.cli", "runner", "--url", url]
     runner += ["--workflow", str(workflow_id), "--allocation", tag]
     return batch_script(scheduler, action, schedulers.defaults_of(db, workflow_id), runner)
 
 
 async def run_allocator(store: Store, live: LiveSettings) -> None:
-    poll_at, complaint = 0.0, ""
+    """Submit requested allocations and poll Slurm, until canceled."""
+    poll_at, last_error = 0.0, ""
     while True:
         allocator = Allocator(store, live.current())
         waiting, has_runners = await store.read(
@@ -60,18 +62,20 @@ async def run_allocator(store: Store, live: LiveSettings) -> None:
                 poll_at = trio.current_time() + live.current().slurm.poll_secs
                 await allocator.sync(None, by_hand=False, dry_run=False)
         except SlurmFailed as error:
-            if str(error) != complaint:
-                log.warning("The state of allocations is unknown: %s", complaint := str(error))
+            if str(error) != last_error:
+                log.warning("The state of allocations is unknown: %s", last_error := str(error))
         await trio.sleep(_TICK if waiting else _IDLE_TICK)
 
 
 class Allocator:
+    """Submits allocations to Slurm, and records what becomes of them."""
+
     def __init__(self, store: Store, settings: Settings) -> None:
         self._store = store
         self._settings = settings
 
     async def submit(self, waiting: list[Live]) -> None:
-        """Those that are requested, or whose submitter died at it."""
+        """Submit the allocations that are requested, or whose submitter died partway."""
         me = processes.own_identity()
         for one in waiting:
             is_abandoned = one.state == "submitting" and not processes.is_alive(one.submitter or me)
@@ -87,8 +91,11 @@ class Allocator:
                     raise
 
     async def sync(self, workflow_id: int | None, by_hand: bool, dry_run: bool) -> Synced:
-        """If Slurm cannot be asked, this raises, and nothing is orphaned on that evidence."""
-        # Read first, so that none is submitted after the listing and seems to have vanished.
+        """Cancel unwanted allocations, record ended ones, and close dead runners' attempts.
+
+        If Slurm cannot be queried, this raises SlurmFailed and treats no job as orphaned.
+        """
+        # Read before squeue. An allocation submitted after the listing would seem to have vanished.
         known = [
             one for one in await self._store.read(allocations.live, workflow_id) if one.slurm_job_id
         ]
@@ -121,7 +128,7 @@ class Allocator:
         now = time.time()
         for allocation_id, note in ended.items():
             allocations.end(db, allocation_id, note, now)
-        # Silence counts only while there has been a server to hear it.
+        # A runner's silence counts only for the time that a server has been running.
         hearing_since = min((one.started_at for one in daemons.living(db, "server")), default=now)
         silent_since = now - self._settings.supervisor.runner_timeout_secs
         dead = runners.dead(
@@ -162,7 +169,8 @@ class Allocator:
         script = await self._store.read(script_for, one.workflow_id, *one.specs, url, one.tag)
         logs = Path(workflow.output_dir, "slurm")
         logs.mkdir(parents=True, exist_ok=True)
-        # On the command line, where a spec cannot override them. orch alone retries a lost job.
+        # These go on the command line, where a spec cannot override them. Requeueing is off
+        # because orch retries lost jobs itself.
         options = [
             f"--job-name={one.tag}",
             "--no-requeue",

@@ -1,8 +1,8 @@
-"""The health tracker: the only writer of breakers, apart from a reset by hand.
+"""The health tracker, which makes every change to circuit breakers except a manual reset.
 
-The planner's transaction calls `count`, so that an outcome and its mark on a breaker are stored
-together, and no job slips past a circuit in between. The actor takes what comes at other times:
-this machine's faults, and the end of a cooldown.
+The planner calls `count` inside its transaction, so that an outcome and its effect on a breaker are
+stored together, and no job starts in between. The actor handles what happens outside a round:
+faults of this machine, and the end of a cooldown.
 """
 
 import logging
@@ -32,26 +32,29 @@ from resilience.classes import classify_outcome
 log = logging.getLogger(__name__)
 
 _UNTRIED = Circuit()
-_SAY_NOTHING_OF_THE_SERVICE = (Cause.LOST, Cause.CANCELED, Cause.INTERRUPTED)
+_UNCOUNTED_CAUSES = (Cause.LOST, Cause.CANCELED, Cause.INTERRUPTED)
 _NO_ANSWER = ClassifiedError(ErrorClass.IO)
 
 
 class Changed(Message, frozen=True):
-    """These circuits have been committed."""
+    """Tells the tracker that changes to these circuits have been committed."""
 
     circuits: dict[str, Circuit]
 
 
 class HealthTracker:
+    """Counts successes and failures on circuit breakers, and times their cooldowns."""
+
     def __init__(self, store: Store, epoch: int, settings: LiveSettings) -> None:
         self.inbox, self._messages = trio.open_memory_channel[Changed | HostFault](64)
         self._store = store
         self._epoch = epoch
         self._settings = settings
-        self._lost_under: set[int] = set()  # Jobs that have lost a worker since one last ended.
+        self._lost_under: set[int] = set()  # Jobs that lost a worker since the host last recovered.
         self._open: dict[str, float] = {}
 
     async def run(self, executor: trio.MemorySendChannel[Nudge]) -> None:
+        """Count host faults, and wake the executor whenever a cooldown ends."""
         self._note(await self._store.read(health.circuits))
         while True:
             now = time.time()
@@ -59,7 +62,7 @@ class HealthTracker:
             with trio.move_on_after(min(waits, default=math.inf)) as cooldown:
                 message = await self._messages.receive()
             if cooldown.cancelled_caught:
-                await executor.send(Nudge())  # The probe may go.
+                await executor.send(Nudge())  # A probe job may start now.
             elif isinstance(message, Changed):
                 self._note(message.circuits)
             else:
@@ -69,13 +72,13 @@ class HealthTracker:
     def count(
         self, db: Transaction, closed: list[Closed], settings: Settings, now: float
     ) -> dict[str, Circuit]:
-        """Mark each outcome on the breakers that it passed. Return those that changed."""
+        """Count each outcome on the circuits that its job uses. Return those that changed."""
         if not closed:
             return {}
         marks = _Marks(db, settings, now)
         for one in closed:
             self._mark_runner(marks, one)
-            if one.outcome.cause not in _SAY_NOTHING_OF_THE_SERVICE:
+            if one.outcome.cause not in _UNCOUNTED_CAUSES:
                 for name in filter(None, {one.attempt.agent, one.attempt.circuit}):
                     marks.record(name, classify_outcome(one.outcome), one)
         return marks.changed
@@ -131,7 +134,7 @@ def mark(db: Transaction, settings: Settings, name: str, is_success: bool) -> di
 
 
 class _Marks:
-    """The circuits of one transaction. Each change is stored as it is made."""
+    """Tracks changes to circuits within one transaction, storing each as it is made."""
 
     def __init__(self, db: Transaction, settings: Settings, now: float) -> None:
         self.changed: dict[str, Circuit] = {}
@@ -144,9 +147,9 @@ class _Marks:
         return self.changed.get(name) or self._stored.get(name) or _UNTRIED
 
     def record(self, name: str, error: ClassifiedError | None, job: Closed | None = None) -> None:
-        """Count an outcome: of this job's attempt, if one is given.
+        """Count a success (`error` is None) or a failure, of `job`'s attempt if that is given.
 
-        A named circuit counts every failed attempt, and an agent or a profile only a final one.
+        A named circuit counts every failed attempt. An agent or a profile counts only a final one.
         """
         began, is_retried, is_named = 0.0, False, False
         if job:

@@ -1,4 +1,4 @@
-"""What this machine has to offer, within the limits that this process is under."""
+"""Detects the CPUs, memory and GPUs that this process is allowed to use."""
 
 import math
 import os
@@ -18,6 +18,8 @@ _CGROUPS = Path("/sys/fs/cgroup")
 
 
 class Demand(Protocol):
+    """The resources that a job asks for."""
+
     @property
     def num_cpus(self) -> int: ...
     @property
@@ -29,6 +31,8 @@ class Demand(Protocol):
 
 
 class Machine(Struct, frozen=True):
+    """The resources that one host, or one allocation, offers to jobs."""
+
     cpus: int
     memory: int
     gpus: tuple[str, ...] = ()
@@ -36,7 +40,7 @@ class Machine(Struct, frozen=True):
     nodes: int = 1
 
     def shortfall(self, demand: Demand) -> str | None:
-        """Why a job could not run here even alone."""
+        """Return why a job could not run here even alone, or None if it fits."""
         if demand.num_nodes > self.nodes:
             return f"it asks for {demand.num_nodes} nodes, and this is one machine"
         if self.slots:
@@ -52,6 +56,7 @@ class Machine(Struct, frozen=True):
 
 
 def this_machine() -> Machine:
+    """Measure this machine, respecting CPU affinity, cgroups and CUDA_VISIBLE_DEVICES."""
     allowed = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else ()
     installed = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     quotas = [
@@ -71,7 +76,7 @@ def this_machine() -> Machine:
 
 
 def most_memory(db: Transaction, workflow_id: int) -> int:
-    """The most that one of its jobs could ever be given."""
+    """Return the most memory that a job of this workflow could ever be given."""
     workflow = workflows.get(db, workflow_id)
     is_packed_here = workflow.max_parallel is None and not workflow.on_slurm
     return this_machine().memory if is_packed_here else sys.maxsize
@@ -86,7 +91,7 @@ def _gpus() -> tuple[str, ...]:
 
 
 def _cgroup_numbers(controller: str, *files: str) -> Iterator[list[int]]:
-    """The numbers in these files, for this process's control group and each one above it."""
+    """Yield the numbers in these files, for this process's cgroup and each one above it."""
     with suppress(OSError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():
             _, controllers, name = line.split(":", 2)

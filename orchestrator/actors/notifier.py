@@ -1,4 +1,4 @@
-"""Tells the outside world what happened, at least once.
+"""Delivers notifications to webhooks and commands, at least once.
 
 A notification is stored in the round that sees its event, and is deleted only after delivery.
 """
@@ -42,7 +42,10 @@ class _Undelivered(Exception):
 
 
 def open_bookmark(db: Transaction, settings: Settings) -> None:
-    """Notifications begin when they are configured, and not with all of history."""
+    """Set the event log's bookmark when notifications are turned on, and clear it when off.
+
+    It starts at the latest event, so that nobody is notified of past history.
+    """
     if bool(settings.notifications) != (events.bookmark(db, "notified") is not None):
         events.set_bookmark(
             db, "notified", events.latest_id(db) if settings.notifications else None
@@ -50,7 +53,7 @@ def open_bookmark(db: Transaction, settings: Settings) -> None:
 
 
 def store_notifications(db: Transaction, settings: Settings) -> bool:
-    """Return whether there are new ones."""
+    """Queue notifications for the events after the bookmark. Return whether there were any."""
     seen, latest = events.bookmark(db, "notified"), events.latest_id(db)
     if seen is None or seen == latest:
         return False
@@ -78,6 +81,7 @@ def _occasion(db: Transaction, event: Event) -> tuple[Occasion, Any]:
 
 
 def targets_of(settings: Settings) -> dict[str, Notification]:
+    """Return the notification targets, keyed by name or, if unnamed, by a digest."""
     return {one.name or _digest(one): one for one in settings.notifications}
 
 
@@ -86,6 +90,8 @@ def _digest(target: Notification) -> str:
 
 
 class Notifier:
+    """The actor that delivers stored notifications, and retries those that fail."""
+
     def __init__(self, store: Store, settings: LiveSettings) -> None:
         self.inbox, self._messages = trio.open_memory_channel[Nudge | Leave](64)
         self._store = store
@@ -93,7 +99,7 @@ class Notifier:
         self._is_leaving = False
 
     async def run(self) -> None:
-        """Each delivery has its own task, so that a slow target holds up no other."""
+        """Deliver notifications until told to leave, each in a task so none blocks another."""
         in_flight: set[int] = set()
 
         async def deliver(target: Notification, delivery: Delivery) -> None:
@@ -131,7 +137,7 @@ class Notifier:
             error = ClassifiedError(ErrorClass.IO)
             decision = later.decide(error, Attempts(own=delivery.failures), time.time())
             retry_at = decision.not_before if isinstance(decision, Retry) else None
-            ending = "It will be tried again" if retry_at else "Its attempts are spent"
+            ending = "It will be tried again" if retry_at else "No attempts are left"
             told = self._settings.current().scrubbed(str(fault))
             log.warning("A notification failed: %s. %s.", told, ending)
         with trio.CancelScope(shield=True):

@@ -1,4 +1,4 @@
-"""A pool of workers on another host: the usual executor, with a websocket for its planner."""
+"""Runs jobs on another host, with the usual executor and a websocket to the planner."""
 
 import logging
 import math
@@ -30,7 +30,7 @@ _MOST_SLACK = 120
 
 @dataclass(frozen=True)
 class Stay:
-    """How long a runner stays, and what it passes on to its jobs."""
+    """How long a runner keeps running, and the variables that it adds to its jobs."""
 
     seconds: float | None
     idle_secs: float | None
@@ -38,6 +38,8 @@ class Stay:
 
 
 class Runner:
+    """Connects to a server, runs the jobs that it is given, and reports their outcomes."""
+
     def __init__(self, url: str, token: str, offer: Offer, stay: Stay) -> None:
         self._url = url
         self._token = token
@@ -52,6 +54,10 @@ class Runner:
         self._to_faults, self._faults = trio.open_memory_channel[HostFault](64)
 
     async def run(self, signals: AsyncIterator[int]) -> None:
+        """Run jobs until time is up, the work ends or a signal arrives.
+
+        Raises WorkFailed if the server was never reached.
+        """
         allow_many_workers()
         with tempfile.TemporaryDirectory(prefix="orch-runner-") as folder:
             home = Home(Path(folder))
@@ -70,7 +76,7 @@ class Runner:
                     stay_connected, self._url, self._token, lambda: "runners/ws", self._talk
                 )
                 nursery.start_soon(self._end_on, signals)
-                log.info("Leaving: %s", await self._until_it_is_time())
+                log.info("Leaving: %s", await self._wait_for_exit_reason())
                 await self._wind_down()
                 nursery.cancel_scope.cancel()
         if not self._has_connected:
@@ -101,7 +107,10 @@ class Runner:
         return structs.replace(launch, variables=variables, wants_stderr=True, ends_with_link=True)
 
     def _seconds_left(self) -> float | None:
-        """Just after the start it is the whole walltime, so that a job may ask for all of that."""
+        """Return the longest timeout that a new job may have, or None if there is no limit.
+
+        Just after the start this covers the whole walltime, so that a job may ask for all of it.
+        """
         if self._stay.seconds is None:
             return None
         left, slack = self._ends_at - trio.current_time(), min(_MOST_SLACK, self._stay.seconds / 20)
@@ -113,7 +122,8 @@ class Runner:
     def _margin(self) -> float:
         return min(60, (self._stay.seconds or 20) / 4)
 
-    async def _until_it_is_time(self) -> str:
+    async def _wait_for_exit_reason(self) -> str:
+        """Wait until the runner should exit, and return the reason."""
         while (now := trio.current_time()) < self._ends_at - self._margin:
             if not self._executor.is_idle:
                 self._worked_at = now
@@ -125,7 +135,7 @@ class Runner:
         return "its time is up" if self._ends_at > -math.inf else "it was told to end"
 
     async def _wind_down(self) -> None:
-        """Stop the jobs, and report them, each within its share of the time that is left."""
+        """Stop the jobs, gracefully and then by force, and report them before time runs out."""
         for at_once, share in ((False, 0.5), (True, 0.4)):
             await self._executor.inbox.send(Halt(at_once))
             with trio.move_on_after(self._margin * share):

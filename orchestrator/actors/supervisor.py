@@ -40,7 +40,7 @@ async def open_supervisor(store: Store, settings: LiveSettings, duty: Duty) -> A
     """Supervise during the block, whenever no other process does."""
 
     async def stand_in() -> None:
-        # Inside a job, its workers would be that job's descendants, and would be ended with it.
+        # Never supervise from inside a job: the workers would be its descendants, and die with it.
         while enclosing_attempt(store.home):  # noqa: ASYNC110
             await trio.sleep(1)
         while True:
@@ -59,7 +59,7 @@ async def run_supervisor(
     slots: int | None = None,
     scheduler: trio.MemorySendChannel[WindowDue] | None = None,
 ) -> None:
-    """Wait for the lease, and supervise until canceled. Return only if another takes it over."""
+    """Wait for the lease, and supervise until canceled or until another process takes it."""
     allow_many_workers()
     epoch = await _take_lease(store, settings, is_service=duty is Duty.ALL)
     log.info("Took the lease", extra={"epoch": epoch})
@@ -99,14 +99,17 @@ async def _take_lease(store: Store, settings: LiveSettings, is_service: bool) ->
 
 
 async def _outwait(seen: Lease) -> None:
-    """Watching the holder's process costs less than asking the database."""
+    """Wait briefly for the lease to lapse. Polling its holder is cheaper than a query."""
     with trio.move_on_after(0.5):
         while seen.is_held(time.time()):  # noqa: ASYNC110
             await trio.sleep(_STANDBY_POLL)
 
 
 async def _is_jammed(store: Store, seen: Lease) -> bool:
-    """Whether the holder is inside a transaction. One that hangs there would stop everybody."""
+    """Return whether the lease holder has the database's write lock, and kill it if it hangs.
+
+    A process that hangs inside a transaction would block every other writer.
+    """
     holder = seen.holder
     if not holder or not processes.holds_lock(holder, *store.write_lock):
         return False
@@ -136,7 +139,7 @@ async def _run_term(
     notifier = Notifier(store, settings)
     executor = Executor(store.home, term.epoch, to_planner, tracker.inbox)
     planner = Planner(store, term, settings, tracker, notifier.inbox, scheduler)
-    actors = trio.CancelScope(shield=True)  # They are asked to leave, so that they can report.
+    actors = trio.CancelScope(shield=True)  # They get `Leave`, so they can send a last report.
 
     async def run_actors(term_scope: trio.CancelScope) -> None:
         with actors:

@@ -1,1 +1,1 @@
-"""All SQL. Functions take an open transaction and leave the commit to the Store."""
+"""Holds all of orch's SQL. Functions take an open transaction, which the Store commits."""

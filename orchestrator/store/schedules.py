@@ -1,4 +1,4 @@
-"""Where each schedule stands: its checkpoint, its windows, and the runs that wait in line."""
+"""Stores each schedule's progress: its checkpoint, its windows (due times) and its queued runs."""
 
 import json
 
@@ -19,7 +19,7 @@ def _has(statuses: str) -> str:
         WHERE workflow_id = w.id AND status {statuses} AND n > 0)"""
 
 
-# One that is paused, or waits for a verdict, holds up no other.
+# A run that is paused, or is waiting for a verdict, does not delay the schedule's next run.
 _GOING = f"w.state = 'active' AND {_has(str(ACTIVE))}"
 _STANDING = f"""CASE
     WHEN w.state = 'created' THEN 'queued'
@@ -34,6 +34,8 @@ END"""
 
 
 class Clock(Struct, frozen=True):
+    """Where a schedule's intervals count from, how far it has got, and when it is next due."""
+
     anchor: int
     checkpoint: int
     next_at: int | None
@@ -50,6 +52,7 @@ def set_clock(db: Transaction, schedule_id: int, new: Clock) -> None:
 
 
 def submitter(db: Transaction, schedule_id: int) -> Submitter:
+    """Return the folder and the environment that the schedule's runs use."""
     stored = scalar(db, "SELECT submitter FROM schedules WHERE id = ?", (schedule_id,))
     return Submitter(**json.loads(stored))
 
@@ -61,11 +64,13 @@ def set_submitter(db: Transaction, schedule_id: int, new: Submitter) -> None:
 
 
 def next_due(db: Transaction) -> int | None:
+    """Return the earliest time at which any schedule is due."""
     due: int | None = scalar(db, "SELECT min(next_at) FROM schedules WHERE next_at IS NOT NULL")
     return due
 
 
 def due(db: Transaction, now: float) -> list[str]:
+    """Return the names of the schedules that are due, most overdue first."""
     return column(db, "SELECT name FROM schedules WHERE next_at <= ? ORDER BY next_at", (now,))
 
 
@@ -78,16 +83,18 @@ def record(
     note: str | None = None,
     count: int = 1,
 ) -> None:
+    """Store what became of a window. Storing the same window twice is an error."""
     about = {"outcome": outcome, "workflow_id": workflow_id, "note": note, "count": count}
     insert(db, "windows", schedule_id=schedule_id, scheduled_for=window, **about)
 
 
 def annotate(db: Transaction, workflow_id: int, note: str) -> None:
+    """Set the note of the window that created this workflow."""
     db.execute("UPDATE windows SET note = ? WHERE workflow_id = ?", (note, workflow_id))
 
 
 def windows(db: Transaction, schedule_id: int, limit: int) -> list[Window]:
-    """Newest first."""
+    """Return the schedule's windows with the status of their runs, newest first."""
     return select(
         db,
         Window,
@@ -100,18 +107,22 @@ def windows(db: Transaction, schedule_id: int, limit: int) -> list[Window]:
 
 
 def standing(db: Transaction, workflow_id: int) -> str:
+    """Return a scheduled workflow's status as one word, such as `queued` or `failed`."""
     return str(scalar(db, f"SELECT {_STANDING} FROM workflows w WHERE id = ?", (workflow_id,)))
 
 
 def going(db: Transaction, name: str) -> list[int]:
+    """Return the ids of the schedule's workflows that are running."""
     return column(db, f"SELECT id FROM workflows w WHERE {_GOING} AND schedule = ?", (name,))
 
 
 def in_line(db: Transaction, name: str) -> list[int]:
+    """Return the ids of the schedule's workflows that are queued."""
     return column(db, f"SELECT id FROM workflows WHERE {_IN_LINE} AND schedule = ?", (name,))
 
 
 def start_next_in_line(db: Transaction, gpus: tuple[str, ...], now: float) -> None:
+    """Start the oldest queued workflow of each schedule that has none running."""
     firsts = f"SELECT schedule, min(id) FROM workflows WHERE {_IN_LINE} GROUP BY schedule"
     for name, workflow_id in db.execute(firsts).fetchall():
         if not going(db, name):
@@ -119,6 +130,6 @@ def start_next_in_line(db: Transaction, gpus: tuple[str, ...], now: float) -> No
 
 
 def users_of(db: Transaction, key: str, name: str) -> list[str]:
-    """The schedules that name this prompt or profile."""
+    """Return the names of the schedules that use this prompt or profile."""
     rows = db.execute("SELECT name, spec FROM schedules ORDER BY name")
     return [user for user, spec in rows if msgspec.json.decode(spec).get(key) == name]

@@ -1,4 +1,4 @@
-"""What was decided about pending_failed jobs, and how it turned out."""
+"""Stores what was decided about `pending_failed` jobs, and reads how it turned out."""
 
 from orchestrator.store.db.rows import Transaction, insert, scalar, select
 from protocol.recovery import Classification, VerdictView
@@ -16,6 +16,7 @@ def add(
     is_unattended: bool,
     now: float,
 ) -> None:
+    """Record a verdict on the job's latest attempt."""
     insert(
         db,
         "verdicts",
@@ -33,12 +34,13 @@ def add(
 
 
 def unattended_retries(db: Transaction, job_id: int) -> int:
+    """Count the job's retries that were granted without a person's review."""
     sql = "SELECT count(*) FROM verdicts WHERE job_id = ? AND action = 'retry' AND is_unattended"
     return int(scalar(db, sql, (job_id,)))
 
 
 def standing(db: Transaction, job_id: int) -> str | None:
-    """The last verdict on the job's latest attempt."""
+    """Return the action of the last verdict on the job's latest attempt, if there is one."""
     sql = """SELECT action FROM verdicts WHERE job_id = :id
         AND attempt_row_id = (SELECT max(id) FROM attempts WHERE job_id = :id) ORDER BY id DESC"""
     action: str | None = scalar(db, sql, {"id": job_id})
@@ -46,7 +48,7 @@ def standing(db: Transaction, job_id: int) -> str | None:
 
 
 def history(db: Transaction, workflow_id: int) -> list[VerdictView]:
-    """Oldest first."""
+    """Return the workflow's verdicts, oldest first, with the outcome of each retry."""
     return select(
         db,
         VerdictView,

@@ -1,4 +1,4 @@
-"""An agent's stdin and stdout. The request is a file, so it need never be read."""
+"""Handles an agent's stdin and stdout. Stdin is a file, so an unread request blocks nothing."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 class Reply:
-    """Gathers stdout from a pipe, up to a limit."""
+    """Collects an agent's stdout from a pipe, up to a size limit."""
 
     def __init__(self, exchange: Exchange) -> None:
         self.descriptors: list[int] = []  # The pipe, until it has ended.
@@ -25,7 +25,7 @@ class Reply:
         return len(self._data or b"") > self._exchange.most_bytes
 
     def open(self, scratch: str) -> tuple[int, int]:
-        """Return the agent's stdin and stdout."""
+        """Write the request, and return the descriptors for the agent's stdin and stdout."""
         with open(scratch, "w", encoding="utf-8") as file:
             file.write(self._exchange.request)
         stdin = os.open(scratch, os.O_RDONLY)
@@ -36,6 +36,7 @@ class Reply:
         return stdin, stdout
 
     def read(self) -> None:
+        """Read whatever is available, without blocking."""
         self._data = self._data or bytearray()
         with suppress(BlockingIOError):
             while self.descriptors:
@@ -45,7 +46,10 @@ class Reply:
                     self._close()
 
     def finish(self, log: str | None) -> Record:
-        """What to add to the outcome. Its text is None if the agent never started."""
+        """Log the reply and return its fields for the outcome.
+
+        The reply has no text if the agent never started.
+        """
         self._close()
         reply: Record = {"agent": self._exchange.agent, "request_id": self._exchange.request_id}
         if self._data is None:

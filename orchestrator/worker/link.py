@@ -32,6 +32,8 @@ Environment = dict[bytes, bytes]
 
 
 class Link:
+    """Holds the launches that a worker has received, and the answers that it has yet to send."""
+
     def __init__(self, descriptor: int) -> None:
         self.signals = Signals()
         self._open = [descriptor]  # Empty once the supervisor is gone.
@@ -49,7 +51,7 @@ class Link:
         return not self._open
 
     def take(self) -> tuple[Launch, Environment] | None:
-        """Wait for the next command. None means that there will be no more."""
+        """Wait for the next launch and its environment. Return None if there will be no more."""
         if self._open and select.select(self._open, [], [], 0)[0]:
             self._read()
         if self._waiting and self._waiting[0][2] < monotonic():
@@ -74,6 +76,7 @@ class Link:
         self._send(at_once=False)
 
     def answer(self, line: bytes, may_go_on: bool) -> None:
+        """Queue an answer. Unless `may_go_on`, give back prefetched jobs and send it at once."""
         if not self._answers:
             self._send_at = monotonic() + _GATHER
         self._answers += line
@@ -103,7 +106,7 @@ class Link:
         self._takes_prefetched |= not launch.is_prefetched
         before = self._waiting[-1][0].attempt_row_id if self._waiting else self._last_taken
         self._waiting.append((launch, self._environment, monotonic() + _PREFETCH_LIFE))
-        # It was sent before the supervisor heard of a failure, or of a spare that was given back.
+        # Decline it if it was sent before the supervisor heard of a failure or a declined job.
         if not self._takes_prefetched or launch.follows not in (None, before):
             self._return_prefetched()
 
@@ -121,7 +124,10 @@ class Link:
                 self._close()
 
     def _close(self) -> None:
-        """The next supervisor reads the spool, and takes back whatever is not in it."""
+        """Drop the link and the waiting launches.
+
+        The next supervisor reads the spool, and hands back every claimed job that is not in it.
+        """
         self._open = []
         self._waiting.clear()
 

@@ -1,4 +1,4 @@
-"""A worker's life: take a command from stdin, run it, record it, answer on the same socket."""
+"""The worker's main loop: take a command from the socket on stdin, run it, record it, answer."""
 
 from __future__ import annotations
 
@@ -24,8 +24,9 @@ _TAIL_BYTES = 16 << 10
 
 
 def main() -> None:
+    """Run a worker. Its arguments are the spool's path, the permit's path and a file limit."""
     spool, permit, open_files = sys.argv[1:]
-    # Commands inherit these two: stdin at its end, and the limit that the user had set.
+    # Commands inherit both of these: an empty stdin, and the user's own limit on open files.
     link = os.dup(0)
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
@@ -35,6 +36,8 @@ def main() -> None:
 
 
 class Worker:
+    """Runs commands one at a time, and records each in its spool."""
+
     def __init__(self, link: Link, spool: Spool, permit: str) -> None:
         self._link = link
         self._spool = spool
@@ -42,6 +45,7 @@ class Worker:
         self._identity = processes.own_identity()
 
     def serve(self) -> None:
+        """Run commands until there are no more, or until this worker must retire."""
         while taken := self._link.take():
             record = self._run(*taken)
             line = encode(record)
@@ -78,7 +82,7 @@ class Worker:
         if reply:
             outcome |= reply.finish(launch.stdout)
         outcome |= _settle_logs(launch, has_failed=outcome["cause"] is not None)
-        # What a job left running would be taken for part of the next job, so the worker retires.
+        # Processes that a job left running would count towards the next job, so the worker retires.
         is_last = has_leftovers or self._link.signals.told_to_end
         return {"ended": outcome | {"ended_at": time.time()}, "is_last": is_last}
 
@@ -90,7 +94,7 @@ def _new_terminal() -> Terminal:
 
 
 def _settle_logs(launch: Launch, has_failed: bool) -> Record:
-    """Return the ends of them that the planner has asked for."""
+    """Return the log tails that the planner asked for. If asked, delete the logs of a success."""
     tails: Record = {}
     paths = [path for path in dict.fromkeys((launch.stdout, launch.stderr)) if path]
     if launch.wants_stderr and launch.stderr and (launch.exchange or has_failed):

@@ -1,4 +1,4 @@
-"""Questions about processes. Linux answers from /proc; elsewhere `ps` gives a rougher answer."""
+"""Inspects processes, through /proc on Linux and less precisely through `ps` elsewhere."""
 
 import os
 import sys
@@ -28,7 +28,7 @@ def boot_id() -> str:
 
 
 def identify(pid: int) -> str | None:
-    """Name a living process in a way that no later owner of its pid can match."""
+    """Return a live process's identity, or None. It stays unique even if the pid is reused."""
     if _HAS_PROC:
         fields = _stat(pid)
         state, started = (fields[0].decode(), fields[19].decode()) if fields else ("Z", "")
@@ -55,17 +55,19 @@ def is_from_this_boot(identity: str) -> bool:
 
 
 def send_signal(identity: str, number: int) -> None:
+    """Signal the process if it is still alive, ignoring errors."""
     if is_alive(identity):
         with suppress(OSError):
             os.kill(pid_of(identity), number)
 
 
 def cpu_ticks(identity: str) -> int:
+    """Return the CPU time that the process has used, in clock ticks."""
     return sum(map(int, _stat(pid_of(identity))[11:13]))
 
 
 def holds_lock(identity: str, path: str, byte: int) -> bool:
-    """Whether the process has that byte of the file locked for writing."""
+    """Return whether the process has that byte of the file locked for writing."""
     with suppress(OSError):
         ending = f":{os.stat(path).st_ino}"
         for line in _read("/proc/locks").decode().splitlines():
@@ -93,7 +95,7 @@ def descendants(pid: int) -> list[int]:
 
 
 def with_variable(name: str, value: str) -> Iterator[int]:
-    """The processes that were started with this in their environment."""
+    """Yield the pids of the processes that were started with this environment variable."""
     entry = f"{name}={value}\0".encode()
     return (pid for pid in _all() if entry in _read(f"/proc/{pid}/environ"))
 
@@ -110,21 +112,25 @@ def environment(pid: int) -> dict[str, str]:
 
 
 def peak_memory(pid: int) -> int:
-    """The most that one process has held since it began its present program."""
+    """Return the process's peak resident memory since its last exec, in bytes."""
     return _total([pid], "status", b"VmHWM:")
 
 
 def tree_memory(pids: list[int], if_above: int) -> int:
-    """What these processes hold together. An answer that is not above `if_above` is a bound."""
+    """Return the bytes that these processes use together, or the peak of a single process.
+
+    A result that is not above `if_above` may be only an upper bound.
+    """
     return peak_memory(pids[0]) if len(pids) == 1 and _HAS_PROC else present_memory(pids, if_above)
 
 
 def tree_cpu(pids: list[int]) -> float:
-    """The seconds that these have used, with the children that they have waited for."""
+    """Return the CPU seconds used by these processes and the children that they have reaped."""
     return sum(int(ticks) for pid in pids for ticks in _stat(pid)[11:15]) / os.sysconf("SC_CLK_TCK")
 
 
 def present_memory(pids: list[int], if_above: int = 0) -> int:
+    """Return the bytes in use now. Shared pages count once if the total is above `if_above`."""
     if not _HAS_PROC:
         return sum(map(int, _ps("-p", ",".join(map(str, pids)), "-o", "rss=").split())) << 10
     resident = _total(pids, "status", b"VmRSS:")
@@ -136,7 +142,10 @@ def present_memory(pids: list[int], if_above: int = 0) -> int:
 
 
 def _may_share_memory(pid: int) -> bool:
-    """Between vfork and exec, a child reports all of its parent's memory as its own."""
+    """Return whether the process may be between vfork and exec.
+
+    In that state, a child reports all of its parent's memory as its own.
+    """
     if not (fields := _stat(pid)):
         return True
     age = time.clock_gettime(time.CLOCK_BOOTTIME) - int(fields[19]) / os.sysconf("SC_CLK_TCK")
@@ -169,7 +178,7 @@ def _all() -> list[int]:
 
 
 def _stat(pid: int) -> list[bytes]:
-    """The fields that follow the program's name, which may itself hold spaces and brackets."""
+    """Return the fields of /proc/PID/stat after the name, which may hold spaces and brackets."""
     return _read(f"/proc/{pid}/stat").rpartition(b")")[2].split()
 
 

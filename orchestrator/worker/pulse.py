@@ -1,4 +1,4 @@
-"""A running command's heartbeat: how much it has written, and what it is using."""
+"""Records a running command's heartbeats: how much it has written, and what it is using."""
 
 from __future__ import annotations
 
@@ -17,6 +17,8 @@ _SLOWEST = 30.0
 
 
 class Pulse:
+    """Writes one command's heartbeats, and notices when its output stops."""
+
     def __init__(self, launch: Launch, spool: Spool, began: float) -> None:
         self.beat_at = began + min(FIRST_BEAT, launch.sample_secs or FIRST_BEAT)
         self._launch = launch
@@ -25,7 +27,7 @@ class Pulse:
         self._offsets = (0, 0)
 
     def is_idle(self, now: float) -> bool:
-        """Whether it has been silent for its idle timeout."""
+        """Return whether the command has written nothing for as long as its idle timeout."""
         if not self._launch.idle_timeout:
             return False
         if (offsets := self._read_offsets()) != self._offsets:
@@ -33,7 +35,10 @@ class Pulse:
         return now - self._wrote_at >= self._launch.idle_timeout
 
     def beat(self, now: float, tree: list[int], cpu_of_the_ended: float) -> None:
-        """Unless an interval is asked for, beats grow rarer, so that a long job has few."""
+        """Write a heartbeat, and schedule the next.
+
+        Unless the job sets an interval, the gaps grow, so that a long job has few heartbeats.
+        """
         gap = self._launch.sample_secs or min(_SLOWEST, max(1, (now - self._began) / 100))
         self.beat_at = now + gap
         stdout, stderr = self._read_offsets()

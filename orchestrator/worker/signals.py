@@ -1,4 +1,4 @@
-"""Lets a worker sleep until a child ends, a supervisor rings, or a deadline comes."""
+"""Lets a worker sleep until a child exits, a supervisor wakes it, or a deadline passes."""
 
 import os
 import select
@@ -6,7 +6,7 @@ import signal
 from types import FrameType
 
 _ENDING = (signal.SIGTERM, signal.SIGINT)
-# A handler is reset when a command starts, whereas "ignore" would be inherited by it.
+# These get a handler, not SIG_IGN: exec resets handlers, but a command would inherit SIG_IGN.
 _WAKING = (
     signal.SIGCHLD,
     signal.SIGCONT,
@@ -18,6 +18,8 @@ _WAKING = (
 
 
 class Signals:
+    """Turns signals into wake-ups, and remembers whether one asked the worker to exit."""
+
     def __init__(self) -> None:
         self.told_to_end = False
         self._wakeups, writer = os.pipe()
@@ -31,7 +33,7 @@ class Signals:
         self.told_to_end |= number in _ENDING
 
     def wait(self, seconds: float | None, *descriptors: int) -> list[int]:
-        """Return those of the descriptors that can be read."""
+        """Sleep until a signal, a readable descriptor or the timeout. Return the readable ones."""
         ready = select.select([self._wakeups, *descriptors], [], [], seconds)[0]
         if self._wakeups in ready:
             os.read(self._wakeups, 4096)

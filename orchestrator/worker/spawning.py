@@ -22,6 +22,8 @@ _HOST_FAULTS = {errno.EAGAIN, errno.ENOMEM, errno.EMFILE, errno.ENFILE, errno.EN
 
 
 class CannotStart(Exception):
+    """A command could not be started. `is_host_fault` says that the machine is to blame."""
+
     def __init__(self, step: str, error: OSError) -> None:
         reason = error.strerror
         if error.errno == errno.E2BIG:
@@ -41,7 +43,7 @@ def spawn(
     reply: Reply | None,
     terminal: Terminal | None,
 ) -> int:
-    """Return the pid of the command, which leads a new process group."""
+    """Start the command in a new process group, and return its pid. Raises CannotStart."""
     variables = environment | {k.encode(): v.encode() for k, v in launch.variables.items()}
     variables[MARK.encode()] = spool.mark(launch.attempt_row_id).encode()
     logs: dict[str | None, int] = {}
@@ -76,8 +78,11 @@ def spawn(
 def _on_terminal(
     program: str, arguments: list[str], variables: dict[bytes, bytes], terminal: str
 ) -> int:
-    """The first terminal that a new session opens becomes its controlling one."""
-    for name in (b"COLUMNS", b"LINES"):  # These were of the submitter's terminal.
+    """Start the command in a new session on this terminal, and return its pid.
+
+    The first terminal that a new session opens becomes its controlling terminal.
+    """
+    for name in (b"COLUMNS", b"LINES"):  # These describe the submitter's terminal.
         variables.pop(name, None)
     opening = (os.POSIX_SPAWN_OPEN, 0, terminal, os.O_RDWR, 0)
     actions = [opening, (os.POSIX_SPAWN_DUP2, 0, 1), (os.POSIX_SPAWN_DUP2, 0, 2)]
@@ -85,6 +90,7 @@ def _on_terminal(
 
 
 def _hand_over(prompt: bytes, path: str, variables: dict[bytes, bytes]) -> None:
+    """Pass the prompt in $PROMPT_FILE and, if it is short enough, in $PROMPT."""
     with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as file:
         file.write(prompt)
     variables[b"PROMPT_FILE"] = os.fsencode(path)

@@ -28,7 +28,10 @@ def encode(record: Record) -> bytes:
 
 
 def replace_permits(folder: str, epoch: int) -> str:
-    """Return the path of a new permit. Those of a later epoch are not this supervisor's to end."""
+    """Remove the permits of this and earlier epochs, and return the path of a new one.
+
+    A permit of a later epoch belongs to a newer supervisor, and is left alone.
+    """
     for name in os.listdir(folder):
         if name.endswith(".permit") and int(name.partition(".")[0]) <= epoch:
             with suppress(FileNotFoundError):
@@ -39,19 +42,23 @@ def replace_permits(folder: str, epoch: int) -> str:
 
 
 class Spool:
+    """One worker's log of records, with its side files for heartbeats and stop requests."""
+
     def __init__(self, path: str) -> None:
         self.path = path
         self.script = path + ".sh"
         self.prompt = path + ".prompt"
         self._stop = path + ".stop"
-        self._beats = path + ".beats"  # Apart, so that the spool stays short however long a job is.
+        self._beats = path + ".beats"  # A separate file, so that a long job's spool stays short.
         self._beats_read = 0
         self._descriptor: int | None = None
 
     def mark(self, attempt_row_id: int) -> str:
+        """Return the value of the MARK variable that identifies this attempt's processes."""
         return f"{os.path.basename(self.path).removesuffix(SUFFIX)}-{attempt_row_id}"
 
     def append(self, line: bytes) -> None:
+        """Append a whole record, or raise OSError and leave the file as it was."""
         if self._descriptor is None:
             self._descriptor = os.open(self.path, os.O_CREAT | os.O_WRONLY | os.O_APPEND, 0o600)
         written = os.write(self._descriptor, line)
@@ -67,14 +74,17 @@ class Spool:
             file.write(encode(record))
 
     def new_beats(self) -> list[Record]:
+        """Return the heartbeat records that were added since the last call."""
         found, self._beats_read = _read(self._beats, self._beats_read)
         return found
 
     def beat(self) -> None:
+        """Touch the spool, to show that the worker is alive."""
         with suppress(OSError):
             os.utime(self.path)
 
     def last_beat(self) -> float:
+        """Return when the spool was last touched or written, or 0 if it does not exist."""
         try:
             return os.path.getmtime(self.path)
         except OSError:
@@ -87,10 +97,12 @@ class Spool:
             return 0
 
     def request_stop(self, attempt_row_id: int, cause: str, at_once: bool) -> None:
+        """Write a request for the worker to stop this attempt."""
         with open(self._stop, "wb") as file:
             file.write(encode({"ticket": attempt_row_id, "cause": cause, "at_once": at_once}))
 
     def stop_request(self, attempt_row_id: int) -> Record | None:
+        """Return the request to stop this attempt, if there is one."""
         try:
             with open(self._stop, "rb") as file:
                 request: Record = json.load(file)
@@ -105,7 +117,7 @@ class Spool:
 
 
 def _read(path: str, offset: int) -> tuple[list[Record], int]:
-    """The records from there on, and where the last whole one ends."""
+    """Return the records from `offset` on, and the offset at which the last whole one ends."""
     found = []
     with suppress(FileNotFoundError), open(path, "rb") as file:
         file.seek(offset)

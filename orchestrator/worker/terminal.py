@@ -1,4 +1,4 @@
-"""A pseudo-terminal with nobody at it: it logs what is printed, and answers what is asked."""
+"""Provides an unattended pseudo-terminal, which logs output and answers terminal queries."""
 
 import os
 import re
@@ -8,15 +8,15 @@ from contextlib import suppress
 ROWS, COLUMNS = 40, 120
 
 _ANSWERS = {
-    b"[6n": b"[1;1R",  # Where is the cursor?
+    b"[6n": b"[1;1R",  # Cursor position.
     b"[?6n": b"[?1;1R",
-    b"[5n": b"[0n",  # Are you well?
-    b"[c": b"[?1;2c",  # What are you? Programs send this last, to learn that no more is coming.
+    b"[5n": b"[0n",  # Device status.
+    b"[c": b"[?1;2c",  # Device attributes. Programs ask this last, to mark the end of the replies.
     b"[0c": b"[?1;2c",
     b"[>c": b"[>0;0;0c",
     b"[>0c": b"[>0;0;0c",
     b"[18t": b"[8;%d;%dt" % (ROWS, COLUMNS),
-    b"]10;?": b"]10;rgb:ffff/ffff/ffff\x07",  # What are your colours?
+    b"]10;?": b"]10;rgb:ffff/ffff/ffff\x07",  # Foreground and background colours.
     b"]11;?": b"]11;rgb:0000/0000/0000\x07",
 }
 _QUESTION = re.compile(b"\x1b(" + b"|".join(map(re.escape, _ANSWERS)) + b")")
@@ -25,6 +25,8 @@ _MOST_AT_ONCE = 1 << 20  # So that a flood of output cannot put off a timeout.
 
 
 class Terminal:
+    """The worker's side of one command's pseudo-terminal."""
+
     def __init__(self) -> None:
         self.descriptors: list[int] = []  # Our end, for as long as it can be read.
         self._probe: list[int] = []
@@ -32,7 +34,7 @@ class Terminal:
         self._recent = b""
 
     def open(self, log: int) -> str:
-        """Return the path of the command's end."""
+        """Open the terminal, logging to the descriptor `log`. Return the command's device path."""
         self._log = [os.dup(log)]
         ours, theirs = os.openpty()
         self.descriptors = [ours]
@@ -46,6 +48,7 @@ class Terminal:
         return path
 
     def read(self) -> None:
+        """Copy the available output to the log, and answer any terminal queries in it."""
         left = _MOST_AT_ONCE
         while self.descriptors and left > 0:
             try:
@@ -72,6 +75,7 @@ class Terminal:
                     self._type(modes[6][termios.VEOF])
 
     def close(self) -> None:
+        """Log the remaining output, and close every descriptor."""
         _close(self._probe)
         self.read()
         _close(self.descriptors)

@@ -29,6 +29,8 @@ _MAXRSS_UNIT = 1 if sys.platform == "darwin" else 1024
 
 
 class Watch:
+    """Monitors one running command and all of its descendants."""
+
     _own_peak = 0
 
     def __init__(
@@ -55,6 +57,7 @@ class Watch:
         self._peak = 0
 
     def until_ended(self) -> Record:
+        """Wait until the command exits or is stopped, and return the fields of its outcome."""
         cause = self._wait()
         if self.has_leftovers and (cause or self._exit_code):
             # After a success, what remains is a service that the job meant to start.
@@ -97,7 +100,10 @@ class Watch:
                 return cause
 
     def _is_shutdown(self) -> bool:
-        """A machine that shuts down signals every process in turn, and no job is to blame."""
+        """Return whether SIGTERM ended the command and reached this worker too.
+
+        A machine that shuts down signals every process in turn, and the job is not to blame.
+        """
         if self._exit_code not in (-signal.SIGTERM, 128 + signal.SIGTERM):
             return False
         deadline = monotonic() + _SHUTDOWN_LAG
@@ -165,6 +171,7 @@ class Watch:
             self._peak = max(self._peak, peak)
 
     def _end_tree(self, grace: float) -> None:
+        """Send the stop signal to every descendant, and kill those left after `grace` seconds."""
         deadline = monotonic() + grace
         if grace:
             self._signal_tree(signal.Signals[self._launch.stop_signal], signal.SIGCONT)
@@ -180,7 +187,7 @@ class Watch:
             self._pause(0.02)
 
     def _signal_tree(self, *numbers: int) -> None:
-        # A whole group at a time, because a fork cannot slip between its members.
+        # Signal whole process groups, so that a process that is forking cannot escape.
         targets = set()
         for pid in processes.descendants(os.getpid()):
             with suppress(OSError):

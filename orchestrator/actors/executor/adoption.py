@@ -1,4 +1,4 @@
-"""Learns from a spool what became of a worker that has no link to this supervisor."""
+"""Reads spools to learn what became of workers that are not connected to this supervisor."""
 
 import dataclasses
 import os
@@ -24,6 +24,8 @@ _POLL = 0.05
 
 
 class Started(Renamable, frozen=True):
+    """The spool record that a worker writes just before it starts a command."""
+
     attempt_row_id: int = field(name="ticket")
     started_at: float
     grace: float
@@ -31,18 +33,20 @@ class Started(Renamable, frozen=True):
 
 
 class Line(Struct, frozen=True):
-    """One record of a spool. Those that end an attempt are also the worker's answer."""
+    """One record of a spool. A record that ends an attempt is also sent as the worker's answer."""
 
     started: Started | None = None
     command: str | None = None
     ended: Outcome | None = None
-    declined: int | None = None  # A attempt_row_id whose command was never started.
+    declined: int | None = None  # The row id of an attempt whose command never started.
     fault: str | None = None
     is_last: bool = False
 
 
 @dataclasses.dataclass
 class History:
+    """A summary of a spool: the attempts that ended, and the one still running, if any."""
+
     ended: list[Outcome] = dataclasses.field(default_factory=list)
     unfinished: Started | None = None
     command: str | None = None
@@ -67,11 +71,12 @@ def read_history(spool: Spool) -> History:
 
 
 def new_beats(spool: Spool) -> list[Beat]:
+    """Return the heartbeats that were written since the last call."""
     return msgspec.convert(spool.new_beats(), list[Beat])
 
 
 def enclosing_attempt(home: Home) -> int | None:
-    """The attempt of which this process is a part, if that is running in this home folder."""
+    """Return the row id of this home folder's attempt that this process runs inside, if any."""
     spool, _, attempt_row_id = os.environ.get(MARK, "").rpartition("-")
     started = read_history(Spool(f"{home.spool}/{spool}{SUFFIX}")).unfinished if spool else None
     return (
@@ -82,15 +87,16 @@ def enclosing_attempt(home: Home) -> int | None:
 
 
 def live_attempts(home: Home) -> set[int]:
+    """Return the row ids of the attempts that a live worker is running."""
     starts = (read_history(spool).unfinished for spool in spools_in(home.spool))
     return {one.attempt_row_id for one in starts if one and processes.is_alive(one.worker)}
 
 
 async def await_outcomes(spool: Spool) -> dict[int, Outcome]:
-    """Wait until the worker runs nothing, one way or another. Return how its attempts ended."""
+    """Wait until the worker is idle or dead, and return its outcomes by attempt row id."""
     while started := (history := read_history(spool)).unfinished:
         size = spool.size()
-        # Asked before the second reading, so that a last record cannot fall between the two.
+        # Check before rereading, so that a record written just before the worker died is seen.
         is_alive = processes.is_alive(started.worker)
         if read_history(spool) != history:
             continue
@@ -103,7 +109,10 @@ async def await_outcomes(spool: Spool) -> dict[int, Outcome]:
 
 
 async def _clear_up(spool: Spool, started: Started, command: str | None) -> Outcome:
-    """End what a dead worker left, so that the job's next attempt never runs beside it."""
+    """Kill the processes that a dead worker left, and return a `lost` outcome.
+
+    This keeps the job's next attempt from running alongside them.
+    """
     error = REBOOTED
     if processes.is_from_this_boot(started.worker):
         error = "its worker died"

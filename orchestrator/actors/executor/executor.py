@@ -1,4 +1,4 @@
-"""The actor that keeps workers busy. It never opens the database: it reports, and obeys orders."""
+"""The actor that keeps workers busy. It talks to the planner, and never opens the database."""
 
 import logging
 import math
@@ -31,7 +31,7 @@ from protocol.status import Cause
 
 log = logging.getLogger(__name__)
 
-_GATHER = 0.06  # How long news may wait for company while every slot is busy.
+_GATHER = 0.06  # Seconds to batch results before reporting, while every slot is busy.
 _WORKER_IDLE = 5.0
 _LATE_HEARTBEAT = 10.0
 _REST_AFTER_FAULT = 1.0
@@ -41,6 +41,8 @@ Message = Orders | Nudge | Halt | Leave | Answers | Gone
 
 
 class Executor:
+    """Reports to the planner what the workers did, and applies the orders that it gets back."""
+
     def __init__(
         self,
         home: Home,
@@ -56,10 +58,10 @@ class Executor:
         self._serial = 0
         self._is_halted = False
         self._is_leaving = False
-        self._forget()
+        self._reset_state()
 
-    def _forget(self) -> None:
-        """After a crash, the spools tell all that is needed, as they do a new supervisor."""
+    def _reset_state(self) -> None:
+        """Reset the in-memory state. After a crash, `_adopt` rebuilds it from the spools."""
         with suppress(trio.WouldBlock):
             while True:
                 self._is_leaving |= isinstance(self._messages.receive_nowait(), Leave)
@@ -70,7 +72,7 @@ class Executor:
         self._listen_at = 0.0
         self._spent: list[Spool] = []
         self._reported: tuple[Report, list[Spool]] | None = None  # Awaiting its orders.
-        self._is_stale = False  # Something has happened that the awaited orders cannot know of.
+        self._is_stale = False  # True if the awaited orders will be out of date when they arrive.
         self._report_at = 0.0
         self._rest_until = 0.0
         self._fault: str | None = None
@@ -79,11 +81,12 @@ class Executor:
 
     @property
     def is_idle(self) -> bool:
-        """Nothing runs, and nothing that has ended is still to be committed."""
+        """Return whether nothing is running and every outcome has been committed."""
         return not (self._busy or self._ended or (self._reported and self._reported[0].ended))
 
     async def run(self) -> None:
-        self._forget()
+        """Adopt existing workers, then handle messages until a `Leave` has been carried out."""
+        self._reset_state()
         async with trio.open_nursery() as self._nursery:
             self._adopt()
             while not self._has_left:
@@ -94,6 +97,7 @@ class Executor:
             self._nursery.cancel_scope.cancel()
 
     def _adopt(self) -> None:
+        """Take over the results and the running workers that earlier executors left."""
         self._permit = replace_permits(str(self._home.spool), self._epoch)
         for spool in spools_in(self._home.spool):
             history = read_history(spool)
@@ -140,7 +144,7 @@ class Executor:
             self._retire(self._idle.popleft()[1])
         if now >= self._checkup_at:
             self._checkup_at = now + _LATE_HEARTBEAT / 2
-            self._wake_the_silent()
+            self._wake_silent_workers()
         if now >= self._listen_at:
             self._listen_at = now + 2 * FIRST_BEAT
             self._beats += (beat for worker in self._busy for beat in new_beats(worker.spool))
@@ -163,8 +167,11 @@ class Executor:
         self._report_at = math.inf
         self._planner.send_nowait(report)
 
-    def _wake_the_silent(self) -> None:
-        """A worker that lives keeps its job, however late. If it is suspended, it is resumed."""
+    def _wake_silent_workers(self) -> None:
+        """Send SIGCONT to workers whose heartbeat is late, in case they are suspended.
+
+        A live worker keeps its job, however late its heartbeat is.
+        """
         for worker in self._busy:
             if time.time() - max(worker.busy_since, worker.spool.last_beat()) > _LATE_HEARTBEAT:
                 worker.wake()
@@ -172,7 +179,7 @@ class Executor:
     def _apply_orders(self, orders: Orders) -> None:
         assert self._reported
         (report, spent), self._reported = self._reported, None
-        for spool in spent:  # All that they held is now committed.
+        for spool in spent:  # Every outcome in them is now committed.
             spool.delete()
         self._recall_prefetched(but=orders.prefetch_queue_ids)
         self._stop(orders.stop)
@@ -197,7 +204,7 @@ class Executor:
         if not self._is_stale:
             for queue_id, launches in prefetched.items():
                 self._share_out(queue_id, launches)
-        # Soon after a launch, so that it is seen to be running or is handed back.
+        # Report soon after a launch, so that the job is marked as running or handed back.
         self._report_by(now + min(orders.report_within, _GATHER if orders.launches else 60))
 
     def _start(self, chain: list[Launch]) -> None:
@@ -215,6 +222,7 @@ class Executor:
         return LinkedWorker(self._home, self._permit, self._nursery, self.inbox.send)
 
     def _share_out(self, queue_id: int, prefetched: list[Launch]) -> None:
+        """Spread prefetched jobs over the queue's workers that have just started a command."""
         lately = time.time() - 2 * BRIEF
         shares: dict[LinkedWorker, list[Launch]] = {
             worker: []
@@ -247,7 +255,7 @@ class Executor:
         if fault:
             self._note_fault(fault)
         if any(outcome.cause is Cause.LOST and not outcome.error for outcome in ended):
-            # The worker was told to end. If that is a shutdown, this process is next.
+            # The worker got a signal to exit. If the machine is shutting down, so will we.
             self._rest_until = trio.current_time() + _REST_AFTER_FAULT
         if fault or any(outcome.cause for outcome in ended):
             self._drop_prefetched()
@@ -274,7 +282,7 @@ class Executor:
                 log.error("Cannot stop a job yet: %s", error)
 
     def _drop_prefetched(self) -> None:
-        """The planner might no longer choose the prefetched that it chose."""
+        """Recall every prefetched job and report now, since the planner may choose differently."""
         self._recall_prefetched()
         self._is_stale = True
         self._report_at = 0

@@ -1,4 +1,4 @@
-"""A supervisor's end of one worker: starts the process, hands it commands, hears its answers."""
+"""The supervisor's side of a worker: starts the process, sends commands and reads answers."""
 
 import resource
 import secrets
@@ -34,7 +34,7 @@ _encode_lines = msgspec.json.Encoder().encode_lines
 
 
 class Answers(Message, frozen=True):
-    """A worker is done with these attempt_row_ids. One without an outcome never started."""
+    """Says that a worker is done with these attempts. An outcome of None means never started."""
 
     worker: "Worker"
     outcomes: dict[int, Outcome | None]
@@ -42,7 +42,7 @@ class Answers(Message, frozen=True):
 
 
 class Gone(Message, frozen=True):
-    """Nothing more will be heard of this worker, and nothing that it started still runs."""
+    """Says that a worker will send nothing more, and that none of its commands is still running."""
 
     worker: "Worker"
     outcomes: dict[int, Outcome]
@@ -53,6 +53,7 @@ Tell = Callable[[Answers | Gone], Awaitable[None]]
 
 
 def allow_many_workers() -> None:
+    """Raise the limit on open files as far as possible, since each worker needs a socket."""
     most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     with suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
@@ -65,7 +66,10 @@ def restore_file_limit() -> None:
 
 
 class Worker:
-    """One that an earlier supervisor started. It can be watched and stopped, but given no work."""
+    """A worker known only by its spool, such as one that an earlier supervisor started.
+
+    It can be watched and stopped, but cannot be given work.
+    """
 
     def __init__(self, spool: Spool) -> None:
         self.spool = spool
@@ -76,21 +80,26 @@ class Worker:
         self._stop: Stop | None = None
 
     def stop(self, stop: Stop) -> None:
+        """Ask the worker to stop an attempt, unless the same request was already made."""
         if stop != self._stop:
             self.spool.request_stop(stop.attempt_row_id, stop.cause, stop.at_once)
             self._stop = stop
             self.wake()
 
     def wake(self) -> None:
+        """Send SIGCONT, which resumes the worker and makes it check for a stop request."""
         if started := read_history(self.spool).unfinished:
             processes.send_signal(started.worker, signal.SIGCONT)
 
     async def follow(self, tell: Tell, fault: str | None = None) -> None:
+        """Wait for the worker's attempts to end, by reading its spool, and then send `Gone`."""
         outcomes = await await_outcomes(self.spool) if self.attempt_row_ids else {}
         await tell(Gone(self, outcomes, None if outcomes else fault))
 
 
 class LinkedWorker(Worker):
+    """A worker that this supervisor starts, and sends commands to over a socket."""
+
     def __init__(self, home: Home, permit: str, nursery: trio.Nursery, tell: Tell) -> None:
         super().__init__(Spool(f"{home.spool}/{secrets.token_hex(6)}{SUFFIX}"))
         self.is_usable = True
@@ -105,6 +114,7 @@ class LinkedWorker(Worker):
         nursery.start_soon(self._run, home, permit, theirs, tell)
 
     def give(self, launches: list[Launch]) -> None:
+        """Send launches to the worker, leaving out an environment that it already has."""
         if not self.attempt_row_ids:
             self.queue_id, self.busy_since = launches[0].queue_id, time.time()
         lines = []
@@ -119,11 +129,13 @@ class LinkedWorker(Worker):
         self._send(_encode_lines(lines))
 
     def recall_prefetched(self) -> None:
+        """Ask the worker to give back the prefetched jobs that it has not started."""
         if len(self.attempt_row_ids) > 1 and not self._is_recalled:
             self._is_recalled = True
             self._send(b"\n")
 
     def retire(self) -> None:
+        """Close the sending side of the socket, which tells the worker to exit."""
         self.is_usable = False
         with suppress(OSError):
             self._socket.shutdown(socket.SHUT_WR)
@@ -135,7 +147,7 @@ class LinkedWorker(Worker):
             self._nursery.start_soon(self._send_rest)
 
     def _send_some(self) -> bool:
-        """Return whether some is left."""
+        """Send as much as the socket takes without blocking. Return whether any data is left."""
         try:
             del self._unsent[: self._socket.send(self._unsent)]
         except BlockingIOError:
@@ -167,7 +179,7 @@ class LinkedWorker(Worker):
             await process.wait()
         except OSError as error:
             fault = f"cannot start a worker: {error}"
-        finally:  # When canceled, the worker is left to finish its command and go.
+        finally:  # When canceled, the worker is left to finish its command and exit.
             self.is_usable = False
             trio.lowlevel.notify_closing(self._socket)
             self._socket.close()

@@ -1,6 +1,6 @@
-"""Puts an attempt's outcome to the resilience policy, and words the answer as a job's verdict.
+"""Asks the retry policy about an attempt's outcome, and turns the answer into a verdict.
 
-These functions touch nothing, and are told the time.
+These functions are pure: they do no I/O, and take the current time as an argument.
 """
 
 import re
@@ -117,7 +117,10 @@ def _final_verdict(attempt: OpenAttempt, outcome: Outcome, what: str, decision: 
 
 
 def _with_limits(attempt: OpenAttempt, outcome: Outcome, now: float) -> Outcome:
-    """Give an attempt that met a limit the exit code that its workflow chose for that."""
+    """Correct the cause of a stopped or overdue attempt, and set the exit code for a limit.
+
+    The workflow chooses the exit codes for a timeout and for running out of memory.
+    """
     if attempt.stop and outcome.cause in (Cause.LOST, Cause.SIGNAL):
         return structs.replace(outcome, cause=attempt.stop)
     is_late = attempt.timeout_secs and now - outcome.started_at >= attempt.timeout_secs
@@ -131,7 +134,7 @@ def _with_limits(attempt: OpenAttempt, outcome: Outcome, now: float) -> Outcome:
 
 
 def _with_usage_limit(attempt: OpenAttempt, outcome: Outcome) -> Outcome:
-    """A tool may say that it has met its limit, and exit with 0 all the same."""
+    """Fail the outcome if its output reports a usage limit. A tool may do that yet exit with 0."""
     retry = attempt.policy.profile_retry
     if retry and retry.on_output and outcome.cause in (None, Cause.UNKNOWN, Cause.TIMEOUT):
         for tail in outcome.output_tails:

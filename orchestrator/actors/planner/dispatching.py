@@ -1,4 +1,7 @@
-"""The second half of a round: which jobs start now, and which are claimed ahead as prefetched."""
+"""The second half of a round: chooses which jobs start now, and which are prefetched.
+
+A prefetched job is claimed early and sent to a busy worker, which starts it as soon as it is free.
+"""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -20,12 +23,14 @@ from protocol.agents import AgentError, ErrorClass, unavailable
 from protocol.cluster import Offer
 from protocol.messages import Report
 
-_ROUNDS_AHEAD = 3  # Spares are stocked for this many rounds like the last.
+_ROUNDS_AHEAD = 3  # Prefetch enough jobs for this many rounds like the last one.
 _MOST_PREFETCHED = 64  # For each running job.
 _LONGEST_CHAIN = 40
 
 
 class Dispatch:
+    """Chooses the jobs for one host in one round."""
+
     def __init__(
         self,
         db: Transaction,
@@ -53,9 +58,9 @@ class Dispatch:
         self._stopping = {one.queue_id for one in held if one.stop}
 
     def choose(self, closed: list[Closed], only: set[int] | None) -> tuple[list[Choice], set[int]]:
-        """Return the choices, and the prefetching whose prefetched may still start.
+        """Return the chosen jobs, and the ids of the queues whose prefetched jobs may start.
 
-        `only` names the workflows to serve, if not all.
+        `only` names the workflows to serve. None means all of them.
         """
         served = [
             queue
@@ -76,7 +81,7 @@ class Dispatch:
             queue
             for queue in ready
             if packer.widths[queue.id]
-            and not self._runner  # It would hear too late of a cancel, and could starve others.
+            and not self._runner  # A runner would see a cancel too late, and could starve others.
             and self.gates.is_clear(queue)
             and queue.id not in self._stopping
             and not packer.has_rival(queue)
@@ -92,11 +97,12 @@ class Dispatch:
         for queue in prefetching:
             most = min(_MOST_PREFETCHED * packer.widths[queue.id], _ROUNDS_AHEAD * brief[queue.id])
             if most > stock[queue.id] and queue in packer.heads and not queue.num_gpus:
-                prefetched = self._ahead(queue, packer.heads[queue], ready[queue])
+                prefetched = self._prefetchable(queue, packer.heads[queue], ready[queue])
                 choices += islice(prefetched, most - stock[queue.id])
         return choices, {queue.id for queue in prefetching}
 
     def _belongs_here(self, queue: Queue) -> bool:
+        """Return whether the queue's jobs may run on this host."""
         has_slots = self._settings.supervisor.local_slots != 0
         if queue.is_for_actions or queue.is_direct or (queue.is_one_off and has_slots):
             return self._runner is None
@@ -108,7 +114,11 @@ class Dispatch:
         return is_invited and not self._machine.shortfall(queue)
 
     def _reject_direct_calls(self, waiting: Iterable[Queue]) -> None:
-        """A job waits for its agent, but a direct request has a caller who would rather know."""
+        """Reject direct calls whose agent is unavailable.
+
+        A workflow's job waits for its agent, but a direct call has a caller who wants an answer
+        now.
+        """
         for queue in waiting:
             if queue.is_direct and (error := self._refusal(queue)):
                 lifecycle.reject_call(self._db, queue.workflow_id, error, self._now)
@@ -121,7 +131,7 @@ class Dispatch:
         )
 
     def _fewest_attempts(self, served: list[Queue], packer: Packer) -> dict[str, int]:
-        """For each service that is failing, the lowest attempt of the jobs that could call it."""
+        """Return, for each failing service, the lowest attempt number of a job that can start."""
         fewest: dict[str, int] = {}
         for queue in served:
             if not (failing := self.gates.failing_services(queue)) or self.gates.obstacle(queue):
@@ -135,10 +145,10 @@ class Dispatch:
     def _candidates(self, queue: Queue, fewest: dict[str, int]) -> Iterator[Candidate]:
         failing = self.gates.failing_services(queue) & fewest.keys()
         jobs = queues.candidates(self._db, queue.id, bool(failing), self._seconds_left)
-        if failing and not queue.is_direct:  # So that an outage uses up no one job's retries.
+        if failing and not queue.is_direct:  # Take turns, so no one job uses up its retries.
             most = min(fewest[name] for name in failing)
             jobs = takewhile(lambda job: job.attempt_id <= most, jobs)
-        # No job overtakes a spare of higher priority, which is soon started or handed back.
+        # Never overtake a prefetched job of higher priority. It soon starts or is handed back.
         prefetched = (
             one.priority for one in self._prefetched if one.workflow_id == queue.workflow_id
         )
@@ -146,17 +156,23 @@ class Dispatch:
         return jobs if bar is None else takewhile(lambda job: job.priority >= bar, jobs)
 
     def _chain(self, first: Choice, brief: int | None) -> Iterator[Choice]:
-        """The choice, and after brief jobs those that would each be the only one to come next."""
+        """Yield the choice and, if recent jobs were brief, the chain of dependants after it."""
         yield first
         queue = first.queue
-        if not brief or queue.num_gpus or services(queue):  # Its worker could not judge a call.
+        if not brief or queue.num_gpus or services(queue):  # A worker cannot judge a call's reply.
             return
         most = min(_LONGEST_CHAIN, _ROUNDS_AHEAD * brief)
         for job_id in islice(queues.chain_after(self._db, queue, first.job_id), most):
             yield Choice(queue, job_id, is_prefetched=True, is_prefetched_dependant=True)
 
-    def _ahead(self, queue: Queue, head: Candidate, rest: Iterator[Candidate]) -> Iterator[Choice]:
-        """Spares run in no fixed order, so they are equals, and outrank nothing that is to come."""
+    def _prefetchable(
+        self, queue: Queue, head: Candidate, rest: Iterator[Candidate]
+    ) -> Iterator[Choice]:
+        """Yield the ready jobs that may be prefetched.
+
+        Prefetched jobs run in no fixed order. So they must all have the same priority, and no
+        blocked job may have a higher one.
+        """
         blocked = queues.top_blocked_priority(self._db, queue.workflow_id)
         others = (one.priority for one in self._prefetched if one.queue_id == queue.id)
         if (blocked is None or blocked <= head.priority) and all(

@@ -21,6 +21,8 @@ def services(of: Queue | OpenAttempt) -> set[str]:
 
 
 class Gates:
+    """Decides whether circuits, rate limits and workspaces let a queue's next job start."""
+
     def __init__(
         self,
         settings: Settings,
@@ -69,7 +71,7 @@ class Gates:
         self._pass(queue, self._now)
 
     def is_open(self, name: str) -> bool:
-        """Return whether the circuit's breaker, and not a mere limit, keeps callers out."""
+        """Return whether the circuit's breaker is open. Reaching a limit does not count."""
         return isinstance(self._ask(name, can_wait=False), Refuse)
 
     def failing_services(self, queue: Queue) -> set[str]:
@@ -77,7 +79,7 @@ class Gates:
         return {name for name in services(queue) if self._circuit(name).has_recent_failures}
 
     def is_clear(self, queue: Queue) -> bool:
-        """Return whether the queue's jobs may be prefetched, which admits them uncounted."""
+        """Return whether the queue's jobs may be prefetched, which bypasses these checks."""
         names = (self._runner, *services(queue))
         is_limited = queue.workspace or any(
             policy.max_concurrency or policy.rate_per_minute for policy in map(self._policy, names)
@@ -93,13 +95,14 @@ class Gates:
         return self._policy(name).admit(self._circuit(name), load, self._now)
 
     def _pass(self, who: Queue | OpenAttempt, began: float) -> None:
+        """Count a job towards the load on its circuits and its workspace."""
         self._direct += who.is_direct
         self._one_offs += who.is_one_off
         self._workspaces.add(who.workspace)
         own = [self._runner] if isinstance(who, Queue) or who.runner_id == self._runner_id else []
         for name in (*own, *services(who)):
             self._passing[name] += 1
-            # A probe is known by when it began, so one that is canceled or lost frees the gate.
+            # A probe is identified by its start time, so if it is canceled or lost another may go.
             if self._circuit(name).is_probe(began) and not self._has_proved(name, began):
                 self._probed.add(name)
 

@@ -22,7 +22,7 @@ def claim(
     runner_id: str | None,
     now: float,
 ) -> tuple[list[Launch], dict[int, Call]]:
-    """Claim the choices. Return their launches, and the agent calls among them by attempt."""
+    """Claim the chosen jobs. Return their launches, and their agent calls by attempt row id."""
     if not choices:
         return [], {}
     jobs = lifecycle.claim_jobs(db, [choice.job_id for choice in choices])
@@ -122,7 +122,10 @@ def _launch(
 
 
 def _with_invocation(command: str, script: str | None) -> str:
-    """One line is a wrapper that takes the command as arguments. More lines run before it."""
+    """Prefix the command with its invocation script.
+
+    A one-line script is a wrapper that takes the command as arguments. A longer one runs before it.
+    """
     if not script or not (script := script.strip()):
         return command
     return script + ("\n" if "\n" in script else " ") + command

@@ -1,4 +1,4 @@
-"""Chooses which ready jobs start now. It is pure: it reads queues and returns choices."""
+"""Chooses the ready jobs that fit the free resources. It does not touch the database."""
 
 import heapq
 from collections import Counter, defaultdict
@@ -12,15 +12,20 @@ from orchestrator.store.queries.queues import Candidate, Queue
 
 @dataclass(frozen=True)
 class Choice:
+    """A job that has been chosen to start, or to be prefetched."""
+
     queue: Queue
     job_id: int
     gpus: str = ""
     is_prefetched: bool = False
-    is_prefetched_dependant: bool = False  # A spare that depends on the choice before it.
+    is_prefetched_dependant: bool = False  # It is prefetched, and depends on the previous choice.
 
 
 class Packer:
-    """The workflow with the fewest running jobs goes first, and within it the highest priority."""
+    """Fits ready jobs into a machine's free resources.
+
+    The workflow with the fewest running jobs goes first, and within it the highest priority.
+    """
 
     def __init__(
         self,
@@ -38,14 +43,15 @@ class Packer:
         self._is_runner = is_runner
         self._used: Counter[str] = Counter()
         self._used_gpus: set[str] = set()
-        # A job that came first and has to wait keeps its claim, or small jobs could starve it.
-        # Only its equals, of one workflow and one priority, may use the room meanwhile.
+        # A job that is first in line but does not fit reserves room, or small jobs could starve it.
+        # Only jobs of the same workflow and priority may use that room meanwhile.
         self._reserved: Counter[str] = Counter()
         self._reserved_by: dict[tuple[int, int], Counter[str]] = defaultdict(Counter)
         for queue, gpus in running:
             self._occupy(queue, gpus)
 
     def choose(self, ready: Mapping[Queue, Iterator[Candidate]]) -> list[Choice]:
+        """Return the jobs that start now, taking them from the front of each queue."""
         lines: dict[int, list[tuple[int, int, Queue, Candidate]]] = defaultdict(list)
 
         def line_up(queue: Queue) -> None:
@@ -67,10 +73,11 @@ class Packer:
         return chosen
 
     def has_rival(self, queue: Queue) -> bool:
-        """Whether another queue waits for the room that this one's jobs will free."""
+        """Return whether another queue is waiting for the room that this one's jobs will free."""
         return any(other != queue and _pool(other) == _pool(queue) for other in self.heads)
 
     def has_room(self, queue: Queue, head: Candidate) -> bool:
+        """Return whether the job fits in the resources that are neither used nor reserved."""
         if queue.is_for_actions:
             return True
         if queue.max_parallel and self._by_workflow[queue.workflow_id] >= queue.max_parallel:
@@ -110,7 +117,7 @@ class Packer:
             return {"cpus": self._machine.cpus, "slots": self._machine.slots or 0}
         if self._machine.slots:
             return {"slots": 1}
-        # Whoever started it saw room enough. If this supervisor sees less, the job runs alone.
+        # The job fitted when its workflow started. If this supervisor has less room, it runs alone.
         return {
             "cpus": min(queue.num_cpus, self._machine.cpus),
             "memory": min(queue.memory, self._machine.memory),

@@ -45,26 +45,28 @@ _LOGGED = ("workflow_id", "job_id", "attempt_id", "agent", "correlation_id")
 
 
 class Duty(Enum):
-    """Whose jobs a supervisor starts. Every supervisor records results and stops jobs."""
+    """Says which workflows' jobs a supervisor starts. All of them record results and stop jobs."""
 
     NOBODY = auto()
-    ATTENDED = auto()
+    ATTENDED = auto()  # Only workflows that a live process is waiting for.
     ALL = auto()
 
 
 @dataclass(frozen=True)
 class Term:
-    """One supervisor's time in charge, or one connection of a runner."""
+    """One supervisor's time as the lease holder, or one connection of a runner."""
 
     home: str
     epoch: int
     machine: Machine
     duty: Duty
-    runner: Offer | None = None  # If the rounds are a runner's. The epoch is then its session.
+    runner: Offer | None = None  # Set when planning for a runner. `epoch` is then its session.
 
 
 @dataclass(frozen=True)
 class Round:
+    """The result of one planning round: the orders, and what the other actors need to know."""
+
     orders: Orders
     calls: dict[int, Call]
     closed: list[Closed]
@@ -74,6 +76,8 @@ class Round:
 
 
 class Planner:
+    """Runs one planning round for each report from an executor."""
+
     def __init__(
         self,
         store: Store,
@@ -95,6 +99,7 @@ class Planner:
     async def run(
         self, reports: trio.MemoryReceiveChannel[Report], executor: trio.MemorySendChannel[Orders]
     ) -> None:
+        """Answer each report with orders, until canceled."""
         async with trio.open_nursery() as nursery:
             agents = Agents(nursery)
             while True:
@@ -108,6 +113,7 @@ class Planner:
                 self._announce(done)
 
     def _announce(self, done: Round) -> None:
+        """Tell the other actors what the round changed, and log the attempts that ended."""
         with suppress(trio.WouldBlock):
             if done.circuits:
                 self._tracker.inbox.send_nowait(Changed(done.circuits))
@@ -125,19 +131,21 @@ class Planner:
                 log.log(level, "An attempt ended", extra=fields | verdict)
 
     async def _commit(self, report: Report, settings: Settings) -> Round:
-        complaint = None
+        """Run a round, retrying for as long as the database is unavailable."""
+        last_error = None
         while True:
             try:
                 return await self._store.write(
                     lambda db: self.run_round(db, report, settings, time.time())
                 )
             except StoreUnavailable as error:
-                if str(error) != complaint:
-                    complaint = str(error)
-                    log.error("Starting nothing new for now. %s", complaint)
+                if str(error) != last_error:
+                    last_error = str(error)
+                    log.error("Starting nothing new for now. %s", last_error)
                 await trio.sleep(_TICK)
 
     def run_round(self, db: Transaction, report: Report, settings: Settings, now: float) -> Round:
+        """Record the report and claim the next jobs, within the caller's transaction."""
         term, runner = self._term, self._term.runner
         runner_id = runner.id if runner else None
         settings = prompting.with_profiles(db, settings)
@@ -179,7 +187,7 @@ class Planner:
         )
 
     def _fence(self, db: Transaction, report: Report, settings: Settings, now: float) -> bool:
-        """Raise if another has taken this term's place. Return whether jobs may be claimed."""
+        """Renew the lease or session, or raise LeaseLost. Return whether jobs may be claimed."""
         term = self._term
         if term.runner:
             runners.renew(db, term.runner.id, term.epoch, now)
@@ -199,9 +207,10 @@ def _for_runner(
     closed: list[Closed],
     orders: Orders,
 ) -> Orders:
+    """Add to a runner's orders: stop replaced attempts, and leave if the workflow is done."""
     if runner.allocation and any(one.outcome.cause is not Cause.LOST for one in closed):
         allocations.note_work(db, runner.allocation)
-    # It was given up for lost while it was away, and what it still runs has been replaced.
+    # These attempts were closed as lost while the runner was disconnected, yet it still runs them.
     replaced = report.running.keys() - {one.attempt_row_id for one in held}
     stop = [*orders.stop, *(Stop(attempt_row_id, Cause.LOST, True) for attempt_row_id in replaced)]
     is_over = bool(runner.workflow_id) and not workflows.is_going(db, runner.workflow_id or 0)

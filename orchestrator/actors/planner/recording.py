@@ -1,4 +1,4 @@
-"""The first half of a round: bring the database level with what an executor reports."""
+"""The first half of a round: records an executor's report in the database."""
 
 from msgspec import structs
 
@@ -27,7 +27,7 @@ _NOT_STARTED = (*WAITING, JobStatus.PENDING)
 def record(
     db: Transaction, report: Report, runner_id: str | None, settings: Settings, now: float
 ) -> tuple[list[OpenAttempt], list[Closed]]:
-    """Apply a report inside `lifecycle.settling`. Return the open attempts, and the ended."""
+    """Apply a report, inside `lifecycle.settling`. Return the open and the ended attempts."""
     still_open = attempts.held_by(db, runner_id)
     if report.beats:
         samples.save(db, (beat for beat in report.beats if beat.attempt_row_id in still_open))
@@ -51,8 +51,8 @@ def record(
     )
     began = [*((attempt, outcome.started_at) for attempt, outcome in ended), *running]
     # A job that began and ended between two reports still passes through `running`, and the
-    # events come in the order in which things happened. A follower may begin at the very time
-    # at which the job before it ends.
+    # events come in the order in which things happened. A prefetched dependant may begin at the
+    # same instant as the job before it ends.
     steps: list[tuple[float, OpenAttempt, Outcome | None]] = [
         *((time, attempt, None) for attempt, time in began if attempt.status in _NOT_STARTED),
         *((max(one.started_at, one.ended_at), attempt, one) for attempt, one in ended),
@@ -69,6 +69,7 @@ def record(
 def close_as_lost(
     db: Transaction, attempt: OpenAttempt, why: str, may_retry: bool, settings: Settings, now: float
 ) -> None:
+    """End an attempt whose runner is gone. Its job is retried only if `may_retry` is set."""
     outcome = structs.replace(_vanished(attempt, now), error=why)
     if may_retry or attempt.stop:
         _close(db, attempt, outcome, settings, now)
@@ -86,10 +87,11 @@ def _vanished(attempt: OpenAttempt, now: float) -> Outcome:
 def _close(
     db: Transaction, attempt: OpenAttempt, outcome: Outcome, settings: Settings, now: float
 ) -> Closed:
+    """End an attempt: decide on a retry, store the results, and queue any recovery script."""
     own = None
     if (name := attempt.agent) and (agent := settings.agents.get(name)):
         attempt = structs.replace(attempt, timeout_secs=attempt.timeout_secs or agent.timeout_secs)
-        # A direct request that was the probe has had its answer: the circuit opens again.
+        # A direct call that was the circuit's probe is not retried: its failure reopens it.
         is_probe = attempt.is_direct and health.circuit(db, name).is_probe(attempt.claimed_at)
         own = None if is_probe else agent.retry
     outcome = as_recorded(attempt, outcome, now)
@@ -125,7 +127,9 @@ def _add_recovery(db: Transaction, attempt: OpenAttempt, outcome: Outcome, rule:
         db,
         Hook.RECOVERY,
         workflow_id=attempt.workflow_id,
-        queue_id=queue_like(db, attempt.queue_id, agent=None, circuit=None),  # It calls neither.
+        queue_id=queue_like(
+            db, attempt.queue_id, agent=None, circuit=None
+        ),  # Scripts need neither.
         name=f"recovery_j{attempt.job_id}_a{attempt.attempt_id}",
         command=rule.recovery_script or "",
         timeout_secs=rule.recovery_timeout_secs,

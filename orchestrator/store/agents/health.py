@@ -1,4 +1,4 @@
-"""The `agent_health` table, and when each paced gate next opens."""
+"""Stores the state of circuit breakers, and when each rate limit next lets a job start."""
 
 from datetime import UTC, datetime
 
@@ -9,6 +9,7 @@ from resilience.breaker import Circuit
 
 
 def circuits(db: Transaction, name: str | None = None) -> dict[str, Circuit]:
+    """Return the stored circuits by name: all of them, or only the one named."""
     rows = db.execute(
         """SELECT tool_name, consecutive_failures, last_failure_at, last_success_at,
             circuit_open_until
@@ -19,6 +20,7 @@ def circuits(db: Transaction, name: str | None = None) -> dict[str, Circuit]:
 
 
 def circuit(db: Transaction, name: str) -> Circuit:
+    """Return the named circuit, or a fresh one if none is stored."""
     return circuits(db, name).get(name, Circuit())
 
 
@@ -29,6 +31,7 @@ def view(name: str, circuit: Circuit) -> HealthView:
 
 
 def save(db: Transaction, name: str, old: Circuit, new: Circuit) -> None:
+    """Store a circuit, and log an event if its failure count or its cooldown changed."""
     shown = view(name, new)
     times = shown.last_failure_at, shown.last_success_at, shown.circuit_open_until
     db.execute(
@@ -47,11 +50,15 @@ def save(db: Transaction, name: str, old: Circuit, new: Circuit) -> None:
 
 
 def forget(db: Transaction, name: str) -> None:
+    """Delete a circuit's stored state."""
     db.execute("DELETE FROM agent_health WHERE tool_name = ?", (name,))
 
 
 def named_by_jobs(db: Transaction) -> list[str]:
-    """But for profiles, which may have been removed since. It steps from name to name."""
+    """Return the circuit names that jobs use, except profiles, which may have been removed.
+
+    The query skips from one distinct name to the next, and so does not read every queue.
+    """
     return column(
         db,
         """WITH RECURSIVE names(name) AS (
@@ -65,6 +72,7 @@ def named_by_jobs(db: Transaction) -> list[str]:
 
 
 def paces(db: Transaction) -> dict[str, float]:
+    """Return when each rate-limited circuit next lets a job start."""
     return dict(db.execute("SELECT name, next_at FROM paces"))
 
 

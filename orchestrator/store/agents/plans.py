@@ -1,4 +1,4 @@
-"""Plans and tasks: what a workflow and its agent jobs are to an agent's caller."""
+"""Stores plans and tasks: a workflow and its agent jobs, as an agent's caller sees them."""
 
 from collections import defaultdict
 from typing import Any
@@ -18,7 +18,7 @@ _MOST_RESULT_BYTES = 32 << 20
 
 
 def find(db: Transaction, key: str) -> PlanView:
-    """By its own id, or its workflow's."""
+    """Return the plan with this id or this workflow id, or raise NotFound."""
     row = db.execute(
         "SELECT id, status, workflow_id, correlation_id FROM plans WHERE id = ? OR workflow_id = ?",
         (key.lower(), as_id(key)),
@@ -35,11 +35,12 @@ def find(db: Transaction, key: str) -> PlanView:
 
 
 def dead_letters(db: Transaction) -> list[TaskView]:
+    """Return the tasks that have failed for good."""
     return _tasks(db, f"t.last_error IS NOT NULL AND j.status {DEAD}")
 
 
 def find_task(db: Transaction, key: str) -> TaskView:
-    """By its own id, or its job's."""
+    """Return the task with this id or this job id, or raise NotFound."""
     if found := _tasks(db, "t.id = ? OR t.job_id = ?", key.lower(), as_id(key)):
         return found[0]
     raise NotFound(f"There is no task {quoted(key)}. See `orch dead-letters`.")
@@ -51,6 +52,7 @@ def result_of(db: Transaction, job_id: int) -> Result | None:
 
 
 def calls(db: Transaction, job_ids: list[int]) -> dict[int, Call]:
+    """Return the agent call of each of these jobs that has one, by job id."""
     if not job_ids:
         return {}
     rows = db.execute(
@@ -70,7 +72,7 @@ def calls(db: Transaction, job_ids: list[int]) -> dict[int, Call]:
 
 
 def save_result(db: Transaction, job_id: int, result: Result, now: float) -> None:
-    """Its data also becomes the value of each piece of user data that the job writes."""
+    """Store a task's result, and copy its data to each user data record that the job writes."""
     db.execute("UPDATE tasks SET result = ? WHERE job_id = ?", (as_json(result), job_id))
     db.execute(
         """UPDATE user_data SET data = ?, updated_at = ?
@@ -84,7 +86,7 @@ def save_error(db: Transaction, job_id: int, error: AgentError) -> None:
 
 
 def _results(db: Transaction, barrier_id: int) -> Raw:
-    """The context of a job in a workflow: the data of the agent jobs that it depends on."""
+    """Return a job's context: the result data of the agent jobs that it depends on."""
     results, room = {}, _MOST_RESULT_BYTES
     for name, stored in db.execute(
         """SELECT j.name, t.result FROM barrier_members m
@@ -118,7 +120,10 @@ def _tasks(db: Transaction, condition: str, *parameters: Any) -> list[TaskView]:
 
 
 def _histories(db: Transaction, workflow_ids: set[int]) -> dict[int, list[str]]:
-    """A retry reads as one `retried`: it is not dispatched and started all over again."""
+    """Return each task's past statuses, by job id.
+
+    A retry appears as one `retried`, without another `dispatched` and `in_progress`.
+    """
     histories: dict[int, list[str]] = defaultdict(lambda: ["queued"])
     seen = set()
     for job_id, number, attempt_id in db.execute(

@@ -1,4 +1,4 @@
-"""The runners that have connected."""
+"""Stores the runners that have connected."""
 
 import msgspec
 
@@ -6,11 +6,11 @@ from orchestrator.store.db.rows import Transaction, as_json, column, listed, sca
 from orchestrator.store.service.lease import LeaseLost
 from protocol.cluster import Offer, RunnerView
 
-_SEEN_EVERY = 5  # Most idle rounds write nothing.
+_SEEN_EVERY = 5  # Seconds between updates of last_seen, so most idle rounds write nothing.
 
 
 def connect(db: Transaction, offer: Offer, now: float) -> int:
-    """Return its session."""
+    """Record a runner's new connection, and return its session number."""
     session = 1 + (scalar(db, "SELECT session FROM runners WHERE id = ?", (offer.id,)) or 0)
     db.execute(
         "INSERT OR REPLACE INTO runners VALUES (?, ?, 'connected', ?, ?, ?)",
@@ -22,7 +22,7 @@ def connect(db: Transaction, offer: Offer, now: float) -> int:
 
 
 def renew(db: Transaction, runner_id: str, session: int, now: float) -> None:
-    """Fence the transaction: it goes on only for the runner's latest connection."""
+    """Record that the runner is alive, or raise LeaseLost if this is not its current session."""
     sql = "SELECT last_seen FROM runners WHERE id = ? AND session = ? AND state = 'connected'"
     if (last_seen := scalar(db, sql, (runner_id, session))) is None:
         raise LeaseLost
@@ -31,6 +31,7 @@ def renew(db: Transaction, runner_id: str, session: int, now: float) -> None:
 
 
 def disconnect(db: Transaction, runner_id: str, session: int) -> None:
+    """Mark the runner as `away` if it has open attempts, and otherwise as `gone`."""
     db.execute(
         """UPDATE runners SET state = CASE WHEN EXISTS (
             SELECT 1 FROM attempts INDEXED BY attempts_open
@@ -42,7 +43,11 @@ def disconnect(db: Transaction, runner_id: str, session: int) -> None:
 
 
 def dead(db: Transaction, silent_since: float, by_hand: bool) -> list[str]:
-    """In an allocation, Slurm's word decides. Elsewhere silence does, or a person's asking."""
+    """Return the ids of the runners that should be treated as dead.
+
+    A runner in an allocation is dead once that has ended. Any other is dead if it was last seen
+    before `silent_since` or, with `by_hand`, if it is disconnected.
+    """
     return column(
         db,
         """SELECT r.id FROM runners r LEFT JOIN allocations a ON a.tag = r.allocation
@@ -58,10 +63,12 @@ def mark_gone(db: Transaction, runner_ids: list[str]) -> None:
 
 
 def any_present(db: Transaction) -> bool:
+    """Return whether any runner is connected or may reconnect."""
     return bool(scalar(db, "SELECT 1 FROM runners WHERE state != 'gone'"))
 
 
 def every(db: Transaction, with_gone: bool) -> list[RunnerView]:
+    """List the runners, each with its number of running jobs."""
     sql = """SELECT runner_id, count(*) FROM attempts INDEXED BY attempts_open
         WHERE ended_at IS NULL GROUP BY 1"""
     running = dict(db.execute(sql))

@@ -1,4 +1,4 @@
-"""A workflow's schedulers and `schedule_nodes` actions."""
+"""Stores a workflow's Slurm schedulers and its `schedule_nodes` actions."""
 
 import json
 from collections import defaultdict
@@ -13,6 +13,7 @@ from protocol.status import NOT_FINAL, OUTSTANDING, UNREADY, JobStatus
 
 
 def move_to_slurm(db: Transaction, workflow_id: int, profile: str | None) -> None:
+    """Make the workflow's jobs run only in Slurm allocations."""
     sql = """UPDATE workflows SET on_slurm = 1, slurm_profile = coalesce(?, slurm_profile)
         WHERE id = ?"""
     db.execute(sql, (profile, workflow_id))
@@ -26,6 +27,7 @@ def profile_of(db: Transaction, workflow_id: int) -> str | None:
 
 
 def defaults_of(db: Transaction, workflow_id: int) -> dict[str, str]:
+    """Return the workflow's `slurm_defaults`."""
     spec = scalar(db, "SELECT spec FROM workflows WHERE id = ?", (workflow_id,))
     return dict(json.loads(spec).get("slurm_defaults") or {})
 
@@ -57,12 +59,14 @@ def actions(db: Transaction, workflow_id: int) -> list[ActionView]:
 
 
 def waiting_actions(db: Transaction, workflow_id: int) -> list[Action]:
+    """Return the `schedule_nodes` actions that have not fired yet."""
     sql = """SELECT spec FROM actions
         WHERE workflow_id = ? AND action_type = 'schedule_nodes' AND NOT is_spent ORDER BY id"""
     return [msgspec.json.decode(spec, type=Action) for spec in column(db, sql, (workflow_id,))]
 
 
 def allocates_at_the_start(db: Transaction, workflow_id: int) -> bool:
+    """Return whether an action will request an allocation as soon as the workflow starts."""
     sql = """SELECT 1 FROM actions a
         WHERE workflow_id = ? AND action_type = 'schedule_nodes' AND NOT is_spent AND (
             trigger_type LIKE '%start' OR trigger_type = 'on_jobs_ready' AND NOT EXISTS (
@@ -74,6 +78,7 @@ def allocates_at_the_start(db: Transaction, workflow_id: int) -> bool:
 
 
 def spend_actions(db: Transaction, workflow_id: int, trigger: str | None = None) -> None:
+    """Mark `schedule_nodes` actions as fired: all of them, or those with this trigger."""
     sql = """UPDATE actions SET is_spent = 1 WHERE workflow_id = ?
         AND action_type = 'schedule_nodes' AND trigger_type = coalesce(?, trigger_type)"""
     db.execute(sql, (workflow_id, trigger))
@@ -82,7 +87,7 @@ def spend_actions(db: Transaction, workflow_id: int, trigger: str | None = None)
 def add_action(
     db: Transaction, workflow_id: int, action: Action, watched: list[int], is_recovery: bool
 ) -> None:
-    """The jobs that it watches have yet to become ready."""
+    """Add an action to a stored workflow. The `watched` jobs must not be ready yet."""
     barrier_id = None
     if size := len(watched):
         counts = {"size": size, "unready": size, "unfinished": size}
@@ -105,7 +110,7 @@ def add_action(
 
 
 def assign(db: Transaction, workflow_id: int, group: Group) -> None:
-    """The allocations that these jobs have already are the group's too."""
+    """Move a group's jobs to its scheduler, with their live allocations unless it is deferred."""
     chosen = {"name": group.scheduler.name, "ids": listed(group.job_ids), "id": workflow_id}
     among = "id IN (SELECT value FROM json_each(:ids))"
     db.execute(
@@ -122,6 +127,7 @@ def assign(db: Transaction, workflow_id: int, group: Group) -> None:
 
 
 def unfinished_work(db: Transaction, workflow_id: int) -> list[Work]:
+    """Return the jobs that still have to run, with their resource needs and their blockers."""
     blockers = defaultdict(list)
     for barrier_id, job_id in db.execute(
         f"""SELECT m.barrier_id, j.id FROM jobs j JOIN barrier_members m ON m.job_id = j.id
@@ -143,7 +149,7 @@ def unfinished_work(db: Transaction, workflow_id: int) -> list[Work]:
 
 
 def ready_jobs(db: Transaction, workflow_id: int) -> tuple[int, int]:
-    """How many wait for a node, and how many of those are retries."""
+    """Return how many jobs are waiting for a node, and how many of those are retries."""
     sql = f"""SELECT count(*), coalesce(sum(attempt_id > 1), 0) FROM jobs
         WHERE workflow_id = ? AND status = {JobStatus.READY} AND hook != 'action'"""
     ready, retries = db.execute(sql, (workflow_id,)).fetchone()

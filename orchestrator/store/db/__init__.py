@@ -1,1 +1,1 @@
-"""Connections, transactions, migrations and the SQL helpers that every subject uses."""
+"""Connections, transactions, migrations and the SQL helpers that the rest of the store uses."""

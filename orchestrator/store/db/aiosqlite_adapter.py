@@ -1,7 +1,7 @@
-"""The one use of aiosqlite's private API: putting a function straight on its thread.
+"""Runs functions directly on aiosqlite's thread. This is the only use of its private API.
 
-aiosqlite needs asyncio, and crossing from Trio to asyncio and back costs more than a whole
-planning round does. So only opening and closing go that way.
+aiosqlite needs asyncio, and crossing from Trio to asyncio and back costs more than a whole planning
+round does. So only opening and closing go through asyncio.
 """
 
 import sqlite3

@@ -8,7 +8,10 @@ from orchestrator.store.db.rows import Transaction
 
 
 def copy(db: Transaction, path: Path) -> None:
-    """The copy knows no living process, and to it the open attempts are as after a reboot."""
+    """Copy the database to `path`.
+
+    The copy refers to no live process, and treats its open attempts as interrupted by a reboot.
+    """
     db.execute("VACUUM INTO ?", (str(path),))
     with closing(sqlite3.connect(path)) as other:
         other.executescript(

@@ -55,7 +55,7 @@ class Store:
     async def write(
         self, function: Callable[Concatenate[Transaction, P], T], *args: P.args, **kwargs: P.kwargs
     ) -> T:
-        """Call the function with the write lock. All that it does reaches the disk, or none."""
+        """Call the function with the write lock. All of its changes are committed, or none."""
         return await self._transact(
             self._writer, "BEGIN IMMEDIATE", lambda db: function(db, *args, **kwargs)
         )
@@ -86,7 +86,7 @@ class Store:
 
     @property
     def write_lock(self) -> tuple[str, int]:
-        """The file and the byte that SQLite locks while it writes in WAL mode."""
+        """Return the file and the byte that SQLite locks while it writes in WAL mode."""
         return f"{self.home.database}-shm", 120
 
     async def _transact(

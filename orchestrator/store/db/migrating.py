@@ -21,7 +21,7 @@ class DatabaseUpgraded(StoreUnavailable):
 
 
 def check_not_newer(db: sqlite3.Connection, home: Home) -> None:
-    """Fence a transaction, so that this version never acts on a format that it does not know."""
+    """Raise DatabaseUpgraded if the database's format is newer than this version knows."""
     if (found := scalar(db, "PRAGMA user_version")) > FORMAT:
         raise DatabaseUpgraded(
             f"{home.database}: a newer orch has upgraded it to format {found}, and orch "

@@ -1,4 +1,4 @@
-"""What is kept under a name: prompts, profiles and schedules."""
+"""Stores the records that are looked up by name: prompts, profiles and schedules."""
 
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
@@ -16,30 +16,35 @@ T = TypeVar("T", Prompt, ToolProfile, Schedule)
 
 @dataclass(frozen=True)
 class Entry(Generic[T]):
+    """A stored record, with its id and its timestamps."""
+
     id: int
     created_at: float
     updated_at: float
     spec: T
 
     def fields(self) -> dict[str, Any]:
-        """Those of its view."""
+        """Return the record's fields with its id and timestamps, for building a view."""
         own = {"id": self.id, "created_at": self.created_at, "updated_at": self.updated_at}
         return msgspec.structs.asdict(self.spec) | own
 
 
 @dataclass(frozen=True)
 class NamedTable(Generic[T]):
+    """A table of records with unique names. Every change is logged as an event."""
+
     noun: str
     record: type[T]
 
     def every(self, db: Transaction) -> list[Entry[T]]:
+        """Return all entries, sorted by name."""
         return self._entries(db, "1")
 
     def look_up(self, db: Transaction, name: str) -> Entry[T] | None:
         return next(iter(self._entries(db, "name = ?", name)), None)
 
     def get(self, db: Transaction, key: str) -> Entry[T]:
-        """By name, or else by id."""
+        """Return the entry with this name or, failing that, this id. Raises NotFound."""
         for found in self._entries(db, "name = ?", key) or self._entries(db, "id = ?", as_id(key)):
             return found
         remedy = suggest(key, self.names(db), f"See `orch {self.noun} list`.")
@@ -51,6 +56,7 @@ class NamedTable(Generic[T]):
         return column(db, f"SELECT name FROM {self.noun}s")
 
     def add(self, db: Transaction, spec: T, now: float) -> Entry[T]:
+        """Store a new record, or raise Conflict if its name is taken."""
         if scalar(db, f"SELECT 1 FROM {self.noun}s WHERE name = ?", (spec.name,)):
             raise Conflict(
                 f"The {self.noun} {quoted(spec.name)} exists already. "
@@ -61,6 +67,7 @@ class NamedTable(Generic[T]):
         return self._announced(db, spec.name, "added")
 
     def replace(self, db: Transaction, spec: T, now: float) -> Entry[T]:
+        """Overwrite the record that has the same name."""
         sql = f"UPDATE {self.noun}s SET spec = ?, updated_at = ? WHERE name = ?"
         db.execute(sql, (as_json(spec), now, spec.name))
         return self._announced(db, spec.name, "edited")
@@ -70,6 +77,7 @@ class NamedTable(Generic[T]):
         db.execute(f"DELETE FROM {self.noun}s WHERE id = ?", (entry.id,))
 
     def announce(self, db: Transaction, entry: Entry[T], status: str) -> None:
+        """Log an event that says that the entry has changed."""
         details = as_json({"id": entry.id, "name": entry.spec.name, "status": status})
         insert(db, "events", type=f"{self.noun}_updated", status=status, details=details)
 

@@ -1,4 +1,4 @@
-"""Finds the processes of an older orch that a migration would pull the database from under."""
+"""Finds running processes of an older orch, which a migration would break."""
 
 import shlex
 import sqlite3
@@ -14,6 +14,8 @@ _FIRST_FENCED = 8  # From this format on, a process notices by itself that it is
 
 
 class OlderProcess(NamedTuple):
+    """A running process of an older version of orch."""
+
     identity: str
     kind: Literal["supervisor", "server", "command"]
     version: str = "0.1.0"
@@ -25,14 +27,14 @@ class OlderProcess(NamedTuple):
 
     @property
     def arguments(self) -> list[str]:
-        """What followed `orch` on its command line. It is empty where that cannot be read."""
+        """Return what followed `orch` on its command line, or nothing if that cannot be read."""
         words = processes.command_line(self.pid)
         module = "orchestrator.cli"
         return words[words.index(module) + 1 :] if module in words else words[2:]
 
     @property
     def is_detached(self) -> bool:
-        """Whether orch started it in the background. If not, a terminal or systemd owns it."""
+        """Return whether orch started it in the background, and not a terminal or systemd."""
         words = processes.command_line(self.pid)
         is_ours = words[1:5] == ["-E", "-P", "-m", "orchestrator.cli"] and "--quiet" in words
         return self.kind != "command" and is_ours

@@ -1,4 +1,4 @@
-"""Reads rows as typed records."""
+"""SQL helpers that read rows as typed records and insert rows."""
 
 import sqlite3
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -17,36 +17,40 @@ _BATCH = 64
 
 
 def select(db: Transaction, record: type[T], sql: str, parameters: Parameters = ()) -> list[T]:
-    """Fill the record's fields from the columns of the same names."""
+    """Run a query and return one record per row, matching columns to fields by name."""
     return [msgspec.convert(row, record, strict=False) for row in dictionaries(db, sql, parameters)]
 
 
 def dictionaries(db: Transaction, sql: str, parameters: Parameters) -> Iterator[dict[str, Any]]:
+    """Run a query and yield each row as a dict, keyed by column name."""
     cursor = db.execute(sql, parameters)
     names = [column[0] for column in cursor.description]
     return (dict(zip(names, row, strict=True)) for row in cursor)
 
 
 def column(db: Transaction, sql: str, parameters: Parameters = ()) -> list[Any]:
+    """Run a query and return the first value of every row."""
     return [row[0] for row in db.execute(sql, parameters)]
 
 
 def scalar(db: Transaction, sql: str, parameters: Parameters = ()) -> Any:
+    """Run a query and return the first value of its first row, or None if there is no row."""
     row = db.execute(sql, parameters).fetchone()
     return row[0] if row else None
 
 
 def insert(db: Transaction, table: str, **values: Any) -> int:
+    """Insert one row, and return its id."""
     places = ", ".join("?" * len(values))
     sql = f"INSERT INTO {table} ({', '.join(values)}) VALUES ({places})"
     return db.execute(sql, list(values.values())).lastrowid or 0
 
 
 def insert_many(db: Transaction, sql: str, rows: Iterable[Sequence[Any]]) -> int:
-    """`sql` has {} for its values. Return the id of the last row.
+    """Insert rows in batches, and return the id of the last. `sql` has {} in place of values.
 
-    A statement costs more than a row does, so each takes many. The sizes are few, so that their
-    statements stay prepared.
+    A statement costs more than a row does, so each inserts many. Batch sizes are powers of two, so
+    that there are few distinct statements and they stay prepared.
     """
     last, rest = 0, iter(rows)
     while batch := list(islice(rest, _BATCH)):
@@ -64,13 +68,13 @@ def as_json(value: Any) -> str:
 
 
 def listed(values: Iterable[Any]) -> str:
-    """A parameter for `IN (SELECT value FROM json_each(?))`, which has no limit on its length."""
+    """Encode values for `IN (SELECT value FROM json_each(?))`, which has no length limit."""
     return as_json(list(values))
 
 
 @contextmanager
 def savepoint(db: Transaction) -> Iterator[None]:
-    """If the block raises, what it did is undone, and the transaction goes on."""
+    """Roll back the block's changes if it raises, and keep the outer transaction open."""
     db.execute("SAVEPOINT part")
     try:
         yield

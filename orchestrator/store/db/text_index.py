@@ -1,4 +1,4 @@
-"""The text index of the history. It is brought up to date when someone searches."""
+"""Maintains the full-text index of the run history. New jobs are indexed when someone searches."""
 
 from orchestrator.store.db.rows import Transaction, scalar
 
@@ -16,7 +16,10 @@ _INDEX = f"""INSERT OR REPLACE INTO run_texts (rowid, text) SELECT j.id, {_TEXT}
 
 
 def query_for(db: Transaction, text: str) -> str | None:
-    """None for a text so short and so common that looking at each run finds it sooner."""
+    """Return the full-text query that finds `text`.
+
+    Return None if the text is so short and so common that scanning the runs is faster.
+    """
     phrases = [text] if len(text) >= 3 else _trigrams(db, text.lower())
     if len(phrases) > _MOST_TRIGRAMS:
         return None
@@ -24,21 +27,25 @@ def query_for(db: Transaction, text: str) -> str | None:
 
 
 def is_behind(db: Transaction) -> bool:
+    """Return whether some jobs have not been indexed yet."""
     return bool(scalar(db, "SELECT 1 FROM jobs WHERE id > ? AND hook = ''", (_last(db),)))
 
 
 def catch_up(db: Transaction) -> None:
-    """By one batch, so that running work is not held up."""
+    """Index the next batch of jobs. One batch is short enough not to hold up running work."""
     db.execute(f"{_INDEX} AND j.id > ? ORDER BY j.id LIMIT {_BATCH}", (_last(db),))
 
 
 def refresh(db: Transaction, workflow_id: int) -> None:
-    """After its jobs have been edited."""
+    """Reindex a workflow's jobs after they have been edited."""
     db.execute(f"{_INDEX} AND j.workflow_id = ? AND j.id <= ?", (workflow_id, _last(db)))
 
 
 def _trigrams(db: Transaction, start: str) -> list[str]:
-    """It steps from each to the next, so their occurrences cost nothing."""
+    """Return the indexed trigrams that begin with `start`, stopping if there are too many.
+
+    Each query seeks to the next distinct term, so the cost does not grow with their occurrences.
+    """
     found: list[str] = []
     sql, least = "SELECT term FROM run_trigrams WHERE term >= ? LIMIT 1", start
     while (term := scalar(db, sql, (least,)) or "").startswith(start):

@@ -1,4 +1,4 @@
-"""Makes a new one-off run of a stored job, exactly as that was defined."""
+"""Copies a stored job, exactly as it was defined, into a new one-off run."""
 
 from typing import Any
 from uuid import uuid4
@@ -10,7 +10,7 @@ from protocol.status import WorkKind
 
 
 def copy_job(db: Transaction, job_id: int, now: float) -> int:
-    """Return the new workflow, which has not been started."""
+    """Copy the job into a new workflow, and return that workflow's id. It is not started."""
 
     def row(table: str, key: str, value: int | None, names: str) -> dict[str, Any]:
         return next(dictionaries(db, f"SELECT {names} FROM {table} WHERE {key} = ?", (value,)), {})

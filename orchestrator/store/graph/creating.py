@@ -1,4 +1,4 @@
-"""Stores a checked graph as a new workflow, or over one that it is an edit of."""
+"""Stores a validated graph as a new workflow, or as an edit of an existing one."""
 
 import json
 from collections.abc import Mapping
@@ -18,11 +18,11 @@ from protocol.status import NOT_FINAL, UNREADY, UNSUCCESSFUL
 
 
 class Submitter(Struct, frozen=True):
-    """Where a workflow's jobs run, and with what."""
+    """The folder and environment that a workflow's jobs run in, and what triggered it."""
 
     folder: str
     output_dir: str
-    # None, for all of it or for one secret, means the supervisor's own at the time.
+    # None, for the whole mapping or for one secret, means to use the supervisor's value at launch.
     environment: Mapping[str, str | None] | None
     direct: Direct | None = None
     umask: int | None = None
@@ -70,7 +70,10 @@ def create_workflow(
 
 
 def rewrite_workflow(db: Transaction, workflow_id: int, graph: Graph, now: float) -> list[str]:
-    """Jobs and user data are matched by name, and keep their ids. Return the jobs that are gone."""
+    """Replace a workflow's definition with the graph, and return the names of removed jobs.
+
+    Jobs and user data are matched by name, and keep their ids.
+    """
     own = {"id": workflow_id}
     old_spec, stored = db.execute(
         """SELECT spec, variables FROM workflows JOIN environments ON workflow_id = id

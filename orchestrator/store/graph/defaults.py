@@ -21,14 +21,14 @@ def combined(of_the_workflow: JobDefaults, of_the_settings: str) -> JobDefaults 
 
 
 def as_stored(of_the_settings: DefaultJob) -> dict[str, Any]:
-    """Return the settings' defaults as a workflow keeps them, safe from later edits."""
+    """Return the settings' defaults to store with a workflow, so later edits do not affect it."""
     return {key: one for key, one in structs.asdict(of_the_settings).items() if one is not None}
 
 
 def with_defaults(
     job: JobSpec, defaults: JobDefaults, asked: Resources, profile: ProfileRetry | None
 ) -> JobSpec:
-    """Give the job each default that it does not name, itself or through its profile or runtime."""
+    """Fill in each default that the job does not get from itself, its profile or its runtime."""
     changes: dict[str, Any] = {"circuit": job.circuit or defaults.circuit}
     if not (job.timeout_secs or asked.runtime):
         changes["timeout_secs"] = defaults.timeout_secs

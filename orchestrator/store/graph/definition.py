@@ -1,4 +1,4 @@
-"""The columns that define a job, as against those that say how far it has come."""
+"""Lists the columns that define a job, as opposed to those that track its progress."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ from protocol.status import WorkKind
 
 
 class JobDefinition(NamedTuple):
-    """Storing a workflow writes these columns, an edit replaces them, and `rerun` copies them."""
+    """The columns that storing a workflow writes, an edit replaces, and `rerun` copies."""
 
     kind: WorkKind
     command: str
@@ -27,7 +27,7 @@ class JobDefinition(NamedTuple):
 
 
 class QueueShape(NamedTuple):
-    """What the jobs of one queue all ask for."""
+    """The resources and services that every job in one queue asks for."""
 
     num_cpus: int
     memory: int

@@ -9,7 +9,7 @@ from orchestrator.store.db.rows import Transaction
 
 
 def as_json(db: Transaction, workflow_id: int) -> str:
-    """As JSON, with this process's own values for what was not stored."""
+    """Return the workflow's environment as JSON, taking unstored values from this process."""
     sql = "SELECT variables, inherits FROM environments WHERE workflow_id = ?"
     return _filled(*db.execute(sql, (workflow_id,)).fetchone())
 

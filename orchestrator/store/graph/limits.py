@@ -5,7 +5,7 @@ from protocol.recovery import Limits
 
 
 def queue_like(db: Transaction, queue_id: int, **changes: object) -> int:
-    """Find or make the queue that differs from this one in these columns."""
+    """Return the id of a queue like this one but with `changes`, creating it if needed."""
     shape = next(dictionaries(db, "SELECT * FROM queues WHERE id = ?", (queue_id,))) | changes
     del shape["id"]
     sql = f"SELECT id FROM queues WHERE {' AND '.join(f'{name} IS :{name}' for name in shape)}"
@@ -19,7 +19,7 @@ def limits_of(db: Transaction, job_id: int) -> Limits:
 
 
 def set_limits(db: Transaction, job_id: int, new: Limits) -> None:
-    """For this job alone, though others may have shared its requirements."""
+    """Change the limits of this job only, even if others share its resource requirements."""
     queue_id = scalar(db, "SELECT queue_id FROM jobs WHERE id = ?", (job_id,))
     shape = {k: v for k, v in (("memory", new.memory), ("num_cpus", new.num_cpus)) if v}
     db.execute(

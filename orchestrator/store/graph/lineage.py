@@ -1,4 +1,4 @@
-"""What each job of a workflow is, reads and writes: enough to tell whether it is out of date."""
+"""Reads each job's definition, inputs and outputs, to tell whether its result is out of date."""
 
 from collections import defaultdict
 from typing import Any
@@ -11,6 +11,8 @@ from protocol.status import ENDED, FAILURES, JobStatus
 
 
 class FileUse(Struct, frozen=True):
+    """A file that a job reads or writes."""
+
     job_id: int
     path: str
     is_output: bool
@@ -26,12 +28,16 @@ _HAS_ENDED = f"j.status {ENDED} AND j.status != {JobStatus.DISABLED}"
 
 
 def names(db: Transaction, workflow_id: int) -> dict[int, str]:
+    """Return the names of the workflow's jobs by id, leaving out hooks."""
     sql = "SELECT id, name FROM jobs WHERE workflow_id = ? AND hook = '' ORDER BY id"
     return dict(db.execute(sql, (workflow_id,)))
 
 
 def definitions(db: Transaction, workflow_id: int) -> dict[int, Any]:
-    """For each job, all in its file that bears on its result. For a failure, its limits do."""
+    """Return, by job id, the parts of each job's definition that can affect its result.
+
+    For a job that failed, these include its time and memory limits.
+    """
     inputs = defaultdict(set)
     for job_id, name in db.execute(
         """SELECT job_id, path FROM files JOIN job_files ON file_id = id
@@ -58,7 +64,7 @@ def definitions(db: Transaction, workflow_id: int) -> dict[int, Any]:
 
 
 def file_uses(db: Transaction, workflow_id: int) -> list[FileUse]:
-    """Of the jobs that have ended."""
+    """Return the files that the workflow's ended jobs read or write."""
     return select(
         db,
         FileUse,
@@ -71,6 +77,7 @@ def file_uses(db: Transaction, workflow_id: int) -> list[FileUse]:
 
 
 def readers_of_changed_data(db: Transaction, workflow_id: int) -> list[tuple[int, str]]:
+    """Return (job id, data name) for user data that has changed since an ended job read it."""
     return db.execute(
         f"""SELECT u.job_id, d.name FROM user_data d
         JOIN job_user_data u ON u.user_data_id = d.id JOIN jobs j ON j.id = u.job_id
@@ -81,7 +88,7 @@ def readers_of_changed_data(db: Transaction, workflow_id: int) -> list[tuple[int
 
 
 def clear_ephemeral_data(db: Transaction, workflow_id: int) -> list[int]:
-    """Return the jobs that write it."""
+    """Set the workflow's ephemeral user data to null, and return the jobs that write it."""
     chosen = "SELECT id FROM user_data WHERE workflow_id = ? AND is_ephemeral"
     db.execute(f"UPDATE user_data SET data = 'null' WHERE id IN ({chosen})", (workflow_id,))
     sql = f"SELECT job_id FROM job_user_data WHERE is_output AND user_data_id IN ({chosen})"

@@ -1,4 +1,4 @@
-"""How a job is to be run and retried. Each job stores its own, so nothing else need be read."""
+"""Defines how a job is run and retried. Each job stores a complete policy of its own."""
 
 from functools import cache, lru_cache
 from typing import Annotated, get_args, get_type_hints
@@ -25,13 +25,15 @@ _GRACE_TO_CHECKPOINT = 30.0
 
 
 class ProfileRetry(Record, frozen=True):
+    """The retry settings that a prompt job takes from its profile."""
+
     max_attempts: int | None = None
     initial_backoff_ms: int = 0
     on_output: str | None = None
 
 
 class JobPolicy(JobOptions, frozen=True):
-    """How one job is run and retried. It is stored without its defaults, so those never change."""
+    """How one job is run and retried. Defaults are not stored, so they must never change."""
 
     invocation_script: str | None = None
     env: dict[str, str] | None = None
@@ -90,6 +92,7 @@ def policy_for(
     folder: str | None = None,
     profile_retry: ProfileRetry | None = None,
 ) -> JobPolicy:
+    """Build a job's policy from its own spec, its workflow and its failure handler."""
     config, monitor = workflow.execution_config, workflow.resource_monitor
     is_sampled = monitor.enabled and monitor.granularity == "time_series"
     stdio = job.stdio or config.stdio
@@ -119,4 +122,5 @@ def policy_for(
 
 @lru_cache(maxsize=64)
 def read_policy(stored: str) -> JobPolicy:
+    """Decode a policy from its stored JSON."""
     return msgspec.json.decode(stored, type=JobPolicy)

@@ -1,4 +1,4 @@
-"""Gives a job its profile and its prompt as they are now. Later edits do not reach it."""
+"""Copies a job's profile and prompt into it when it is stored, so later edits do not affect it."""
 
 import re
 from functools import cache, partial
@@ -17,17 +17,22 @@ _READS_THE_VARIABLE = re.compile(r"\$\{?PROMPT\b")
 
 
 class Prompted(Struct, frozen=True):
+    """A prompt job after its profile and its prompt have been looked up."""
+
     job: JobSpec  # Now an ordinary command.
     text: str
     retry: ProfileRetry
 
 
 class Prompter:
+    """Turns prompt jobs into ordinary commands."""
+
     def __init__(self, db: Transaction) -> None:
         self._db = db
         self._profile = cache(partial(PROFILES.get, db))
 
     def resolve(self, job: JobSpec) -> Prompted:
+        """Apply the job's profile and prompt. Raises InvalidInput if either is unusable."""
         try:
             profile = self._profile(job.profile or "").spec
             name, text = self._prompt(job)
@@ -54,7 +59,11 @@ class Prompter:
         return Prompted(ordinary, text, ProfileRetry(*retry))
 
     def _prompt(self, job: JobSpec) -> tuple[str | None, str]:
-        """Several words that name no prompt are the text. One such word is likelier a typo."""
+        """Return the name of the job's stored prompt, if it uses one, and the prompt's text.
+
+        If `prompt` has several words and no stored prompt has that name, it is used as the text. A
+        single unknown word is more likely a typo, and raises NotFound.
+        """
         if job.prompt is None:
             return None, job.prompt_text or ""
         if len(job.prompt.split()) > 1 and not PROMPTS.look_up(self._db, job.prompt):
@@ -64,12 +73,13 @@ class Prompter:
 
 
 def texts(db: Transaction, job_ids: list[int]) -> dict[int, str]:
+    """Return the prompt text of each of these jobs that has one, by job id."""
     sql = "SELECT job_id, text FROM job_prompts WHERE job_id IN (SELECT value FROM json_each(?))"
     return dict(db.execute(sql, (listed(job_ids),))) if job_ids else {}
 
 
 def with_profiles(db: Transaction, settings: Settings) -> Settings:
-    """Each profile is a circuit too. A [circuits.NAME] in the settings takes its place."""
+    """Return the settings with a circuit for each profile, unless [circuits.NAME] defines it."""
     gates = {
         one.spec.name: Gate(
             cooldown_ms=round(one.spec.cooldown_secs * 1000),

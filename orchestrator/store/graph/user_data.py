@@ -1,4 +1,4 @@
-"""The small JSON values that jobs pass to each other."""
+"""Stores the small JSON values that jobs pass to each other."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ from protocol.views import UserData
 
 
 def find(db: Transaction, key: str, workflow_id: int | None) -> UserData:
-    """By id, or by its name in the workflow."""
+    """Return the user data with this id, or with this name in the workflow. Raises NotFound."""
     found = _records(db, "id = ?", as_id(key))
     if found := found or _records(db, "workflow_id = ? AND name = ?", workflow_id, key):
         return found[0]
@@ -25,6 +25,7 @@ def of_workflow(db: Transaction, workflow_id: int) -> list[UserData]:
 
 
 def replace(db: Transaction, record_id: int, data: Any, now: float) -> None:
+    """Set a record's value. Its timestamp changes only if the value does."""
     sql = "UPDATE user_data SET data = :data, updated_at = :now WHERE id = :id AND data != :data"
     db.execute(sql, {"data": as_json(data), "now": now, "id": record_id})
 

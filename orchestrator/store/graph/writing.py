@@ -24,7 +24,7 @@ _all_but_name_and_command = attrgetter(*JobSpec.__struct_fields__[2:])
 
 
 class Direct(Struct, frozen=True):
-    """What a direct request adds to its workflow."""
+    """The correlation id and the context that a direct agent call gives to its plan."""
 
     correlation_id: str
     context: Any
@@ -49,6 +49,7 @@ class GraphWriter:
         self._ids = [known.get(job.name) or next(fresh) for job in graph.jobs]
 
     def write(self, origin: Direct | None, now: float) -> None:
+        """Insert or update all of the graph's rows."""
         graph, columns = self._graph, JobDefinition._fields
         files = [self._add("files", name=file.name, path=file.path) for file in graph.files]
         records = [self._put_user_data(record, now) for record in graph.user_data]
@@ -78,7 +79,10 @@ class GraphWriter:
         )
 
     def _put_user_data(self, record: UserDataSpec, now: float) -> int:
-        """A value that a job has set stays, unless the file's own has changed."""
+        """Insert or update a user data record, and return its id.
+
+        A value that a job has set is kept, unless the value in the workflow file has changed.
+        """
         data = as_json(record.data)
         sql = "SELECT id FROM user_data WHERE workflow_id = ? AND name = ?"
         if not (found := scalar(self._db, sql, (self._workflow_id, record.name))):
@@ -165,7 +169,7 @@ class GraphWriter:
             yield self._ids[place], self._workflow_id, job.name, *self._origin, *definition
 
     def _folders(self, job: JobSpec) -> tuple[str | None, str | None]:
-        """Its own folder if it names one, and the workspace that it must have to itself."""
+        """Return the job's own folder and the workspace that it needs exclusively, if any."""
         own = job.workspace and os.path.normpath(
             os.path.join(self._folder, os.path.expanduser(job.workspace))
         )
@@ -197,7 +201,10 @@ class GraphWriter:
         return self._barriers[id(members)][0]
 
     def _through_disabled(self, members: Places) -> Places:
-        """A disabled job is final at once, so whoever waits for it waits for its blockers too."""
+        """Return the members, plus the blockers of any that are disabled.
+
+        A disabled job is final at once, so its dependants must wait for its blockers instead.
+        """
         found, seen = list(members), set(members)
         for place in found:
             if self._graph.jobs[place].disabled:

@@ -1,8 +1,8 @@
 """The life cycle of jobs and workflows. No status is written anywhere else.
 
-`transitions` says which moves are legal. Each function here is one event, and also settles what
-follows from it. The exception is the events of an attempt, which come many to a planning round:
-they are applied inside `settling`, which settles them together.
+`transitions` says which moves are legal. Each function here applies one event and its consequences,
+such as unblocking dependants. The events of attempts are the exception, because a planning round
+has many: they are applied inside `settling`, which works out their consequences once.
 """
 
 from orchestrator.store.lifecycle.advancing import add_hook, settling

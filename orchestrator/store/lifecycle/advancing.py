@@ -1,4 +1,4 @@
-"""Settles what follows from the statuses of jobs: dependants, actions and the workflow's end."""
+"""Applies the consequences of status changes: unblocks jobs, fires actions, ends workflows."""
 
 import shlex
 from collections.abc import Iterator
@@ -101,6 +101,7 @@ def open_barriers(db: Transaction) -> None:
 
 
 def _blame(db: Transaction, barrier_id: int) -> str:
+    """Return the note that says which dependency caused a job to be canceled."""
     name, status = db.execute(
         f"""SELECT j.name, j.status FROM barrier_members m JOIN jobs j ON j.id = m.job_id
         WHERE m.barrier_id = ? AND j.status {UNSUCCESSFUL} LIMIT 1""",

@@ -1,4 +1,4 @@
-"""The event that gives ready jobs an attempt."""
+"""Claims ready jobs, and creates an attempt for each."""
 
 from msgspec import Struct
 
@@ -12,6 +12,8 @@ _CHOSEN_AND_READY = f"id IN (SELECT value FROM json_each(?)) AND status = {JobSt
 
 
 class Claimed(Struct, frozen=True):
+    """A job that has been claimed, with everything that is needed to launch it."""
+
     job_id: int
     workflow_id: int
     queue_id: int
@@ -34,7 +36,7 @@ class Claimed(Struct, frozen=True):
 
 
 def end_backoffs(db: Transaction, now: float) -> float | None:
-    """Free the jobs whose wait is over, and return when the next one's is."""
+    """Release the jobs whose retry delay is over, and return when the next delay ends."""
     db.execute("UPDATE jobs SET not_before = NULL WHERE not_before <= ?", (now,))
     due: float | None = scalar(db, "SELECT min(not_before) FROM jobs WHERE not_before IS NOT NULL")
     return due
@@ -69,7 +71,7 @@ def add_attempts(
     runner_id: str | None,
     now: float,
 ) -> range:
-    """Each job comes with its GPUs and its logs. Return the attempt_row_ids."""
+    """Insert an attempt for each (job, GPUs, log paths), and return the attempts' row ids."""
     last = insert_many(
         db,
         """INSERT INTO attempts
@@ -83,6 +85,7 @@ def add_attempts(
 
 
 def note_turns(db: Transaction, last_attempt_row_ids: dict[int, int]) -> None:
+    """Store each workflow's latest attempt row id, so that workflows take turns in a tie."""
     turns = (
         (attempt_row_id, workflow_id)
         for workflow_id, attempt_row_id in last_attempt_row_ids.items()

@@ -82,7 +82,7 @@ def cancel(db: Transaction, workflow_id: int, job_id: int | None, now: float) ->
             AND id = (SELECT parent_id FROM jobs WHERE id = :job AND status {FINAL})""",
             parameters,
         )
-        is_idle = "state = 'created' AND is_one_off"  # It waited in line, with this job alone.
+        is_idle = "state = 'created' AND is_one_off"  # A queued run, whose only job this is.
     move_workflows(
         db, WorkflowEvent.CANCEL, WorkflowState.ACTIVE, f"id = ? AND {is_idle}", (workflow_id,)
     )

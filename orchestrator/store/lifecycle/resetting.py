@@ -60,7 +60,7 @@ def reset_jobs(
     }
     if job_ids:
         resume(db, workflow_id, WorkflowState.PAUSED, only_if=WorkflowState.DONE)
-    # An attempt that is open is stopped, and its job holds itself back until then.
+    # Stop open attempts. `held_by = id` keeps each job from restarting until its attempt has ended.
     is_open = f"ended_at IS NULL AND job_id {_CHOSEN}"
     db.execute(f"UPDATE attempts SET stop = '{Cause.INTERRUPTED}' WHERE {is_open}", chosen)
     db.execute(
@@ -143,6 +143,7 @@ def follow_new_barriers(db: Transaction, workflow_id: int) -> list[int]:
 
 
 def begin_run(db: Transaction, workflow_id: int) -> None:
+    """Increment the workflow's run id."""
     db.execute("UPDATE workflows SET run_id = run_id + 1 WHERE id = ?", (workflow_id,))
 
 

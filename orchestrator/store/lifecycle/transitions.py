@@ -20,6 +20,8 @@ class IllegalTransition(Exception):
 
 
 class JobEvent(Enum):
+    """Something that changes a job's status. JOB_TRANSITIONS lists the legal moves."""
+
     INITIALIZE = auto()  # Its workflow starts.
     UNBLOCK = auto()  # Everything that it depends on has ended.
     CANCEL_DEPENDANT = auto()  # Something that it depends on did not succeed.
@@ -37,6 +39,8 @@ class JobEvent(Enum):
 
 
 class WorkflowEvent(Enum):
+    """Something that changes a workflow's state. WORKFLOW_TRANSITIONS lists the legal moves."""
+
     START = auto()
     PAUSE = auto()
     CANCEL = auto()  # It stays active until its jobs have stopped.
@@ -77,7 +81,7 @@ WORKFLOW_TRANSITIONS: dict[WorkflowEvent, tuple[tuple[Workflow, ...], tuple[Work
 
 @dataclass(frozen=True)
 class Case:
-    """A target that differs from row to row: that of the first SQL condition that holds."""
+    """A target status that is chosen per row, by the first SQL condition that holds."""
 
     branches: tuple[tuple[str, Job], ...]
     otherwise: Job

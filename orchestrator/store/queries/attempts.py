@@ -8,6 +8,8 @@ from protocol.status import Cause, JobStatus, WorkKind
 
 
 class OpenAttempt(Renamable, frozen=True):
+    """An attempt that has been claimed and has not ended, with the details of its job."""
+
     attempt_row_id: int
     job_id: int
     name: str
@@ -19,7 +21,7 @@ class OpenAttempt(Renamable, frozen=True):
     is_direct: bool
     is_one_off: bool
     correlation_id: str | None
-    is_replaced: bool  # A retry was reserved while it ran.
+    is_replaced: bool  # Its job was reset while it ran.
     status: JobStatus
     parent_id: int | None
     priority: int
@@ -46,21 +48,25 @@ class OpenAttempt(Renamable, frozen=True):
 
     @property
     def is_prefetched_dependant(self) -> bool:
-        """It was claimed while blocked, and still is."""
+        """Return whether the job was claimed while blocked, and is still blocked."""
         return self.status is JobStatus.BLOCKED
 
 
 def open_attempts(db: Transaction) -> dict[int, OpenAttempt]:
+    """Return the open attempts of all hosts, by row id."""
     return _open(db, "1", ())
 
 
 def held_by(db: Transaction, runner_id: str | None) -> dict[int, OpenAttempt]:
-    """None is the supervisor's own machine."""
+    """Return a runner's open attempts by row id. None means the supervisor's own machine."""
     return _open(db, "a.runner_id IS ?", (runner_id,))
 
 
 def elsewhere(db: Transaction, runner_id: str | None) -> tuple[dict[int, int], list[OpenAttempt]]:
-    """What other hosts hold: how many of each workflow, and those that pass a gate."""
+    """Return other hosts' open attempts: a count per workflow, and those that are gated.
+
+    A gated job is one that uses an agent, a circuit or an exclusive workspace.
+    """
     sql = """SELECT j.workflow_id, count(*) FROM attempts a INDEXED BY attempts_open
         CROSS JOIN jobs j ON j.id = a.job_id
         WHERE a.ended_at IS NULL AND a.runner_id IS NOT ? GROUP BY 1"""
@@ -90,4 +96,5 @@ def _open(db: Transaction, condition: str, parameters: Parameters) -> dict[int, 
 
 
 def is_claimed(db: Transaction, job_id: int) -> bool:
+    """Return whether the job has an open attempt that no reset has replaced."""
     return bool(scalar(db, f"SELECT {IS_CLAIMED} FROM jobs WHERE id = ?", (job_id,)))

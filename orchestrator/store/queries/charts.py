@@ -1,4 +1,4 @@
-"""What the charts are drawn from."""
+"""Reads the data for charts."""
 
 from collections import defaultdict
 
@@ -10,6 +10,8 @@ from protocol.status import Cause
 
 
 class Node(Struct, frozen=True, gc=False):
+    """A job in the dependency graph."""
+
     id: int
     name: str
     sweep: str | None
@@ -18,7 +20,7 @@ class Node(Struct, frozen=True, gc=False):
 
 
 def ended_attempts(db: Transaction, start: float, width: float) -> dict[int, tuple[int, int]]:
-    """For each stretch of this width, by its number: how many succeeded, and how many failed."""
+    """Count the (succeeded, failed) attempts in each bucket of `width` seconds from `start`."""
     rows = db.execute(
         f"""SELECT CAST((ended_at - :start) / :width AS INTEGER), sum(cause IS NULL),
             total(cause NOT IN ('{Cause.CANCELED}', '{Cause.INTERRUPTED}'))
@@ -29,7 +31,7 @@ def ended_attempts(db: Transaction, start: float, width: float) -> dict[int, tup
 
 
 def nodes(db: Transaction, workflow_id: int) -> tuple[list[Node], dict[int, list[int]]]:
-    """A workflow's jobs, and the members of each of its barriers."""
+    """Return a workflow's jobs, and the job ids in each of its barriers."""
     members = defaultdict(list)
     for barrier_id, job_id in db.execute(
         """SELECT b.id, m.job_id FROM barriers b JOIN barrier_members m ON m.barrier_id = b.id
@@ -43,7 +45,7 @@ def nodes(db: Transaction, workflow_id: int) -> tuple[list[Node], dict[int, list
 
 
 def spans(db: Transaction, workflow_id: int, limit: int) -> list[Span]:
-    """Those that run and the latest of the rest, oldest first."""
+    """Return up to `limit` attempts, oldest first, preferring running and then recent ones."""
     found = select(
         db,
         Span,
@@ -58,7 +60,7 @@ def spans(db: Transaction, workflow_id: int, limit: int) -> list[Span]:
 
 
 def awaiting_verdicts(db: Transaction, limit: int) -> list[int]:
-    """Workflows, newest first."""
+    """Return the ids of the workflows that have a `pending_failed` job, newest first."""
     sql = """SELECT DISTINCT workflow_id FROM jobs INDEXED BY runs_by_status
         WHERE run_status = 'pending_failed' ORDER BY 1 DESC LIMIT ?"""
     return column(db, sql, (limit,))

@@ -1,4 +1,4 @@
-"""Reads the event log, which triggers write."""
+"""Reads the event log, most of which is written by SQL triggers."""
 
 from datetime import UTC, datetime
 from typing import Any
@@ -19,12 +19,16 @@ def latest_id(db: Transaction) -> int:
 def after(
     db: Transaction, event_id: int, workflow_id: int | None, limit: int = PAGE
 ) -> list[Event]:
+    """Return a page of the events after `event_id`, of one workflow or of all."""
     within = "1" if workflow_id is None else f"e.workflow_id = {int(workflow_id)}"
     return _events(db, event_id, within, limit)
 
 
 def progress(db: Transaction, event_id: int, workflow_id: int) -> list[Event]:
-    """Jobs that start, end, or go back for a reason. The mere steps of the queue are left out."""
+    """Return the later events in which a job starts, ends, or is requeued with a reason.
+
+    Routine steps, such as becoming ready or being claimed, are left out.
+    """
     condition = f"""e.workflow_id = {int(workflow_id)} AND e.type IN ('job_updated', 'hook_updated')
         AND (e.status = {JobStatus.RUNNING} OR e.status {ENDED} OR e.reason IS NOT NULL)"""
     return _events(db, event_id, condition, PAGE)
@@ -42,11 +46,13 @@ def notable(db: Transaction, event_id: int) -> list[Event]:
 
 
 def bookmark(db: Transaction, name: str) -> int | None:
+    """Return the event id that is saved under this name, if any."""
     found: int | None = scalar(db, "SELECT event_id FROM bookmarks WHERE name = ?", (name,))
     return found
 
 
 def set_bookmark(db: Transaction, name: str, event_id: int | None) -> None:
+    """Save an event id under this name, or delete the bookmark if the id is None."""
     if event_id is None:
         db.execute("DELETE FROM bookmarks WHERE name = ?", (name,))
     else:

@@ -30,6 +30,8 @@ LATEST_ATTEMPT = """LEFT JOIN attempts a ON a.id = (
 
 
 class JobFilter(Struct, frozen=True):
+    """Selects the jobs that `matching` returns."""
+
     workflow_id: int | None = None
     statuses: Collection[JobStatus] = ()
     hooks: bool = False  # Actions and recovery scripts in place of jobs.
@@ -41,7 +43,10 @@ class JobFilter(Struct, frozen=True):
 
 
 def find(db: Transaction, job: str, workflow_id: int | None = None) -> JobView:
-    """By id, or else by name: the latest of that name. `id:7` and `name:7` leave no doubt."""
+    """Return the job with this id or, failing that, the latest with this name.
+
+    The prefixes in `id:7` and `name:7` say which is meant. Raises NotFound if nothing matches.
+    """
     within = "(:workflow IS NULL OR j.workflow_id = :workflow)"
     parameters = {
         "id": as_id(job.removeprefix("id:")),
@@ -61,7 +66,7 @@ def find(db: Transaction, job: str, workflow_id: int | None = None) -> JobView:
 
 
 def find_surely(db: Transaction, job: str, workflow_id: int) -> JobView:
-    """For a change, which must not fall on the wrong job."""
+    """Find a job that is to be changed, raising Conflict if `job` could mean two jobs."""
     found = find(db, job, workflow_id)
     sql = "SELECT 1 FROM jobs WHERE name = ? AND workflow_id = ? AND hook = ''"
     if found.name != job and scalar(db, sql, (job, workflow_id)):
@@ -99,6 +104,7 @@ def failure_handler(db: Transaction, handler_id: int) -> HandlerView:
 
 
 def attempts_of(db: Transaction, job_id: int) -> list[AttemptView]:
+    """Return the job's attempts that have started, oldest first."""
     return select(
         db,
         AttemptView,
@@ -109,17 +115,18 @@ def attempts_of(db: Transaction, job_id: int) -> list[AttemptView]:
 
 
 def unfinished_blockers(db: Transaction, job_id: int, limit: int) -> tuple[list[JobView], int]:
-    """The first few, and how many there are."""
+    """Return up to `limit` of the job's unfinished dependencies, and their total number."""
     count = "SELECT unfinished FROM barriers WHERE id = (SELECT barrier_id FROM jobs WHERE id = ?)"
     return _blockers(db, job_id, NOT_FINAL, limit), scalar(db, count, (job_id,)) or 0
 
 
 def failed_blockers(db: Transaction, job_id: int, limit: int) -> list[JobView]:
+    """Return up to `limit` of the job's dependencies that ended without success."""
     return _blockers(db, job_id, UNSUCCESSFUL, limit)
 
 
 def holders(db: Transaction, job_id: int) -> list[JobView]:
-    """The recovery script or the action that must end before this job can start."""
+    """Return the recovery script or the action that must end before this job can start."""
     tail = f"""j.id = (SELECT held_by FROM jobs WHERE id = :job)
         OR j.workflow_id = (SELECT workflow_id FROM jobs WHERE id = :job AND hook != 'action')
             AND j.hook = 'action' AND j.status {NOT_FINAL}"""

@@ -1,4 +1,4 @@
-"""Finds the jobs that are ready. Each query reads an index, and none a whole workflow."""
+"""Finds the jobs that are ready. Every query uses an index, and never scans a whole workflow."""
 
 from collections.abc import Iterable, Iterator
 
@@ -13,6 +13,8 @@ _STARTABLE = f"status = {JobStatus.READY} AND not_before IS NULL AND held_by IS 
 
 
 class Queue(Struct, frozen=True):
+    """A group of one workflow's jobs that all ask for the same resources and services."""
+
     id: int
     workflow_id: int
     num_cpus: int
@@ -33,13 +35,15 @@ class Queue(Struct, frozen=True):
 
 
 class Candidate(Struct, frozen=True):
+    """A ready job that may be chosen to start."""
+
     job_id: int
     priority: int
     attempt_id: int
 
 
 def list_queues(db: Transaction, in_use: Iterable[int]) -> list[Queue]:
-    """The queues that have a job to start, and those that are named."""
+    """Return the queues that have a job to start, and those whose ids are in `in_use`."""
     return select(
         db,
         Queue,
@@ -65,7 +69,10 @@ def get(db: Transaction, queue_id: int) -> Queue:
 def candidates(
     db: Transaction, queue_id: int, least_tried: bool = False, within: float | None = None
 ) -> Iterator[Candidate]:
-    """The queue's ready jobs, best first, read only as far as they are asked for."""
+    """Yield the queue's ready jobs, highest priority first, reading them lazily.
+
+    `least_tried` sorts by attempt number first. `within` skips jobs whose timeout is longer.
+    """
     order = "AND is_gated ORDER BY attempt_id," if least_tried else "ORDER BY"
     sql = f"""SELECT id, priority, attempt_id FROM jobs WHERE queue_id = ? AND {_STARTABLE}
         AND coalesce(timeout_secs, 0) <= coalesce(?, 9e999)
@@ -80,9 +87,9 @@ def candidates(
 
 
 def chain_after(db: Transaction, queue: Queue, job_id: int) -> Iterator[int]:
-    """A chain of jobs in this queue, each the only one that the end of the one before sets free.
+    """Yield a chain of jobs in this queue, each the only one that the previous job unblocks.
 
-    There is none if an action or a job of higher priority might have to come in between.
+    Yield nothing if an action or a job of higher priority might have to run in between.
     """
     sql = """SELECT 1 FROM actions
         WHERE workflow_id = ? AND NOT is_spent AND barrier_id IS NOT NULL"""
@@ -97,19 +104,22 @@ def chain_after(db: Transaction, queue: Queue, job_id: int) -> Iterator[int]:
     given = {"queue": queue.id, "top": top_blocked_priority(db, queue.workflow_id)}
     while len(freed := db.execute(sql, given | {"job": job_id}).fetchall()) == 1:
         job_id, policy, lost_attempts, may_follow = freed[0]
-        # If a reboot could fail it out of turn, what depends on it could start out of turn.
+        # With no lost attempts left, a reboot could fail this job while it is still blocked.
+        # Its dependants could then start too early.
         if not may_follow or lost_attempts >= read_policy(policy).max_lost_attempts:
             return
         yield job_id
 
 
 def top_blocked_priority(db: Transaction, workflow_id: int) -> int | None:
+    """Return the highest priority among the workflow's blocked jobs, if it has any."""
     sql = f"SELECT max(priority) FROM jobs WHERE workflow_id = ? AND status = {JobStatus.BLOCKED}"
     priority: int | None = scalar(db, sql, (workflow_id,))
     return priority
 
 
 def shares_gpus(db: Transaction, workflow_id: int) -> bool:
+    """Return whether the workflow's jobs ask for GPUs and are packed by their resources."""
     sql = """SELECT 1 FROM queues q JOIN workflows w ON w.id = q.workflow_id
         WHERE w.id = ? AND w.max_parallel IS NULL AND q.num_gpus > 0"""
     return bool(scalar(db, sql, (workflow_id,)))

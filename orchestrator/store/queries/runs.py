@@ -1,4 +1,4 @@
-"""The history. Each filter walks an index from its newest end, so a page costs only its length."""
+"""Reads the run history. Filters walk an index from its newest end, so paging stays cheap."""
 
 from collections.abc import Collection
 from itertools import product
@@ -16,6 +16,8 @@ _MANY = 1_000
 
 
 class RunFilter(Struct, frozen=True):
+    """Selects the runs that `matching` returns."""
+
     statuses: Collection[RunStatus] = ()
     triggers: Collection[Trigger] = ()
     profile: str | None = None
@@ -29,7 +31,7 @@ class RunFilter(Struct, frozen=True):
     limit: int = 50
 
 
-# The likeliest to be rare comes first, and the first that applies supplies the index.
+# The most selective filters come first. The first one that applies chooses the index.
 _TESTS = {
     "schedule": ("runs_by_schedule", "j.schedule = :schedule"),
     "prompt": ("runs_by_prompt", "j.prompt = :prompt"),
@@ -52,7 +54,7 @@ def get(db: Transaction, job_id: int) -> RunView:
 
 
 def matching(db: Transaction, wanted: RunFilter) -> list[RunView]:
-    """Newest first."""
+    """Return the runs that match the filter, newest first."""
     given = structs.asdict(wanted) | {
         "before": wanted.before or LARGEST_ID,
         "floor": _floor(db, wanted.since) if wanted.since else 0,
@@ -80,7 +82,10 @@ def _ids(db: Transaction, given: dict[str, Any]) -> list[int]:
 
 
 def _floor(db: Transaction, since: float) -> int:
-    """No job below this id is that recent. If many are, a page fills before it matters."""
+    """Return a job id below which no job is as recent as `since`.
+
+    If many workflows are that recent, return 0: a page then fills before the bound would matter.
+    """
     recent = column(
         db,
         f"""SELECT id FROM workflows WHERE ended_at >= :since
@@ -116,7 +121,7 @@ def _views(db: Transaction, job_ids: list[int], longest: int) -> list[RunView]:
 
 
 def only_job(db: Transaction, workflow_id: int) -> int | None:
-    """The job of a one-off run."""
+    """Return the id of a one-off run's job, or None for any other workflow."""
     sql = """SELECT j.id FROM workflows w CROSS JOIN jobs j ON j.workflow_id = w.id
         WHERE w.id = ? AND w.is_one_off AND j.hook = ''"""
     job_id: int | None = scalar(db, sql, (workflow_id,))
@@ -124,4 +129,5 @@ def only_job(db: Transaction, workflow_id: int) -> int | None:
 
 
 def mark_retried(db: Transaction, job_id: int) -> None:
+    """Set the job's trigger to `retry`."""
     db.execute("UPDATE jobs SET triggered_by = 'retry' WHERE id = ?", (job_id,))

@@ -1,4 +1,4 @@
-"""What heartbeats said of each attempt."""
+"""Stores and reads the resource samples that come with each attempt's heartbeats."""
 
 from collections.abc import Iterable
 
@@ -10,7 +10,7 @@ from protocol.runs import Sample
 
 
 def save(db: Transaction, beats: Iterable[Beat]) -> None:
-    """A new supervisor reports old beats again."""
+    """Store heartbeats as samples. Duplicates are ignored, as a new supervisor resends old ones."""
     rows = map(structs.astuple, beats)
     db.executemany("INSERT OR IGNORE INTO samples VALUES (?, ?, ?, ?, ?, ?)", rows)
 
@@ -18,7 +18,7 @@ def save(db: Transaction, beats: Iterable[Beat]) -> None:
 def of_attempt(
     db: Transaction, job_id: int, run_id: int, attempt_id: int, most: int | None
 ) -> list[Sample]:
-    """If there are more than `most`, neighbours are merged, and keep their peak of memory."""
+    """Return an attempt's samples. Beyond `most`, neighbours are merged, keeping peak memory."""
     attempt_row_id = scalar(
         db,
         """SELECT max(id) FROM attempts

@@ -12,6 +12,7 @@ from protocol.views import Outline, OutlinedJob, WorkflowView
 
 
 def get(db: Transaction, workflow_id: int) -> WorkflowView:
+    """Return the workflow, or raise NotFound."""
     if 0 < workflow_id < LARGEST_ID:
         for found in newest(db, before=workflow_id + 1, limit=1, with_calls=True):
             if found.id == workflow_id:
@@ -24,12 +25,14 @@ def exists(db: Transaction, workflow_id: int) -> bool:
 
 
 def is_going(db: Transaction, workflow_id: int) -> bool:
+    """Return whether the workflow exists and is not done."""
     return bool(scalar(db, "SELECT state != 'done' FROM workflows WHERE id = ?", (workflow_id,)))
 
 
 def newest(
     db: Transaction, before: int | None, limit: int | None, with_calls: bool
 ) -> list[WorkflowView]:
+    """List workflows, newest first. `with_calls` includes direct calls and one-off runs."""
     kinds = "1" if with_calls else "NOT is_direct AND NOT is_one_off"
     rows = dictionaries(
         db,
@@ -63,6 +66,7 @@ def _tally(db: Transaction, workflow_id: int, state: str) -> dict[str, object]:
 
 
 def outline(db: Transaction, workflow_id: int) -> Outline:
+    """Return the workflow's jobs, each with its command and the names of its dependencies."""
     name = get(db, workflow_id).name
     members: dict[int | None, list[str]] = defaultdict(list)
     for barrier_id, member in db.execute(
@@ -80,7 +84,7 @@ def outline(db: Transaction, workflow_id: int) -> Outline:
 
 
 def demands(db: Transaction, workflow_id: int) -> list[tuple[Queue, str]]:
-    """Each kind of job that has yet to start, with the name of the first."""
+    """Return each queue that has jobs yet to start, with the name of the first such job."""
     queues = select(
         db,
         Queue,
@@ -99,7 +103,7 @@ def demands(db: Transaction, workflow_id: int) -> list[tuple[Queue, str]]:
 
 
 def outside_inputs(db: Transaction, workflow_id: int) -> list[tuple[str, str]]:
-    """The files that no job makes and that a job has yet to read, each as a path and a reader."""
+    """Return (path, reader's name) for each file that no job makes and a job has yet to read."""
     rows = db.execute(
         f"""SELECT f.path, j.name, min(j.id) FROM files f
         JOIN job_files r ON r.file_id = f.id AND NOT r.is_output JOIN jobs j ON j.id = r.job_id
@@ -115,15 +119,18 @@ def outside_inputs(db: Transaction, workflow_id: int) -> list[tuple[str, str]]:
 
 
 def is_stopping(db: Transaction, workflow_id: int) -> bool:
+    """Return whether any of the workflow's open attempts has been asked to stop."""
     sql = """SELECT 1 FROM attempts a INDEXED BY attempts_open CROSS JOIN jobs j ON j.id = a.job_id
         WHERE a.ended_at IS NULL AND a.stop IS NOT NULL AND j.workflow_id = ?"""
     return bool(scalar(db, sql, (workflow_id,)))
 
 
 def with_key(db: Transaction, key: str) -> int | None:
+    """Return the id of the workflow that was submitted with this idempotency key, if any."""
     found: int | None = scalar(db, "SELECT workflow_id FROM submission_keys WHERE key = ?", (key,))
     return found
 
 
 def remember_key(db: Transaction, key: str, workflow_id: int) -> None:
+    """Store the idempotency key that a workflow was submitted with."""
     db.execute("INSERT INTO submission_keys VALUES (?, ?)", (key, workflow_id))

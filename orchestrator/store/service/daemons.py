@@ -1,4 +1,4 @@
-"""The long-running supervisors and servers of a home folder."""
+"""Records the long-running supervisors and servers of a home folder."""
 
 from typing import Literal
 
@@ -12,6 +12,8 @@ Kind = Literal["supervisor", "server"]
 
 
 class Daemon(Struct, frozen=True):
+    """A long-running supervisor or server process."""
+
     process: str
     started_at: float
     slots: int | None
@@ -24,6 +26,7 @@ class Daemon(Struct, frozen=True):
 
 
 def register(db: Transaction, kind: Kind, daemon: Daemon) -> None:
+    """Record a daemon, and remove the rows of dead daemons of the same kind."""
     for other in known(db, kind):
         if not processes.is_alive(other.process):
             unregister(db, other.process)
@@ -38,13 +41,15 @@ def unregister(db: Transaction, process: str) -> None:
 
 
 def known(db: Transaction, kind: Kind) -> list[Daemon]:
-    """Oldest first, with any that have crashed."""
+    """Return the recorded daemons of this kind, oldest first, including any that crashed."""
     return select(db, Daemon, "SELECT * FROM daemons WHERE kind = ? ORDER BY started_at", (kind,))
 
 
 def living(db: Transaction, kind: Kind) -> list[Daemon]:
+    """Return the daemons of this kind that are still running, oldest first."""
     return [daemon for daemon in known(db, kind) if processes.is_alive(daemon.process)]
 
 
 def api_url(db: Transaction) -> str | None:
+    """Return the URL of the oldest running server, if there is one."""
     return next((server.url for server in living(db, "server")), None)

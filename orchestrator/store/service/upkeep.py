@@ -8,6 +8,8 @@ from protocol.status import JobStatus
 
 
 class Total(Struct, frozen=True):
+    """The count and total duration of the attempts in one bucket of the metrics histogram."""
+
     outcome: str
     is_retry: bool
     bound: float
@@ -22,11 +24,12 @@ _PRUNABLE = """w.state = 'done' AND w.ended_at < :before AND NOT EXISTS (
 
 
 def prunable(db: Transaction, before: float) -> list[int]:
+    """Return the ids of the workflows that ended before this time and have no open attempt."""
     return column(db, f"SELECT id FROM workflows w WHERE {_PRUNABLE}", {"before": before})
 
 
 def prune_workflow(db: Transaction, workflow_id: int, before: float) -> list[str] | None:
-    """Return its log files, or None if it has come back to life meanwhile."""
+    """Delete a workflow and return its log paths, or return None if it is no longer prunable."""
     chosen = {"id": workflow_id, "before": before}
     if not scalar(db, f"SELECT 1 FROM workflows w WHERE id = :id AND {_PRUNABLE}", chosen):
         return None
@@ -40,6 +43,7 @@ def prune_workflow(db: Transaction, workflow_id: int, before: float) -> list[str
 
 
 def prune_other_events(db: Transaction, before: float) -> None:
+    """Delete the old events and schedule windows that belong to no workflow."""
     _prune_events(db, "workflow_id IS NULL AND time < :before", {"before": before})
     db.execute("DELETE FROM windows WHERE workflow_id IS NULL AND scheduled_for < ?", (before,))
 
@@ -51,6 +55,7 @@ def _prune_events(db: Transaction, condition: str, parameters: dict[str, float])
 
 
 def damage(db: Transaction) -> list[str]:
+    """Return the first few problems that SQLite's integrity check finds."""
     return [line for line in column(db, "PRAGMA quick_check(5)") if line != "ok"]
 
 
@@ -64,6 +69,7 @@ def attempt_totals(db: Transaction) -> list[Total]:
 
 
 def longest_waiting_since(db: Transaction) -> float | None:
+    """Return when the job that has waited longest to start became ready."""
     since: float | None = scalar(
         db,
         f"""SELECT min(j.ready_at) FROM workflows w
