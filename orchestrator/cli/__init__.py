@@ -1,1 +1,1 @@
-"""The command line. Commands import what they need when called, so that --help is quick."""
+"""The command-line interface. Commands are imported on demand, so that --help is quick."""

@@ -1,4 +1,4 @@
-"""`python -m orchestrator.cli`, which is how orch starts a copy of itself."""
+"""The entry point for `python -m orchestrator.cli`, which orch uses to start itself."""
 
 from orchestrator.cli.main import main
 

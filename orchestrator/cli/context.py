@@ -1,4 +1,4 @@
-"""What all commands share: the options for the home folder and for JSON, and the open store."""
+"""Provides what all commands share: common options, the CliContext and the open store."""
 
 import functools
 import gc
@@ -44,45 +44,59 @@ slots_option = click.option(
     "slots",
     type=COUNT,
     metavar="N",
-    help="Run N jobs at once, whatever they ask for. [default: as many as fit]",
+    help="Run N jobs at once, ignoring their resource requirements. [default: as many as fit]",
 )
 log_format_option = click.option("--log-format", type=click.Choice(["text", "json"]))
 
 
 def attempt_options(command: Callable[..., T]) -> Callable[..., T]:
+    """Add --attempt and --run to a command."""
     attempt = click.option(
-        "--attempt", type=COUNT, metavar="N", help="Which attempt. [default: the latest]"
+        "--attempt", type=COUNT, metavar="N", help="The attempt number. [default: the latest]"
     )
-    run = click.option("--run", "run_id", type=COUNT, metavar="N", help="Of which run.")
+    run = click.option(
+        "--run",
+        "run_id",
+        type=COUNT,
+        metavar="N",
+        help="The workflow run that the attempt belongs to.",
+    )
     return attempt(run(command))
 
 
 def log_options(command: Callable[..., T]) -> Callable[..., T]:
-    quiet = click.option("--quiet", is_flag=True, help="Log to the home folder, and not to stderr.")
+    """Add --log-format and --quiet to a command."""
+    quiet = click.option(
+        "--quiet", is_flag=True, help="Log only to the home folder, not to stderr."
+    )
     return log_format_option(quiet(command))
 
 
 def own_workflow() -> int | None:
-    """The workflow of the job that runs this command, if one does."""
+    """Return the id of the calling job's workflow, or None outside a job."""
     return as_id(os.environ.get("ORCH_WORKFLOW_ID", ""))
 
 
 def file_or_id(text: str) -> str | int:
+    """Parse a FILE|ID argument. A number is an id, unless a file has that name."""
     number = as_id(text)
     return text if number is None or os.path.isfile(text) else number
 
 
 @dataclass(frozen=True)
 class CliContext:
+    """Holds the global options of a command: the home folder, and whether to print JSON."""
+
     home: Home
     as_json: bool
 
     @property
     def progress(self) -> TextIO:
-        """Where progress goes."""
+        """Return the stream for progress messages: stderr with --json, otherwise stdout."""
         return sys.stderr if self.as_json else sys.stdout
 
     def report(self, value: T, render: Callable[[T], Iterable[str]]) -> None:
+        """Print a result: as JSON with --json, otherwise as the lines that `render` returns."""
         if self.as_json:
             terminal.show_json(value)
         else:
@@ -114,17 +128,18 @@ class CliContext:
 
 
 def run(work: Callable[[], Awaitable[T]]) -> T:
-    import trio  # Checking a file needs neither this nor the store.
+    """Run an async function under trio, unwrapping exception groups that hold a single error."""
+    import trio  # Imported late: checking a file needs neither trio nor the store.
 
     logging.basicConfig(format="orch: %(message)s")
-    gc.freeze()  # What has been imported stays, and need not be scanned again and again.
+    gc.freeze()  # Imported objects live until exit, so keep the collector from rescanning them.
     try:
         return trio.run(work)
     except BaseExceptionGroup as group:
-        raise _lone(group) from None
+        raise _unwrap(group) from None
 
 
-def _lone(error: BaseException) -> BaseException:
+def _unwrap(error: BaseException) -> BaseException:
     while isinstance(error, BaseExceptionGroup) and len(error.exceptions) == 1:
         error = error.exceptions[0]
     return error
@@ -133,9 +148,9 @@ def _lone(error: BaseException) -> BaseException:
 def with_context(command: Callable[..., T]) -> Callable[..., T]:
     """Give a command --home, --config and --json, which it receives as a CliContext."""
 
-    @click.option("--home", metavar="DIR", help="Where state lives.")
+    @click.option("--home", metavar="DIR", help="The folder that holds orch's state.")
     @click.option("--config", metavar="FILE", help="The settings file.")
-    @click.option("--json", "as_json", is_flag=True, help="Print JSON alone on stdout.")
+    @click.option("--json", "as_json", is_flag=True, help="Print only JSON on stdout.")
     @functools.wraps(command)
     def wrapper(home: str | None, config: str | None, as_json: bool, **arguments: Any) -> T:
         context = click.get_current_context()
@@ -150,7 +165,7 @@ def with_context(command: Callable[..., T]) -> Callable[..., T]:
 
 
 def with_store(command: Callable[..., Awaitable[T]]) -> Callable[..., T]:
-    """Run an async command, which takes a CliContext and the open store."""
+    """Turn an async function that takes a CliContext and an open store into a command."""
 
     @with_context
     @functools.wraps(command)

@@ -1,3 +1,5 @@
+"""Defines the exit codes of the `orch` command."""
+
 from enum import IntEnum
 
 

@@ -1,4 +1,4 @@
-"""The `orch` command: finds the subcommand, and turns errors into words and exit codes."""
+"""The `orch` entry point: finds the subcommand, and turns errors into messages and exit codes."""
 
 import gc
 import os
@@ -15,13 +15,15 @@ from protocol.errors import InvalidInput, OrchError, StoreUnavailable, WorkFaile
 
 
 class _Commands(click.Group):
+    """A command group that imports a command's module only when that command is used."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(MODULES)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in MODULES:
             return None
-        gc.disable()  # What is imported stays, so scanning it for garbage only takes time.
+        gc.disable()  # Imported objects live until exit, so collecting during imports wastes time.
         members = vars(import_module(f"orchestrator.cli.commands.{MODULES[cmd_name]}")).values()
         gc.freeze()
         gc.enable()
@@ -42,9 +44,17 @@ class _Commands(click.Group):
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, message="orch %(version)s")
-@click.option("--home", metavar="DIR", help="Where state lives. [default: $ORCH_HOME, or ~/.orch]")
-@click.option("--config", metavar="FILE", help="[default: $ORCH_CONFIG, or config.toml at home]")
-@click.option("--json", "as_json", is_flag=True, help="Print JSON alone on stdout.")
+@click.option(
+    "--home",
+    metavar="DIR",
+    help="The folder that holds orch's state. [default: $ORCH_HOME, or ~/.orch]",
+)
+@click.option(
+    "--config",
+    metavar="FILE",
+    help="The settings file. [default: $ORCH_CONFIG, or config.toml in the home folder]",
+)
+@click.option("--json", "as_json", is_flag=True, help="Print only JSON on stdout.")
 def orch(home: str | None, config: str | None, as_json: bool) -> None:
     """Run workflows, and keep them running through failure.
 
@@ -54,11 +64,12 @@ def orch(home: str | None, config: str | None, as_json: bool) -> None:
 
 
 def main() -> None:
+    """Run the command line, and exit with its code."""
     terminal.prepare()
     try:
         code = _run()
         sys.stdout.flush()
-    except BrokenPipeError:  # Whoever was reading has seen enough.
+    except BrokenPipeError:  # The reader closed the pipe, as `head` does.
         terminal.discard(sys.stdout)
         code = Exit.DONE
     sys.exit(code)

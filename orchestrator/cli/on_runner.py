@@ -1,4 +1,4 @@
-"""What a job asks for when it is on a runner, far from the database: it asks the server."""
+"""Serves commands run by a job on a runner, which has no database, through the HTTP API."""
 
 import os
 from collections.abc import Iterator
@@ -14,14 +14,16 @@ from protocol.views import UserData
 if TYPE_CHECKING:
     from orchestrator.client import Client
 
-_PATIENCE = 600  # The server may be restarting, and the job's work should not be lost to that.
+_RETRY_SECS = 600  # Long enough that a server restart does not fail the job.
 
 
 def is_here() -> bool:
+    """Return whether this command was started by a job on a runner."""
     return URL_VARIABLE in os.environ
 
 
 def user_data(key: str, workflow_id: int | None) -> UserData:
+    """Fetch a user data record from the server, by id or name."""
     with _client() as client:
         for record in client.user_data(workflow_id or 0):
             if key in (str(record.id), record.name):
@@ -30,11 +32,13 @@ def user_data(key: str, workflow_id: int | None) -> UserData:
 
 
 def set_user_data(key: str, workflow_id: int | None, data: Any) -> UserData:
+    """Set a user data record on the server, by id or name."""
     with _client() as client:
         return client.set_user_data(user_data(key, workflow_id).id, data)
 
 
 def result(key: str, workflow_id: int | None) -> Result:
+    """Fetch an agent job's result from the server, by the job's id or name."""
     with _client() as client:
         for job in client.jobs(workflow_id or 0):
             if key in (str(job.id), job.name):
@@ -51,7 +55,7 @@ def _client() -> Iterator["Client"]:
     url = os.environ[URL_VARIABLE]
     try:
         token = Path(os.environ[TOKEN_FILE_VARIABLE]).read_text()
-        with Client(url, token, patience=_PATIENCE) as client:
+        with Client(url, token, patience=_RETRY_SECS) as client:
             yield client
     except (ApiError, httpx.HTTPError, OSError) as error:
         raise WorkFailed(f"{url}: {error}") from None

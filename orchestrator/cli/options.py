@@ -1,4 +1,4 @@
-"""What the commands for prompts, profiles, schedules and runs share: options and key lists."""
+"""Options and formatting shared by the commands for prompts, profiles, schedules and runs."""
 
 import math
 import os
@@ -38,6 +38,8 @@ SECONDS = _Seconds()
 
 
 def options(*each: Decorator[T]) -> Decorator[T]:
+    """Combine several click options and arguments into one decorator."""
+
     def apply(command: Callable[..., T]) -> Callable[..., T]:
         for option in reversed(each):
             command = option(command)
@@ -47,34 +49,42 @@ def options(*each: Decorator[T]) -> Decorator[T]:
 
 
 limit_options = options(
-    click.option("--timeout", "timeout_secs", type=SECONDS, help="For each attempt."),
     click.option(
-        "--idle-timeout", "idle_timeout_secs", type=SECONDS, help="End it after this much silence."
+        "--timeout", "timeout_secs", type=SECONDS, help="The time limit for each attempt."
+    ),
+    click.option(
+        "--idle-timeout",
+        "idle_timeout_secs",
+        type=SECONDS,
+        help="Stop an attempt after this long without output.",
     ),
 )
 work_options = options(
     click.option("--profile", metavar="P", help="The profile to run a prompt with."),
-    click.option("--prompt", metavar="NAME", help="A stored prompt."),
-    click.option("--text", metavar="T", help="The prompt itself."),
+    click.option("--prompt", metavar="NAME", help="The name of a stored prompt."),
+    click.option("--text", metavar="T", help="The prompt's text."),
     click.option(
-        "--workspace", metavar="DIR", type=os.path.abspath, help="[default: the current folder]"
+        "--workspace",
+        metavar="DIR",
+        type=os.path.abspath,
+        help="The folder to run in. [default: the current folder]",
     ),
     click.option(
         "--share-workspace/--no-share-workspace",
         default=None,
         help="Do not wait for other runs in the workspace.",
     ),
-    click.option("--pty", is_flag=True, default=None, help="Run it on a terminal."),
+    click.option("--pty", is_flag=True, default=None, help="Run in a pseudo-terminal."),
     limit_options,
     click.argument("words", metavar="[-- COMMAND...]", nargs=-1, type=click.UNPROCESSED),
 )
 unset_option = click.option(
-    "--unset", multiple=True, metavar="KEY", help="Put a key of `show` back to its default."
+    "--unset", multiple=True, metavar="KEY", help="Reset a key, as `show` lists it, to its default."
 )
 
 
 def given(record: type[Struct], unset: Sequence[str] = (), **chosen: Any) -> dict[str, Any]:
-    """The options that were used, as keys of the record."""
+    """Return the options that were given, keyed by field name. Keys in `unset` map to None."""
     for key in unset:
         if key not in (known := record.__struct_fields__):
             remedy = suggest(key, known, f"The keys are {', '.join(known)}.")
@@ -85,17 +95,23 @@ def given(record: type[Struct], unset: Sequence[str] = (), **chosen: Any) -> dic
 
 
 def command_of(words: Sequence[str]) -> str:
-    """Several words are a program and its arguments. One is shell text, unless it is a path."""
+    """Turn command-line words into a shell command.
+
+    Several words are quoted as a program and its arguments. A single word is taken as shell text,
+    unless it is the path of a file.
+    """
     return words[0] if len(words) == 1 and not os.path.isfile(words[0]) else shlex.join(words)
 
 
 def something(changes: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Return `changes`, or raise InvalidInput if there are none."""
     if not changes:
         raise InvalidInput("Say what is to change. --help lists the options.")
     return changes
 
 
 def key_lines(record: Struct, but: Sequence[str] = ()) -> Iterator[str]:
+    """Yield aligned `key: value` lines for a record, omitting empty fields and those in `but`."""
     shown = {
         key: value
         for key, value in structs.asdict(record).items()
@@ -109,4 +125,5 @@ def key_lines(record: Struct, but: Sequence[str] = ()) -> Iterator[str]:
 
 
 def abridged(text: str | None, most: int = 50) -> str | None:
+    """Collapse the text to one line of at most `most` characters."""
     return text and shortened(" ".join(text[: 4 * most].split()), most)

@@ -1,1 +1,1 @@
-"""Each thing that a user can ask for, written once for every door."""
+"""The operations that users can request, shared by the CLI, HTTP and MCP interfaces."""

@@ -1,4 +1,4 @@
-"""`orch schedule`."""
+"""The `orch schedule` commands."""
 
 import os
 from collections.abc import Iterator
@@ -20,23 +20,37 @@ from protocol.values import parse_json
 
 _options = options.options(
     click.argument("name"),
-    click.option("--cron", metavar="EXPR", help='Such as "30 2 * * mon-fri" or @daily.'),
-    click.option("--every", metavar="AGE", help="Such as 30s or 4h, counted from now."),
-    click.option("--timezone", metavar="ZONE", help="For --cron. [default: this machine's]"),
+    click.option(
+        "--cron", metavar="EXPR", help='A cron expression, such as "30 2 * * mon-fri" or @daily.'
+    ),
+    click.option(
+        "--every", metavar="AGE", help="An interval, such as 30s or 4h, counted from now."
+    ),
+    click.option(
+        "--timezone", metavar="ZONE", help="The time zone for --cron. [default: this machine's]"
+    ),
     click.option(
         "--catch-up",
         type=click.Choice(get_args(CatchUp)),
-        help="Which missed windows run. [default: latest]",
+        help="Which missed windows to run. [default: latest]",
     ),
     click.option(
-        "--max-catch-up", type=click.IntRange(1, 1000), metavar="N", help="[default: 100]"
+        "--max-catch-up",
+        type=click.IntRange(1, 1000),
+        metavar="N",
+        help="Maximum number of missed or queued runs. [default: 100]",
     ),
     click.option(
         "--overlap",
         type=click.Choice(get_args(Overlap)),
-        help="If the last run is not over. [default: skip]",
+        help="What to do if the previous run has not ended. [default: skip]",
     ),
-    click.option("--workflow", metavar="FILE", type=os.path.abspath, help="Read at each window."),
+    click.option(
+        "--workflow",
+        metavar="FILE",
+        type=os.path.abspath,
+        help="A workflow file, read again for each run.",
+    ),
     click.option("--agent", metavar="A", help="An agent to call."),
     click.option("--action", help="The agent's action."),
     click.option("--payload", metavar="JSON", help="The agent's payload."),
@@ -47,15 +61,21 @@ _name = click.argument("name")
 
 @click.group("schedule")
 def group() -> None:
-    """Run things at set times, once for each."""
+    """Manage schedules, which run work at set times.
+
+    Each time at which a schedule is due is called a window, and starts at most one run.
+    """
 
 
 @group.command()
 @_options
-@click.option("--paused", is_flag=True, help="Do not set it going yet.")
+@click.option("--paused", is_flag=True, help="Add the schedule in the paused state.")
 @with_store
 async def add(cli: CliContext, store: Store, **chosen: Any) -> None:
-    """Store a schedule, with this folder and environment."""
+    """Add a schedule.
+
+    Its runs use the current folder and environment.
+    """
     settings = load_settings(cli.home)
     added = await schedules.add(
         store, settings, _given(**chosen), starting.submitter_here(settings)
@@ -74,17 +94,17 @@ async def list_all(cli: CliContext, store: Store) -> None:
 @_name
 @with_store
 async def show(cli: CliContext, store: Store, name: str) -> None:
-    """Show a schedule, and its latest windows."""
+    """Show a schedule and its latest windows."""
     cli.report(await schedules.get(store, name), _details)
 
 
 @group.command()
 @_options
 @options.unset_option
-@click.option("--here", is_flag=True, help="Take this folder and environment in place of the old.")
+@click.option("--here", is_flag=True, help="Switch to the current folder and environment.")
 @with_store
 async def edit(cli: CliContext, store: Store, name: str, here: bool, **chosen: Any) -> None:
-    """Change what is given."""
+    """Change a schedule. Only the given options change."""
     settings, changes = load_settings(cli.home), _given(**chosen)
     submitter = starting.submitter_here(settings) if here else None
     changes = changes if here else dict(options.something(changes))
@@ -97,7 +117,10 @@ async def edit(cli: CliContext, store: Store, name: str, here: bool, **chosen: A
 @_name
 @with_store
 async def remove(cli: CliContext, store: Store, name: str) -> None:
-    """Forget a schedule. A run that has started goes on."""
+    """Remove a schedule.
+
+    A run that has already started continues.
+    """
     removed = await schedules.remove(store, name)
     cli.report(removed, lambda _: [f"Removed the schedule {removed.name}."])
 
@@ -106,7 +129,7 @@ async def remove(cli: CliContext, store: Store, name: str) -> None:
 @_name
 @with_store
 async def pause(cli: CliContext, store: Store, name: str) -> None:
-    """Make no more runs until it is resumed."""
+    """Pause a schedule until it is resumed."""
     await _report(cli, store, "Paused", await schedules.set_paused(store, name, True))
 
 
@@ -114,7 +137,10 @@ async def pause(cli: CliContext, store: Store, name: str) -> None:
 @_name
 @with_store
 async def resume(cli: CliContext, store: Store, name: str) -> None:
-    """Go on from now. The windows of the pause are not replayed."""
+    """Resume a paused schedule.
+
+    Windows that passed during the pause are not run.
+    """
     await _report(cli, store, "Resumed", await schedules.set_paused(store, name, False))
 
 
@@ -122,7 +148,7 @@ async def resume(cli: CliContext, store: Store, name: str) -> None:
 @_name
 @with_store
 async def trigger(cli: CliContext, store: Store, name: str) -> None:
-    """Run it now, in the background."""
+    """Run a schedule's work now, in the background."""
     cli.report(await schedules.trigger(store, load_settings(cli.home), name, "manual"), _started)
 
 
@@ -131,7 +157,7 @@ async def trigger(cli: CliContext, store: Store, name: str) -> None:
 @click.option("-n", "--count", type=click.IntRange(1, 1000), default=5, show_default=True)
 @with_store
 async def coming(cli: CliContext, store: Store, name: str, count: int) -> None:
-    """List its coming times."""
+    """List the next times at which a schedule is due."""
     times = await schedules.coming(store, name, count)
     cli.report(times, lambda _: [f"{one.isoformat()}  {one:%a %Z}" for one in times])
 
@@ -141,7 +167,7 @@ async def coming(cli: CliContext, store: Store, name: str, count: int) -> None:
 @click.option("-n", "--limit", type=click.IntRange(1, 10**6), default=50, show_default=True)
 @with_store
 async def windows(cli: CliContext, store: Store, name: str, limit: int) -> None:
-    """List its past windows, with those that were skipped."""
+    """List past windows, including skipped ones."""
     cli.report(await schedules.list_windows(store, name, limit), _windows)
 
 
@@ -152,6 +178,7 @@ def _given(payload: str | None, **chosen: Any) -> dict[str, Any]:
 
 
 async def _report(cli: CliContext, store: Store, verb: str, one: ScheduleView) -> None:
+    """Print the changed schedule, and warn if no supervisor is running to fire it."""
     first = f" It is next due at {one.next_at.astimezone():%F %T %Z}." if one.next_at else ""
     cli.report(one, lambda _: [f"{verb} the schedule {one.name}.{first}"])
     if one.next_at and not (await supervisor.status(store)).running:

@@ -1,4 +1,4 @@
-"""Copies a job's log to a stream in pieces, so that memory stays flat."""
+"""Copies a job's log to a stream in chunks, so that memory use does not grow with the log."""
 
 import codecs
 import os
@@ -11,15 +11,19 @@ from protocol.ansi import Cleaner
 
 
 class Form(Enum):
+    """Selects how a log's bytes are converted for output."""
+
     RAW = auto()
-    RAW_IN_A_PIPE = auto()  # And as TEXT on a terminal.
-    TEXT = auto()  # Decoded. On a terminal, without what would steer that.
+    RAW_IN_A_PIPE = auto()  # RAW in a pipe or file, TEXT on a terminal.
+    TEXT = auto()  # Decoded as UTF-8. On a terminal, escape sequences are removed.
     CLEAN = auto()  # As it looked on the job's own terminal.
 
 
 class Printer:
+    """Copies a growing log file to a stream, remembering how far it has read."""
+
     def __init__(self, out: TextIO, form: Form, offset: int = 0, as_json: bool = False) -> None:
-        """As JSON, it writes the inside of one string."""
+        """With `as_json`, the text is escaped as a JSON string, without the enclosing quotes."""
         if form is Form.RAW_IN_A_PIPE:
             form = Form.TEXT if out.isatty() else Form.RAW
         self._out = out
@@ -30,7 +34,7 @@ class Printer:
         self._decoder = codecs.getincrementaldecoder("utf-8")(errors="replace")
 
     def copy(self, path: str, is_last: bool) -> None:
-        """What is there now. A job may write faster than this can copy."""
+        """Copy the log only up to its current size, since a job may write faster than this."""
         size = os.path.getsize(path) if os.path.exists(path) else 1
         while self._offset < size and (data := log_files.read_bytes(path, self._offset)):
             self._offset += len(data)

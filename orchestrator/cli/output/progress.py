@@ -21,7 +21,10 @@ _MOST_SHOWN = 8
 
 @contextmanager
 def open_progress(stream: TextIO) -> Iterator[Watcher]:
-    """Writing happens on a thread, so that a slow reader never holds up the jobs."""
+    """Yield a watcher that displays a workflow's progress on the stream.
+
+    It writes from a thread, so that a slow reader never holds up the jobs.
+    """
     is_live = stream.isatty() and os.environ.get("TERM") != "dumb"
     display = _Live(stream) if is_live else _Plain(stream)
 
@@ -66,7 +69,7 @@ class _Plain:
 
 
 class _Live:
-    """A bar and the running jobs. What goes wrong scrolls above them, and stays."""
+    """Shows a progress bar and the running jobs. Failures are printed above them, and stay."""
 
     def __init__(self, stream: TextIO) -> None:
         from rich.console import Console

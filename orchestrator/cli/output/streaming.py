@@ -1,4 +1,4 @@
-"""Stays with one run: passes its output on as it comes, through every attempt."""
+"""Streams the output of one run as it is written, across all of its attempts."""
 
 import os
 import signal
@@ -23,12 +23,13 @@ from protocol.status import ENDED, WAITING, Cause, Reason
 from protocol.views import AttemptView
 
 _POLL = 0.05
-_PATIENCE = 1.5  # After this long in the queue, it says what it is waiting for.
+_EXPLAIN_AFTER_SECS = 1.5  # After this long in the queue, say what the run is waiting for.
 
 
 async def stream(
     cli: CliContext, store: Store, settings: LiveSettings, run: RunView, raw: bool
 ) -> int:
+    """Stream a run's output until it ends, and return the exit code. Ctrl-C kills the run."""
     relay = _Relay(cli, store, settings, run, raw)
     with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
         async with open_supervisor(store, settings, Duty.ATTENDED), trio.open_nursery() as nursery:
@@ -49,13 +50,15 @@ async def stream(
 
 
 async def _has_only_an_exit_code(store: Store, run: RunView) -> bool:
-    """Return whether the run's own output and exit code already say all that orch knows."""
+    """Return whether orch knows nothing about the failure beyond the run's output and exit code."""
     if run.reason is not Reason.ATTEMPT_FAILED or run.cause is not Cause.UNKNOWN:
         return False
     return not (await viewing.attempts(store, run.id))[-1].error
 
 
 class _Relay:
+    """Copies each attempt's logs to the terminal, and reports retries and long waits."""
+
     def __init__(
         self, cli: CliContext, store: Store, settings: LiveSettings, run: RunView, raw: bool
     ) -> None:
@@ -66,7 +69,7 @@ class _Relay:
         self._run = run
         self._form = Form.RAW if raw else Form.CLEAN if run.pty else Form.RAW_IN_A_PIPE
         self._printers: dict[str, Printer] = {}
-        self._explain_at = trio.current_time() + _PATIENCE
+        self._explain_at = trio.current_time() + _EXPLAIN_AFTER_SECS
 
     async def kill_on(self, signals: AsyncIterator[int]) -> None:
         async for _ in signals:
@@ -82,7 +85,7 @@ class _Relay:
                 self._store, job.workflow_id
             )
             for attempt in (await viewing.attempts(self._store, job.id))[done:]:
-                await self._pass_on(attempt)
+                await self._copy_output(attempt)
                 if attempt.ended_at:
                     done += 1
                     await self._tell_of_retry(attempt)
@@ -94,8 +97,8 @@ class _Relay:
                 terminal.complain(f"orch: run {job.id} is queued: {why.reason}")
             await trio.sleep(_POLL)
 
-    async def _pass_on(self, attempt: AttemptView) -> None:
-        """On a thread, so that a slow reader holds up no supervisor in this process."""
+    async def _copy_output(self, attempt: AttemptView) -> None:
+        """Copy new output on a thread, so a slow reader cannot block this process's supervisor."""
         paths = dict.fromkeys((attempt.stdout, attempt.stderr))
         for path, out in zip(paths, self._streams, strict=False):
             if not (path and os.path.exists(path)):
@@ -103,17 +106,17 @@ class _Relay:
             printer = self._printers.setdefault(path, Printer(out, self._form))
             try:
                 await trio.to_thread.run_sync(printer.copy, path, bool(attempt.ended_at))
-            except BrokenPipeError:  # As in any pipeline, the writer goes when its reader does.
+            except BrokenPipeError:  # As in any pipeline, stop the writer when the reader exits.
                 terminal.discard(out)
                 await self._kill()
-            except NotFound:  # It was deleted on success.
+            except NotFound:  # The log was removed by delete_on_success.
                 continue
 
     async def _tell_of_retry(self, attempt: AttemptView) -> None:
         job = await viewing.job(self._store, f"id:{self._run.id}")
         if job.attempt_id > attempt.attempt_id:
             terminal.complain(f"orch: attempt {attempt.attempt_id}: {job.note or 'it failed'}")
-            self._explain_at = trio.current_time() + 3 * _PATIENCE
+            self._explain_at = trio.current_time() + 3 * _EXPLAIN_AFTER_SECS
 
     async def _kill(self) -> None:
         self.is_interrupted = True

@@ -1,4 +1,4 @@
-"""What a run says last: how it ended, what went wrong, and what to type next."""
+"""Builds a workflow's final summary: how it ended, what failed, and what to type next."""
 
 from orchestrator.cli.exits import Exit
 from orchestrator.cli.output import wording
@@ -15,6 +15,7 @@ _TAIL_LINES = 5
 
 
 def exit_code(workflow: WorkflowView) -> Exit:
+    """Return the exit code that reflects the workflow's outcome."""
     if workflow.state is WorkflowState.PAUSED:
         return Exit.INTERRUPTED
     if workflow.count(JobStatus.PENDING_FAILED):
@@ -23,7 +24,10 @@ def exit_code(workflow: WorkflowView) -> Exit:
 
 
 async def summarise(store: Store, workflow: WorkflowView, orch: str) -> list[str]:
-    """`orch` is how the user must spell the command to reach this home folder."""
+    """Return the summary's lines.
+
+    `orch` is the start of each suggested command, with any flags needed to reach this home folder.
+    """
     lines = []
     failed = await viewing.list_jobs(store, JobFilter(workflow.id, FAILURES, limit=_MOST_FAILURES))
     hooks = JobFilter(workflow.id, FAILURES, hooks=True, limit=_MOST_FAILURES)
@@ -53,10 +57,10 @@ def _next_steps(workflow: WorkflowView, failed: list[JobView], orch: str) -> lis
     if not failed:
         return [f"Next:  {orch} jobs {workflow.id}"]
     if workflow.count(JobStatus.PENDING_FAILED):
-        cure = f"triage {workflow.id}"
+        remedy = f"triage {workflow.id}"
     elif any(job.cause in (Cause.OOM, Cause.TIMEOUT, Cause.LOST) for job in failed):
-        cure = f"recover {workflow.id}"
+        remedy = f"recover {workflow.id}"
     else:
-        cure = f"reset-status {workflow.id} --failed-only"
+        remedy = f"reset-status {workflow.id} --failed-only"
     why, logs = f"why {failed[0].id}", f"logs {failed[0].id} --stderr"
-    return [f"Next:  {orch} {why}", f"       {orch} {logs}", f"       {orch} {cure}"]
+    return [f"Next:  {orch} {why}", f"       {orch} {logs}", f"       {orch} {remedy}"]

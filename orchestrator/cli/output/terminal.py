@@ -1,4 +1,4 @@
-"""Writes to stdout and stderr, so that what a user or a job wrote stays text."""
+"""Writes to stdout and stderr, without letting text from users or jobs control the terminal."""
 
 import io
 import os
@@ -14,12 +14,14 @@ _CONTROL = re.compile("[\0-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
 def prepare() -> None:
+    """Make stdout and stderr escape characters that they cannot encode, instead of raising."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
 
 
 def is_unicode(argument: str) -> bool:
+    """Return whether a command-line argument was decoded without invalid bytes."""
     return not re.search("[\ud800-\udfff]", argument)
 
 
@@ -30,15 +32,17 @@ def harmless(text: str) -> str:
 
 
 def show(*lines: str) -> None:
+    """Write lines to stdout, with control characters made harmless."""
     sys.stdout.write(harmless("".join(f"{line}\n" for line in lines)))
 
 
 def complain(*lines: str) -> None:
+    """Write lines to stderr, ignoring write errors."""
     tell(sys.stderr, lines)
 
 
 def tell(stream: TextIO, lines: Iterable[str]) -> None:
-    """Write lines that the work does not depend on: it goes on if nobody reads them."""
+    """Write and flush lines, ignoring write errors so that work continues without a reader."""
     try:
         stream.write(harmless("".join(f"{line}\n" for line in lines)))
         stream.flush()
@@ -47,11 +51,13 @@ def tell(stream: TextIO, lines: Iterable[str]) -> None:
 
 
 def discard(stream: TextIO) -> None:
+    """Redirect the stream to /dev/null, so that later writes cannot fail."""
     with suppress(OSError):
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def as_json(value: Any) -> str:
+    """Encode a value as JSON that is safe to print, indented if stdout is a terminal."""
     import msgspec
 
     text = msgspec.json.encode(value).decode()
@@ -72,12 +78,13 @@ def show_json(value: Any) -> None:
 
 
 def show_text(text: str) -> None:
-    """Data, which reaches a pipe unchanged."""
+    """Print text with a final newline. Control characters are filtered only on a terminal."""
     text += "" if text.endswith("\n") else "\n"
     sys.stdout.write(harmless(text) if sys.stdout.isatty() else text)
 
 
 def show_value(value: Any, as_text: bool) -> None:
+    """Print a value as JSON or, if it is a string and `as_text` is set, as plain text."""
     if as_text and isinstance(value, str):
         show_text(value)
     else:
@@ -85,6 +92,7 @@ def show_value(value: Any, as_text: bool) -> None:
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> list[str]:
+    """Format rows as aligned columns. None is shown as a dash."""
     cells = [headings, *([_cell(value) for value in row] for row in rows)]
     widths = [min(60, max(map(len, column))) for column in zip(*cells, strict=True)]
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]

@@ -10,6 +10,7 @@ FIGURES = ("EXIT", "TIME", "CPU", "MEMORY")
 
 
 def plural(count: int, one: str, many: str = "") -> str:
+    """Return a count with its noun, such as "1 job" or "2 jobs"."""
     return f"{count:,} {one if count == 1 else many or one + 's'}"
 
 
@@ -18,6 +19,7 @@ def warnings(found: list[str]) -> list[str]:
 
 
 def counts(workflow: WorkflowView) -> str:
+    """Return the job counts by status, such as "3 completed, 1 failed"."""
     return ", ".join(f"{n:,} {status}" for status, n in workflow.counts.items())
 
 
@@ -30,6 +32,7 @@ def local_time(moment: datetime | None) -> str | None:
 
 
 def figures(of: JobView | AttemptView | RunView) -> tuple[object, ...]:
+    """Return the table cells for the FIGURES columns."""
     return (
         of.exit_code,
         None if of.duration_secs is None else format_duration(max(0, of.duration_secs)),
@@ -39,10 +42,12 @@ def figures(of: JobView | AttemptView | RunView) -> tuple[object, ...]:
 
 
 def quoted_lines(lines: list[str]) -> list[str]:
+    """Indent lines of job output behind a bar, truncating long ones."""
     return [f"    | {line if len(line) <= 300 else line[:297] + '...'}" for line in lines]
 
 
 def first_few(lines: list[str], most: int = 50) -> list[str]:
+    """Return the first `most` lines, followed by a count of any that were left out."""
     return lines if len(lines) <= most else [*lines[:most], f"...and {len(lines) - most:,} more."]
 
 

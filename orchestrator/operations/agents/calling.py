@@ -1,4 +1,4 @@
-"""A direct request to an agent: a plan of one task, and the answer that its caller gets."""
+"""Calls an agent directly, as a plan with one task, and builds the answer for the caller."""
 
 import time
 from typing import Any
@@ -23,7 +23,7 @@ from protocol.errors import InvalidInput, OrchError, quoted
 from protocol.runs import Trigger
 from protocol.views import Answer, PlanView, Problem
 
-_GRACE = ExecutionConfig(sigterm_lead_seconds=1)  # A caller is waiting.
+_GRACE = ExecutionConfig(sigterm_lead_seconds=1)  # Short, because a caller is waiting.
 _CODES = {
     ErrorClass.AGENT_UNAVAILABLE: "agent_unavailable",
     ErrorClass.TIMEOUT: "timeout",
@@ -32,6 +32,8 @@ _CODES = {
 
 
 class Ask(Struct, frozen=True):
+    """Describes a direct call to an agent."""
+
     agent: str
     action: str
     payload: Any
@@ -46,7 +48,7 @@ def new_correlation_id() -> str:
 
 
 async def begin(store: Store, settings: Settings, ask: Ask) -> PlanView:
-    """Store and start the plan. If the agent's circuit is open, it has already failed."""
+    """Store and start the call's plan. If the agent's circuit is open, the plan fails at once."""
     if fault := settings.fault_of(ask.agent):
         raise InvalidInput(f"Cannot call it: {fault}")
     try:
@@ -61,7 +63,7 @@ async def begin(store: Store, settings: Settings, ask: Ask) -> PlanView:
     )
 
     def start(db: Transaction) -> PlanView:
-        # A slot of its own, so that it waits behind no sweep.
+        # The call gets its own slot, so that it does not queue behind a large workflow.
         workflow, _ = starting.start_in(db, settings, Submission(graph, submitter), RunOptions(1))
         if health.circuit(db, ask.agent).is_open(time.time()):
             lifecycle.reject_call(db, workflow.id, unavailable(ask.agent))
@@ -71,12 +73,12 @@ async def begin(store: Store, settings: Settings, ask: Ask) -> PlanView:
 
 
 async def answer(store: Store, plan_id: str) -> Answer:
-    """For a plan that has ended."""
+    """Return the answer for a plan that has ended."""
     return await store.read(_answer, plan_id)
 
 
 def refusal(correlation_id: str, error: OrchError) -> Answer:
-    """For a request that never became a plan."""
+    """Return the error answer for a request that was rejected before it became a plan."""
     problem = error.as_problem()
     if problem.code not in ("validation_failed", "planning_failed"):
         problem = Problem("internal", problem.message)

@@ -16,11 +16,14 @@ from resilience.breaker import Circuit
 
 
 async def list_health(store: Store, settings: Settings) -> list[HealthView]:
+    """Return the health of every known agent and circuit, sorted by name."""
     known = await store.read(known_circuits, settings)
     return [health.view(name, circuit) for name, circuit in sorted(known.items())]
 
 
 async def reset(store: Store, settings: Settings, name: str) -> HealthView:
+    """Close a circuit and clear its failures."""
+
     def close(db: Transaction) -> HealthView:
         _check_known(db, settings, name)
         old = health.circuit(db, name)
@@ -32,6 +35,8 @@ async def reset(store: Store, settings: Settings, name: str) -> HealthView:
 
 
 async def settings_of(store: Store, settings: Settings, name: str) -> CircuitSettings:
+    """Return the settings in effect for an agent, a profile or a named circuit."""
+
     def read(db: Transaction) -> CircuitSettings:
         _check_known(db, settings, name)
         if name in settings.agents:
@@ -50,6 +55,7 @@ def _check_known(db: Transaction, settings: Settings, name: str) -> None:
 
 
 def known_circuits(db: Transaction, settings: Settings) -> dict[str, Circuit]:
+    """Return the circuits named by settings, profiles or jobs, and any others with failures."""
     stored = health.circuits(db)
     names = {*settings.agents, *settings.circuits, *PROFILES.names(db), *health.named_by_jobs(db)}
     names |= {name for name, circuit in stored.items() if circuit.consecutive_failures}

@@ -13,7 +13,7 @@ _MOST_MATCHED = 2_000  # Rules see only the start of a message, which bounds wha
 _SEARCH = r"\bsearch (?:my |the )?notes for "
 _READ = r"\b(?:read|show) (?:my |the )?note "
 _REST = r"""["']?(?P<{}>.+?)["']?[.?!]?$"""
-# A guess from a few words must never change anything, so these only read.
+# These rules guess from a few words, so they route only to read-only actions.
 _BUILT_IN_RULES = (
     Route("git_agent", "git_status", ("git status", "repo status", "repository status")),
     Route("git_agent", "git_diff", ("git diff", "uncommitted changes")),
@@ -25,29 +25,29 @@ _BUILT_IN_RULES = (
 
 
 def route(message: str, settings: Settings) -> tuple[str, str, dict[str, Any]]:
-    """Return the agent, the action and the payload."""
+    """Return the agent, action and payload of the first matching rule, or of the default agent."""
     if not message.strip():
         raise InvalidInput("The message is empty. Say what you want done.")
     if len(message) > MAX_MESSAGE:
         raise InvalidInput(f"The message is past the limit of {MAX_MESSAGE:,} characters. Cut it.")
-    said = {"message": message, "prompt": message}
+    base_payload = {"message": message, "prompt": message}
     planner = settings.planner
     for rule in (*planner.rules, *_BUILT_IN_RULES):
         if (groups := _match(rule, message[:_MOST_MATCHED])) is not None:
-            return rule.agent, rule.action, said | rule.payload | groups
+            return rule.agent, rule.action, base_payload | rule.payload | groups
     is_router = settings.agents[planner.default_agent].command == BUILT_IN["llm_router_agent"]
     if is_router and not settings.llm.providers:
         raise PlanningFailed(
             "No rule matches the message, and no language model is set to take it. Add "
             "[llm.NAME] or [[planner.rules]] to the settings: `orch config init` writes examples."
         )
-    return planner.default_agent, planner.default_action, said
+    return planner.default_agent, planner.default_action, base_payload
 
 
 def _match(rule: Route, message: str) -> dict[str, str] | None:
-    """The regex's named groups, if the rule matches."""
+    """Return the regex's named groups if the rule matches, or None if it does not."""
     if rule.regex and (found := patterns.search(rule.regex, message, re.IGNORECASE)):
         return {name: text.strip() for name, text in found.groupdict().items() if text is not None}
     phrases = (r"\s+".join(map(re.escape, phrase.split())) for phrase in rule.words)
-    is_said = any(re.search(rf"(?<!\w){one}(?!\w)", message, re.IGNORECASE) for one in phrases)
-    return {} if is_said else None
+    has_phrase = any(re.search(rf"(?<!\w){one}(?!\w)", message, re.IGNORECASE) for one in phrases)
+    return {} if has_phrase else None

@@ -24,6 +24,7 @@ async def task(store: Store, key: str) -> TaskView:
 
 
 async def result(store: Store, key: str, workflow_id: int | None) -> Result:
+    """Return an agent job's result. Raise NotFound if it has none."""
     job = await store.read(jobs.find, key, workflow_id)
     if found := await store.read(plans.result_of, job.id):
         return found
@@ -39,7 +40,7 @@ async def dead_letters(store: Store) -> list[TaskView]:
 async def requeue(
     store: Store, settings: Settings, keys: list[str] | None, *, in_background: bool = False
 ) -> list[TaskView]:
-    """Give these dead letters, or all of them, a fresh set of attempts."""
+    """Give these dead letters, or all of them if `keys` is None, a fresh set of attempts."""
 
     def revive(db: Transaction) -> list[TaskView]:
         chosen = plans.dead_letters(db) if keys is None else [plans.find_task(db, k) for k in keys]

@@ -1,4 +1,4 @@
-"""What adding and editing have in common, for prompts, profiles and schedules."""
+"""Builds and validates records when prompts, profiles and schedules are added or edited."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
@@ -9,16 +9,19 @@ from orchestrator.spec import values
 from protocol.errors import InvalidInput, quoted
 
 T = TypeVar("T", bound=msgspec.Struct)
-Changes = Mapping[str, Any]  # A null puts a key back to its default.
+Changes = Mapping[str, Any]  # None resets a key to its default.
 
 _LONGEST_NAME = 100
-_ONLY_SHOWN = {"id", "created_at", "updated_at", "folder", "next_at", "coming", "windows"}
+_READ_ONLY_KEYS = {"id", "created_at", "updated_at", "folder", "next_at", "coming", "windows"}
 
 
 def built(record: type[T], changes: Changes, old: T | None = None) -> T:
+    """Build a record from `changes`, applied on top of `old` if given. The name cannot change."""
     fields = dict(changes)
-    if old:  # What was read may be sent back whole.
-        fields = msgspec.structs.asdict(old) | {k: fields[k] for k in fields.keys() - _ONLY_SHOWN}
+    if old:  # Ignore read-only keys, so that a client can send back a whole record it fetched.
+        fields = msgspec.structs.asdict(old) | {
+            k: fields[k] for k in fields.keys() - _READ_ONLY_KEYS
+        }
     if old and fields["name"] != getattr(old, "name", None):
         raise InvalidInput("name: history refers to it, so it stays. Add one with the new name.")
     try:
@@ -30,6 +33,7 @@ def built(record: type[T], changes: Changes, old: T | None = None) -> T:
 
 
 def check(key: str, written: str | None, rule: Callable[[str], object] = values.filled) -> None:
+    """Validate a value with `rule`, unless it is None. Raise InvalidInput that names `key`."""
     try:
         if written is not None:
             rule(written)
@@ -39,6 +43,7 @@ def check(key: str, written: str | None, rule: Callable[[str], object] = values.
 
 
 def check_name(name: str) -> None:
+    """Raise InvalidInput unless the name is valid and can be part of a URL."""
     check("name", name, values.name)
     if len(name) > _LONGEST_NAME or "/" in name or name != name.strip() or not name.strip("."):
         raise InvalidInput(

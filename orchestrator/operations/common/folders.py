@@ -6,6 +6,7 @@ from protocol.errors import InvalidInput
 
 
 def current_folder() -> str:
+    """Return the working directory. Raise InvalidInput if it is gone or its path is not UTF-8."""
     try:
         return os.getcwd().encode().decode()
     except (OSError, UnicodeEncodeError):

@@ -46,13 +46,16 @@ def read_slice(path: str, offset: int, limit: int = CHUNK) -> LogSlice:
 
 
 def character_start(path: str, offset: int) -> int:
-    """The offset itself or, if that is inside a character, where the next one starts."""
+    """Return the offset, moved forward to the next character if it falls inside one."""
     ahead = read_bytes(path, offset, 3) if offset else b""
     return offset + len(ahead) - len(ahead.lstrip(bytes(range(0x80, 0xC0))))
 
 
 def read_clean(path: str, offset: int, limit: int = CHUNK) -> LogSlice:
-    """Whole lines where it can, so that no escape sequence is cut in two."""
+    """Read a range with escape sequences removed.
+
+    The range ends at a line break where possible, so that no escape sequence is cut in two.
+    """
     found = read_slice(path, offset, limit)
     if found.next_offset < found.size:
         whole = read_bytes(path, found.offset, limit).rfind(b"\n") + 1
@@ -61,7 +64,7 @@ def read_clean(path: str, offset: int, limit: int = CHUNK) -> LogSlice:
 
 
 def tail_offset(path: str, lines: int, most_bytes: int | None = None) -> int:
-    """Where the last few lines begin."""
+    """Return the offset at which the last `lines` lines begin, at most `most_bytes` back."""
     with _opened(path) as file:
         size = file.seek(0, os.SEEK_END)
         floor = max(0, size - most_bytes) if most_bytes else 0
@@ -79,7 +82,7 @@ def tail_offset(path: str, lines: int, most_bytes: int | None = None) -> int:
 
 
 def last_lines(path: str | None, lines: int) -> list[str]:
-    """Nothing, if there is no such log."""
+    """Return a log's last lines without escape sequences, or [] if it cannot be read."""
     if path is None or not os.access(path, os.R_OK):
         return []
     text = read_slice(path, tail_offset(path, lines, _TAIL_BYTES), _TAIL_BYTES).text

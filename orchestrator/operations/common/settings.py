@@ -1,4 +1,4 @@
-"""Writing a first settings file, and showing what is in effect."""
+"""Writes the initial settings file, and shows the settings in effect."""
 
 import os
 from importlib.resources import files
@@ -11,10 +11,12 @@ from config.home import Home
 from config.settings import DERIVED, Settings
 from protocol.errors import Conflict, InvalidInput
 
-_NAMES = ("default_provider", "fallback_providers")  # A key of "ollama" is common, and no secret.
+# These hold provider names. An API key of "ollama" is common, and must not get the name masked.
+_NEVER_MASKED = ("default_provider", "fallback_providers")
 
 
 def write_template(home: Home, replace: bool) -> Path:
+    """Write the settings template and return its path. Overwrite a file only if `replace`."""
     if home.config is None:
         home.prepare()
     path = home.settings_file
@@ -31,7 +33,7 @@ def write_template(home: Home, replace: bool) -> Path:
 
 
 def effective(settings: Settings) -> dict[str, Any]:
-    """In the shape of the file, with secrets masked."""
+    """Return the settings in effect, laid out as in the file, with secrets masked."""
     shown: dict[str, Any] = msgspec.to_builtins(settings)
     shown["llm"] |= shown["llm"].pop("providers")
     shown["agents"] = {"default": shown["default_agent"], **shown["agents"]}
@@ -40,7 +42,7 @@ def effective(settings: Settings) -> dict[str, Any]:
 
 def _masked(value: Any, settings: Settings) -> Any:
     if isinstance(value, dict):
-        return {k: v if k in _NAMES else _masked(v, settings) for k, v in value.items()}
+        return {k: v if k in _NEVER_MASKED else _masked(v, settings) for k, v in value.items()}
     if isinstance(value, list | tuple):
         return [_masked(one, settings) for one in value]
     return settings.scrubbed(value, however_short=True) if isinstance(value, str) else value

@@ -1,4 +1,4 @@
-"""Starting the server in the background, and stopping it."""
+"""Starts and stops the background server."""
 
 import time
 from collections.abc import Mapping
@@ -16,7 +16,7 @@ from protocol.errors import Conflict
 
 
 async def start(store: Store, server: Server, options: Mapping[str, object]) -> Daemon:
-    """Return the server on that port, which is started with these options if there is none."""
+    """Return the server on the configured port, starting one with these options if needed."""
     async with sole_starter(store, "server"):
         for daemon in await store.read(daemons.living, "server"):
             if urlsplit(daemon.url or "").port != server.port:
@@ -33,12 +33,12 @@ async def ensure(store: Store, server: Server) -> str:
 
 
 def sign_in_link(home: Home, url: str) -> str:
-    """It works once. The part after # is never sent to a server."""
+    """Return a single-use sign-in link. Browsers never send the part after # to a server."""
     return f"{url}/#ticket={passes.issue(home.runner_token.read_text(), 'ticket', time.time())}"
 
 
 async def stop(store: Store) -> list[int]:
-    """Return the pids of those that were running."""
+    """Stop all running servers, and return their pids."""
     living = await store.read(daemons.living, "server")
     for daemon in living:
         await end(daemon)

@@ -1,4 +1,4 @@
-"""Starting a copy of orch in the background, and ending one."""
+"""Starts and stops background orch processes."""
 
 import fcntl
 import signal
@@ -20,11 +20,11 @@ from orchestrator.worker import processes
 from protocol.errors import Conflict, StoreUnavailable
 
 _POLL = 0.03
-_PATIENCE = 60
+_TIMEOUT_SECS = 60
 
 
 def sole_starter(store: Store, kind: Kind) -> AbstractAsyncContextManager[None]:
-    """Take the lock for starting a daemon, so that many who find none start only one."""
+    """Take the lock for starting a daemon, so that racing callers start only one."""
     return locked(store.home.path / f"{kind}.lock")
 
 
@@ -42,7 +42,7 @@ async def locked(path: Path) -> AsyncIterator[None]:
 
 
 def own_command(home: Home, command: list[str], options: Mapping[str, object]) -> list[str]:
-    """`orch COMMAND` for this home folder, whatever the PATH and the current folder hold."""
+    """Return the argv of `orch COMMAND` for this home, independent of PATH and current folder."""
     given = {"home": home.path, "config": home.config, **options}
     flags = [f"--{name.replace('_', '-')}={v}" for name, v in given.items() if v is not None]
     return [sys.executable, "-E", "-P", "-m", "orchestrator.cli", *command, *flags]
@@ -51,7 +51,7 @@ def own_command(home: Home, command: list[str], options: Mapping[str, object]) -
 async def detach(
     store: Store, kind: Kind, command: list[str], options: Mapping[str, object], folder: str
 ) -> Daemon:
-    """Start `orch COMMAND` as nobody's child, and wait until it has registered."""
+    """Start `orch COMMAND` as a detached daemon, and wait until it has registered."""
     return await launch(store, kind, own_command(store.home, command, options), folder, for_jobs())
 
 
@@ -69,7 +69,7 @@ async def launch(
         start_new_session=True,
     )
     process = processes.identify(int(shell.stdout))
-    with trio.move_on_after(_PATIENCE):
+    with trio.move_on_after(_TIMEOUT_SECS):
         while process and processes.is_alive(process):
             for daemon in await store.read(daemons.known, kind):
                 if daemon.process == process:
@@ -79,10 +79,10 @@ async def launch(
 
 
 async def end(daemon: Daemon) -> None:
-    """Ask it to go. If it will not, kill it: that loses nothing."""
+    """Stop a daemon with SIGTERM and wait. After a timeout, use SIGKILL, which loses no work."""
     processes.send_signal(daemon.process, signal.SIGTERM)
     processes.send_signal(daemon.process, signal.SIGCONT)
-    deadline = trio.current_time() + _PATIENCE
+    deadline = trio.current_time() + _TIMEOUT_SECS
     while processes.is_alive(daemon.process):
         if trio.current_time() > deadline:
             processes.send_signal(daemon.process, signal.SIGKILL)
@@ -91,6 +91,7 @@ async def end(daemon: Daemon) -> None:
 
 @asynccontextmanager
 async def registered(store: Store, kind: Kind, daemon: Daemon) -> AsyncIterator[None]:
+    """Record the daemon in the database for the duration of the block."""
     await store.request(daemons.register, kind, daemon)
     try:
         yield

@@ -21,19 +21,19 @@ _POLL = 2.0
 
 
 class InstallationReplaced(OrchError):
-    """This process runs code that is no longer installed, and should start itself again."""
+    """Raised when this process runs code that is no longer installed, and should restart."""
 
     def __init__(self) -> None:
         super().__init__("orch has been replaced on disk. Start this process again.")
 
     def restart(self, *more_arguments: str) -> NoReturn:
-        """Become the new installation. The pid stays, so a service manager notices nothing."""
+        """Exec the new installation. The pid stays, so a service manager notices nothing."""
         restore_file_limit()
         os.execv(sys.executable, [sys.executable, *sys.orig_argv[1:], *more_arguments])
 
 
 def _stamp() -> tuple[int, ...] | None:
-    """Identify the file that holds the version. Any reinstallation writes it anew."""
+    """Return a fingerprint of the file that holds the version. Any reinstall changes it."""
     try:
         found = os.stat(orchestrator.__file__)
     except OSError:

@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 _POLL = 0.05
 _WATCH_SECS = 0.5
-_LOOKS = 6
+_CHECKS_PER_QUERY = 6
 
 
 async def status(store: Store) -> SupervisorView:
@@ -55,7 +55,10 @@ async def start(
 
 
 async def ensure_supervisor(store: Store) -> None:
-    """For work that is already stored, whose caller must not be told that it failed."""
+    """Start a supervisor if none is running, and log any error instead of raising it.
+
+    The caller's work is already stored, so it must not be told that its request failed.
+    """
     try:
         await start(store)
     except OrchError as error:
@@ -63,7 +66,7 @@ async def ensure_supervisor(store: Store) -> None:
 
 
 async def request(store: Store, change: Callable[[Transaction], T], in_background: bool) -> T:
-    """Commit a change that makes work. If the caller will not stay to run it, a supervisor does."""
+    """Commit a change that creates work. With `in_background`, ensure a supervisor runs it."""
     result = await store.request(change)
     if in_background:
         await ensure_supervisor(store)
@@ -83,13 +86,14 @@ async def keep_one_running(store: Store) -> None:
             await trio.sleep(5)
             continue
         process = processes.identify(found.pid) if found.pid else None
-        for _ in range(_LOOKS):  # A look at its process costs far less than one at the database.
+        for _ in range(_CHECKS_PER_QUERY):  # Checking the process is far cheaper than a query.
             await trio.sleep(_WATCH_SECS)
             if not (process and processes.is_alive(process)):
                 break
 
 
 async def stop(store: Store, jobs: Literal["leave", "drain", "kill"]) -> SupervisorView:
+    """Stop all supervisors. `jobs` says whether to leave, wait for or kill the running jobs."""
     await store.write(lease.note_stopped, True)
     if jobs != "leave":
         await store.request(lease.drain, processes.own_identity())
@@ -108,7 +112,7 @@ async def stop(store: Store, jobs: Literal["leave", "drain", "kill"]) -> Supervi
 
 
 async def _start(store: Store, slots: int | None, log_format: str | None) -> None:
-    load_settings(store.home)  # Its errors are best told here.
+    load_settings(store.home)  # Report bad settings to the caller, not in the daemon's log.
     last = await store.read(lease.current)
     slots = slots or (None if last.is_stopped else last.slots)
     options = {"jobs": slots, "log_format": log_format}
@@ -123,16 +127,16 @@ async def _start(store: Store, slots: int | None, log_format: str | None) -> Non
 def _status(db: Transaction) -> SupervisorView:
     held, now = lease.current(db), time.time()
     is_held = held.is_held(now)
-    # One that has let its lease run out is hung, and does not count.
-    able = [d for d in daemons.living(db, "supervisor") if is_held or d.process != held.holder]
-    able.sort(key=lambda daemon: daemon.process != held.holder)
-    first = able[0] if able else None
+    # A supervisor that has let its lease expire is hung, and does not count as running.
+    healthy = [d for d in daemons.living(db, "supervisor") if is_held or d.process != held.holder]
+    healthy.sort(key=lambda daemon: daemon.process != held.holder)
+    first = healthy[0] if healthy else None
     return SupervisorView(
         running=first is not None,
         pid=first.pid if first else None,
         started_at=datetime.fromtimestamp(first.started_at, UTC) if first else None,
         slots=first.slots if first else None,
-        standby_pids=[daemon.pid for daemon in able[1:]],
+        standby_pids=[daemon.pid for daemon in healthy[1:]],
         epoch=held.epoch,
         lease_pid=processes.pid_of(held.holder) if held.holder and is_held else None,
         running_jobs=len(attempts.open_attempts(db)),

@@ -1,6 +1,6 @@
-"""Migrates a database that an older orch is using: end its processes, migrate, start them again.
+"""Migrates a database that an older orch is using: stops its processes, migrates, restarts them.
 
-Ending a supervisor or a server disturbs no job, because workers outlive both.
+Stopping a supervisor or a server disturbs no job, because workers outlive both.
 """
 
 import logging
@@ -62,6 +62,7 @@ async def upgrade(home: Home, taking_over: Collection[str] = EVERY_KIND) -> Upgr
 
 
 async def _end(process: OlderProcess) -> _Ended:
+    """Stop an older process, first recording how it was started."""
     folder = "/"
     with suppress(OSError):
         folder = os.readlink(f"/proc/{process.pid}/cwd")
@@ -73,6 +74,7 @@ async def _end(process: OlderProcess) -> _Ended:
 
 
 async def _replace(store: Store, ended: _Ended) -> Replaced:
+    """Start the successor of a stopped process. A failure is logged, and leaves `new_pid` None."""
     old, new_pid = ended.process, None
     try:
         with trio.CancelScope(shield=True):

@@ -1,4 +1,4 @@
-"""Keeping profiles."""
+"""Adds, lists, edits and removes AI tool profiles."""
 
 import time
 from typing import Any
@@ -21,6 +21,7 @@ from protocol.prompts import MAX_VARIABLE_BYTES, PRESETS, ProfileView, ToolProfi
 
 
 async def add(store: Store, settings: Settings, given: Changes) -> ProfileView:
+    """Add a profile. If it has no command and is named after a preset, it uses that preset."""
     if not given.get("command") and not given.get("preset") and given.get("name") in PRESETS:
         given = {**given, "preset": given["name"]}
     profile = _checked(given, None)
@@ -40,10 +41,13 @@ async def get(store: Store, settings: Settings, key: str) -> ProfileView:
 
 
 async def edit(store: Store, settings: Settings, key: str, changes: Changes) -> ProfileView:
+    """Change a profile. A new command or environment also resets its circuit."""
+
     def replace(db: Transaction) -> Entry[ToolProfile]:
         old = PROFILES.get(db, key).spec
         new = _checked(changes, old)
-        if (new.command, new.env) != (old.command, old.env):  # Its failures were the old one's.
+        # Failures of the old command or environment say nothing about the new one.
+        if (new.command, new.env) != (old.command, old.env):
             health.forget(db, new.name)
         return PROFILES.replace(db, new, time.time())
 
@@ -51,6 +55,8 @@ async def edit(store: Store, settings: Settings, key: str, changes: Changes) -> 
 
 
 async def remove(store: Store, settings: Settings, key: str) -> ProfileView:
+    """Remove a profile and its circuit. Raise Conflict if a schedule uses it."""
+
     def delete(db: Transaction) -> Entry[ToolProfile]:
         found = PROFILES.get(db, key)
         check_unused(db, "profile", found.spec.name)
@@ -84,6 +90,7 @@ def _checked(changes: Changes, old: ToolProfile | None) -> ToolProfile:
 
 
 def _from_preset(changes: Changes, old: ToolProfile | None) -> dict[str, Any]:
+    """Return the changes, with the values that come from a preset filled in."""
     name = changes.get("preset")
     if old and old.preset and "preset" not in changes and changes.get("command", "") is None:
         return {**changes, "command": PRESETS[old.preset].command}
@@ -97,7 +104,7 @@ def _from_preset(changes: Changes, old: ToolProfile | None) -> dict[str, Any]:
 
 
 def _environment(changes: Changes, old: ToolProfile | None) -> dict[str, Any]:
-    """Variables go over the old ones. A null removes one, and the mask leaves it as it was."""
+    """Merge the given variables into the old ones. None removes one, and MASK keeps its value."""
     if not old or not isinstance(given := changes.get("env"), dict):
         return {}
     if new := [name for name, value in given.items() if value == MASK and name not in old.env]:

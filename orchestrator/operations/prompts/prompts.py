@@ -1,4 +1,4 @@
-"""Keeping prompts."""
+"""Adds, lists, edits and removes stored prompts."""
 
 import time
 
@@ -44,6 +44,7 @@ async def remove(store: Store, key: str) -> PromptView:
 
 
 def check_unused(db: Transaction, noun: str, name: str) -> None:
+    """Raise Conflict if a schedule uses this prompt or profile."""
     if users := schedules.users_of(db, noun, name):
         raise Conflict(
             f"The {noun} {quoted(name)} is used by the schedule {some(users)}. "
@@ -52,6 +53,7 @@ def check_unused(db: Transaction, noun: str, name: str) -> None:
 
 
 def check_text(text: str | None) -> None:
+    """Raise InvalidInput if a prompt's text is too large or otherwise invalid."""
     checked_size(text or "")
     editing.check("text", text)
 

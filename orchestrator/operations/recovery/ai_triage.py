@@ -28,7 +28,7 @@ from protocol.errors import InvalidInput, OrchError, WorkFailed, quoted, suggest
 from protocol.recovery import VerdictView
 
 _MOST_GROUPS = 30
-# It gets no tool of its own, and no MCP server but those that are written for it here.
+# Claude runs without its built-in tools, and with only the MCP servers that `_servers` lists.
 _CLAUDE = (
     *("claude", "--print", "{prompt}", "--mcp-config", "{mcp_config}", "--strict-mcp-config"),
     *("--tools", "", "--allowedTools", "{allowed_tools}"),
@@ -36,6 +36,7 @@ _CLAUDE = (
 
 
 def check_name(name: str, settings: Settings) -> None:
+    """Raise InvalidInput unless `name` is a known AI tool or agent."""
     known = ["claude", *settings.triage.tools, *settings.agents]
     if name not in known:
         remedy = suggest(name, known, f"Add [triage.tools.{name}] to the settings.")
@@ -45,7 +46,10 @@ def check_name(name: str, settings: Settings) -> None:
 async def consult(
     store: Store, settings: LiveSettings, workflow_id: int, name: str
 ) -> list[VerdictView]:
-    """Return the verdicts that it gave. Raises WorkFailed if it could give none."""
+    """Ask an AI to triage pending_failed jobs, and return its verdicts.
+
+    Raise WorkFailed if it gives none.
+    """
     before = len(await triaging.history(store, workflow_id))
     ask = _ask_agent if name in settings.current().agents else _run_tool
     try:
@@ -60,6 +64,7 @@ async def consult(
 
 
 async def _ask_agent(store: Store, live: LiveSettings, workflow_id: int, agent: str) -> int:
+    """Send the failure groups to an agent, apply its verdicts, and return the call's job id."""
     settings = live.current()
     groups = (await triaging.groups(store, settings, workflow_id))[:_MOST_GROUPS]
     payload = {"prompt": prompts.for_model(list(map(triaging.abridged, groups)))}
@@ -77,6 +82,7 @@ async def _ask_agent(store: Store, live: LiveSettings, workflow_id: int, agent: 
 
 
 async def _run_tool(store: Store, live: LiveSettings, workflow_id: int, name: str) -> int:
+    """Run an AI tool that gives its verdicts through orch's MCP server. Return the job's id."""
     settings = live.current()
     tool = settings.triage.tools.get(name)
     command = tool.command if tool else _CLAUDE
@@ -89,18 +95,21 @@ async def _run_tool(store: Store, live: LiveSettings, workflow_id: int, name: st
         config = Path(folder, "mcp.json")
         servers = _servers(store.home, settings, workflow_id, name)
         config.write_bytes(msgspec.json.encode({"mcpServers": servers}))
-        slots = {
+        placeholders = {
             "prompt": prompts.for_tool(workflow_id),
             "mcp_config": str(config),
             "allowed_tools": ",".join(f"mcp__{server}" for server in servers),
         }
-        words = [str(Path(program).absolute()), *(_filled(word, slots) for word in command[1:])]
+        words = [
+            str(Path(program).absolute()),
+            *(_filled(word, placeholders) for word in command[1:]),
+        ]
         submitter = structs.replace(
             starting.submitter_here(settings, str(store.home.path / "output")),
             folder=folder,
             direct=Direct(calling.new_correlation_id(), {}),
         )
-        graph = _graph(settings, name, shlex.join(words), slots)
+        graph = _graph(settings, name, shlex.join(words), placeholders)
         call, _ = await starting.start(store, settings, Submission(graph, submitter), RunOptions(1))
         try:
             await following.finish(store, live, [call.id])
@@ -126,13 +135,13 @@ def _servers(home: Home, settings: Settings, workflow_id: int, name: str) -> dic
     }
 
 
-def _filled(word: str, slots: dict[str, str]) -> str:
-    for key, value in slots.items():
+def _filled(word: str, placeholders: dict[str, str]) -> str:
+    for key, value in placeholders.items():
         word = word.replace(f"{{{key}}}", value)
     return word
 
 
-def _graph(settings: Settings, name: str, command: str, slots: dict[str, str]) -> Graph:
+def _graph(settings: Settings, name: str, command: str, placeholders: dict[str, str]) -> Graph:
     rules = settings.triage
     rule = Rule(match_all_exit_codes=True, max_retries=rules.max_attempts, initial_backoff_ms=1_000)
     job = JobSpec(
@@ -141,7 +150,7 @@ def _graph(settings: Settings, name: str, command: str, slots: dict[str, str]) -
         circuit=f"ai:{name}",
         timeout_secs=rules.timeout_secs,
         failure_handler="again",
-        env={f"ORCH_{key.upper()}": value for key, value in slots.items()},
+        env={f"ORCH_{key.upper()}": value for key, value in placeholders.items()},
     )
     handlers = [FailureHandler("again", (rule,))]
     return Graph(WorkflowSpec(f"triage by {name}"), [job], [Links()], handlers=handlers)

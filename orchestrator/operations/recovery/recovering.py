@@ -1,4 +1,4 @@
-"""Recovery by rule: clear orphans, diagnose, grow, and go on."""
+"""Recovers workflows by rule: clears orphans, diagnoses failures, raises limits and reruns."""
 
 import os
 import re
@@ -37,7 +37,7 @@ from protocol.views import JobView
 
 HOOK_TIMEOUT_SECS = 600
 _ORPHAN_SECS = 60
-# Shell text that reads $1 itself, or after which another word would be an error.
+# Matches a hook that reads $1 itself, or to which appending an argument would be an error.
 _TAKES_NO_MORE = re.compile(r"\$\{?[1@*]|([;&})]|\b(fi|done|esac|exit \d+))$")
 
 
@@ -49,7 +49,10 @@ async def recover(
     hook: str | None = None,
     hook_timeout_secs: float = HOOK_TIMEOUT_SECS,
 ) -> Recovery:
-    """Leave the workflow active, for whichever supervisor the caller provides."""
+    """Diagnose a workflow's failed jobs, raise the limits that they hit, and reset them.
+
+    The workflow is left active. The caller must provide a supervisor to run it.
+    """
     orphans = await _clear_orphans(store, settings, workflow_id, options.dry_run)
     allocator = Allocator(store, settings.current())
     orphans += len((await allocator.sync(workflow_id, by_hand=True, dry_run=options.dry_run)).jobs)
@@ -74,6 +77,8 @@ async def recover_in_background(
 
 
 async def usage(store: Store, wanted: JobFilter) -> list[Usage]:
+    """Return each matching job's resource limits and measured use."""
+
     def read(db: Transaction) -> list[Usage]:
         workflows.get(db, wanted.workflow_id or 0)
         return [_usage(job, limits_of(db, job.id)) for job in jobs.matching(db, wanted)]
@@ -82,6 +87,8 @@ async def usage(store: Store, wanted: JobFilter) -> list[Usage]:
 
 
 async def update_resources(store: Store, job_id: int, new: Limits) -> Usage:
+    """Change a job's resource limits. Raise Conflict if the job is in progress."""
+
     def update(db: Transaction) -> Usage:
         job = jobs.find(db, f"id:{job_id}")
         if attempts.is_claimed(db, job.id):
@@ -93,6 +100,7 @@ async def update_resources(store: Store, job_id: int, new: Limits) -> Usage:
 
 
 def effective_limits(db: Transaction, settings: Settings, job: JobView) -> Limits:
+    """Return a job's limits. An agent job's runtime defaults to its agent's timeout."""
     limits = limits_of(db, job.id)
     if agent := settings.agents.get(job.agent or ""):
         return structs.replace(limits, runtime=limits.runtime or agent.timeout_secs)
@@ -127,7 +135,10 @@ def _recover(
 async def _clear_orphans(
     store: Store, settings: LiveSettings, workflow_id: int, dry_run: bool
 ) -> int:
-    """An orphan is an open attempt that no worker is running. Any supervisor settles those."""
+    """Settle the open attempts that no worker is running, and return how many there were.
+
+    Any supervisor settles such orphans, so this does nothing while one holds the lease.
+    """
 
     async def orphans() -> set[int]:
         held = (await store.read(attempts.held_by, None)).values()

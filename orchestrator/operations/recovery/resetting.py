@@ -1,4 +1,4 @@
-"""Sending jobs back to be run again: by status, by name, or because they are out of date."""
+"""Resets jobs so that they run again: by status, by name, or because they are out of date."""
 
 import json
 import os
@@ -20,11 +20,11 @@ from protocol.status import UNSUCCESSFUL, JobStatus, Reason, WorkflowState
 from protocol.views import WorkflowView
 
 _RESET_AS_FAILED = (*UNSUCCESSFUL, JobStatus.PENDING_FAILED)
-_FOLLOWS = "it depends on a job that runs again"
+_DEPENDANT_REASON = "it depends on a job that runs again"
 
 
 async def reset_status(store: Store, workflow_id: int, failed_only: bool, keys: list[str]) -> Reset:
-    """Without keys, every job."""
+    """Reset the jobs named by `keys`, or all jobs. `failed_only` limits it to unsuccessful ones."""
 
     def reset(db: Transaction) -> Reset:
         workflow = workflows.get(db, workflow_id)
@@ -37,7 +37,7 @@ async def reset_status(store: Store, workflow_id: int, failed_only: bool, keys: 
             or not (failed_only or job.status in ("uninitialized", "disabled"))
         }
         others = lifecycle.reset_jobs(db, workflow_id, reasons, "reset", time.time(), Reason.RESET)
-        return _told(db, workflow, reasons | dict.fromkeys(others, _FOLLOWS))
+        return _reset_report(db, workflow, reasons | dict.fromkeys(others, _DEPENDANT_REASON))
 
     return await store.request(reset)
 
@@ -70,11 +70,14 @@ def _reinitialize(db: Transaction, workflow_id: int, graph: Graph | None, dry_ru
         reasons = dict.fromkeys(freed, "it no longer depends on what failed") | reasons
     if workflow.state is not WorkflowState.CREATED:
         reasons = dict(_out_of_date(db, workflow)) | reasons
-        reasons |= dict.fromkeys(lifecycle.reinitialize(db, workflow, reasons, now), _FOLLOWS)
-    return _told(db, workflows.get(db, workflow_id), reasons, dry_run, removed)
+        reasons |= dict.fromkeys(
+            lifecycle.reinitialize(db, workflow, reasons, now), _DEPENDANT_REASON
+        )
+    return _reset_report(db, workflows.get(db, workflow_id), reasons, dry_run, removed)
 
 
 def _out_of_date(db: Transaction, workflow: WorkflowView) -> Iterator[tuple[int, str]]:
+    """Yield the id of each out-of-date job with the reason. Also clear ephemeral user data."""
     for job_id in lineage.clear_ephemeral_data(db, workflow.id):
         yield job_id, "it writes ephemeral user data"
     for job_id, name in lineage.readers_of_changed_data(db, workflow.id):
@@ -92,14 +95,17 @@ def _out_of_date(db: Transaction, workflow: WorkflowView) -> Iterator[tuple[int,
 
 
 def _changed_at(path: str) -> float | None:
-    """By ctime, which also moves when an older file is put in this one's place."""
+    """Return when a file last changed, or None if it is missing.
+
+    This uses ctime, which unlike mtime also advances when an older file is moved into its place.
+    """
     try:
         return max(os.stat(path).st_ctime, os.lstat(path).st_ctime)
     except OSError:
         return None
 
 
-def _told(
+def _reset_report(
     db: Transaction,
     workflow: WorkflowView,
     reasons: dict[int, str],

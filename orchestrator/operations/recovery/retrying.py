@@ -1,4 +1,4 @@
-"""Torc's way to reserve a retry, and the handlers that decide on one."""
+"""Retries a job on request, as Torc's API does, and looks up failure handlers."""
 
 import time
 
@@ -12,7 +12,8 @@ from protocol.status import Cause, JobStatus
 from protocol.views import HandlerView, JobView
 
 _RETRYABLE = (JobStatus.RUNNING, JobStatus.FAILED, JobStatus.TERMINATED)
-# The job stays `ready` this long, or the slower callers would find it running, and retry that.
+# The job stays `ready` this long. Otherwise a slower caller would find the new attempt running,
+# and retry that one too.
 _SETTLING_SECS = 1
 
 
@@ -23,7 +24,10 @@ async def failure_handler(store: Store, handler_id: int) -> HandlerView:
 async def retry(
     store: Store, job_id: int, run_id: int, max_retries: int, *, in_background: bool = False
 ) -> JobView:
-    """The checks and the change are one transaction, so of many callers at once one wins."""
+    """Queue another attempt of a job, or raise Conflict if it cannot be retried.
+
+    The checks and the change are one transaction, so only one of several racing callers succeeds.
+    """
 
     def reserve(db: Transaction) -> JobView:
         job = jobs.find(db, f"id:{job_id}")

@@ -1,4 +1,4 @@
-"""Recovery by judgement: show pending_failed jobs in groups, and apply verdicts on them."""
+"""Groups pending_failed jobs by error, and applies the verdicts of a person or an AI to them."""
 
 import time
 from collections import defaultdict
@@ -32,6 +32,8 @@ _MOST_VERDICTS = 10
 
 @dataclass(frozen=True)
 class Pending:
+    """A pending_failed job, with its error and the id of its group of similar failures."""
+
     job: JobView
     group: str
     error: str
@@ -39,11 +41,14 @@ class Pending:
 
 @dataclass(frozen=True)
 class Judge:
+    """The person or AI that gives a verdict."""
+
     name: str
     is_unattended: bool = False  # An AI that reads job output with nobody watching.
 
 
 def stderr_tail(job: JobView, settings: Settings) -> list[str]:
+    """Return the last lines of a job's error output, truncated and with secrets masked."""
     lines = stderr_lines(job, _TAIL_LINES)
     if job.agent or not lines:  # An agent's error is in its reply.
         lines.append(job.note or "")
@@ -51,6 +56,7 @@ def stderr_tail(job: JobView, settings: Settings) -> list[str]:
 
 
 async def pending(store: Store, settings: Settings, workflow_id: int) -> list[Pending]:
+    """Return a workflow's pending_failed jobs, each with its group."""
     found = await viewing.list_jobs(store, JobFilter(workflow_id, [JobStatus.PENDING_FAILED]))
 
     def read(job: JobView) -> Pending:
@@ -60,12 +66,13 @@ async def pending(store: Store, settings: Settings, workflow_id: int) -> list[Pe
 
 
 async def history(store: Store, workflow_id: int) -> list[VerdictView]:
+    """Return the verdicts given so far in a workflow."""
     await viewing.workflow(store, workflow_id)
     return await store.read(verdicts.history, workflow_id)
 
 
 async def groups(store: Store, settings: Settings, workflow_id: int) -> list[Group]:
-    """The largest first."""
+    """Return the pending_failed jobs grouped by similar errors, largest group first."""
     alike = defaultdict(list)
     for one in await pending(store, settings, workflow_id):
         alike[one.group].append(one)
@@ -75,6 +82,7 @@ async def groups(store: Store, settings: Settings, workflow_id: int) -> list[Gro
 
 
 async def backlogs(store: Store, settings: Settings, limit: int) -> list[Backlog]:
+    """Return the failure groups of up to `limit` workflows that await verdicts, newest first."""
     return [
         Backlog(one, (await viewing.workflow(store, one)).name, await groups(store, settings, one))
         for one in await store.read(charts.awaiting_verdicts, limit)
@@ -86,7 +94,7 @@ def _group(members: list[Pending], earlier: list[VerdictView], settings: Setting
     tail = stderr_tail(first.job, settings)
     related = [one for one in earlier if one.group == first.group or one.job_id in own]
     flags = {(one.job_id, one.attempt_id) for one in related if one.action == "flag"}
-    # A verdict on a thousand jobs is shown once for each way that it turned out.
+    # A verdict that covered many jobs is shown once per outcome, not once per job.
     distinct = {(v.action, v.by, v.reason, v.attempt_id, v.outcome): v for v in related}
     return Group(
         id=first.group,
@@ -106,7 +114,7 @@ def _group(members: list[Pending], earlier: list[VerdictView], settings: Setting
 
 
 def abridged(group: Group) -> Group:
-    """Small enough for a language model, however many jobs it has."""
+    """Shorten a group's lists so that it fits in a language model's prompt."""
     return structs.replace(
         group,
         job_ids=group.job_ids[:10],
@@ -123,7 +131,7 @@ async def classify(
     judge: Judge,
     dry_run: bool,
 ) -> list[Resolution]:
-    """One resolution for each job. A verdict that is refused does not stop the others."""
+    """Apply verdicts, and return one resolution per job. A refused one does not stop the rest."""
     if any((one.job_id is None) == (one.group is None) for one in given):
         raise InvalidInput("Each classification names either a job or a group. Give one of them.")
     asked = [(one, sizing.parse_limits(one.memory, one.runtime)) for one in given]
@@ -150,6 +158,8 @@ async def classify(
 
 @dataclass(frozen=True)
 class _Resolver:
+    """Applies verdicts to single jobs inside one transaction."""
+
     db: Transaction
     settings: Settings
     workflow_id: int
@@ -170,7 +180,7 @@ class _Resolver:
             return Resolution(job.id, job.name, "refused", message)
 
         changes: list[str] = []
-        if doubt := self._doubt(job, given):
+        if doubt := self._reason_to_flag(job, given):
             action, found = "flag", Resolution(job.id, job.name, "flagged", doubt)
         elif given.action == "fail":
             lifecycle.give_up(db, job.id, f"{job.note}; given up by {by}", now)
@@ -198,7 +208,8 @@ class _Resolver:
         )
         return found
 
-    def _doubt(self, job: JobView, given: Classification) -> str | None:
+    def _reason_to_flag(self, job: JobView, given: Classification) -> str | None:
+        """Return why the verdict must be left to a person, or None if it can be applied."""
         rules = self.settings.triage
         if given.confidence is not None and given.confidence < rules.min_confidence:
             return f"left for a person: its confidence is below {rules.min_confidence:g}"

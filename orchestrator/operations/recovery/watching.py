@@ -1,4 +1,4 @@
-"""Stays with a workflow and recovers it, until it succeeds or nothing more can be done."""
+"""Watches a workflow and recovers it, until it succeeds or cannot be recovered any further."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,13 +21,15 @@ from protocol.views import WorkflowView
 News = Recovery | list[VerdictView] | str
 
 _POLL = 0.25
-_GATHER = 2.0  # Failures come in bursts, and one call can judge them all.
+_BATCH_SECS = 2.0  # Failures come in bursts, so wait and triage them in one AI call.
 _ASK_AGAIN_SECS = 300
-_LAST_WORDS_SECS = 30
+_AI_FINISH_SECS = 30
 
 
 @dataclass(frozen=True)
 class Watch:
+    """Holds the options of `orch watch` and `orch recover`."""
+
     recovery: RecoveryOptions | None
     max_retries: int
     hook: str | None
@@ -38,6 +40,8 @@ class Watch:
 
 @dataclass(frozen=True)
 class Recovered:
+    """The result of `recover_once`. `is_going` says whether the workflow has work left to run."""
+
     recovery: Recovery
     verdicts: list[VerdictView]
     ai_error: str | None
@@ -47,7 +51,7 @@ class Recovered:
 async def recover_once(
     store: Store, settings: LiveSettings, workflow_id: int, how: Watch, tell: Callable[[News], None]
 ) -> Recovered:
-    """Ask the AI, recover by rule whether or not that worked, and hand over to a supervisor."""
+    """Run any AI triage, recover by rule even if that failed, and hand over to a supervisor."""
     options = how.recovery or RecoveryOptions()
     verdicts: list[VerdictView] = []
     fault = None
@@ -71,6 +75,10 @@ async def watch(
     watcher: following.Watcher,
     tell: Callable[[News], None],
 ) -> WorkflowView:
+    """Run a workflow, recovering it as `how` says, and return it once it ends or is paused.
+
+    `watcher` receives its progress, and `tell` receives recoveries, verdicts and messages.
+    """
     _, after = await starting.start(store, settings.current(), workflow_id, starting.RunOptions())
     consultation = trio.Lock()
     async with open_supervisor(store, settings, Duty.ATTENDED), trio.open_nursery() as nursery:
@@ -98,7 +106,8 @@ async def watch(
             tell(f"Jobs wait for a verdict. See `orch triage {workflow_id}`.")
             while not await viewing.list_events(store, after, workflow_id, 1):  # noqa: ASYNC110
                 await trio.sleep(_POLL)
-        with trio.move_on_after(_LAST_WORDS_SECS):  # Its last verdict may have ended the workflow.
+        # The AI's last verdict may have ended the workflow, so give its call time to finish.
+        with trio.move_on_after(_AI_FINISH_SECS):
             await consultation.acquire()
         nursery.cancel_scope.cancel()
     return workflow
@@ -112,7 +121,7 @@ async def _consult_as_needed(
     tell: Callable[[News], None],
     consultation: trio.Lock,
 ) -> None:
-    """Each failure is shown once, while the rest of the workflow runs."""
+    """Ask the AI about each new pending_failed attempt once, while the workflow keeps running."""
     shown: set[tuple[int, int]] = set()
     wanted = JobFilter(workflow_id, [JobStatus.PENDING_FAILED])
 
@@ -122,9 +131,9 @@ async def _consult_as_needed(
     while True:
         workflow = await viewing.workflow(store, workflow_id)
         if not workflow.count(JobStatus.PENDING_FAILED) or await waiting() <= shown:
-            await trio.sleep(_POLL if not shown else _GATHER)
+            await trio.sleep(_POLL if not shown else _BATCH_SECS)
             continue
-        await trio.sleep(0 if workflow.settled else _GATHER)
+        await trio.sleep(0 if workflow.settled else _BATCH_SECS)
         now_waiting = await waiting()
         try:
             async with consultation:

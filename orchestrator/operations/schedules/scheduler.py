@@ -1,7 +1,8 @@
 """The scheduler: the actor that turns due windows into runs.
 
-It reads files and works out windows with the database unlocked. Then one transaction moves the
-checkpoint and stores the runs, if the checkpoint, the schedule and the lease are as they were.
+It reads files and computes windows without locking the database. Then one transaction advances the
+checkpoint and stores the runs, provided that the checkpoint, the schedule and the lease have not
+changed meanwhile.
 """
 
 import logging
@@ -41,15 +42,18 @@ _MOST_JOBS_AT_ONCE = 20_000  # In one transaction. Further windows go in the nex
 async def run_scheduler(
     store: Store, settings: LiveSettings, inbox: trio.MemoryReceiveChannel[WindowDue]
 ) -> None:
+    """Fire every due schedule each time a WindowDue message arrives."""
     async for message in inbox:
         for name in await store.read(schedules.due, time.time()):
             try:
                 await fire(store, settings.current(), name, message, time.time())
-            except OrchError as error:  # One schedule's trouble must not keep the rest waiting.
+            except OrchError as error:  # One schedule's error must not block the others.
                 log.error("A schedule cannot fire: %s", error, extra={"schedule": name})
 
 
 async def fire(store: Store, settings: Settings, name: str, term: WindowDue, now: float) -> None:
+    """Start or skip each due window of one schedule, and advance its checkpoint."""
+
     def look(db: Transaction) -> tuple[Entry[Schedule], Clock, Submitter]:
         entry = SCHEDULES.get(db, name)
         return entry, schedules.clock(db, entry.id), schedules.submitter(db, entry.id)
@@ -87,6 +91,7 @@ def _settle(
     due: Due,
     made: Submission | InvalidInput,
 ) -> None:
+    """Enqueue one window's run if possible, and record the window as fired, skipped or failed."""
     if due.skipped:
         return schedules.record(db, entry.id, due.window, "skipped", None, due.skipped, due.count)
     try:
@@ -108,7 +113,10 @@ def _settle(
 def enqueue(
     db: Transaction, settings: Settings, schedule: Schedule, run: Submission, is_owed: bool
 ) -> int | None:
-    """Return the run's workflow, unless the rule on overlaps turns it away."""
+    """Start or queue a run, and return its workflow id, or None if the overlap policy skips it.
+
+    `is_owed` marks a manual trigger or a replayed window, which is queued instead of skipped.
+    """
     going, in_line = schedules.going(db, schedule.name), schedules.in_line(db, schedule.name)
     way = entrance(schedule, len(going), len(in_line), is_owed)
     if way is Entrance.SKIP:
@@ -119,12 +127,12 @@ def enqueue(
         for workflow_id in (*going, *in_line):
             lifecycle.cancel(db, workflow_id, None, time.time())
             schedules.annotate(db, workflow_id, "replaced by a later window")
-    # The planner starts it once those before it have stopped.
+    # The planner starts it once the earlier runs have stopped.
     return starting.stored(db, run, settings)
 
 
 def submission_for(home: Home, schedule: Schedule, submitter: Submitter) -> Submission:
-    """A workflow's file is read afresh, so that edits to it take effect."""
+    """Build the submission for one run. A workflow file is reread, so that edits take effect."""
     if not schedule.workflow:
         shares = schedule.share_workspace or (schedule.overlap == "allow" and not schedule.profile)
         work = structs.replace(schedule, share_workspace=shares)
@@ -147,6 +155,7 @@ def submission_for(home: Home, schedule: Schedule, submitter: Submitter) -> Subm
 
 
 def stamped(made: Submission, schedule: str, window: int, trigger: Trigger) -> Submission:
+    """Return the submission labeled with its schedule, window and trigger."""
     return Submission(
         made.graph,
         structs.replace(made.submitter, trigger=trigger, schedule=schedule, scheduled_for=window),

@@ -1,4 +1,4 @@
-"""Keeping schedules."""
+"""Adds, lists, edits, pauses, triggers and removes schedules."""
 
 import os
 import time
@@ -30,8 +30,8 @@ from protocol.schedules import Schedule, ScheduleView, Triggered, Window
 
 _WINDOWS_SHOWN = 10
 _TIMES_SHOWN = 5
-_OF_A_JOB = ("pty", "timeout_secs", "idle_timeout_secs", "share_workspace")
-_ALTERNATIVES = (  # To give one of a group is to drop the others, with what belongs to them.
+_JOB_ONLY_KEYS = ("pty", "timeout_secs", "idle_timeout_secs", "share_workspace")
+_ALTERNATIVES = (  # Setting one key of a group clears the others and their listed keys.
     {"cron": (), "every": ()},
     {"prompt": (), "text": ()},
     {
@@ -46,6 +46,7 @@ _ALTERNATIVES = (  # To give one of a group is to drop the others, with what bel
 async def add(
     store: Store, settings: Settings, given: Changes, submitter: Submitter
 ) -> ScheduleView:
+    """Validate and store a schedule. Its runs use the submitter's folder and environment."""
     spec = await _checked(store, settings, _zoned(editing.built(Schedule, given)), submitter)
 
     def keep(db: Transaction) -> ScheduleView:
@@ -70,6 +71,7 @@ async def list_windows(store: Store, key: str, limit: int) -> list[Window]:
 
 
 async def coming(store: Store, key: str, count: int) -> list[datetime]:
+    """Return the next `count` times at which a schedule is due."""
     return await store.read(lambda db: _coming(db, SCHEDULES.get(db, key), count))
 
 
@@ -80,6 +82,7 @@ async def edit(
     changes: Changes,
     submitter: Submitter | None = None,
 ) -> ScheduleView:
+    """Change a schedule. A `submitter` replaces its stored folder and environment."""
     old = await store.read(SCHEDULES.get, key)
     origin = submitter or await store.read(schedules.submitter, old.id)
     spec = _zoned(editing.built(Schedule, _dropped(changes, old.spec) | dict(changes), old.spec))
@@ -95,7 +98,7 @@ async def edit(
 
 
 async def set_paused(store: Store, key: str, is_paused: bool) -> ScheduleView:
-    """The windows of a pause were not missed, and are not replayed."""
+    """Pause or resume a schedule. Windows that pass during a pause are never replayed."""
 
     def change(db: Transaction) -> ScheduleView:
         old = SCHEDULES.get(db, key)
@@ -105,7 +108,7 @@ async def set_paused(store: Store, key: str, is_paused: bool) -> ScheduleView:
 
 
 async def remove(store: Store, key: str) -> ScheduleView:
-    """Its runs stay in the history. Those that wait in line are canceled."""
+    """Remove a schedule and cancel its queued runs. Its runs stay in the history."""
 
     def delete(db: Transaction) -> ScheduleView:
         found = SCHEDULES.get(db, key)
@@ -119,7 +122,7 @@ async def remove(store: Store, key: str) -> ScheduleView:
 
 
 async def trigger(store: Store, settings: Settings, key: str, by: Trigger) -> Triggered:
-    """Run it now, paused or not. It waits in line where a window would be skipped."""
+    """Run a schedule now, even if paused. Where a window would be skipped, this run is queued."""
     entry = await store.read(SCHEDULES.get, key)
     submitter = await store.read(schedules.submitter, entry.id)
     made = await trio.to_thread.run_sync(
@@ -144,6 +147,7 @@ def _zoned(spec: Schedule) -> Schedule:
 
 
 def _dropped(changes: Changes, old: Schedule) -> dict[str, Any]:
+    """Return None for each old key that the changes displace, such as `cron` for `every`."""
     return {
         key: None
         for group in _ALTERNATIVES
@@ -151,13 +155,13 @@ def _dropped(changes: Changes, old: Schedule) -> dict[str, Any]:
         for other, parts in group.items()
         if changes.get(other) is None and getattr(old, other) is not None
         for key in (other, *parts)
-    } | dict.fromkeys(_OF_A_JOB if changes.get("workflow") else ())
+    } | dict.fromkeys(_JOB_ONLY_KEYS if changes.get("workflow") else ())
 
 
 async def _checked(
     store: Store, settings: Settings, spec: Schedule, submitter: Submitter
 ) -> Schedule:
-    """Store a run and take it back, so that what would fail each night fails now."""
+    """Validate a schedule with a dry run, so that errors show now and not when it is due."""
     editing.check_name(spec.name)
     Timetable(spec, 0)
     kinds = [one for one in (spec.workflow, spec.profile, spec.agent, spec.command) if one]
@@ -178,13 +182,13 @@ def _check_workflow(spec: Schedule) -> None:
     one_offs.check_parts(spec)
     if not (os.path.isabs(path := spec.workflow or "") and os.path.isfile(path)):
         raise InvalidInput(f"workflow: {quoted(path)} is not a file. Give the full path of one.")
-    for key in _OF_A_JOB:
+    for key in _JOB_ONLY_KEYS:
         if getattr(spec, key):
             raise InvalidInput(f"{key}: a workflow sets this for each job. Put it in its file.")
 
 
 def _by_name(db: Transaction, spec: Schedule) -> Schedule:
-    """They may have been given by id."""
+    """Replace a profile or prompt that was given by id with its name."""
     profile = spec.profile and PROFILES.get(db, spec.profile).spec.name
     prompt = spec.prompt and PROMPTS.get(db, spec.prompt).spec.name
     return structs.replace(spec, profile=profile, prompt=prompt)
@@ -208,7 +212,7 @@ def _restart_clock(db: Transaction, entry: Entry[Schedule], keeps_anchor: bool) 
 
 
 def _coming(db: Transaction, entry: Entry[Schedule], count: int) -> list[datetime]:
-    """In its own zone. For one that is paused, the times that it would have."""
+    """Return the next due times in the schedule's time zone, even if it is paused."""
     clock = schedules.clock(db, entry.id)
     times = Timetable(entry.spec, clock.anchor)
     windows = islice(times.after(max(clock.checkpoint, int(time.time()))), count)

@@ -1,1 +1,1 @@
-"""Run, upgrade, check and maintain the long-running service."""
+"""Run, check and maintain the long-running service."""

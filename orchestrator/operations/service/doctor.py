@@ -1,4 +1,4 @@
-"""Looks for what would keep work from running."""
+"""Checks for problems that would keep work from running, for `orch doctor`."""
 
 import os
 import shutil
@@ -27,6 +27,7 @@ _NO_SPACE = 16 << 20
 
 
 async def diagnose(home: Home) -> Diagnosis:
+    """Check the database, lease, disk, settings and agents, and return the findings."""
     checks = []
     try:
         async with open_store(home) as store:
@@ -57,21 +58,23 @@ def _stored(db: Transaction, home: Home) -> Iterator[Check]:
     yield from _versions(db)
     yield _lease(db)
     now = time.time()
-    if shut := [name for name, circuit in health.circuits(db).items() if circuit.is_open(now)]:
-        yield Check("circuits", "warning", f"open: {some(shut)}. See `orch agents`.")
+    if open_circuits := [
+        name for name, circuit in health.circuits(db).items() if circuit.is_open(now)
+    ]:
+        yield Check("circuits", "warning", f"open: {some(open_circuits)}. See `orch agents`.")
     if failing := deliveries.failing(db):
         yield Check("notifications", "warning", f"{failing} are undelivered. See supervisor.log.")
 
 
 def _versions(db: Transaction) -> Iterator[Check]:
-    """Warn of each daemon that runs another version than this process does."""
+    """Warn about each daemon whose version differs from this process's."""
     for kind in get_args(Kind):
         for one in daemons.living(db, kind):
             if one.version != __version__:
-                told = (
+                summary = (
                     f"the {kind} (pid {one.pid}) is orch {one.version}, and this is {__version__}"
                 )
-                yield Check("versions", "warning", f"{told}. Restart it.")
+                yield Check("versions", "warning", f"{summary}. Restart it.")
 
 
 def _lease(db: Transaction) -> Check:
@@ -93,11 +96,11 @@ def _lease(db: Transaction) -> Check:
 
 def _disk(home: Home) -> Check:
     free = shutil.disk_usage(home.path).free
-    told = f"{format_size(free)} free in {home.path}"
+    summary = f"{format_size(free)} free in {home.path}"
     if free < _LITTLE_SPACE:
         status = "error" if free < _NO_SPACE else "warning"
-        return Check("disk", status, f"{told}. Free some, or see `orch prune`.")
-    return Check("disk", "ok", told)
+        return Check("disk", status, f"{summary}. Free some, or see `orch prune`.")
+    return Check("disk", "ok", summary)
 
 
 def _agents(settings: Settings) -> list[Check]:

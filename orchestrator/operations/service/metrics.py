@@ -1,4 +1,4 @@
-"""The state of all work, in Prometheus's text format."""
+"""Exports metrics about jobs, attempts and circuits in the Prometheus text format."""
 
 import math
 import time
@@ -34,6 +34,7 @@ class _Snapshot(Collector):
 
 
 async def exposition(store: Store, settings: Settings) -> bytes:
+    """Return the current metrics in the Prometheus text format."""
     metrics = await store.read(lambda db: [*_jobs(db), *_attempts(db), *_circuits(db, settings)])
     registry = CollectorRegistry()
     registry.register(_Snapshot(metrics))

@@ -1,6 +1,5 @@
 """Runs the long-running supervisor: the actors, and the services that only it provides."""
 
-import logging
 import time
 from functools import partial
 
@@ -20,15 +19,11 @@ from orchestrator.store.service.daemons import Daemon
 from orchestrator.worker import processes
 from protocol.messages import WindowDue
 
-log = logging.getLogger(__name__)
-
-_POLL = 0.05
-
 
 async def serve(store: Store, settings: LiveSettings, slots: int | None) -> None:
-    """Be a supervisor until canceled. Return only if another has taken the lease away.
+    """Run a supervisor until canceled. Return only if another one has taken the lease.
 
-    Raises InstallationReplaced or DatabaseUpgraded when this process has become out of date.
+    Raise InstallationReplaced or DatabaseUpgraded when this process has become out of date.
     """
 
     async def end_when_stale() -> None:

@@ -1,4 +1,4 @@
-"""Pruning old work, and making backups."""
+"""Prunes old workflows, and backs up the database."""
 
 import logging
 import os
@@ -24,7 +24,10 @@ _RETENTION_SECS = 60
 
 
 async def prune(store: Store, older_than: str, with_logs: bool, dry_run: bool = False) -> Pruned:
-    """Forget workflows that ended long ago. Logs inside the home folder always go with them."""
+    """Delete the workflows that ended more than `older_than` ago.
+
+    Their logs inside the home folder are always deleted, and the others only if `with_logs` is set.
+    """
     try:
         before = time.time() - parse_duration(older_than)
     except ValueError:
@@ -33,7 +36,7 @@ async def prune(store: Store, older_than: str, with_logs: bool, dry_run: bool = 
     if dry_run:
         return Pruned(chosen, dry_run)
     pruned = []
-    for workflow_id in chosen:  # A transaction each, so that running work is not held up.
+    for workflow_id in chosen:  # One transaction each, so that running work is not held up.
         logs = await store.write(upkeep.prune_workflow, workflow_id, before)
         if logs is not None:
             pruned.append(workflow_id)
@@ -44,6 +47,7 @@ async def prune(store: Store, older_than: str, with_logs: bool, dry_run: bool = 
 
 
 async def run_retention(store: Store, settings: LiveSettings) -> None:
+    """Periodically prune old workflows, and drop notifications whose target was removed."""
     while True:
         retention = settings.current().retention
         if retention.older_than:
@@ -68,7 +72,7 @@ async def back_up(store: Store, file: str | None, replace: bool = False) -> Back
         path.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=path.parent, prefix=".orch-") as scratch:
             draft = Path(scratch, "copy")
-            draft.touch(0o600)  # It holds environments.
+            draft.touch(0o600)  # Private, because the database holds environment variables.
             await store.copy_to(draft)
             draft.replace(path)
     except OSError as error:

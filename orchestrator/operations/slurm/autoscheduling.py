@@ -1,4 +1,4 @@
-"""Keeps a workflow supplied with allocations."""
+"""Requests Slurm allocations for a workflow as it needs them."""
 
 import math
 from collections.abc import Callable
@@ -21,11 +21,13 @@ from orchestrator.store.queries import workflows
 from protocol.cluster import AllocationView
 from protocol.errors import WorkFailed
 
-_MOST_IN_VAIN = 3
+_MAX_UNUSED = 3
 
 
 @dataclass(frozen=True)
 class AutoSchedule:
+    """Says when to request more: once `threshold` retries wait, `cooldown` seconds apart."""
+
     threshold: int
     cooldown: float
 
@@ -37,7 +39,10 @@ async def auto_schedule(
     rules: AutoSchedule,
     tell: Callable[[str], None],
 ) -> None:
-    """Raises WorkFailed once it is clear that more allocations would not help."""
+    """Keep requesting allocations when ready jobs have none, or when retries pile up.
+
+    Raise WorkFailed once several allocations in a row have ended without doing any work.
+    """
     if not (await store.read(workflows.get, workflow_id)).on_slurm:
         return tell(f"Workflow {workflow_id} is not on Slurm, so there is nothing to schedule.")
     asked_at, first = -math.inf, len(await list_allocations(store, workflow_id))
@@ -67,11 +72,11 @@ async def auto_schedule(
 
 
 def _check_worth_asking(own: list[AllocationView]) -> None:
-    last = own[-_MOST_IN_VAIN:]
-    if len(last) == _MOST_IN_VAIN and all(
+    last = own[-_MAX_UNUSED:]
+    if len(last) == _MAX_UNUSED and all(
         one.state == "ended" and not one.has_worked for one in last
     ):
         raise WorkFailed(
-            f"The last {_MOST_IN_VAIN} allocations ended before they did any work, so no more "
+            f"The last {_MAX_UNUSED} allocations ended before they did any work, so no more "
             f"are asked for. Any logs are in slurm/ of the output folder. {last[-1].note}"
         )

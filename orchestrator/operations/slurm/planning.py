@@ -1,4 +1,4 @@
-"""Gives a workflow its schedulers, planned or from its file, inside a transaction."""
+"""Sets up a workflow's Slurm schedulers in a transaction, by planning them or from its file."""
 
 import math
 import re
@@ -24,10 +24,14 @@ def plan_schedulers(
     is_recovery: bool,
     adds: bool,
 ) -> None:
+    """Plan schedulers for the unfinished jobs, with the actions that request allocations.
+
+    With `adds`, the planned allocations come on top of those that are already live.
+    """
     earlier = schedulers.schedulers(db, workflow_id) or [Scheduler()]
     origins = {one.name: structs.replace(one, account=account or one.account) for one in earlier}
     origins[None] = origins[earlier[0].name]
-    # Under names of their own, so that the first schedulers are still there for the next run.
+    # Recovery schedulers get their own names, so that the originals remain for the next run.
     suffix = "_recovery" if is_recovery else ""
     for group in planning.plan(
         schedulers.unfinished_work(db, workflow_id), profile, origins, suffix
@@ -48,6 +52,10 @@ def plan_schedulers(
 
 
 def adopt_schedulers(db: Transaction, workflow_id: int, account: str | None) -> None:
+    """Use the schedulers from the workflow's file, checking that every job fits one.
+
+    If no action requests an allocation at the start, add one.
+    """
     by_name: dict[str | None, Scheduler] = {}
     for number, written in enumerate(schedulers.schedulers(db, workflow_id), start=1):
         name = written.name or f"scheduler_{number}"
@@ -71,6 +79,7 @@ def adopt_schedulers(db: Transaction, workflow_id: int, account: str | None) -> 
 
 
 def _misfit(job: planning.Work, scheduler: Scheduler) -> str | None:
+    """Return why the job does not fit the scheduler's allocations, or None if it does."""
     whose = f"of the scheduler {quoted(scheduler.name or '')}"
     if (runtime := job.runtime or 0) > _walltime(scheduler):
         return f"its runtime of {format_duration(runtime)} exceeds the walltime {whose}"
@@ -92,6 +101,7 @@ def _walltime(scheduler: Scheduler) -> float:
 
 
 def describe_schedulers(db: Transaction, workflow_id: int, url: str) -> list[PlannedScheduler]:
+    """Return each scheduler that has a waiting action, with its allocation count and script."""
     actions, found = schedulers.waiting_actions(db, workflow_id), []
     for one in schedulers.schedulers(db, workflow_id):
         if own := [action for action in actions if action.scheduler == one.name and one.name]:

@@ -1,4 +1,4 @@
-"""Being a runner, and answering one."""
+"""Supports both ends of a runner's connection: the runner's offer and the server's session."""
 
 import os
 import re
@@ -29,13 +29,16 @@ async def list_runners(store: Store, with_gone: bool) -> list[RunnerView]:
 async def open_session(
     store: Store, settings: LiveSettings, offer: Offer
 ) -> AsyncIterator[Callable[[Report], Awaitable[Orders]]]:
-    """A planner for one connection. Its rounds touch only that runner's attempts."""
+    """Run a planner for one connected runner, and yield a function that answers its reports.
+
+    The planner's rounds touch only that runner's attempts.
+    """
     session = await store.write(runners.connect, offer, time.time())
     machine = Machine(offer.cpus, offer.memory, offer.gpus, offer.slots, offer.nodes)
     term = Term(str(store.home.path), session, machine, Duty.ALL, offer)
     to_planner, reports = trio.open_memory_channel[Report](1)
     to_runner, orders = trio.open_memory_channel[Orders](1)
-    nobody = trio.open_memory_channel[Nudge](0)[0]  # The supervisor makes the notifications.
+    nobody = trio.open_memory_channel[Nudge](0)[0]  # Unread: the supervisor sends notifications.
     planner = Planner(store, term, settings, HealthTracker(store, session, settings), nobody)
 
     async def answer(report: Report) -> Orders:
@@ -55,7 +58,7 @@ async def open_session(
 def own_offer(
     workflow_id: int | None, slots: int | None, allocation: str | None, is_one_node: bool
 ) -> Offer:
-    """Inside an allocation, what Slurm granted. Elsewhere, the whole machine."""
+    """Describe this runner's resources: what Slurm granted, or else the whole machine."""
     machine, host = this_machine(), re.sub(r"[^\w.-]", "-", os.uname().nodename)
     cpus = _number("SLURM_CPUS_ON_NODE") or machine.cpus
     megabytes = _number("SLURM_MEM_PER_NODE") or _number("SLURM_MEM_PER_CPU") * cpus
@@ -66,6 +69,7 @@ def own_offer(
 
 
 async def seconds_left() -> float | None:
+    """Return the seconds left in this Slurm allocation, or None if there is no known limit."""
     if ends_at := _number("SLURM_JOB_END_TIME"):
         return max(1, ends_at - time.time())
     job_id = os.environ.get("SLURM_JOB_ID")
@@ -73,7 +77,7 @@ async def seconds_left() -> float | None:
 
 
 def slurm_variables() -> Mapping[str, str]:
-    """So that `srun` works inside a job."""
+    """Return the SLURM_* environment variables, which jobs need in order to use `srun`."""
     return {name: value for name, value in os.environ.items() if name.startswith("SLURM_")}
 
 

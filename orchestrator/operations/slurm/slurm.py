@@ -1,4 +1,4 @@
-"""Putting a workflow on Slurm, and looking after its allocations."""
+"""Submits workflows to Slurm, and manages their allocations."""
 
 import logging
 import os
@@ -37,6 +37,8 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Choices:
+    """Holds the options that `orch slurm submit` and `regenerate` share."""
+
     account: str | None = None
     profile: str | None = None
     dry_run: bool = False
@@ -49,14 +51,14 @@ async def submit(
     choices: Choices,
     output_dir: str | None,
 ) -> SlurmPlan:
-    """With the file's schedulers or, if it has none, planned ones."""
+    """Start a workflow on Slurm with the schedulers in its file, or planned ones if it has none."""
     if isinstance(workflow, Submission):
         has_schedulers = bool(workflow.graph.schedulers)
     elif (await store.read(workflows.get, workflow)).state is WorkflowState.CREATED:
         has_schedulers = bool(await store.read(schedulers.schedulers, workflow))
     else:
         return await regenerate(store, settings, workflow, choices, submit=True)
-    is_needed = choices.profile or not has_schedulers  # One that is named is checked at least.
+    is_needed = choices.profile or not has_schedulers  # A named profile is always validated.
     profile = await _profile(settings, choices.profile) if is_needed else None
 
     def prepare(db: Transaction) -> int:
@@ -69,7 +71,7 @@ async def submit(
             adopt_schedulers(db, workflow_id, choices.account)
         return workflow_id
 
-    return await _carry_out(store, settings, prepare, choices, RunOptions(None, output_dir))
+    return await _apply_plan(store, settings, prepare, choices, RunOptions(None, output_dir))
 
 
 async def regenerate(
@@ -80,7 +82,10 @@ async def regenerate(
     submit: bool,
     adds: bool = False,
 ) -> SlurmPlan:
-    """Plan afresh for the unfinished jobs. Unless it `adds`, living allocations count."""
+    """Plan new allocations for the unfinished jobs, and request them now if `submit` is set.
+
+    Live allocations count toward the plan, unless `adds` is set.
+    """
     await store.read(workflows.get, workflow_id)
     profile = await _profile(
         settings, choices.profile or await store.read(schedulers.profile_of, workflow_id)
@@ -92,16 +97,17 @@ async def regenerate(
         plan_schedulers(db, workflow_id, profile, choices.account, is_recovery=True, adds=adds)
         return workflow_id
 
-    return await _carry_out(store, settings, prepare, choices, RunOptions() if submit else None)
+    return await _apply_plan(store, settings, prepare, choices, RunOptions() if submit else None)
 
 
 async def sync_status(store: Store, settings: Settings, workflow_id: int, dry_run: bool) -> Synced:
+    """Close the allocations that have ended in Slurm, and mark their jobs as lost."""
     await store.read(workflows.get, workflow_id)
     return await Allocator(store, settings).sync(workflow_id, by_hand=True, dry_run=dry_run)
 
 
 async def release(store: Store, workflow_id: int) -> None:
-    """Give back unwanted allocations now. Failing that, the supervisor keeps trying."""
+    """Cancel allocations that are no longer needed. If that fails, the supervisor retries."""
     allocator = Allocator(store, LiveSettings(store.home, or_defaults=True).current())
     try:
         await allocator.sync(workflow_id, by_hand=False, dry_run=False)
@@ -120,6 +126,7 @@ async def list_actions(store: Store, workflow_id: int) -> list[ActionView]:
 
 
 async def list_profiles(settings: Settings) -> dict[str, Profile]:
+    """Return the built-in and configured cluster profiles, and one from `sinfo` if it works."""
     found = profiles.BUILT_IN | settings.slurm.profiles
     try:
         return {"sinfo": await _profile(settings, "sinfo"), **found}
@@ -129,18 +136,19 @@ async def list_profiles(settings: Settings) -> dict[str, Profile]:
 
 
 async def ensure_service(store: Store, settings: Settings) -> None:
-    """Runners need a server, and allocations need a supervisor to submit and watch them."""
+    """Start a server for the runners and a supervisor for the allocations, if not running."""
     await server.ensure(store, settings.server)
     await supervisor.ensure_supervisor(store)
 
 
-async def _carry_out(
+async def _apply_plan(
     store: Store,
     settings: Settings,
     prepare: Callable[[Transaction], int],
     choices: Choices,
     start: RunOptions | None,
 ) -> SlurmPlan:
+    """Preview a plan and, unless this is a dry run, commit it and submit its allocations."""
     running = await store.read(daemons.api_url)
     url = settings.server.advertised(running or settings.server.url_on(settings.server.port))
 
@@ -155,7 +163,8 @@ async def _carry_out(
             starting.start_in(
                 db, settings, workflow_id, structs.replace(start, needs_inputs=not choices.dry_run)
             )
-        elif workflows.get(db, workflow_id).state is WorkflowState.ACTIVE:  # They would fire now.
+        elif workflows.get(db, workflow_id).state is WorkflowState.ACTIVE:
+            # In an active workflow, the start actions would otherwise fire at once.
             schedulers.spend_actions(db, workflow_id, "on_workflow_start")
         return SlurmPlan(
             workflow_id, choices.dry_run, shown, allocations.of_workflow(db, workflow_id)[before:]
@@ -196,6 +205,7 @@ async def _profile(settings: Settings, name: str | None) -> Profile:
 
 
 async def _check_reachable(settings: Settings, url: str) -> None:
+    """Raise Conflict if the server's URL is a loopback address and the cluster has other nodes."""
     if not is_loopback(urlsplit(url).hostname or ""):
         return
     here = os.uname().nodename

@@ -1,6 +1,5 @@
 """Cancels and pauses workflows and jobs."""
 
-import logging
 import time
 from contextlib import suppress
 
@@ -9,9 +8,7 @@ import trio
 from config.loading import LiveSettings
 from orchestrator.actors.planner.planner import Duty
 from orchestrator.actors.supervisor import open_supervisor
-from orchestrator.operations.daemons.supervisor import (
-    ensure_supervisor,
-)
+from orchestrator.operations.daemons.supervisor import ensure_supervisor
 from orchestrator.store import lifecycle
 from orchestrator.store.db.database import Store
 from orchestrator.store.db.rows import Transaction
@@ -19,34 +16,36 @@ from orchestrator.store.queries import jobs, workflows
 from protocol.errors import Conflict, quoted
 from protocol.views import WorkflowView
 
-log = logging.getLogger(__name__)
-
 _POLL = 0.05
 
 
 async def cancel_soon(store: Store, workflow_id: int, job: str | None) -> None:
-    """Cancel, for a door that hosts no supervisor and cannot wait long."""
+    """Cancel a workflow or job, and wait at most two seconds for it to stop.
+
+    This is for interfaces such as the HTTP API, which host no supervisor and cannot wait long.
+    """
     await request_cancel(store, workflow_id, job)
-    has_nodes = (await store.read(workflows.get, workflow_id)).on_slurm  # To be given back.
+    # On Slurm, a supervisor is needed to release the allocations.
+    has_nodes = (await store.read(workflows.get, workflow_id)).on_slurm
     if has_nodes or await is_stopping(store, workflow_id):
         await ensure_supervisor(store)
         with trio.move_on_after(2):  # Most jobs stop at once, and then the answer can say so.
             await until_stopped(store, workflow_id)
 
 
-_POLL = 0.05
-
-
 async def request_cancel(store: Store, workflow_id: int, job: str | None = None) -> None:
+    """Record the cancellation of a workflow or job, without waiting for it to stop."""
     await store.request(_cancel, workflow_id, job)
 
 
 async def cancel_if_going(store: Store, workflow_id: int, job_id: int) -> None:
+    """Request a job's cancellation, unless it has already ended."""
     with suppress(Conflict):
         await request_cancel(store, workflow_id, f"id:{job_id}")
 
 
 async def interrupt(store: Store, workflow_id: int, at_once: bool) -> None:
+    """Pause a workflow and stop its running jobs. With `at_once`, kill them immediately."""
     await store.request(lifecycle.pause_workflow, workflow_id, at_once)
 
 
@@ -54,13 +53,15 @@ async def cancel(store: Store, workflow_id: int, job: str | None = None) -> Work
     """Cancel a workflow or one of its jobs, and return once what was running has stopped."""
     await request_cancel(store, workflow_id, job)
     if await is_stopping(store, workflow_id):
-        settings = LiveSettings(store.home, or_defaults=True)  # A bad file stops no cancel.
+        # An invalid settings file must not prevent a cancellation.
+        settings = LiveSettings(store.home, or_defaults=True)
         async with open_supervisor(store, settings, Duty.NOBODY):
             await until_stopped(store, workflow_id)
     return await store.read(workflows.get, workflow_id)
 
 
 async def is_stopping(store: Store, workflow_id: int) -> bool:
+    """Return whether any attempt in the workflow was told to stop and has not yet ended."""
     return await store.read(workflows.is_stopping, workflow_id)
 
 

@@ -1,4 +1,4 @@
-"""Reading a workflow file, which needs no home folder."""
+"""Reads and validates workflow files. This needs no home folder."""
 
 import os
 import sys
@@ -11,17 +11,19 @@ from protocol.views import Outline, OutlinedJob
 
 
 def read_workflow(path: str) -> Graph:
-    """`-` is standard input."""
+    """Read and validate a workflow file. The path `-` means stdin."""
     if path == "-":
         return parse_workflow(sys.stdin.buffer.read(MAX_FILE_BYTES + 1), "stdin", ".")
     return load_workflow(read_text(Path(path), path), path, Path(), os.environ)
 
 
 def parse_workflow(data: bytes, source: str, folder: str) -> Graph:
+    """Parse and validate a workflow from bytes. `source` names it in error messages."""
     return load_workflow(decode_text(data, source), source, Path(folder), os.environ)
 
 
 def outline_of(graph: Graph) -> Outline:
+    """Return the graph's job names, commands and dependencies."""
     shared = {id(links.blockers): links.blockers for links in graph.links}
     names = {key: [graph.jobs[place].name for place in places] for key, places in shared.items()}
     jobs = [

@@ -1,4 +1,4 @@
-"""Why a job is where it is."""
+"""Explains why a job has its current status, for `orch why`."""
 
 import time
 
@@ -26,6 +26,7 @@ _TAIL_LINES = 10
 async def explain(
     store: Store, settings: Settings, key: str, workflow_id: int | None = None
 ) -> Explanation:
+    """Return why a job is waiting or has failed, with its attempts and its latest stderr."""
     found = await store.read(_explain, settings, key, workflow_id)
     failures = [attempt for attempt in found.attempts[-1:] if attempt.cause]
     tail = stderr_lines(failures[0], _TAIL_LINES) if failures else []
@@ -76,6 +77,7 @@ def _plain(db: Transaction, job: JobView) -> str:
 
 
 def _ready(db: Transaction, settings: Settings, job: JobView, holders: list[JobView]) -> str:
+    """Return why a ready job has not started."""
     queue = queues.get(db, jobs.queue_of(db, job.id))
     held = attempts.open_attempts(db).values()
     settings = with_profiles(db, settings)
@@ -112,6 +114,7 @@ def _ready(db: Transaction, settings: Settings, job: JobView, holders: list[JobV
 
 
 def _standstill(db: Transaction, job: JobView) -> str:
+    """Return a clause to append if the workflow is paused or unsupervised, or an empty string."""
     workflow = workflows.get(db, job.workflow_id)
     remedy = f"Resume it: orch run {workflow.id}"
     if workflow.state is WorkflowState.PAUSED:

@@ -1,4 +1,4 @@
-"""Folds a workflow's graph until it is small enough to read. It is pure."""
+"""Folds a workflow's graph into few enough stages to draw. It does no I/O."""
 
 import heapq
 import re
@@ -10,7 +10,7 @@ from protocol.charts import Member, Stage
 from protocol.status import FAILURES, JobStatus
 
 MOST_STAGES = 80
-_FEWEST_ALIKE = 6  # Jobs that were written out, and whose names differ only in their numbers.
+_FEWEST_ALIKE = 6  # Outside a sweep, it takes this many similarly named jobs to fold them.
 _MEMBERS_SHOWN = 60
 _NUMBER = re.compile(r"\d+")
 _URGENCY: dict[int, int] = {JobStatus.RUNNING: 1} | dict.fromkeys(FAILURES, 0)
@@ -19,6 +19,7 @@ Groups = list[tuple[str, list[Node]]]
 
 
 def fold(jobs: list[Node], barriers: Mapping[int, list[int]]) -> list[Stage]:
+    """Group similar jobs into stages, and merge whole layers if there are still too many."""
     groups = _alike(jobs)
     if len(groups) > MOST_STAGES:
         groups = _by_layer(groups, _layers(_edges(groups, barriers)))
@@ -30,6 +31,7 @@ def fold(jobs: list[Node], barriers: Mapping[int, list[int]]) -> list[Stage]:
 
 
 def _alike(jobs: list[Node]) -> Groups:
+    """Group jobs that come from the same sweep, or whose names differ only in their numbers."""
     patterns = [job.sweep or _NUMBER.sub("#", job.name) for job in jobs]
     sizes, groups = Counter(patterns), defaultdict(list)
     for job, pattern in zip(jobs, patterns, strict=True):
@@ -39,7 +41,7 @@ def _alike(jobs: list[Node]) -> Groups:
 
 
 def _by_layer(groups: Groups, layers: list[int]) -> Groups:
-    """Each layer becomes one stage. Of a very long chain, several layers do."""
+    """Merge each layer into one group. In a very long chain, merge several layers into one."""
     step = max(layers) // MOST_STAGES + 1
     bands: dict[int, Groups] = defaultdict(list)
     for group, layer in zip(groups, layers, strict=True):
@@ -51,6 +53,7 @@ def _by_layer(groups: Groups, layers: list[int]) -> Groups:
 
 
 def _edges(groups: Groups, barriers: Mapping[int, list[int]]) -> list[frozenset[int]]:
+    """Return, for each group, the indexes of the groups that it depends on."""
     place = {job.id: number for number, (_, members) in enumerate(groups) for job in members}
     sources = {key: frozenset(place[one] for one in own) for key, own in barriers.items()}
     edges = []
@@ -58,13 +61,16 @@ def _edges(groups: Groups, barriers: Mapping[int, list[int]]) -> list[frozenset[
         first, *rest = (
             sources.get(key or 0, frozenset()) for key in {j.barrier_id for j in members}
         )
-        before = first.union(*rest) if rest else first  # Shared, as the barrier is.
+        before = first.union(*rest) if rest else first  # Reuse the set of a shared barrier.
         edges.append(before - {number} if number in before else before)
     return edges
 
 
 def _layers(edges: list[frozenset[int]]) -> list[int]:
-    """Longest paths. Folding can make a cycle, which is cut where the search meets it."""
+    """Return each group's layer: the length of the longest path that leads to it.
+
+    Folding can create a cycle, which is cut where the search meets it.
+    """
     layers: dict[int, int] = {}
     depth_after: dict[frozenset[int], int] = {frozenset(): 0}
     for root in range(len(edges)):

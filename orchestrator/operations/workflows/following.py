@@ -1,4 +1,4 @@
-"""Stays with a workflow until it settles, and supervises it if nobody else does."""
+"""Follows a workflow until it settles, and supervises it if no other process does."""
 
 from collections.abc import Awaitable, Callable
 
@@ -22,7 +22,7 @@ _QUICKEST_POLL = 0.005
 async def follow(
     store: Store, settings: LiveSettings, workflow_id: int, after: int, watcher: Watcher
 ) -> WorkflowView:
-    """Pass on its progress until it settles. Supervise meanwhile, if nobody else does."""
+    """Send progress to `watcher` until the workflow settles, supervising it if necessary."""
     async with open_supervisor(store, settings, Duty.ATTENDED):
         return (await relay(store, workflow_id, after, watcher))[0]
 
@@ -30,7 +30,7 @@ async def follow(
 async def relay(
     store: Store, workflow_id: int, after: int, watcher: Watcher
 ) -> tuple[WorkflowView, int]:
-    """Return the settled workflow, and the last event that was passed on."""
+    """Send progress to `watcher`. Return the settled workflow and the event id to resume from."""
     began = trio.current_time()
     while True:
         workflow, news, after = await store.read(_news, workflow_id, after)
@@ -38,12 +38,12 @@ async def relay(
         if len(news) < events.PAGE:
             if workflow.settled:
                 return workflow, after
-            so_far = trio.current_time() - began  # A short run is not made much longer.
+            so_far = trio.current_time() - began  # Poll fast at first, so short runs end promptly.
             await trio.sleep(min(_QUICKEST_POLL + so_far / 10, _POLL))
 
 
 async def finish(store: Store, settings: LiveSettings, workflow_ids: list[int]) -> None:
-    """Like `follow`, for several workflows and in silence."""
+    """Wait until the workflows settle, like `follow` but without reporting progress."""
     waiting = [one for one in workflow_ids if not (await store.read(workflows.get, one)).settled]
     if waiting:
         async with open_supervisor(store, settings, Duty.ATTENDED):

@@ -18,7 +18,7 @@ from protocol.views import AttemptView, JobView, LogSlice
 async def find_attempt(
     store: Store, job: JobView, attempt_id: int | None, run_id: int | None = None
 ) -> AttemptView:
-    """The given attempt, or the latest."""
+    """Return the requested attempt of a job, by default the latest. Raise NotFound if none."""
     attempts = await viewing.attempts(store, job.id)
     for attempt in reversed(attempts):
         if attempt_id in (None, attempt.attempt_id) and run_id in (None, attempt.run_id):
@@ -34,6 +34,7 @@ async def find_attempt(
 
 
 def log_path(attempt: AttemptView, stderr: bool) -> str:
+    """Return the path of an attempt's stdout or stderr. Raise NotFound if it has no such log."""
     path = attempt.stderr if stderr else attempt.stdout
     if path is None:
         stream = "stderr" if stderr else "stdout"
@@ -46,13 +47,14 @@ def log_path(attempt: AttemptView, stderr: bool) -> str:
 def read_part(
     attempt: AttemptView, stderr: bool, offset: int, limit: int, tail: int | None, clean: bool
 ) -> LogSlice:
-    """From the offset, or else the last `tail` lines."""
+    """Read part of an attempt's log: the last `tail` lines if given, or else from `offset`."""
     path = log_path(attempt, stderr)
-    if not (attempt.ended_at or os.path.exists(path)):  # Its worker is only just starting it.
+    if not (attempt.ended_at or os.path.exists(path)):  # The worker has yet to create the log.
         return LogSlice(path, "", 0, 0, 0)
     start = character_start(path, tail_offset(path, tail, limit) if tail else offset)
     return (read_clean if clean else read_slice)(path, start, limit)
 
 
 def stderr_lines(of: JobView | AttemptView, lines: int) -> list[str]:
+    """Return the last lines of stderr, from the log file or else from the runner's report."""
     return last_lines(of.stderr, lines) or (of.runner_stderr or "").splitlines()[-lines:]

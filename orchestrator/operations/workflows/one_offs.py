@@ -1,4 +1,4 @@
-"""A one-off run: a workflow of one job, made from a request."""
+"""Creates one-off runs: single-job workflows that run a command, a prompt or an agent call."""
 
 import os
 
@@ -36,7 +36,7 @@ async def begin(
     *,
     in_background: bool = False,
 ) -> RunView:
-    """Store and start it, with this process in attendance."""
+    """Store and start a one-off run, with this process registered as waiting for it."""
     editing.check("name", request.name, values.name)
 
     def start(db: Transaction) -> RunView:
@@ -49,6 +49,7 @@ async def begin(
 
 
 def check(db: Transaction, settings: Settings, work: Work) -> None:
+    """Raise unless the work names exactly one valid command, profile or agent."""
     if sum(one is not None for one in (work.command, work.profile, work.agent)) != 1:
         raise InvalidInput("Say what is to run: a command, a profile or an agent. Give just one.")
     check_parts(work)
@@ -69,6 +70,7 @@ def check(db: Transaction, settings: Settings, work: Work) -> None:
 
 
 def check_parts(work: Work) -> None:
+    """Raise InvalidInput for a key that does not fit the kind of work, or a bad workspace."""
     for job_key, owner in OWNERS.items():
         key = _IN_A_REQUEST.get(job_key, job_key)
         if getattr(work, key) is not None and getattr(work, owner) is None:
@@ -80,7 +82,7 @@ def check_parts(work: Work) -> None:
 
 
 def submission(home: Home, name: str, work: Work, submitter: Submitter) -> Submission:
-    """Its logs go to the home folder, so that they do not litter the workspace."""
+    """Build the single-job workflow. Its logs go to the home folder, not the workspace."""
     keys = {key: getattr(work, key) for key in _SHARED_KEYS}
     keys["command"] = work.command or ""
     job = JobSpec(name, prompt_text=work.text, **keys)

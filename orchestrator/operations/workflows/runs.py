@@ -1,4 +1,4 @@
-"""The history, and what can be done to a run in it."""
+"""Searches the run history, and reruns or retries the runs in it."""
 
 import time
 from contextlib import suppress
@@ -24,7 +24,7 @@ from protocol.units import parse_duration
 
 
 def moment_of(since: str | None) -> float | None:
-    """Read an age, a date or a time. One without an offset is local."""
+    """Parse an age, a date or a time into a timestamp. A time without an offset is local."""
     if not since:
         return None
     with suppress(ValueError):
@@ -37,6 +37,7 @@ def moment_of(since: str | None) -> float | None:
 
 
 async def history(store: Store, wanted: RunFilter) -> RunPage:
+    """Return one page of the matching runs. A text search first updates the search index."""
     if wanted.search:
         while await store.read(text_index.is_behind):
             await store.write(text_index.catch_up)
@@ -52,6 +53,7 @@ async def get(store: Store, key: str, workflow_id: int | None = None) -> RunView
 async def list_samples(
     store: Store, job_id: int, attempt_id: int | None, run_id: int | None, most: int | None
 ) -> list[Sample]:
+    """Return the CPU and memory samples of an attempt, by default the latest."""
     job = await viewing.job(store, f"id:{job_id}")
     if job.started_at is None:
         return []
@@ -62,7 +64,7 @@ async def list_samples(
 async def rerun(
     store: Store, settings: Settings, job_id: int, *, in_background: bool = False
 ) -> RunView:
-    """A new run, with the command, prompt, folder and environment that this one had."""
+    """Start a new run with the same command, prompt, folder and environment as this job."""
 
     def again(db: Transaction) -> RunView:
         job = jobs.find(db, f"id:{job_id}")
@@ -79,7 +81,7 @@ async def rerun(
 
 
 async def retry(store: Store, job_id: int, *, in_background: bool = False) -> RunView:
-    """A further attempt. What was canceled because of it comes back too."""
+    """Give an unsuccessful job another attempt, and reset the jobs canceled because of it."""
 
     def revive(db: Transaction) -> RunView:
         job = jobs.find(db, f"id:{job_id}")

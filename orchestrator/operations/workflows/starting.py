@@ -1,4 +1,4 @@
-"""Storing a workflow and setting it going, if it can run here."""
+"""Stores workflows and starts them, after checking that they can run here."""
 
 import json
 import os
@@ -31,21 +31,23 @@ _MOST_PROBLEMS = 50
 
 
 class Submission(Struct, frozen=True):
+    """A parsed workflow that is not yet stored, with its submitter's folder and environment."""
+
     graph: Graph
     submitter: Submitter
 
 
 class RunOptions(Struct, frozen=True):
-    """What is None stays as it is stored."""
+    """Holds the options for starting a workflow. None leaves the stored value unchanged."""
 
     max_parallel: int | None = None
     output_dir: str | None = None
-    inside: int | None = None  # The attempt_row_id of the job that asks for this, if one does.
+    inside: int | None = None  # The row id of the calling job's attempt, if a job is the caller.
     needs_inputs: bool = True
 
 
 def submitter_here(settings: Settings, output_dir: str | None = None) -> Submitter:
-    """This process's folder and environment. The settings' secrets are kept by name alone."""
+    """Capture this process's folder and environment. For secrets, only the name is kept."""
     folder = current_folder()
     secrets = {*settings.secrets, os.environ.get(token.VARIABLE)}
     environment = {name: None if value in secrets else value for name, value in for_jobs().items()}
@@ -63,12 +65,15 @@ async def create(
 async def start(
     store: Store, settings: Settings, workflow: Submission | int, options: RunOptions
 ) -> tuple[WorkflowView, int]:
-    """Start or resume it, with this process in attendance. Also return the event to follow from."""
+    """Start or resume a workflow, with this process registered as waiting for it.
+
+    Return the workflow, and the id of the event after which to follow it.
+    """
     return await store.request(start_in, settings, workflow, options)
 
 
 async def attend(store: Store, workflow_id: int) -> tuple[WorkflowView, int]:
-    """Like `start`, for a workflow that is to be waited for just as it is."""
+    """Register this process as waiting for a started workflow. Return the same as `start`."""
 
     def join(db: Transaction) -> tuple[WorkflowView, int]:
         workflow = workflows.get(db, workflow_id)
@@ -103,9 +108,12 @@ def stored(db: Transaction, workflow: Submission | int, settings: Settings | Non
 def start_in(
     db: Transaction, settings: Settings, workflow: Submission | int, options: RunOptions
 ) -> tuple[WorkflowView, int]:
+    """Do what `start` does, inside a transaction. Raise InvalidInput if it cannot run here."""
     workflow_id = stored(db, workflow, settings)
     slots = (
-        options.max_parallel or workflows.get(db, workflow_id).max_parallel or _lent(db, options)
+        options.max_parallel
+        or workflows.get(db, workflow_id).max_parallel
+        or _parent_slots(db, options)
     )
     lifecycle.start_workflow(
         db, workflow_id, slots, options.output_dir, this_machine().gpus, time.time()
@@ -121,22 +129,27 @@ def start_in(
             problems[_MOST_PROBLEMS:] = [f"...and {more:,} more."]
         if problems:
             raise InvalidInput(*problems)
-    if started.state is not WorkflowState.DONE:  # A verdict may yet set it going.
+    if started.state is not WorkflowState.DONE:  # A triage verdict may still restart it.
         attend_in(db, workflow_id)
     return started, events.latest_id(db)
 
 
 def attend_in(db: Transaction, workflow_id: int) -> None:
+    """Register this process as waiting for the workflow, inside a transaction."""
     lease.attend(db, workflow_id, processes.own_identity())
 
 
-def _lent(db: Transaction, options: RunOptions) -> int | None:
-    """A job that waits for a workflow lends it its CPUs, or each could wait for the other."""
+def _parent_slots(db: Transaction, options: RunOptions) -> int | None:
+    """Return the calling job's CPU count as slots for its child workflow, or None outside a job.
+
+    The job lends its CPUs because otherwise the job and the workflow could wait for each other.
+    """
     parent = attempts.open_attempts(db).get(options.inside) if options.inside else None
     return max(1, queues.get(db, parent.queue_id).num_cpus) if parent else None
 
 
 def _impossible(db: Transaction, settings: Settings, workflow: WorkflowView) -> Iterator[str]:
+    """Yield a message for each kind of job that can never run with this machine and settings."""
     machine = this_machine()
     is_elsewhere = workflow.on_slurm or settings.supervisor.local_slots is not None
     is_unpacked = is_elsewhere or any(daemon.slots for daemon in daemons.living(db, "supervisor"))
@@ -153,7 +166,10 @@ def _impossible(db: Transaction, settings: Settings, workflow: WorkflowView) -> 
 
 
 def _other_settings(db: Transaction, ours: Settings) -> str | None:
-    """A call that goes by another file could write to another vault, or spend another key."""
+    """Return an error message if the active supervisor uses a different settings file.
+
+    An agent call made under other settings could write to the wrong vault or use the wrong API key.
+    """
     held = lease.current(db)
     if not ours.source or held.settings_file == ours.source or not held.is_held(time.time()):
         return None
@@ -164,6 +180,7 @@ def _other_settings(db: Transaction, ours: Settings) -> str | None:
 
 
 def _missing(db: Transaction, workflow: WorkflowView) -> Iterator[str]:
+    """Yield a message for each input file that is missing and that no job creates."""
     environment = json.loads(environments.as_json(db, workflow.id))
     for path, reader in workflows.outside_inputs(db, workflow.id):
         place = place_of(path, workflow.folder, environment)
@@ -175,7 +192,7 @@ def _missing(db: Transaction, workflow: WorkflowView) -> Iterator[str]:
 
 
 def place_of(path: str, folder: str, environment: Mapping[str, str]) -> str:
-    """The path as the job's shell will read it."""
+    """Resolve a path as the job's shell will: expand variables and ~, relative to `folder`."""
     path = re.sub(r"\$(\w+)|\$\{(\w+)\}", lambda m: environment.get(m[1] or m[2], m[0]), path)
     return os.path.join(folder, os.path.expanduser(path))
 

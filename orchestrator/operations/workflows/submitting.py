@@ -1,11 +1,7 @@
 """Hands workflows to the background supervisor."""
 
-import logging
-
 from config.settings import Settings
-from orchestrator.operations.daemons.supervisor import (
-    ensure_supervisor,
-)
+from orchestrator.operations.daemons.supervisor import ensure_supervisor
 from orchestrator.operations.workflows import starting
 from orchestrator.operations.workflows.starting import RunOptions, Submission
 from orchestrator.store.db.database import Store
@@ -15,9 +11,6 @@ from protocol.errors import InvalidInput
 from protocol.recovery import Recovery
 from protocol.views import WorkflowView
 
-log = logging.getLogger(__name__)
-
-_POLL = 0.05
 _LONGEST_KEY = 500
 
 
@@ -29,7 +22,10 @@ async def submit(
     key: str | None,
     starts: bool = True,
 ) -> WorkflowView:
-    """Hand it to a long-running supervisor. A key that was used before gives that workflow."""
+    """Store a workflow and, if `starts` is set, start it under the background supervisor.
+
+    `key` is an idempotency key: if it was used before, the earlier workflow is returned instead.
+    """
     if key is not None and not 0 < len(key) <= _LONGEST_KEY:
         raise InvalidInput(f"A key has 1 to {_LONGEST_KEY} characters. Use another.")
 
@@ -50,7 +46,7 @@ async def submit(
 
 
 async def hand_over(store: Store, recovery: Recovery) -> bool:
-    """Return whether there is work for a supervisor."""
+    """Return whether the recovery left work to run and, if so, ensure a supervisor is running."""
     if recovery.dry_run or (await store.read(workflows.get, recovery.workflow_id)).settled:
         return False
     await ensure_supervisor(store)

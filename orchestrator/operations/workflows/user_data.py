@@ -1,4 +1,4 @@
-"""Getting and setting the values that jobs pass to each other."""
+"""Gets and sets the JSON values that jobs pass to each other."""
 
 import time
 from typing import Any

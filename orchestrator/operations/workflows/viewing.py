@@ -1,4 +1,4 @@
-"""Looking at stored work."""
+"""Reads stored workflows, jobs, attempts and events."""
 
 from orchestrator.store.db.database import Store
 from orchestrator.store.db.rows import Transaction
@@ -14,6 +14,7 @@ async def workflow(store: Store, workflow_id: int) -> WorkflowView:
 async def list_workflows(
     store: Store, before: int | None = None, limit: int | None = None, with_calls: bool = False
 ) -> list[WorkflowView]:
+    """Return workflows, newest first. `with_calls` includes direct calls and one-off runs."""
     return await store.read(workflows.newest, before, limit, with_calls)
 
 
@@ -22,10 +23,12 @@ async def outline(store: Store, workflow_id: int) -> Outline:
 
 
 async def job(store: Store, key: str, workflow_id: int | None = None) -> JobView:
+    """Return the job with this id, or the latest job with this name."""
     return await store.read(jobs.find, key, workflow_id)
 
 
 async def job_surely(store: Store, key: str, workflow_id: int) -> JobView:
+    """Return a job like `job`, but raise Conflict if `key` is one job's id and another's name."""
     return await store.read(jobs.find_surely, key, workflow_id)
 
 
@@ -52,7 +55,7 @@ async def latest_event_id(store: Store) -> int:
 async def events_or_gap(
     store: Store, after: int, workflow_id: int | None, limit: int = events.PAGE
 ) -> tuple[list[Event], int | None]:
-    """The events, and the id of the last pruned one if some that follow `after` may be gone."""
+    """Return the events after `after`, and the last pruned id if some may be missing."""
 
     def read(db: Transaction) -> tuple[list[Event], int | None]:
         pruned = events.bookmark(db, "pruned") or 0

@@ -1,4 +1,4 @@
-"""`orch agents`, `plan`, `result` and `dead-letters`."""
+"""The `orch agents`, `plan`, `result` and `dead-letters` commands."""
 
 from collections.abc import Iterator
 
@@ -36,7 +36,7 @@ def health(cli: CliContext) -> None:
 @click.argument("name")
 @with_store
 async def reset(cli: CliContext, store: Store, name: str) -> None:
-    """Close a circuit, and forget its failures."""
+    """Close a circuit and clear its failure count."""
     cli.report(
         await circuits.reset(store, load_settings(cli.home), name), lambda one: _health([one])
     )
@@ -46,7 +46,10 @@ async def reset(cli: CliContext, store: Store, name: str) -> None:
 @click.argument("plan_id")
 @with_store
 async def plan(cli: CliContext, store: Store, plan_id: str) -> None:
-    """Show a plan and its tasks. The id of its workflow will do, too."""
+    """Show a plan and its tasks.
+
+    PLAN_ID is the id of the plan or of its workflow.
+    """
     cli.report(await tasks.plan(store, plan_id), _plan)
 
 
@@ -58,7 +61,7 @@ async def plan(cli: CliContext, store: Store, plan_id: str) -> None:
 def result(cli: CliContext, job: str, workflow_id: int | None, text: bool) -> None:
     """Print the data that an agent job returned, as JSON.
 
-    Inside a job, a name means a job of the same workflow.
+    JOB is an id or a name. Inside a job, names are looked up in that job's workflow.
     """
     within = workflow_id or own_workflow()
     if on_runner.is_here():
@@ -71,7 +74,7 @@ def result(cli: CliContext, job: str, workflow_id: int | None, text: bool) -> No
 @click.group("dead-letters", invoke_without_command=True)
 @with_context
 def dead_letters(cli: CliContext) -> None:
-    """List the tasks that failed for good."""
+    """List or requeue the agent tasks that failed permanently."""
     if click.get_current_context().invoked_subcommand is None:
         cli.report(cli.with_store(tasks.dead_letters), _dead_letters)
 
@@ -79,7 +82,7 @@ def dead_letters(cli: CliContext) -> None:
 @dead_letters.command("list")
 @with_store
 async def list_dead_letters(cli: CliContext, store: Store) -> None:
-    """List them."""
+    """List the tasks that failed permanently."""
     cli.report(await tasks.dead_letters(store), _dead_letters)
 
 
@@ -88,7 +91,10 @@ async def list_dead_letters(cli: CliContext, store: Store) -> None:
 @click.option("--all", "every", is_flag=True, help="Requeue every dead letter.")
 @with_store
 async def requeue(cli: CliContext, store: Store, keys: tuple[str, ...], every: bool) -> Exit:
-    """Run dead letters again, with what was canceled because of them, and wait."""
+    """Run dead letters again, and wait for them.
+
+    Jobs that were canceled because of them run again too.
+    """
     if bool(keys) == every:
         raise InvalidInput("Name the tasks to requeue, or give --all. See `orch dead-letters`.")
     settings = LiveSettings(cli.home)

@@ -1,4 +1,4 @@
-"""`orch call` and `orch ask`."""
+"""The `orch call` and `orch ask` commands."""
 
 import signal
 import sys
@@ -34,7 +34,7 @@ Choose = Callable[[Settings], tuple[str, str, Any]]
 @click.option("--payload", metavar="JSON", default="{}", help="The request's payload; - is stdin.")
 @with_context
 def call(cli: CliContext, agent: str, action: str, payload: str) -> Exit:
-    """Call an agent, with its timeout, retries and breaker."""
+    """Call an agent, applying its timeout, retries and circuit breaker."""
 
     def choose(_: Settings) -> tuple[str, str, Any]:
         data = sys.stdin.buffer.read(MAX_VALUE_BYTES + 1) if payload == "-" else payload.encode()
@@ -47,7 +47,7 @@ def call(cli: CliContext, agent: str, action: str, payload: str) -> Exit:
 @click.argument("words", metavar="MESSAGE", nargs=-1, required=True)
 @with_context
 def ask(cli: CliContext, words: tuple[str, ...]) -> Exit:
-    """Send a message to the agent that the settings' rules choose."""
+    """Send a message to the agent chosen by the routing rules in the settings."""
     return _request(cli, lambda settings: routing.route(" ".join(words), settings))
 
 
@@ -56,7 +56,7 @@ def _request(cli: CliContext, choose: Choose) -> Exit:
     try:
         settings = LiveSettings(cli.home)
         request = Ask(*choose(settings.current()), folders.current_folder(), correlation_id)
-        answer, code = cli.with_store(lambda store: _see_through(store, settings, request))
+        answer, code = cli.with_store(lambda store: _call_and_wait(store, settings, request))
     except OrchError as error:
         terminal.complain(str(error))
         answer = calling.refusal(correlation_id, error)
@@ -68,7 +68,8 @@ def _request(cli: CliContext, choose: Choose) -> Exit:
     return code
 
 
-async def _see_through(store: Store, settings: LiveSettings, request: Ask) -> tuple[Answer, Exit]:
+async def _call_and_wait(store: Store, settings: LiveSettings, request: Ask) -> tuple[Answer, Exit]:
+    """Make the call and wait for its answer. SIGINT or SIGTERM cancels it."""
     code = Exit.FAILED
     with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
         plan = await calling.begin(store, settings.current(), request)
@@ -96,7 +97,7 @@ async def _see_through(store: Store, settings: LiveSettings, request: Ask) -> tu
 
 
 def show_data(data: Any) -> None:
-    """Text as it is, and anything else as JSON."""
+    """Print a string as it is, and any other value as JSON."""
     if isinstance(data, str):
         terminal.show_text(data)
     else:

@@ -1,4 +1,4 @@
-"""`orch profile`."""
+"""The `orch profile` commands."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -17,34 +17,56 @@ from protocol.prompts import PRESETS, ToolProfile
 _options = options.options(
     click.argument("name"),
     click.option(
-        "--command", metavar="CMD", help='Shell text that reads "$PROMPT" or $PROMPT_FILE.'
+        "--command", metavar="CMD", help='A shell command that reads "$PROMPT" or $PROMPT_FILE.'
     ),
-    click.option("--preset", type=click.Choice(list(PRESETS)), help="Start from a known tool."),
-    click.option("--pty/--no-pty", default=None, help="Run it on a terminal."),
+    click.option(
+        "--preset", type=click.Choice(list(PRESETS)), help="Start from a built-in preset."
+    ),
+    click.option("--pty/--no-pty", default=None, help="Run the tool in a pseudo-terminal."),
     options.limit_options,
-    click.option("--env", multiple=True, metavar="K=V", help="A variable. May be repeated."),
-    click.option("--max-attempts", type=COUNT, metavar="N", help="The first one counts."),
     click.option(
-        "--initial-backoff-ms", type=click.IntRange(0), metavar="MS", help="[default: 1000]"
+        "--env", multiple=True, metavar="K=V", help="Set an environment variable. May be repeated."
     ),
-    click.option("--retry-on-output", metavar="REGEX", help="Output that tells of a usage limit."),
-    click.option("--max-concurrency", type=COUNT, metavar="N", help="[default: 4]"),
     click.option(
-        "--cooldown", "cooldown_secs", type=options.SECONDS, help="Of its circuit. [default: 10]"
+        "--max-attempts", type=COUNT, metavar="N", help="Maximum attempts, including the first."
+    ),
+    click.option(
+        "--initial-backoff-ms",
+        type=click.IntRange(0),
+        metavar="MS",
+        help="Delay before the first retry. [default: 1000]",
+    ),
+    click.option(
+        "--retry-on-output", metavar="REGEX", help="Treat matching output as a usage limit."
+    ),
+    click.option(
+        "--max-concurrency", type=COUNT, metavar="N", help="Maximum simultaneous runs. [default: 4]"
+    ),
+    click.option(
+        "--cooldown",
+        "cooldown_secs",
+        type=options.SECONDS,
+        help="How long its circuit stays open. [default: 10]",
     ),
 )
 
 
 @click.group("profile")
 def group() -> None:
-    """Keep the ways in which AI tools are started."""
+    """Manage AI tool profiles.
+
+    A profile says how to start an AI tool, and sets its timeouts, retries and concurrency.
+    """
 
 
 @group.command()
 @_options
 @with_store
 async def add(cli: CliContext, store: Store, env: Sequence[str], **chosen: Any) -> None:
-    """Store a profile. One that is named after a preset needs no more."""
+    """Add a profile.
+
+    If NAME is the name of a preset, no options are needed.
+    """
     given = options.given(ToolProfile, env=_variables(env) or None, **chosen)
     added = await profiles.add(store, load_settings(cli.home), given)
     step = f"Next:  orch exec --profile {options.command_of([added.name, '--text', 'Say hello'])}"
@@ -63,7 +85,7 @@ async def list_all(cli: CliContext, store: Store) -> None:
 @group.command()
 @with_context
 def presets(cli: CliContext) -> None:
-    """List the presets."""
+    """List the built-in presets for known AI tools."""
     cli.report(list(PRESETS.values()), _table)
 
 
@@ -78,7 +100,7 @@ async def show(cli: CliContext, store: Store, name: str) -> None:
 @group.command()
 @_options
 @options.unset_option
-@click.option("--unset-env", multiple=True, metavar="K", help="Remove a variable.")
+@click.option("--unset-env", multiple=True, metavar="K", help="Remove an environment variable.")
 @with_store
 async def edit(
     cli: CliContext,
@@ -88,7 +110,10 @@ async def edit(
     unset_env: Sequence[str],
     **chosen: Any,
 ) -> None:
-    """Change what is given. Earlier runs keep what they had."""
+    """Change a profile.
+
+    Only the given options change. Earlier runs are not affected.
+    """
     variables = dict.fromkeys(unset_env) | _variables(env)
     changes = options.something(options.given(ToolProfile, env=variables or None, **chosen))
     changed = await profiles.edit(store, load_settings(cli.home), name, changes)
@@ -99,7 +124,7 @@ async def edit(
 @click.argument("name")
 @with_store
 async def remove(cli: CliContext, store: Store, name: str) -> None:
-    """Forget a profile. Its runs stay in the history."""
+    """Remove a profile. Its runs stay in the history."""
     removed = await profiles.remove(store, load_settings(cli.home), name)
     cli.report(removed, lambda _: [f"Removed the profile {removed.name}."])
 

@@ -1,4 +1,4 @@
-"""`orch prompt`."""
+"""The `orch prompt` commands."""
 
 import sys
 from pathlib import Path
@@ -17,21 +17,21 @@ from protocol.prompts import PromptView
 
 _text_options = options.options(
     click.argument("name"),
-    click.option("--text", metavar="T", help="The prompt itself."),
-    click.option("--file", metavar="F", help="A file that holds it; - is stdin."),
+    click.option("--text", metavar="T", help="The prompt's text."),
+    click.option("--file", metavar="F", help="Read the text from this file; - is stdin."),
 )
 
 
 @click.group("prompt")
 def group() -> None:
-    """Keep prompts for AI tools."""
+    """Manage stored prompts for AI tools."""
 
 
 @group.command()
 @_text_options
 @with_store
 async def add(cli: CliContext, store: Store, name: str, text: str | None, file: str | None) -> None:
-    """Store a prompt."""
+    """Add a prompt."""
     added = await prompts.add(store, {"name": name, "text": _read(text, file)})
     cli.report(added, lambda _: [f"Added the prompt {added.name}."])
 
@@ -61,7 +61,7 @@ async def show(cli: CliContext, store: Store, name: str) -> None:
 async def edit(
     cli: CliContext, store: Store, name: str, text: str | None, file: str | None
 ) -> None:
-    """Replace a prompt's text. Earlier runs keep theirs."""
+    """Replace a prompt's text. Earlier runs are not affected."""
     changed = await prompts.edit(store, name, {"text": _read(text, file)})
     cli.report(changed, lambda _: [f"Changed the prompt {changed.name}."])
 
@@ -70,7 +70,7 @@ async def edit(
 @click.argument("name")
 @with_store
 async def remove(cli: CliContext, store: Store, name: str) -> None:
-    """Forget a prompt. Its runs stay in the history."""
+    """Remove a prompt. Its runs stay in the history."""
     cli.report(await prompts.remove(store, name), lambda one: [f"Removed the prompt {one.name}."])
 
 

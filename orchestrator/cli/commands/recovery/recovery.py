@@ -1,4 +1,4 @@
-"""`orch recover` and `orch watch`."""
+"""The `orch recover` and `orch watch` commands."""
 
 import dataclasses
 from collections.abc import Callable, Iterator
@@ -31,11 +31,16 @@ def _recovery_options(command: Callable[..., T]) -> Callable[..., T]:
     factor = partial(click.option, type=click.FloatRange(1, 1000), default=1.5, show_default=True)
     for option in reversed(
         [
-            factor("--memory-multiplier", help="For a job that ran out of memory."),
-            factor("--runtime-multiplier", help="For a job that ran out of time."),
-            click.option("--retry-unknown", is_flag=True, help="Retry other failures too."),
+            factor("--memory-multiplier", help="Scales the limit of a job that ran out of memory."),
+            factor("--runtime-multiplier", help="Scales the limit of a job that ran out of time."),
             click.option(
-                "--recovery-hook", "hook", metavar="CMD", help="Run this first, with the id."
+                "--retry-unknown", is_flag=True, help="Also retry failures of unknown cause."
+            ),
+            click.option(
+                "--recovery-hook",
+                "hook",
+                metavar="CMD",
+                help="Run this command before recovering, with the workflow id as its argument.",
             ),
             click.option(
                 "--recovery-hook-timeout",
@@ -46,10 +51,16 @@ def _recovery_options(command: Callable[..., T]) -> Callable[..., T]:
                 help="Kill the hook after this long.",
             ),
             click.option(
-                "--ai-recovery", is_flag=True, help="Let an AI judge pending_failed jobs."
+                "--ai-recovery", is_flag=True, help="Let an AI triage pending_failed jobs."
             ),
-            click.option("--ai-agent", metavar="NAME", default="claude", show_default=True),
-            click.option("--dry-run", is_flag=True, help="Only say what would change."),
+            click.option(
+                "--ai-agent",
+                metavar="NAME",
+                default="claude",
+                show_default=True,
+                help="The AI tool or agent for --ai-recovery.",
+            ),
+            click.option("--dry-run", is_flag=True, help="Only show what would change."),
         ]
     ):
         command = option(command)
@@ -61,22 +72,29 @@ def _recovery_options(command: Callable[..., T]) -> Callable[..., T]:
 @_recovery_options
 @with_store
 async def recover(cli: CliContext, store: Store, workflow_id: int, **options: Any) -> Exit:
-    """Raise the limits of the jobs that hit them, and set those going again."""
-    return await _recover(cli, store, workflow_id, *_read(cli, True, 1, **options))
+    """Raise the memory or time limits that jobs hit, and rerun those jobs."""
+    return await _recover(cli, store, workflow_id, *_parse_options(cli, True, 1, **options))
 
 
 @click.command()
 @workflow_argument
-@click.option("--recover", "recovers", is_flag=True, help="Recover it each time that it fails.")
-@click.option("--max-retries", type=click.IntRange(0), default=3, show_default=True, metavar="N")
-@click.option("--auto-schedule", is_flag=True, help="Ask Slurm for allocations as they are needed.")
+@click.option("--recover", "recovers", is_flag=True, help="Recover the workflow whenever it fails.")
+@click.option(
+    "--max-retries",
+    type=click.IntRange(0),
+    default=3,
+    show_default=True,
+    metavar="N",
+    help="Recover at most this many times.",
+)
+@click.option("--auto-schedule", is_flag=True, help="Request Slurm allocations as needed.")
 @click.option(
     "--auto-schedule-threshold",
     "threshold",
     type=COUNT,
     default=5,
     show_default=True,
-    help="Ask for more once this many retries wait.",
+    help="Request more allocations once this many retries are waiting.",
 )
 @click.option(
     "--auto-schedule-cooldown",
@@ -84,7 +102,7 @@ async def recover(cli: CliContext, store: Store, workflow_id: int, **options: An
     type=click.IntRange(0),
     default=1800,
     show_default=True,
-    help="But not again within this many seconds.",
+    help="Wait this many seconds before requesting more again.",
 )
 @_recovery_options
 @with_store
@@ -97,11 +115,11 @@ async def watch(
     cooldown: int,
     **options: Any,
 ) -> Exit:
-    """Run a workflow until it succeeds, or nothing more can be done.
+    """Run a workflow until it succeeds or cannot be recovered any further.
 
-    It keeps watching while jobs are pending_failed. Ctrl-C leaves running jobs to run.
+    The command keeps waiting while jobs are pending_failed. Ctrl-C does not stop running jobs.
     """
-    settings, how = _read(cli, **options)
+    settings, how = _parse_options(cli, **options)
     if auto_schedule:
         how = dataclasses.replace(how, auto_schedule=AutoSchedule(threshold, cooldown))
     if options["dry_run"]:
@@ -112,7 +130,7 @@ async def watch(
     return await conclude(cli, store, workflow)
 
 
-def _read(
+def _parse_options(
     cli: CliContext,
     recovers: bool,
     max_retries: int,
@@ -122,6 +140,7 @@ def _read(
     ai_agent: str,
     **given: Any,
 ) -> tuple[LiveSettings, watching.Watch]:
+    """Build the watch options. A hook or non-default RecoveryOptions imply --recover."""
     settings = LiveSettings(cli.home)
     if ai_recovery:
         ai_triage.check_name(ai_agent, settings.current())
@@ -141,8 +160,8 @@ async def _recover(
 ) -> Exit:
     done = await watching.recover_once(store, settings, workflow_id, how, partial(_tell, cli))
     steps = [f"Next:  orch wait {workflow_id}"] if done.is_going else []
-    of_the_ai = {"verdicts": done.verdicts, "ai_error": done.ai_error}
-    whole = msgspec.structs.asdict(done.recovery) | of_the_ai
+    ai_fields = {"verdicts": done.verdicts, "ai_error": done.ai_error}
+    whole = msgspec.structs.asdict(done.recovery) | ai_fields
     cli.report(whole, lambda _: [*_recovery(done.recovery), *steps])
     return Exit.PENDING_FAILED if done.ai_error else Exit.DONE
 

@@ -1,4 +1,4 @@
-"""`orch reset-status` and `orch reinitialize`."""
+"""The `orch reset-status` and `orch reinitialize` commands."""
 
 from collections.abc import Iterator
 
@@ -17,26 +17,37 @@ from protocol.recovery import Reset
 @click.command("reset-status")
 @workflow_argument
 @click.option(
-    "--failed-only", is_flag=True, help="Only failed, canceled, terminated and pending_failed."
+    "--failed-only",
+    is_flag=True,
+    help="Reset only failed, canceled, terminated and pending_failed jobs.",
 )
-@click.option("--job", "keys", multiple=True, metavar="JOB", help="Only this job. May be repeated.")
+@click.option(
+    "--job", "keys", multiple=True, metavar="JOB", help="Reset only this job. May be repeated."
+)
 @with_store
 async def reset_status(
     cli: CliContext, store: Store, workflow_id: int, failed_only: bool, keys: tuple[str, ...]
 ) -> None:
-    """Send jobs back to be run again, with what was canceled because of them."""
+    """Reset jobs so that they run again.
+
+    Jobs that were canceled because of them are reset too.
+    """
     cli.report(await resetting.reset_status(store, workflow_id, failed_only, list(keys)), _reset)
 
 
 @click.command()
 @workflow_argument
-@click.option("--spec", type=click.Path(allow_dash=True), help="An edited file of this workflow.")
-@click.option("--dry-run", is_flag=True, help="Only say what would run again.")
+@click.option(
+    "--spec",
+    type=click.Path(allow_dash=True),
+    help="Apply this edited version of the workflow's file.",
+)
+@click.option("--dry-run", is_flag=True, help="Only show what would run again.")
 @with_store
 async def reinitialize(
     cli: CliContext, store: Store, workflow_id: int, spec: str | None, dry_run: bool
 ) -> None:
-    """Begin a new run of just the jobs that are out of date."""
+    """Begin a new run of a workflow, resetting only the jobs that are out of date."""
     graph = read_workflow(spec) if spec else None
     terminal.complain(*warnings(graph.warnings if graph else []))
     cli.report(await resetting.reinitialize(store, workflow_id, graph, dry_run), _reset)

@@ -1,4 +1,4 @@
-"""`orch triage`, `classify` and `mcp`."""
+"""The `orch triage`, `classify` and `mcp` commands."""
 
 import getpass
 from collections.abc import Iterator
@@ -20,10 +20,10 @@ from protocol.units import format_duration, format_size
 
 @click.command()
 @workflow_argument
-@click.option("--history", is_flag=True, help="Show the verdicts so far, and how they turned out.")
+@click.option("--history", is_flag=True, help="Show earlier verdicts and their outcomes.")
 @with_store
 async def triage(cli: CliContext, store: Store, workflow_id: int, history: bool) -> None:
-    """List pending_failed jobs, in groups of like errors."""
+    """List pending_failed jobs, grouped by similar errors."""
     if history:
         verdicts = await triaging.history(store, workflow_id)
         cli.report(
@@ -36,13 +36,13 @@ async def triage(cli: CliContext, store: Store, workflow_id: int, history: bool)
 
 @click.command()
 @workflow_argument
-@click.option("--job", metavar="JOB", help="One job.")
-@click.option("--group", metavar="G", help="Every job of a group that `orch triage` lists.")
+@click.option("--job", metavar="JOB", help="Classify this job.")
+@click.option("--group", metavar="G", help="Classify every job in this `orch triage` group.")
 @click.option("--action", type=click.Choice(["retry", "fail"]), required=True)
-@click.option("--memory", metavar="M", help="A new limit for the retry, such as 12g.")
-@click.option("--runtime", metavar="R", help="A new limit for the retry, such as PT2H.")
-@click.option("--reason", metavar="TEXT", help="Kept with the verdict.")
-@click.option("--dry-run", is_flag=True, help="Only say what would happen.")
+@click.option("--memory", metavar="M", help="A new memory limit for the retry, such as 12g.")
+@click.option("--runtime", metavar="R", help="A new time limit for the retry, such as PT2H.")
+@click.option("--reason", metavar="TEXT", help="A reason to record with the verdict.")
+@click.option("--dry-run", is_flag=True, help="Only show what would happen.")
 @with_store
 async def classify(
     cli: CliContext,
@@ -69,18 +69,23 @@ async def classify(
 
 @click.command()
 @click.option(
-    "--triage", "only", type=COUNT, metavar="ID", help="Offer only triage, of this workflow."
+    "--triage",
+    "only",
+    type=COUNT,
+    metavar="ID",
+    help="Offer only the triage tools, for this workflow.",
 )
-@click.option("--by", default="mcp", help="The name under which verdicts are kept.")
+@click.option("--by", default="mcp", help="The name to record as the author of verdicts.")
 @with_store
 async def mcp(cli: CliContext, store: Store, only: int | None, by: str) -> None:
-    """Be an MCP server on stdin and stdout."""
+    """Run an MCP server on stdin and stdout."""
     from orchestrator.mcp.server import run_mcp_server  # The SDK takes a second to import.
 
     await run_mcp_server(store, LiveSettings(cli.home), only, by)
 
 
 def verdict_lines(verdicts: list[VerdictView]) -> list[str]:
+    """Format verdicts as a table."""
     rows = [
         (v.name, v.attempt_id, v.action, v.by, v.outcome, v.changes or None, v.reason)
         for v in verdicts

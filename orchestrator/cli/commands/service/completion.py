@@ -1,4 +1,4 @@
-"""`orch completion`."""
+"""The `orch completion` command."""
 
 import click
 from click.shell_completion import BashComplete, FishComplete, ZshComplete

@@ -1,4 +1,4 @@
-"""`orch serve`, `dashboard` and `token`."""
+"""The `orch serve`, `dashboard` and `token` commands."""
 
 import os
 import signal
@@ -24,11 +24,18 @@ from orchestrator.store.service.daemons import Daemon
 
 @click.command()
 @click.option("--host", metavar="H", help="The address to listen on. [default: 127.0.0.1]")
-@click.option("--port", metavar="P", type=click.IntRange(0, 65535), help="[default: 8181]")
-@click.option("--tls-cert", metavar="FILE", type=os.path.abspath, help="Serve HTTPS with this.")
+@click.option(
+    "--port",
+    metavar="P",
+    type=click.IntRange(0, 65535),
+    help="The port to listen on. [default: 8181]",
+)
+@click.option(
+    "--tls-cert", metavar="FILE", type=os.path.abspath, help="Serve HTTPS with this certificate."
+)
 @click.option("--tls-key", metavar="FILE", type=os.path.abspath, help="The certificate's key.")
 @click.option("--detach", is_flag=True, help="Run in the background.")
-@click.option("--stop", is_flag=True, help="End the server. Jobs and the supervisor go on.")
+@click.option("--stop", is_flag=True, help="Stop the server. Jobs and the supervisor keep running.")
 @log_options
 @with_context
 def serve(
@@ -42,16 +49,16 @@ def serve(
     """Serve the dashboard and the HTTP API, and keep a supervisor running."""
     if stop:
         pids = cli.with_store(server.stop, taking_over=["server"])
-        told = "The server has stopped." if pids else "No server is running."
-        return cli.report({"stopped": pids}, lambda _: [told])
+        message = "The server has stopped." if pids else "No server is running."
+        return cli.report({"stopped": pids}, lambda _: [message])
 
     same_port: list[str] = []
 
     def announce(daemon: Daemon) -> None:
         same_port.append(f"--port={urlsplit(daemon.url or '').port}")
-        told = f"Serving on {daemon.url} (pid {daemon.pid}). `orch dashboard` opens it."
+        message = f"Serving on {daemon.url} (pid {daemon.pid}). `orch dashboard` opens it."
         found = {"url": daemon.url, "pid": daemon.pid}
-        terminal.tell(sys.stdout, [terminal.as_json(found) if cli.as_json else told])
+        terminal.tell(sys.stdout, [terminal.as_json(found) if cli.as_json else message])
 
     settings = LiveSettings(cli.home)
     given = {name: value for name, value in address.items() if value is not None}
@@ -74,7 +81,7 @@ def serve(
 @click.option("--no-browser", is_flag=True, help="Only print the link.")
 @with_context
 def dashboard(cli: CliContext, no_browser: bool) -> None:
-    """Open the dashboard, signed in. A server is started if none is running."""
+    """Open the dashboard in a browser, signed in. A server is started if none is running."""
     import webbrowser
 
     chosen = LiveSettings(cli.home).current().server
@@ -82,7 +89,7 @@ def dashboard(cli: CliContext, no_browser: bool) -> None:
     link = server.sign_in_link(cli.home, url)
     cli.report({"url": link}, lambda _: ["This link signs in once, within ten minutes:", link])
     sys.stdout.flush()
-    # Without a screen, webbrowser would start a text browser, which cannot show it.
+    # Without a screen, webbrowser would start a text browser, which cannot show the page.
     has_screen = any(map(os.environ.get, ("BROWSER", "DISPLAY", "WAYLAND_DISPLAY")))
     if not no_browser and (has_screen or sys.platform == "darwin"):
         webbrowser.open(server.sign_in_link(cli.home, url))
@@ -91,7 +98,7 @@ def dashboard(cli: CliContext, no_browser: bool) -> None:
 @click.command()
 @with_context
 def token(cli: CliContext) -> None:
-    """Print the API's token."""
+    """Print the token for the HTTP API."""
     cli.report({"token": ensure_token(cli.home)}, lambda found: [found["token"]])
 
 

@@ -1,4 +1,4 @@
-"""`orch config`."""
+"""The `orch config` commands."""
 
 import re
 from collections.abc import Iterator
@@ -21,7 +21,7 @@ def group() -> None:
 
 
 @group.command()
-@click.option("--force", is_flag=True, help="Replace a file that exists.")
+@click.option("--force", is_flag=True, help="Overwrite an existing file.")
 @with_context
 def init(cli: CliContext, force: bool) -> None:
     """Write a settings file with the defaults and some examples."""
@@ -39,7 +39,7 @@ def show(cli: CliContext) -> None:
 @group.command()
 @with_context
 def check(cli: CliContext) -> None:
-    """List all that is wrong with the settings."""
+    """Check the settings and list every problem."""
     load_settings(cli.home, strict=True)
     path = cli.home.settings_file
     verdict = f"{path} is valid." if path.exists() else f"There is no {path}: the defaults apply."

@@ -1,4 +1,4 @@
-"""`orch supervisor`."""
+"""The `orch supervisor` commands."""
 
 import signal
 from collections.abc import Iterator
@@ -40,7 +40,7 @@ def group() -> None:
 @log_format_option
 @with_store
 async def start(cli: CliContext, store: Store, slots: int | None, log_format: str | None) -> None:
-    """Start one in the background, unless one is running."""
+    """Start a background supervisor, unless one is running."""
     cli.report(await supervisor.start(store, slots, log_format), _status)
 
 
@@ -49,7 +49,10 @@ async def start(cli: CliContext, store: Store, slots: int | None, log_format: st
 @log_options
 @with_context
 def run(cli: CliContext, slots: int | None, log_format: str | None, quiet: bool) -> Exit:
-    """Run a supervisor in the foreground. It stands by while another holds the lease."""
+    """Run a supervisor in the foreground.
+
+    If another supervisor is active, this one waits as a standby.
+    """
     try:
         return cli.with_store(lambda store: _supervise(cli, store, slots, log_format, quiet))
     except InstallationReplaced as replaced:
@@ -78,10 +81,13 @@ async def _supervise(
 
 @group.command()
 @click.option("--drain", is_flag=True, help="First wait for the running jobs to end.")
-@click.option("--kill", is_flag=True, help="First end the running jobs. They will run again.")
+@click.option("--kill", is_flag=True, help="First kill the running jobs. They will run again.")
 @with_context
 def stop(cli: CliContext, drain: bool, kill: bool) -> None:
-    """Stop it. Running jobs go on, for the next supervisor."""
+    """Stop the supervisor.
+
+    By default, running jobs continue and the next supervisor picks them up.
+    """
     if drain and kill:
         raise InvalidInput("--drain waits for jobs and --kill ends them. Give one.")
     jobs: Literal["drain", "kill", "leave"] = "drain" if drain else "kill" if kill else "leave"
@@ -92,7 +98,7 @@ def stop(cli: CliContext, drain: bool, kill: bool) -> None:
 @group.command()
 @with_store
 async def status(cli: CliContext, store: Store) -> None:
-    """Say whether one is running."""
+    """Show whether a supervisor is running."""
     cli.report(await supervisor.status(store), _status)
 
 

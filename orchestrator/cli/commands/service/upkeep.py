@@ -1,4 +1,4 @@
-"""`orch prune`, `backup` and `doctor`."""
+"""The `orch prune`, `backup`, `doctor` and `upgrade` commands."""
 
 import click
 import trio
@@ -14,12 +14,17 @@ from protocol.units import format_size
 
 
 @click.command()
-@click.option("--older-than", required=True, metavar="AGE", help="Such as 30d or 12h.")
+@click.option(
+    "--older-than",
+    required=True,
+    metavar="AGE",
+    help="How long ago they must have ended, such as 30d or 12h.",
+)
 @click.option("--logs", is_flag=True, help="Delete their jobs' log files too.")
-@click.option("--dry-run", is_flag=True, help="Only count them.")
+@click.option("--dry-run", is_flag=True, help="Only count the workflows that would be deleted.")
 @with_store
 async def prune(cli: CliContext, store: Store, older_than: str, logs: bool, dry_run: bool) -> None:
-    """Forget workflows that ended long ago, with their events."""
+    """Delete old finished workflows and their events."""
     pruned = await upkeep.prune(store, older_than, logs, dry_run)
     count = plural(len(pruned.workflows), "workflow")
     cli.report(pruned, lambda _: [f"{'Would prune' if dry_run else 'Pruned'} {count}."])
@@ -27,10 +32,10 @@ async def prune(cli: CliContext, store: Store, older_than: str, logs: bool, dry_
 
 @click.command()
 @click.argument("file", type=click.Path())
-@click.option("--force", is_flag=True, help="Replace a file that exists.")
+@click.option("--force", is_flag=True, help="Overwrite an existing file.")
 @with_store
 async def backup(cli: CliContext, store: Store, file: str, force: bool) -> None:
-    """Copy the database, consistently, while work goes on."""
+    """Write a consistent copy of the database, without stopping any work."""
     made = await upkeep.back_up(store, file, force)
     cli.report(made, lambda _: [f"Wrote {made.path} ({format_size(made.size)})."])
 
@@ -49,8 +54,8 @@ def doctor(cli: CliContext) -> Exit:
 def upgrade(cli: CliContext) -> Exit:
     """Migrate the database to this version, and replace any older orch that is using it.
 
-    Run it after installing a newer orch. An older supervisor or server is started again in the
-    background, and a supervisor takes the place of an older `orch run`. Running jobs go on.
+    Run it after installing a newer orch. An older supervisor or server is restarted in the
+    background, and a supervisor takes the place of an older `orch run`. Running jobs continue.
     """
     done = run(lambda: upgrading.upgrade(cli.home))
     last = f"The home folder is ready for orch {done.version}."

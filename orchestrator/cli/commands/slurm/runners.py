@@ -1,4 +1,4 @@
-"""`orch runner` and `orch runners`."""
+"""The `orch runner` and `orch runners` commands."""
 
 import logging
 import signal
@@ -19,10 +19,14 @@ from protocol.units import format_size
 
 
 @click.command()
-@click.option("--url", required=True, help="The server's, such as http://login1:8181.")
+@click.option("--url", required=True, help="The server's URL, such as http://login1:8181.")
 @click.option("--workflow", type=COUNT, metavar="ID", help="Run only this workflow's jobs.")
 @slots_option
-@click.option("--token-file", type=click.Path(), help="[default: $ORCH_API_TOKEN]")
+@click.option(
+    "--token-file",
+    type=click.Path(),
+    help="A file that holds the API token. [default: $ORCH_API_TOKEN]",
+)
 @click.option(
     "--idle-timeout",
     type=click.IntRange(0),
@@ -32,7 +36,10 @@ from protocol.units import format_size
     help="Exit after this long without work; 0 is never.",
 )
 @click.option(
-    "--time-limit", type=COUNT, metavar="SECS", help="[default: the allocation's, or none]"
+    "--time-limit",
+    type=COUNT,
+    metavar="SECS",
+    help="How long this runner may run. [default: the allocation's remaining time, or no limit]",
 )
 @click.option("--allocation", hidden=True)
 @click.option("--one-node", is_flag=True, hidden=True)
@@ -48,7 +55,7 @@ def runner(
     allocation: str | None,
     one_node: bool,
 ) -> None:
-    """Offer this host to a server, and run the jobs that it sends."""
+    """Connect this host to a server, and run the jobs that the server sends."""
     from orchestrator.actors.runner import Runner, Stay
     from orchestrator.remote import host_of
 
@@ -67,7 +74,7 @@ def runner(
 
 
 @click.command("runners")
-@click.option("--all", "with_gone", is_flag=True, help="Show those that have gone too.")
+@click.option("--all", "with_gone", is_flag=True, help="Include runners that have left.")
 @with_store
 async def list_runners(cli: CliContext, store: Store, with_gone: bool) -> None:
     """List the runners."""

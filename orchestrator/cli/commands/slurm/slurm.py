@@ -1,4 +1,4 @@
-"""`orch slurm`, `sync-status` and `actions`."""
+"""The `orch slurm`, `sync-status` and `actions` commands."""
 
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -22,7 +22,9 @@ T = TypeVar("T")
 
 def _choices(command: Callable[..., T]) -> Callable[..., T]:
     account = click.option("--account", metavar="A", help="The Slurm account to charge.")
-    profile = click.option("--profile", metavar="P", help="The cluster's. [default: from sinfo]")
+    profile = click.option(
+        "--profile", metavar="P", help="The cluster profile. [default: from sinfo]"
+    )
     dry_run = click.option("--dry-run", is_flag=True, help="Show the scripts, and change nothing.")
     return account(profile(dry_run(command)))
 
@@ -40,17 +42,17 @@ def group() -> None:
 async def submit(
     cli: CliContext, store: Store, workflow: str, output: str | None, **choices: Any
 ) -> Exit:
-    """Start a workflow in allocations, and print its id."""
+    """Start a workflow on Slurm, and print its id."""
     settings = load_settings(cli.home)
     chosen, options = read_request(cli, settings, workflow, None, output)
     plan = await slurm.submit(store, settings, chosen, slurm.Choices(**choices), options.output_dir)
     cli.report(plan, lambda _: _plan(plan) if plan.dry_run else [str(plan.id)])
-    return _refusals(plan)
+    return _report_rejections(plan)
 
 
 @group.command()
 @workflow_argument
-@click.option("--submit", "submits", is_flag=True, help="Ask for the first allocations now.")
+@click.option("--submit", "submits", is_flag=True, help="Request the first allocations now.")
 @_choices
 @with_store
 async def regenerate(
@@ -60,7 +62,7 @@ async def regenerate(
     settings = load_settings(cli.home)
     plan = await slurm.regenerate(store, settings, workflow_id, slurm.Choices(**choices), submits)
     cli.report(plan, _plan)
-    return _refusals(plan)
+    return _report_rejections(plan)
 
 
 @group.command()
@@ -74,16 +76,16 @@ async def allocations(cli: CliContext, store: Store, workflow_id: int) -> None:
 @group.command()
 @with_context
 def profiles(cli: CliContext) -> None:
-    """List the profiles, with their partitions."""
+    """List the cluster profiles and their partitions."""
     cli.report(run(lambda: slurm.list_profiles(load_settings(cli.home))), _profiles)
 
 
 @click.command("sync-status")
 @workflow_argument
-@click.option("--dry-run", is_flag=True, help="Only say what would change.")
+@click.option("--dry-run", is_flag=True, help="Only show what would change.")
 @with_store
 async def sync_status(cli: CliContext, store: Store, workflow_id: int, dry_run: bool) -> None:
-    """Close allocations that have ended, and fail their jobs as lost."""
+    """Close Slurm allocations that have ended, and mark their jobs as lost."""
     cli.report(
         await slurm.sync_status(store, load_settings(cli.home), workflow_id, dry_run), _synced
     )
@@ -111,7 +113,8 @@ async def actions(cli: CliContext, store: Store, workflow_id: int) -> None:
     cli.report(found, lambda _: terminal.table(headings, rows))
 
 
-def _refusals(plan: SlurmPlan) -> Exit:
+def _report_rejections(plan: SlurmPlan) -> Exit:
+    """Print why Slurm rejected any allocations, and return the exit code."""
     notes = {one.note for one in plan.allocations if one.state == "ended" and not one.slurm_job_id}
     terminal.complain(
         *(

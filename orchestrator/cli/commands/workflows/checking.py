@@ -1,4 +1,4 @@
-"""`orch validate` and `orch graph`."""
+"""The `orch validate` and `orch graph` commands."""
 
 from collections.abc import Iterator
 
@@ -15,7 +15,7 @@ from protocol.views import Outline
 @click.argument("file", type=click.Path(allow_dash=True))
 @with_context
 def validate(cli: CliContext, file: str) -> None:
-    """Check a workflow file, and list all that is wrong with it."""
+    """Check a workflow file and list every problem."""
     outline = outline_of(read_workflow(file))
     terminal.complain(*warnings(outline.warnings))
     jobs = plural(len(outline.jobs), "job")
@@ -29,7 +29,7 @@ def validate(cli: CliContext, file: str) -> None:
 @click.option("--dot", "is_dot", is_flag=True, help="Short for --format dot.")
 @with_context
 def graph(cli: CliContext, workflow: str, form: str, is_dot: bool) -> None:
-    """Draw the dependencies, as Mermaid or DOT."""
+    """Print a workflow's dependency graph as Mermaid or DOT."""
     source = file_or_id(workflow)
     if isinstance(source, int):
         from orchestrator.operations.workflows import viewing

@@ -1,4 +1,4 @@
-"""`orch events`."""
+"""The `orch events` command."""
 
 import sys
 from collections.abc import AsyncIterator
@@ -20,14 +20,25 @@ _POLL = 0.1
 
 @click.command()
 @optional_workflow_argument
-@click.option("--after", type=click.IntRange(0, 10**18 - 1), default=0, metavar="EVENT_ID")
-@click.option("-f", "--follow", is_flag=True, help="Keep printing. With --json, a line an event.")
-@click.option("--url", help="Follow this server's websocket, and reconnect by itself.")
+@click.option(
+    "--after",
+    type=click.IntRange(0, 10**18 - 1),
+    default=0,
+    metavar="EVENT_ID",
+    help="Show only events after this one.",
+)
+@click.option(
+    "-f",
+    "--follow",
+    is_flag=True,
+    help="Keep printing new events. With --json, print one per line.",
+)
+@click.option("--url", help="Follow this server's websocket, reconnecting automatically.")
 @with_context
 def events(
     cli: CliContext, workflow_id: int | None, after: int, follow: bool, url: str | None
 ) -> None:
-    """Show each change of status, oldest first: of one workflow, or of all."""
+    """Show status changes, oldest first, for one workflow or for all."""
     if url is None:
         return cli.with_store(lambda store: _local(cli, store, workflow_id, after, follow))
     if not follow:
@@ -74,10 +85,10 @@ async def _pages(
 
 
 def _line(event: Event) -> str:
-    return f"{event.id:>6}  {local_time(event.time)}  {_news(event.type, event.payload)}"
+    return f"{event.id:>6}  {local_time(event.time)}  {_describe(event.type, event.payload)}"
 
 
-def _news(kind: str, about: dict[str, Any]) -> str:
+def _describe(kind: str, about: dict[str, Any]) -> str:
     if kind == "agent_health_changed":
         return f"circuit {about['agent_id']}: {about['health']}"
     if "workflow_id" not in about and "name" in about:

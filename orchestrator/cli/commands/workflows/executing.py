@@ -1,4 +1,4 @@
-"""`orch exec`, `rerun`, `retry` and `kill`."""
+"""The `orch exec`, `rerun`, `retry` and `kill` commands."""
 
 from typing import Any
 
@@ -19,28 +19,31 @@ from protocol.runs import RunRequest, RunView
 _job_options = options.options(
     click.argument("job"),
     workflow_option,
-    click.option("-f", "--follow", is_flag=True, help="Stream it, and exit with its code."),
+    click.option(
+        "-f", "--follow", is_flag=True, help="Stream the run's output, and exit with its code."
+    ),
 )
 
 
 @click.command("exec", context_settings={"allow_interspersed_args": False})
-@click.option("--name", help="Its name in the history.")
-@click.option("--detach", is_flag=True, help="Run it in the background, and print its id.")
-@click.option("--raw", is_flag=True, help="Pass its output on exactly as it was written.")
+@click.option("--name", help="The run's name in the history.")
+@click.option("--detach", is_flag=True, help="Run in the background, and print the run's id.")
+@click.option("--raw", is_flag=True, help="Print the output exactly as it was written.")
 @options.work_options
 @with_store
 async def execute(cli: CliContext, store: Store, detach: bool, raw: bool, **chosen: Any) -> int:
     """Run a prompt or a command, stream its output, and exit with its code.
 
-    Ctrl-C kills the run. If this command dies in any other way, the run goes on.
+    Ctrl-C kills the run. If this command dies in any other way, the run continues.
     """
     settings = LiveSettings(cli.home)
     request = editing.built(RunRequest, options.given(RunRequest, **chosen))
-    if enclosing_attempt(cli.home):  # The job that asks may hold the workspace, and waits for this.
+    if enclosing_attempt(cli.home):
+        # The calling job may hold the workspace while it waits for this run, so share it.
         request = structs.replace(request, share_workspace=True)
     submitter = starting.submitter_here(settings.current())
     run = await one_offs.begin(store, settings.current(), request, submitter, in_background=detach)
-    return await _see_to(cli, store, settings, run, not detach, raw)
+    return await _stream_or_report(cli, store, settings, run, not detach, raw)
 
 
 @click.command()
@@ -49,10 +52,10 @@ async def execute(cli: CliContext, store: Store, detach: bool, raw: bool, **chos
 async def rerun(
     cli: CliContext, store: Store, job: str, workflow_id: int | None, follow: bool
 ) -> int:
-    """Make a new run like an earlier one, and print its id."""
+    """Start a new copy of an earlier run, and print its id."""
     settings, old = LiveSettings(cli.home), await runs.get(store, job, workflow_id)
     new = await runs.rerun(store, settings.current(), old.id, in_background=not follow)
-    return await _see_to(cli, store, settings, new, follow)
+    return await _stream_or_report(cli, store, settings, new, follow)
 
 
 @click.command()
@@ -61,10 +64,10 @@ async def rerun(
 async def retry(
     cli: CliContext, store: Store, job: str, workflow_id: int | None, follow: bool
 ) -> int:
-    """Give a run that did not succeed a further attempt."""
+    """Start another attempt of a run that did not succeed."""
     settings, old = LiveSettings(cli.home), await runs.get(store, job, workflow_id)
     run = await runs.retry(store, old.id, in_background=not follow)
-    return await _see_to(cli, store, settings, run, follow)
+    return await _stream_or_report(cli, store, settings, run, follow)
 
 
 @click.command()
@@ -72,14 +75,14 @@ async def retry(
 @workflow_option
 @with_store
 async def kill(cli: CliContext, store: Store, job: str, workflow_id: int | None) -> None:
-    """End a run, and wait until it has stopped."""
+    """Kill a run, and wait until it has stopped."""
     run = await runs.get(store, job, workflow_id)
     await canceling.cancel(store, run.workflow_id, f"id:{run.id}")
     ended = await runs.get(store, f"id:{run.id}")
     cli.report(ended, lambda _: [f"Run {ended.id} ({ended.name}): {ended.status}."])
 
 
-async def _see_to(
+async def _stream_or_report(
     cli: CliContext,
     store: Store,
     settings: LiveSettings,
@@ -87,6 +90,7 @@ async def _see_to(
     follows: bool,
     raw: bool = False,
 ) -> int:
+    """Stream the run if `follows` is set, or else print its id. Return the exit code."""
     if follows:
         return await stream(cli, store, settings, run, raw)
     cli.report(run, lambda _: [str(run.id)])

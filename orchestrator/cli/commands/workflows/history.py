@@ -1,4 +1,4 @@
-"""`orch history`, `show` and `samples`."""
+"""The `orch history`, `show` and `samples` commands."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, get_args
@@ -21,17 +21,27 @@ from protocol.units import format_duration, format_size
     "statuses",
     multiple=True,
     type=click.Choice(get_args(RunStatus), case_sensitive=False),
-    help="May be repeated.",
+    help="Show only runs with this status. May be repeated.",
 )
 @click.option("--trigger", "triggers", multiple=True, type=click.Choice(get_args(Trigger)))
 @click.option("--profile", metavar="NAME")
 @click.option("--prompt", metavar="NAME")
 @click.option("--schedule", metavar="NAME")
-@click.option("--search", metavar="TEXT", help="In names, commands, prompts and workspaces.")
-@click.option("--since", metavar="WHEN", help="Such as 2h, 7d or 2026-01-31.")
+@click.option("--search", metavar="TEXT", help="Search names, commands, prompts and workspaces.")
+@click.option(
+    "--since", metavar="WHEN", help="Show only runs since then, such as 2h, 7d or 2026-01-31."
+)
 @click.option("-w", "--workflow", "workflow_id", type=COUNT, metavar="ID")
-@click.option("-n", "--limit", type=COUNT, metavar="N", help="[default: 50, or 1000 with --json]")
-@click.option("--before", type=COUNT, metavar="JOB_ID", help="Go on from an earlier page.")
+@click.option(
+    "-n",
+    "--limit",
+    type=COUNT,
+    metavar="N",
+    help="Show at most N runs. [default: 50, or 1000 with --json]",
+)
+@click.option(
+    "--before", type=COUNT, metavar="JOB_ID", help="Show only runs before this one, for paging."
+)
 @with_store
 async def history(
     cli: CliContext, store: Store, since: str | None, limit: int | None, **filters: Any
@@ -67,7 +77,7 @@ async def samples(
     attempt: int | None,
     run_id: int | None,
 ) -> None:
-    """List a job's CPU and memory over time."""
+    """List a job's CPU and memory use over time."""
     found = await runs.get(store, job, workflow_id)
     cli.report(await runs.list_samples(store, found.id, attempt, run_id, None), _samples)
 

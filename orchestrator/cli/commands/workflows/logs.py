@@ -1,4 +1,4 @@
-"""`orch logs`."""
+"""The `orch logs` command."""
 
 import os
 import sys
@@ -47,11 +47,11 @@ async def show_logs(
 ) -> None:
     """Print a job's output.
 
-    JOB is an id, or a name: the latest job that has it.
+    JOB is an id or a name. A name means the latest job with that name.
     """
     found = await viewing.job(store, job, workflow_id)
     if follow:
-        await _starts(store, found, attempt or found.attempt_id)
+        await _wait_for_attempt(store, found, attempt or found.attempt_id)
     chosen = await logs.find_attempt(store, found, attempt, run_id)
     is_clean = clean or (await runs.get(store, f"id:{found.id}")).pty
     form = Form.RAW if raw else Form.CLEAN if is_clean else Form.TEXT
@@ -59,9 +59,8 @@ async def show_logs(
     while True:
         path = logs.log_path(chosen, stderr)
         has_log = chosen.ended_at or os.path.exists(path)
-        offset = (
-            log_files.tail_offset(path, tail or 0) if has_log else 0
-        )  # This raises if it is gone.
+        # tail_offset raises NotFound if the log has been deleted.
+        offset = log_files.tail_offset(path, tail or 0) if has_log else 0
         printer = Printer(sys.stdout, form, offset if tail else 0, cli.as_json)
         sys.stdout.write(opening)
         while True:
@@ -73,7 +72,7 @@ async def show_logs(
             await trio.sleep(_POLL)
             chosen = await logs.find_attempt(store, found, chosen.attempt_id)
         goes_on = follow and not (attempt or run_id)
-        if not (goes_on and await _starts(store, found, chosen.attempt_id + 1)):
+        if not (goes_on and await _wait_for_attempt(store, found, chosen.attempt_id + 1)):
             break
         chosen = await logs.find_attempt(store, found, chosen.attempt_id + 1)
         tail, opening = None, ""
@@ -81,8 +80,8 @@ async def show_logs(
     sys.stdout.write('"}\n' * cli.as_json)
 
 
-async def _starts(store: Store, job: JobView, attempt_id: int) -> bool:
-    """Wait until the attempt has started, or never will."""
+async def _wait_for_attempt(store: Store, job: JobView, attempt_id: int) -> bool:
+    """Wait until the attempt starts and return True, or return False if it never will."""
     while True:
         job = await viewing.job(store, f"id:{job.id}")
         has_ended = job.job_status in ENDED

@@ -1,4 +1,4 @@
-"""Follows a server's events, and reconnects by itself where it left off."""
+"""Follows a server's events over a websocket, for `orch events --url`."""
 
 from collections.abc import Callable
 from urllib.parse import urlencode
@@ -18,13 +18,14 @@ _PING_SECS = 20
 async def follow_remote(
     url: str, home: Home, after: int, workflow_id: int | None, show: Callable[[Event], None]
 ) -> None:
+    """Call `show` for each event. After a reconnect, resume from the last event shown."""
     query = {"after": after, **({} if workflow_id is None else {"workflow_id": workflow_id})}
 
     async def listen(websocket: WebSocketConnection) -> None:
         while True:
             with trio.move_on_after(_PING_SECS) as quiet:
                 event = msgspec.json.decode(await websocket.get_message(), type=Event)
-            if quiet.cancelled_caught:  # A peer that has vanished says nothing either.
+            if quiet.cancelled_caught:  # Silence may mean a dead connection, so check it.
                 with trio.fail_after(_PING_SECS):
                     await websocket.ping()
             else:

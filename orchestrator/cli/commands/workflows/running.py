@@ -1,4 +1,4 @@
-"""`orch run`, `create`, `submit`, `wait` and `cancel`."""
+"""The `orch run`, `create`, `submit`, `wait` and `cancel` commands."""
 
 import os
 import shlex
@@ -40,7 +40,7 @@ output_option = click.option(
     "output",
     metavar="DIR",
     type=click.Path(),
-    help="Where logs go. [default: output]",
+    help="The folder for job logs. [default: output]",
 )
 
 
@@ -48,14 +48,14 @@ output_option = click.option(
 @click.argument("workflow", metavar="FILE|ID", type=click.Path(allow_dash=True))
 @slots_option
 @output_option
-@click.option("--dry-run", is_flag=True, help="Make the checks and list the jobs, but run nothing.")
+@click.option("--dry-run", is_flag=True, help="Check and list the jobs, but run nothing.")
 @with_context
 def run(
     cli: CliContext, workflow: str, slots: int | None, output: str | None, dry_run: bool
 ) -> Exit:
-    """Run a workflow file to its end, or resume a stored workflow.
+    """Run a workflow file to completion, or resume a stored workflow.
 
-    Ctrl-C stops its jobs and leaves it resumable. A second Ctrl-C does not wait for them.
+    Ctrl-C stops its jobs and leaves it resumable. A second Ctrl-C kills them at once.
     """
     settings = LiveSettings(cli.home)
     chosen, options = read_request(cli, settings.current(), workflow, slots, output)
@@ -85,7 +85,9 @@ def create(cli: CliContext, file: str, output: str | None) -> None:
 @click.command()
 @click.argument("workflow", metavar="FILE|ID", type=click.Path(allow_dash=True))
 @click.option(
-    "--key", metavar="K", help="The same key gives the same workflow, and starts no other."
+    "--key",
+    metavar="K",
+    help="An idempotency key. Reusing it returns the same workflow and starts no new one.",
 )
 @slots_option
 @output_option
@@ -98,8 +100,8 @@ async def submit(
     slots: int | None,
     output: str | None,
 ) -> None:
-    """Hand a workflow to the background supervisor, and print its id."""
-    from orchestrator.operations.workflows import submitting  # `run` starts sooner without it.
+    """Submit a workflow to the background supervisor, and print its id."""
+    from orchestrator.operations.workflows import submitting  # Lazy, to keep `run` quick.
 
     settings = load_settings(cli.home)
     submitted = await submitting.submit(
@@ -112,7 +114,7 @@ async def submit(
 @workflow_argument
 @with_store
 async def wait(cli: CliContext, store: Store, workflow_id: int) -> Exit:
-    """Wait for a workflow, and exit as `run` does. Ctrl-C leaves it running."""
+    """Wait for a workflow, and exit with the same code as `run`. Ctrl-C leaves it running."""
     settings = LiveSettings(cli.home)
     workflow = await _follow(cli, store, settings, *await starting.attend(store, workflow_id))
     return await conclude(cli, store, workflow)
@@ -141,6 +143,7 @@ def _submission(file: str, settings: Settings, output: str | None) -> Submission
 def read_request(
     cli: CliContext, settings: Settings, workflow: str, slots: int | None, output: str | None
 ) -> tuple[Submission | int, RunOptions]:
+    """Turn the FILE|ID argument and the flags into a submission or id, and its run options."""
     source = file_or_id(workflow)
     chosen = source if isinstance(source, int) else _submission(source, settings, output)
     folder = os.path.abspath(output) if output else None
@@ -177,7 +180,8 @@ async def _follow(
 
 
 async def conclude(cli: CliContext, store: Store, workflow: WorkflowView) -> Exit:
-    terminal.tell(cli.progress, await summarise(store, workflow, _spelled(cli.home)))
+    """Print the workflow's final summary, and return the exit code."""
+    terminal.tell(cli.progress, await summarise(store, workflow, _orch_command(cli.home)))
     if cli.as_json:
         terminal.tell(sys.stdout, [terminal.as_json(workflow)])
     return exit_code(workflow)
@@ -192,7 +196,8 @@ async def _interrupt_on(signals: AsyncIterator[int], store: Store, workflow_id: 
         is_repeated = True
 
 
-def _spelled(home: Home) -> str:
+def _orch_command(home: Home) -> str:
+    """Return `orch` with any --home and --config flags needed to reach this home folder."""
     usual = Home.locate()
     words = ["--home", str(home.path)] if home.path != usual.path else []
     words += ["--config", str(home.config)] if home.config != usual.config else []

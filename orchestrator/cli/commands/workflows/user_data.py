@@ -1,4 +1,4 @@
-"""`orch user-data`."""
+"""The `orch user-data` commands."""
 
 import sys
 
@@ -23,7 +23,8 @@ from protocol.values import MAX_VALUE_BYTES, parse_json
 def group() -> None:
     """Get and set the JSON values that jobs pass to each other.
 
-    KEY is an id, as ${user_data.input.NAME} gives it. Inside a job, or with -w, a name will do.
+    KEY is an id, such as ${user_data.input.NAME} expands to. Inside a job, or with -w, it may also
+    be a name.
     """
 
 
@@ -46,10 +47,13 @@ def get(cli: CliContext, key: str, workflow_id: int | None, text: bool) -> None:
 @click.argument("key")
 @click.argument("value", default="-")
 @workflow_option
-@click.option("--text", is_flag=True, help="Store VALUE as a string, whatever it looks like.")
+@click.option("--text", is_flag=True, help="Store VALUE as a string, without parsing it.")
 @with_context
 def put(cli: CliContext, key: str, value: str, workflow_id: int | None, text: bool) -> None:
-    """Store a value: VALUE as JSON, or else standard input."""
+    """Store VALUE, which is parsed as JSON.
+
+    If VALUE is omitted or is -, it is read from stdin.
+    """
     given = sys.stdin.buffer.read(MAX_VALUE_BYTES + 1) if value == "-" else value.encode()
     if text:
         given = terminal.as_json(given.decode(errors="replace")).encode()

@@ -1,4 +1,4 @@
-"""`orch list`, `status`, `jobs` and `why`."""
+"""The `orch list`, `status`, `jobs` and `why` commands."""
 
 from collections.abc import Iterator
 
@@ -37,7 +37,7 @@ async def list_workflows(
 @workflow_argument
 @with_store
 async def status(cli: CliContext, store: Store, workflow_id: int) -> None:
-    """Show how far a workflow has come."""
+    """Show a workflow's state and progress."""
     cli.report(await viewing.workflow(store, workflow_id), describe_workflow)
 
 
@@ -66,15 +66,16 @@ async def jobs(
 @workflow_option
 @with_store
 async def why(cli: CliContext, store: Store, job: str, workflow_id: int | None) -> None:
-    """Say what a job waits for, or why it failed.
+    """Explain what a job is waiting for, or why it failed.
 
-    JOB is an id, or a name: the latest job that has it.
+    JOB is an id or a name. A name means the latest job with that name.
     """
     settings = LiveSettings(cli.home, or_defaults=True).current()
     cli.report(await explain(store, settings, job, workflow_id), _explanation)
 
 
 def describe_workflow(workflow: WorkflowView) -> Iterator[str]:
+    """Yield the lines that `orch status` prints."""
     yield f"{wording.title(workflow)}, run {workflow.run_id}: {workflow.state}"
     yield f"Jobs:    {wording.counts(workflow)}"
     if workflow.failed_actions:
