@@ -1,4 +1,4 @@
-"""Reads and commits in one repository."""
+"""The built-in agent that inspects one git repository and commits to it."""
 
 import os
 import subprocess
@@ -18,19 +18,27 @@ _LOG_FIELDS = {"commit": "%H", "author": "%an", "date": "%aI", "subject": "%s"}
 
 
 class Diff(Payload, frozen=True):
+    """The payload of `git_diff`."""
+
     files: list[Name] | Name = []
     staged: bool = False
 
 
 class Log(Payload, frozen=True):
+    """The payload of `git_log`."""
+
     limit: Annotated[int, Meta(ge=1, le=10_000)] = 10
 
 
 class Add(Payload, frozen=True):
+    """The payload of `git_add`."""
+
     files: Annotated[list[Name], Meta(min_length=1)] | Name
 
 
 class Commit(Payload, frozen=True):
+    """The payload of `git_commit`."""
+
     message: Name
 
 
@@ -56,12 +64,13 @@ def git_add(asked: Add) -> Result:
 
 
 def git_commit(asked: Commit) -> Result:
+    """Commit the staged changes, unless some are outside the configured folder."""
     staged = ("diff", "--cached", "--name-only", "--no-renames")
     _git("rev-parse", "--git-dir")
     if _git(*staged) != _git(*staged, "--", "."):
         raise Refusal(403, f"Changes outside {_repository()} are staged. Commit or unstage those.")
-    told = _git("commit", "--file=-", stdin=asked.message)
-    return Result("text", told, {"commit": _git("rev-parse", "HEAD").strip()})
+    output = _git("commit", "--file=-", stdin=asked.message)
+    return Result("text", output, {"commit": _git("rev-parse", "HEAD").strip()})
 
 
 def _repository() -> Path:
@@ -72,11 +81,12 @@ def _repository() -> Path:
 
 
 def _inside(files: list[str] | str) -> list[str]:
+    """Return the file names as a list. Raises Refusal if one is outside the repository."""
     root = _repository()
     names = [files] if isinstance(files, str) else files
     for name in names:
         path = root / name
-        # A link is a file in its own right to git, so only the way to it is followed.
+        # git tracks a symlink as a file, so only its parent folders are resolved.
         if not Path(os.path.normpath(path.parent.resolve() / path.name)).is_relative_to(root):
             raise Refusal(403, f"{name!r} is outside {root}. Name a file inside it.")
     return names

@@ -1,4 +1,4 @@
-"""What each built-in agent does the same way: read the request, pick the action, answer."""
+"""The code shared by the built-in agents: read the request, run the action, write the response."""
 
 import os
 import sys
@@ -27,10 +27,12 @@ class Refusal(Exception):
 
 
 class Payload(Struct, frozen=True):
-    pass
+    """The base of every action's payload. Used directly, it means that the action takes none."""
 
 
 class OwnSettings(Struct, frozen=True):
+    """The settings that orch passes to a built-in agent."""
+
     repository: str | None = None
     vault: str | None = None
     timeout_secs: float = 30
@@ -44,11 +46,15 @@ class _Asked(Struct, frozen=True):
 
 
 def own_settings() -> OwnSettings:
+    """Read this agent's settings from the environment."""
     return msgspec.json.decode(os.environ.get(SETTINGS_VARIABLE, "{}"), type=OwnSettings)
 
 
 def serve(*actions: Action) -> None:
-    """Each action is a function of that name, whose one parameter says what payload it takes."""
+    """Read one request from stdin, run the action that it names, and write the response.
+
+    An action is named after its function, whose one parameter's type declares the payload.
+    """
     request_id = ""
     try:
         asked = msgspec.json.decode(sys.stdin.buffer.read(), type=_Asked)

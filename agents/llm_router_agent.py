@@ -21,12 +21,15 @@ _CONNECT_SECS = 5
 
 
 class Prompt(Payload, frozen=True):
+    """The payload of `execute`."""
+
     prompt: Annotated[str, Meta(min_length=1)]
     system: str | None = None
     provider: str | None = None  # Use this one alone.
 
 
 def execute(asked: Prompt) -> Result:
+    """Send the prompt to each provider in turn, and return the first answer."""
     settings = own_settings()
     llm = settings.llm
     first = llm.default_provider or next(iter(llm.providers), "")
@@ -39,14 +42,16 @@ def execute(asked: Prompt) -> Result:
     deadline = time.monotonic() + settings.timeout_secs
     refusals: list[Refusal] = []
     for name in names:
-        # One that hangs must leave time for those after it.
+        # Share out the time, so that a provider that hangs leaves some for the rest.
         seconds = max(0.1, (deadline - time.monotonic()) / (len(names) - len(refusals)))
         provider = llm.providers[name]
         try:
             return _ask(name, provider, asked, seconds)
         except Refusal as no:
-            told = str(no).replace(provider.api_key, MASK) if provider.api_key else str(no)
-            refusals.append(Refusal(no.code, f"{name}: {_whole(told[:500])}", no.retry_after_ms))
+            message = str(no).replace(provider.api_key, MASK) if provider.api_key else str(no)
+            refusals.append(
+                Refusal(no.code, f"{name}: {_valid_utf8(message[:500])}", no.retry_after_ms)
+            )
     # If any might answer later, the call is worth another try.
     code = next((no.code for no in refusals if no.code >= 500), refusals[0].code)
     wait = min(filter(None, (no.retry_after_ms for no in refusals)), default=None)
@@ -67,9 +72,9 @@ def _ask(name: str, provider: Provider, asked: Prompt, seconds: float) -> Result
     try:
         body = response.json()
         metadata = {"provider": name, "model": body.get("model"), "usage": body.get("usage")}
-        return Result("text", _whole(read(body)), metadata)
+        return Result("text", _valid_utf8(read(body)), metadata)
     except (ValueError, LookupError, TypeError, AttributeError):
-        raise Refusal(502, f"its reply holds no text: {_complaint(response)}") from None
+        raise Refusal(502, f"its reply holds no text: {_error_message(response)}") from None
 
 
 _Post = tuple[str, dict[str, str], dict[str, Any]]
@@ -104,7 +109,7 @@ def _from_anthropic(body: Any) -> str:
 
 
 def _versioned(base: str) -> str:
-    """Ollama and LM Studio are often given as a bare host and port."""
+    """Add /v1 to a bare host and port, which is how Ollama and LM Studio are often given."""
     return f"{base}/v1" if base.count("/") == 2 else base
 
 
@@ -139,26 +144,26 @@ def _post(url: str, headers: dict[str, str], body: Any, seconds: float) -> httpx
     status = response.status_code
     if response.is_success:
         return response
-    # A 4xx from an agent is never retried, so the ones that may pass are told as 5xx.
+    # A 4xx from an agent is never retried, so transient ones are reported as 5xx.
     code = (
         504 if status in (408, 504) else 503 if status == 429 or status >= 500 else max(status, 400)
     )
-    raise Refusal(code, f"HTTP {status}: {_complaint(response)}", _retry_after_ms(response))
+    raise Refusal(code, f"HTTP {status}: {_error_message(response)}", _retry_after_ms(response))
 
 
-def _whole(text: str) -> str:
-    """JSON can hold half a character, and UTF-8 cannot."""
+def _valid_utf8(text: str) -> str:
+    """Replace lone surrogates, which JSON can hold but UTF-8 cannot."""
     return text.encode(errors="replace").decode()
 
 
-def _complaint(response: httpx.Response) -> str:
+def _error_message(response: httpx.Response) -> str:
     with suppress(ValueError, LookupError, TypeError):
         return str(response.json()["error"]["message"])
     return response.text
 
 
 def _retry_after_ms(response: httpx.Response) -> float | None:
-    """The header holds seconds, or a date."""
+    """Return the Retry-After header, which holds seconds or a date, as milliseconds from now."""
     written = response.headers.get("Retry-After", "")
     with suppress(ValueError):
         return float(written) * 1000 if math.isfinite(float(written) * 1000) else None

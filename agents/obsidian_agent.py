@@ -20,19 +20,26 @@ _MOST_LINES = 5
 
 
 class Note(Payload, frozen=True):
+    """A payload that names a note."""
+
     note_name: Name
 
 
 class Writing(Note, frozen=True):
+    """A payload that names a note and gives its content."""
+
     content: str
 
 
 class Search(Payload, frozen=True):
+    """The payload of `search_notes`."""
+
     query: Annotated[str, Meta(min_length=1)]
     limit: Annotated[int, Meta(ge=1)] = 100
 
 
 def create_note(asked: Writing) -> Result:
+    """Create a note. It is refused if a note of that name has different content."""
     path = _locate(asked.note_name)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -50,6 +57,7 @@ def read_note(asked: Note) -> Result:
 
 
 def update_note(asked: Writing) -> Result:
+    """Replace the content of an existing note, atomically."""
     path = _existing(asked.note_name)
     with _draft(path, asked.content) as draft:
         shutil.copymode(path, draft)
@@ -62,6 +70,7 @@ def list_notes(_: Payload) -> Result:
 
 
 def search_notes(asked: Search) -> Result:
+    """Return the notes whose name or text contains the query, with the first matching lines."""
     query = asked.query.casefold()
     found = []
     for path in _notes():
@@ -89,7 +98,10 @@ def _locate(name: str) -> Path:
 
 
 def _is_note(real: Path) -> bool:
-    """Hidden folders hold the vault's settings and its bin."""
+    """Return whether this is a Markdown file in the vault, and not hidden.
+
+    Hidden folders hold the vault's settings and its trash.
+    """
     vault = _vault()
     is_inside = real.is_relative_to(vault) and real.suffix == ".md"
     return is_inside and not any(part.startswith(".") for part in real.relative_to(vault).parts)
@@ -121,6 +133,7 @@ def _text(path: Path) -> str:
 
 @contextmanager
 def _draft(beside: Path, content: str) -> Iterator[Path]:
+    """Write the content to a temporary file next to `beside`, and remove that file on exit."""
     draft = beside.with_name(f".orch-{secrets.token_hex(8)}")
     try:
         with draft.open("xb") as file:

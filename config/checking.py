@@ -1,4 +1,4 @@
-"""Fits parsed TOML to the settings' types, and notes each place where it does not fit."""
+"""Checks parsed TOML against the settings' types, and records an error for each mismatch."""
 
 import re
 import types
@@ -30,6 +30,8 @@ _IN_WORDS = {
 
 
 class Checker:
+    """Checks the values of one settings file, and collects its errors and secrets."""
+
     def __init__(self, source: str, text: str, environ: Mapping[str, str], strict: bool) -> None:
         self.unset: dict[str, str] = {}
         self._strict = strict
@@ -40,6 +42,7 @@ class Checker:
         self._problems: list[tuple[int, str]] = []
 
     def error(self, place: Place, message: str) -> None:
+        """Record an error for the key at this path, with the line on which it is written."""
         if place[:2] == ("llm", "providers"):
             place = ("llm", *place[2:])
         prefixes = (place[:length] for length in range(len(place), 0, -1))
@@ -52,7 +55,10 @@ class Checker:
             raise InvalidInput(*(message for _, message in sorted(self._problems)))
 
     def check(self, value: Any, hint: Any, place: Place) -> Any:
-        """Return the value with its secrets filled in. No message repeats a value."""
+        """Check a value against its type, and return it with its secrets filled in.
+
+        No error message repeats a value, since it may be a secret.
+        """
         if typing.get_origin(hint) in (typing.Union, types.UnionType):
             hint = typing.get_args(hint)[0]
         bare = typing.get_args(hint)[0] if typing.get_origin(hint) is typing.Annotated else hint
@@ -61,7 +67,7 @@ class Checker:
             return self._section(value, bare, place)
         if isinstance(value, dict) and origin is dict:
             return {k: self.check(v, arguments[1], (*place, k)) for k, v in value.items()}
-        if origin is tuple and isinstance(value, str | dict):  # One stands for a list of one.
+        if origin is tuple and isinstance(value, str | dict):  # A lone value is a list of one.
             value = [value]
         if value and isinstance(value, list) and origin is tuple:
             return [self.check(v, arguments[0], (*place, i)) for i, v in enumerate(value)]
@@ -97,7 +103,7 @@ class Checker:
             remedy = f"Set it, or write {{{{{name}:-}}}} if it may be absent."
             self.error(place, f"the environment variable {name} is not set. {remedy}")
             if not self._strict and hint in (str, Text) and (agent := _user_of(place)):
-                self.unset[agent] = self._problems.pop()[1]  # It matters only if that is called.
+                self.unset[agent] = self._problems.pop()[1]  # Reported when it is called.
                 return value
         except msgspec.ValidationError as error:
             self.error(place, _in_words(str(error), hint))
@@ -111,7 +117,7 @@ class Checker:
 
 
 def _in_its_unit(key: str, text: str) -> str | float:
-    """A key that ends in _secs or _ms may be given a duration, such as "5m"."""
+    """Convert a duration such as "5m" to a number, for a key that ends in _secs or _ms."""
     if key.endswith(("_secs", "_ms")):
         with suppress(ValueError):
             seconds = parse_duration(text)
@@ -121,12 +127,14 @@ def _in_its_unit(key: str, text: str) -> str | float:
 
 
 def _user_of(place: Place) -> str | None:
+    """Return the agent that uses the setting at this path, if any."""
     return (
         str(place[1]) if place[0] == "agents" else "llm_router_agent" if place[0] == "llm" else None
     )
 
 
 def _in_words(complaint: str, hint: Any) -> str:
+    """Reword a msgspec validation message for the user."""
     if typing.get_origin(hint) is typing.Literal:
         return f"expected one of {', '.join(typing.get_args(hint))}."
     if isinstance(hint, type) and issubclass(hint, Enum):
@@ -141,7 +149,7 @@ def _in_words(complaint: str, hint: Any) -> str:
 
 
 def _lines_of_keys(text: str) -> dict[Place, int]:
-    """tomllib keeps no positions, so find where each table and key is first written."""
+    """Return the line where each table and key is first written. tomllib keeps no positions."""
     lines: dict[Place, int] = {}
     table: Place = ()
     repeats: dict[Place, int] = {}

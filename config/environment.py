@@ -1,4 +1,4 @@
-"""This process's environment, made fit to pass on."""
+"""Prepares this process's environment variables for the processes that it starts."""
 
 import os
 import re
@@ -7,7 +7,7 @@ import sysconfig
 
 from config import token
 
-# Set for each job. What a job submits or starts must not inherit that job's.
+# These are set for each job. Work that a job submits or starts must not inherit them.
 _PER_JOB = re.compile(
     r"(ORCH|TORC)_((WORKFLOW|RUN|JOB|ATTEMPT)_ID|JOB_NAME|OUTPUT_DIR|RETURN_CODE|ATTEMPT_TOKEN)"
     r"|ORCH_RUNNER_.*|ORCH_SCHEDULED_FOR"
@@ -15,6 +15,7 @@ _PER_JOB = re.compile(
 
 
 def for_jobs() -> dict[str, str]:
+    """Return this environment without per-job variables, and with `orch` on the PATH."""
     environment = {
         name: value for name, value in os.environ.items() if not _PER_JOB.fullmatch(name)
     }
@@ -25,5 +26,5 @@ def for_jobs() -> dict[str, str]:
 
 
 def for_others() -> dict[str, str]:
-    """For what runs on behalf of someone who did not bring an environment."""
+    """Return the jobs' environment without the API token, for callers that supply none."""
     return {name: value for name, value in for_jobs().items() if name != token.VARIABLE}

@@ -13,11 +13,14 @@ from protocol.errors import InvalidInput
 
 @dataclass(frozen=True)
 class Home:
+    """The paths inside the home folder, which holds the database and all other state."""
+
     path: Path
     config: Path | None = None  # A settings file that was named, and so must exist.
 
     @classmethod
     def locate(cls, given: str | None = None, config: str | None = None) -> "Home":
+        """Return the home folder: the one given, or else ORCH_HOME, or else ~/.orch."""
         chosen = given or os.environ.get("ORCH_HOME") or "~/.orch"
         config = config or os.environ.get("ORCH_CONFIG")
         return cls(_absolute(chosen), _absolute(config) if config else None)
@@ -48,7 +51,10 @@ class Home:
 
     @property
     def runner_token(self) -> Path:
-        """The running server's token, wherever that came from: for allocations and sign-in."""
+        """Return the file with the running server's token, which allocations and sign-in read.
+
+        It is written whether the token came from the environment or from the token file.
+        """
         return self.path / "runner.token"
 
     @property
@@ -56,7 +62,7 @@ class Home:
         return self.path / "workers.log"
 
     def prepare(self) -> None:
-        """Create the folder, and close it to others: it holds commands and environments."""
+        """Create the folder and make it private, because it holds commands and environments."""
         try:
             self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
             found = self.path.stat()
@@ -83,11 +89,14 @@ class Home:
             ) from None
 
     def _claim_for_this_host(self) -> None:
-        """Locks and process ids mean nothing from one host to another."""
+        """Tie a home folder on a shared file system to one host, and reject any other host.
+
+        Locks and process ids mean nothing from one host to another.
+        """
         if kind := shared_file_system(self.path):
             claim, host = self.path / "host", os.uname().nodename
             with suppress(FileExistsError):
-                claim.symlink_to(host)  # Made whole or not at all, even on NFS.
+                claim.symlink_to(host)  # Creating a symlink is atomic, even on NFS.
             if (owner := os.readlink(claim)) != host:
                 raise InvalidInput(
                     f"{self.path} is on {kind} and belongs to the host {owner}: SQLite cannot be "

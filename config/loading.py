@@ -27,7 +27,10 @@ _OWN_KEYS = {"repository": "git_agent", "vault": "obsidian_agent"}
 
 
 def load_settings(home: Home, strict: bool = False) -> Settings:
-    """Unless strict, a secret that is not set stops only the agent that needs it."""
+    """Read the settings file, or return the defaults if there is none and none was named.
+
+    Unless `strict`, a secret that is not set stops only the agent that needs it.
+    """
     path = home.settings_file
     if home.config is None and not os.path.lexists(path):
         return Settings()
@@ -37,6 +40,7 @@ def load_settings(home: Home, strict: bool = False) -> Settings:
 def parse_settings(
     text: str, path: Path, environ: Mapping[str, str], strict: bool = True
 ) -> Settings:
+    """Parse and check the text of a settings file. Raises InvalidInput with its problems."""
     try:
         written = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
@@ -75,7 +79,7 @@ def parse_settings(
 
 
 def _reshape(written: dict[str, Any], checker: Checker) -> None:
-    """Bring the forms that are easier to write into the one that is checked."""
+    """Rewrite shorthand forms, in place, into the form that the checker expects."""
     if isinstance(llm := written.get("llm"), dict):
         tables = [name for name, value in llm.items() if isinstance(value, dict)]
         if "providers" in llm.keys() - tables:
@@ -100,13 +104,15 @@ def _built_in(name: str) -> dict[str, Any]:
 
 
 def _over(base: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+    """Return `base` overridden by `own`, merging tables one level deep."""
     tables = {k: base[k] | v for k, v in own.items() if isinstance(v, dict) and k in base}
     return base | own | tables
 
 
 def _with_paths(table: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """Return the table with its relative paths resolved against the settings file's folder."""
     if "cwd" not in table and (command := table.get("command")):
-        # A program or its script, if that is beside the settings file.
+        # Use the full path of the program or its script, if it is beside the settings file.
         beside = (
             str(folder / w) if "." in w and os.path.isfile(folder / w) else w for w in command[:2]
         )
@@ -116,7 +122,7 @@ def _with_paths(table: dict[str, Any], folder: Path) -> dict[str, Any]:
 
 
 def _plain_secrets(checked: dict[str, Any]) -> set[str]:
-    """Secrets that were written into the file itself."""
+    """Return the secrets that are written directly in the file."""
     providers = checked.get("llm", {}).get("providers", {}).values()
     variables = (pair for one in checked["agents"].values() for pair in one.get("env", {}).items())
     return {
@@ -191,7 +197,7 @@ def _check_service(settings: Settings, checker: Checker) -> None:
 
 
 class LiveSettings:
-    """The settings as they are now, or as they last were valid."""
+    """Settings that reload when their file changes. An invalid edit keeps the last valid ones."""
 
     def __init__(self, home: Home, or_defaults: bool = False) -> None:
         self._home = home
@@ -204,6 +210,7 @@ class LiveSettings:
             self.last = Settings()
 
     def current(self) -> Settings:
+        """Return the settings, reloading them first if the file has changed."""
         # Without a stamp the file is missing, as it is for a moment while an editor saves it.
         if (stamp := self._read_stamp()) and stamp != self._stamp:
             self._stamp = stamp

@@ -43,6 +43,7 @@ class _Formatter(logging.Formatter):
 
 
 def start_logging(path: Path, settings: LiveSettings, form: str | None, to_stderr: bool) -> None:
+    """Send this process's log to a rotating file, and to stderr if asked, with secrets masked."""
     chosen = settings.current().logging
     file = RotatingFileHandler(path, maxBytes=chosen.max_bytes, backupCount=chosen.backups)
     handlers: list[logging.Handler] = (

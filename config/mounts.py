@@ -1,4 +1,4 @@
-"""Whether a folder is on a file system that several hosts can share."""
+"""Detects whether a folder is on a file system that several hosts can share."""
 
 import re
 from contextlib import suppress
@@ -11,6 +11,7 @@ _SHARED = re.compile(
 
 
 def shared_file_system(folder: Path) -> str | None:
+    """Return the type of the folder's file system, such as "nfs4", or None if it is not shared."""
     real, kind, depth = folder.resolve(), "", 0
     with suppress(OSError):
         for line in MOUNTS.read_text(errors="surrogateescape").splitlines():

@@ -14,10 +14,12 @@ LIFE_SECS: dict[Kind, int] = {"ticket": 600, "session": 30 * 86_400}
 
 
 def issue(token: str, kind: Kind, now: float) -> str:
+    """Return a new ticket or session, signed with the token."""
     return _signed(token, f"{kind}.{int(now) + LIFE_SECS[kind]}.{secrets.token_hex(8)}")
 
 
 def is_valid(token: str, kind: Kind, given: str, now: float) -> bool:
+    """Return whether `given` is of this kind, is signed with the token, and has not expired."""
     claim = given.rpartition(".")[0]
     if not given.isascii() or not hmac.compare_digest(given, _signed(token, claim)):
         return False

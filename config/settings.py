@@ -37,10 +37,12 @@ KNOWN_PROVIDERS = {
 
 
 class Section(Struct, frozen=True):
-    pass
+    """The base of every table in the settings file."""
 
 
 class Retry(Section, frozen=True):
+    """How often an agent's failed calls are retried, and with what backoff."""
+
     max_attempts: Positive = 3
     initial_backoff_ms: Milliseconds = 500
     max_backoff_ms: Milliseconds = 5_000
@@ -49,19 +51,23 @@ class Retry(Section, frozen=True):
 
 
 class CircuitBreaker(Section, frozen=True):
+    """How many failures in a row open a circuit, and how long it stays open."""
+
     failure_threshold: Positive = 3
     cooldown_ms: Milliseconds = 60_000
     ignore_codes: tuple[ErrorClass, ...] = ()
 
 
 class Gate(CircuitBreaker, frozen=True):
-    """All that stands between a job and one service."""
+    """The circuit breaker, concurrency limit and rate limit that protect one service."""
 
     max_concurrency: Positive | None = None
     rate_per_minute: Amount | None = None
 
 
 class Agent(Section, frozen=True):
+    """How an agent is started, retried and limited."""
+
     command: Command = ()
     cwd: Text | None = None
     env: dict[str, str] = {}
@@ -75,6 +81,8 @@ class Agent(Section, frozen=True):
 
 
 class JobRetry(Section, frozen=True):
+    """The default retry settings for jobs."""
+
     max_attempts: Positive = 3
     initial_backoff_ms: Milliseconds = 500
     max_backoff_ms: Milliseconds | None = None
@@ -82,7 +90,7 @@ class JobRetry(Section, frozen=True):
 
 
 class DefaultJob(Section, frozen=True):
-    """The values for each job that names none, and whose workflow names none either."""
+    """The default values for jobs, used when neither the job nor its workflow sets one."""
 
     retry: JobRetry | None = None
     retries: Annotated[int, Meta(ge=0, le=_LARGEST)] | None = None
@@ -95,6 +103,8 @@ class Jobs(Section, frozen=True):
 
 
 class Provider(Section, frozen=True):
+    """One language model provider."""
+
     api_key: str | None = None
     base_url: Url | None = None
     model_name: Text | None = None
@@ -103,12 +113,16 @@ class Provider(Section, frozen=True):
 
 
 class Llm(Section, frozen=True):
+    """The language model providers, and the order in which they are tried."""
+
     default_provider: Text | None = None
     fallback_providers: tuple[Text, ...] = ()
     providers: dict[str, Provider] = {}  # Written as [llm.NAME].
 
 
 class Route(Section, frozen=True):
+    """A rule that sends matching chat messages to one agent and action."""
+
     agent: Text
     action: Text
     words: tuple[Text, ...] = ()
@@ -117,6 +131,8 @@ class Route(Section, frozen=True):
 
 
 class Planner(Section, frozen=True):
+    """The rules that choose an agent for a chat message."""
+
     default_agent: Text = "llm_router_agent"
     default_action: Text = "execute"
     rules: tuple[Route, ...] = ()
@@ -139,13 +155,13 @@ class Server(Section, frozen=True):
     send_timeout_secs: Amount = 10
 
     def advertised(self, own_url: str) -> str:
-        """Where other hosts reach it."""
+        """Return the URL at which other hosts reach the server."""
         if self.host in ("0.0.0.0", "::"):
             own_url = re.sub(r"127\.0\.0\.1|\[::1\]", os.uname().nodename, own_url)
         return self.advertise_url or own_url
 
     def url_on(self, port: int) -> str:
-        """Where this machine reaches it."""
+        """Return the URL at which this machine reaches the server, given its port."""
         host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(self.host, self.host)
         scheme = "https" if self.tls_cert else "http"
         return f"{scheme}://[{host}]:{port}" if ":" in host else f"{scheme}://{host}:{port}"
@@ -159,11 +175,15 @@ class Logging(Section, frozen=True):
 
 
 class Retention(Section, frozen=True):
+    """When finished workflows are pruned, and whether their logs go too."""
+
     older_than: Text | None = None
     delete_logs: bool = False
 
 
 class Occasion(StrEnum):
+    """An event that a notification can be sent for."""
+
     WORKFLOW_ENDED = "workflow_ended"
     TASK_DEAD_LETTERED = "task_dead_lettered"
     JOB_PENDING_FAILED = "job_pending_failed"
@@ -172,6 +192,8 @@ class Occasion(StrEnum):
 
 
 class Notification(Section, frozen=True):
+    """A webhook or a command to notify of events."""
+
     name: Text | None = None
     url: Url | None = None
     secret: Text | None = None
@@ -192,6 +214,8 @@ class McpServer(Program, frozen=True):
 
 
 class Triage(Section, frozen=True):
+    """How failures are classified, and the limits on what an AI may decide."""
+
     transient_patterns: tuple[Text, ...] = ()
     permanent_patterns: tuple[Text, ...] = ()
     min_confidence: Annotated[float, Meta(ge=0, le=1)] = 0.7
@@ -204,6 +228,8 @@ class Triage(Section, frozen=True):
 
 
 class Partition(Section, frozen=True):
+    """A Slurm partition: the size of each node, and the longest walltime."""
+
     name: Text
     cpus: Positive
     memory_mb: Positive
@@ -213,6 +239,8 @@ class Partition(Section, frozen=True):
 
 
 class Profile(Section, frozen=True):
+    """A Slurm cluster profile: the partitions that the cluster has."""
+
     partitions: tuple[Partition, ...]
 
 
@@ -223,6 +251,8 @@ class SlurmSettings(Section, frozen=True):
 
 
 class Settings(Section, frozen=True):
+    """The whole settings file, with the values derived from it."""
+
     agents: dict[str, Agent] = field(
         default_factory=lambda: {name: Agent(command) for name, command in BUILT_IN.items()}
     )
@@ -236,7 +266,7 @@ class Settings(Section, frozen=True):
     logging: Logging = Logging()
     retention: Retention = Retention()
     notifications: tuple[Notification, ...] = ()
-    # These four are not written, but worked out.
+    # These four are derived while loading, and cannot be set in the file.
     source: str | None = None
     default_agent: Agent = Agent()
     secrets: frozenset[str] = frozenset()
@@ -245,13 +275,14 @@ class Settings(Section, frozen=True):
     jobs: Jobs = Jobs()
 
     def fault_of(self, agent: str) -> str | None:
-        """Why the agent cannot be called."""
+        """Return why the agent cannot be called, or None if it can."""
         if agent not in self.agents:
             remedy = suggest(agent, self.agents, "See `orch agents`, or add it to them.")
             return f"the settings have no agent {quoted(agent)}.{remedy}"
         return self.unset.get(agent) or self.unset.get("default")
 
     def gate(self, name: str) -> Gate:
+        """Return the breaker and limits for an agent or a named circuit, or else the defaults."""
         if agent := self.agents.get(name):
             breaker = agent.circuit_breaker
             limits = agent.max_concurrency, agent.rate_per_minute
@@ -262,6 +293,10 @@ class Settings(Section, frozen=True):
         return self.circuits.get(name) or Gate(cooldown_ms=cooldown_ms)
 
     def scrubbed(self, text: str, however_short: bool = False) -> str:
+        """Return the text with secrets masked.
+
+        A short secret is masked only with `however_short`, and only if it is the whole text.
+        """
         for secret in sorted(self.secrets, key=len, reverse=True):
             if (however_short and text == secret) or len(secret) >= _SHORTEST_SECRET:
                 text = text.replace(secret, MASK)
@@ -270,8 +305,9 @@ class Settings(Section, frozen=True):
 
 DERIVED = ("source", "default_agent", "secrets", "unset")
 MASK = "********"
-_SHORTEST_SECRET = 6  # To mask "1" wherever it stands would hide the text, and show the secret.
+_SHORTEST_SECRET = 6  # Masking every "1" would garble the text and give the secret away.
 
 
 def runner_circuit(runner_id: str | None) -> str:
+    """Return the name of a runner's circuit, or of this machine's if there is no id."""
     return f"runner:{runner_id}" if runner_id else RUNNER

@@ -1,4 +1,4 @@
-"""The one place where a file that a person saved becomes text."""
+"""Reads and decodes the text files that users write, whatever their Unicode encoding."""
 
 import codecs
 from pathlib import Path
@@ -21,6 +21,7 @@ _PASTED = (
 
 
 def read_text(path: Path, shown_as: str | None = None) -> str:
+    """Read and decode a file. Raises InvalidInput, which names it as `shown_as` if given."""
     name = shown_as or str(path)
     try:
         with path.open("rb") as file:
@@ -50,7 +51,7 @@ def decode_text(data: bytes, name: str) -> str:
 
 
 def remedy_for_pasting(text: str, line: int) -> str | None:
-    """For a syntax error on this line, if text from a page or a chat is the likely cause."""
+    """Return a fix for a syntax error on this line, if pasted text is the likely cause."""
     near = "\n".join(text.split("\n", line)[max(0, line - 2) : line])
     return next((remedy for marks, remedy in _PASTED if any(m in near for m in marks)), None)
 

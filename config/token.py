@@ -1,4 +1,4 @@
-"""The token that the API asks for."""
+"""Finds or creates the API's bearer token."""
 
 import os
 import re
@@ -17,6 +17,7 @@ TOKEN_FILE_VARIABLE = "ORCH_RUNNER_TOKEN_FILE"
 
 
 def find_token(home: Home | None) -> str | None:
+    """Return the token from ORCH_API_TOKEN or else the home folder, or None if there is none."""
     place, token = VARIABLE, os.environ.get(VARIABLE)
     if not token and home:
         with suppress(FileNotFoundError):
@@ -28,9 +29,10 @@ def find_token(home: Home | None) -> str | None:
 
 
 def ensure_token(home: Home) -> str:
+    """Return the token, creating one in the home folder if there is none."""
     home.prepare()
     while not (token := find_token(home)):
-        # It appears whole or not at all, and of two that are made at once the first stays.
+        # Linking makes the file appear atomically. If two processes race, the first one wins.
         with tempfile.NamedTemporaryFile("w", dir=home.path) as draft, suppress(FileExistsError):
             print(secrets.token_urlsafe(32), file=draft, flush=True)
             os.fsync(draft.fileno())
@@ -39,7 +41,7 @@ def ensure_token(home: Home) -> str:
 
 
 def token_for(host: str, home: Home) -> str:
-    """For a client. The home folder's token is sent to no other machine."""
+    """Return the token for a client to send. The home folder's is never sent to another machine."""
     if token := find_token(home if is_loopback(host) else None):
         return token
     raise InvalidInput(

@@ -51,8 +51,10 @@ class ApiError(Exception):
 
 
 class Client:
-    """`url` defaults to ORCH_API_URL or the local server, and `token` to ORCH_API_TOKEN or the
-    home folder's. A request that is safe to repeat is retried for `patience` seconds, so that a
+    """A blocking client for orch's HTTP API.
+
+    `url` defaults to ORCH_API_URL or the local server, and `token` to ORCH_API_TOKEN or the home
+    folder's token. A request that is safe to repeat is retried for `patience` seconds, so that a
     restart of the server goes unnoticed.
     """
 
@@ -98,7 +100,10 @@ class Client:
         key: str | None = None,
         max_parallel: int | None = None,
     ) -> WorkflowView:
-        """Submit a dict, or the path of a file. On this machine, jobs run in the current folder."""
+        """Submit a workflow, given as a dict or a file's path, and return it without waiting.
+
+        If the server is on this machine, jobs run in the current folder unless `cwd` is given.
+        """
         if isinstance(workflow, Mapping):
             kind, spec = "json", msgspec.json.encode(dict(workflow))
         else:
@@ -112,13 +117,18 @@ class Client:
         return self._ask(WorkflowView, "POST", "/workflows", query, content=spec, headers=headers)
 
     def status(self, workflow_id: int) -> WorkflowView:
+        """Return the workflow's state, and how many of its jobs have each status."""
         return self._ask(WorkflowView, "GET", f"/workflows/{workflow_id}")
 
     def jobs(self, workflow_id: int) -> list[JobView]:
+        """Return the workflow's jobs, in the order of its file."""
         return self._ask(list[JobView], "GET", f"/workflows/{workflow_id}/jobs")
 
     def wait(self, workflow_id: int, timeout: float | None = None) -> WorkflowView:
-        """Return once nothing more happens to it by itself, or raise TimeoutError."""
+        """Wait until the workflow can make no more progress by itself, and return it.
+
+        Raises TimeoutError after `timeout` seconds.
+        """
         began = time.monotonic()
         while not (workflow := self.status(workflow_id)).settled:
             waited = time.monotonic() - began
@@ -128,22 +138,30 @@ class Client:
         return workflow
 
     def cancel(self, workflow_id: int) -> WorkflowView:
+        """Cancel the workflow, and return it without waiting for its jobs to stop."""
         return self._ask(WorkflowView, "POST", f"/workflows/{workflow_id}/cancel")
 
     def user_data(self, workflow_id: int) -> list[UserData]:
+        """Return the values that the workflow's jobs pass to each other."""
         return self._ask(list[UserData], "GET", f"/workflows/{workflow_id}/user_data")
 
     def set_user_data(self, record_id: int, data: Any) -> UserData:
+        """Replace the value of a user data record, and return the record."""
         return self._ask(UserData, "PUT", f"/user_data/{record_id}", json={"data": data})
 
     def result(self, job_id: int) -> Result:
+        """Return the result that an agent job produced."""
         return self._ask(Result, "GET", f"/jobs/{job_id}/result")
 
     def agents(self) -> list[HealthView]:
+        """Return the health of each agent, and of each circuit in use."""
         return self._ask(list[HealthView], "GET", "/agents")
 
     def call(self, agent: str, action: str, payload: Any = None) -> Answer:
-        """The agent's failure is in the answer's `error`. A call is never sent twice."""
+        """Call an agent and wait for its answer.
+
+        If the agent fails, the answer's `error` says why. A call is never sent twice.
+        """
         body = {"action": action, "payload": payload}
         response = self._http.post(f"/agents/{quote(agent, safe='')}/call", json=body, timeout=None)
         try:
@@ -154,13 +172,13 @@ class Client:
     def events(
         self, after: int = 0, workflow_id: int | None = None, *, follow: bool = True
     ) -> Iterator[Event]:
-        """Each event once, in order. Without `follow`, it ends at the present."""
-        told = 0
+        """Yield each event after `after` once, in order. With `follow`, wait for new ones too."""
+        reported_gap = 0
         while True:
             query = {"after": after, "workflow_id": workflow_id, "wait": 20 if follow else 0}
             response = self._send("GET", "/events", query)
-            if (pruned := int(response.headers.get("X-Pruned-Through", 0))) > told:
-                yield Event.gap(after, told := pruned)
+            if (pruned := int(response.headers.get("X-Pruned-Through", 0))) > reported_gap:
+                yield Event.gap(after, reported_gap := pruned)
             page = msgspec.json.decode(response.content, type=list[Event])
             yield from page
             if page:

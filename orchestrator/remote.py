@@ -1,4 +1,4 @@
-"""A websocket to a server that is opened again whenever it drops."""
+"""A websocket connection to an orch server that reconnects whenever it drops."""
 
 import logging
 import ssl
@@ -27,6 +27,7 @@ _SCHEMES = {"http": "ws", "https": "wss", "ws": "ws", "wss": "wss"}
 
 
 def host_of(url: str) -> str:
+    """Return the URL's host name. Raises InvalidInput if it is not an HTTP or websocket URL."""
     try:
         parts = urlsplit(url)
         if parts.scheme in _SCHEMES and parts.hostname and parts.port != 0:
@@ -42,6 +43,11 @@ async def stay_connected(
     path: Callable[[], str],
     use: Callable[[trio_websocket.WebSocketConnection], Awaitable[None]],
 ) -> None:
+    """Run `use` on a websocket to the server, and reconnect and rerun it if the link drops.
+
+    `path` is called for each connection. Raises InvalidInput if the server rejects the request or
+    its certificate is not trusted.
+    """
     parts = urlsplit(url)
 
     async def connect() -> None:
@@ -61,7 +67,8 @@ async def stay_connected(
 
 
 def _raise_if_final(url: str, error: BaseException | None) -> None:
-    if isinstance(error, BrokenPipeError):  # It is stdout that has gone.
+    """Raise if the error is one that reconnecting cannot fix."""
+    if isinstance(error, BrokenPipeError):  # Our stdout has closed, not the connection.
         raise error
     if isinstance(error, trio_websocket.ConnectionRejected) and error.status_code < 500:
         try:

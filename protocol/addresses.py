@@ -4,6 +4,7 @@ from ipaddress import IPv4Address, IPv6Address, ip_address
 
 
 def as_address(host: str) -> IPv4Address | IPv6Address | None:
+    """Parse the host as an IP address, or return None if it is not one."""
     try:
         return ip_address(host)
     except ValueError:
@@ -11,5 +12,5 @@ def as_address(host: str) -> IPv4Address | IPv6Address | None:
 
 
 def is_loopback(host: str) -> bool:
-    """Such a host is reached through no proxy."""
+    """Return whether the host is localhost or a loopback address, which needs no proxy."""
     return address.is_loopback if (address := as_address(host)) else host == "localhost"

@@ -11,6 +11,8 @@ MAX_REPLY_BYTES = 8 << 20
 
 
 class Request(Struct, frozen=True):
+    """The JSON that an agent reads from stdin."""
+
     request_id: str
     api_version: str
     tool: str
@@ -23,12 +25,16 @@ class Request(Struct, frozen=True):
 
 
 class Result(Struct, frozen=True):
+    """The output of an agent's successful call."""
+
     output_type: Any = None
     data: Any = None
     metadata: Any = None
 
 
 class Response(Struct, frozen=True, omit_defaults=True):
+    """The JSON that an agent writes to stdout."""
+
     request_id: str
     status: str
     code: int
@@ -38,6 +44,8 @@ class Response(Struct, frozen=True, omit_defaults=True):
 
 
 class ErrorClass(StrEnum):
+    """The kind of a failure, which decides whether it is retried."""
+
     INVALID_REQUEST = "invalid_request"
     ACTION_NOT_SUPPORTED = "action_not_supported"
     TIMEOUT = "timeout"
@@ -48,6 +56,8 @@ class ErrorClass(StrEnum):
 
 
 class AgentError(Struct, frozen=True):
+    """Why a call to an agent failed."""
+
     code: ErrorClass
     message: str
     agent_code: int | None = None  # The code in its response, if it gave one.
@@ -55,11 +65,14 @@ class AgentError(Struct, frozen=True):
 
 
 def unavailable(agent: str) -> AgentError:
+    """Return the error for a call that was rejected because the agent's circuit is open."""
     message = f"Agent '{agent}' is temporarily unavailable due to recent failures."
     return AgentError(ErrorClass.AGENT_UNAVAILABLE, message)
 
 
 class Health(StrEnum):
+    """A circuit's state: healthy, degraded after a recent failure, or unhealthy once opened."""
+
     HEALTHY = "healthy"
     DEGRADED = "degraded"
     UNHEALTHY = "unhealthy"

@@ -14,7 +14,7 @@ _LONGEST_LINE = 1 << 16
 
 
 def clean(text: str) -> str:
-    """Drop escape sequences. Of a line that was redrawn, keep the last drawing."""
+    """Remove escape sequences, and keep only the last version of each line that was redrawn."""
     return "\n".join(map(_line, text.split("\n")))
 
 
@@ -30,12 +30,13 @@ def _line(line: str) -> str:
 
 
 class Cleaner:
-    """`clean` for a stream. It holds a line back until that ends, since it may be redrawn."""
+    """Applies `clean` to a stream. A line is held back until it ends, since it may be redrawn."""
 
     def __init__(self) -> None:
         self._held = ""
 
     def feed(self, text: str, is_last: bool = False) -> str:
+        """Add text, and return the cleaned lines that are now complete."""
         text = self._held + text
         cut = text.rfind("\n") + 1
         if is_last or len(text) - cut > _LONGEST_LINE:

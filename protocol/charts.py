@@ -1,4 +1,4 @@
-"""Summaries that are meant to be drawn."""
+"""The records behind the dashboard's charts."""
 
 from datetime import datetime
 from typing import Any
@@ -9,7 +9,7 @@ from protocol.views import View
 
 
 class Bucket(View, frozen=True):
-    """The attempts that ended in one stretch of time."""
+    """The number of attempts that succeeded and failed in one time interval."""
 
     start: datetime
     succeeded: int
@@ -17,19 +17,21 @@ class Bucket(View, frozen=True):
 
 
 class Member(View, frozen=True):
+    """One of the jobs in a stage."""
+
     id: int
     name: str
     status: str
 
 
 class Stage(View, frozen=True):
-    """A node of the folded graph: one job, or many that are alike."""
+    """A node of a workflow's summarised graph: one job, or many similar jobs."""
 
     name: str
     total: int
     counts: dict[str, int]
     layer: int  # How many stages come before it.
-    depends_on: list[int]  # Places in the list of stages.
+    depends_on: list[int]  # Indexes into the list of stages.
     jobs: list[Member]  # A few, with those in trouble first.
 
 
@@ -46,11 +48,15 @@ class Span(View, frozen=True):
 
 
 class Backlog(View, frozen=True):
+    """A workflow's pending_failed jobs, grouped by similar errors."""
+
     workflow_id: int
     name: str
     groups: list[Group]
 
 
 class CircuitSettings(View, frozen=True):
+    """The settings in effect for an agent, a profile or a named circuit."""
+
     kind: str  # agent, profile or circuit
     settings: dict[str, Any]

@@ -1,4 +1,4 @@
-"""Runners and Slurm allocations: what a runner offers, and what the doors show."""
+"""The records for runners and Slurm allocations: a runner's offer, and the views of both."""
 
 from datetime import datetime
 from typing import Annotated
@@ -13,7 +13,10 @@ _Count = Annotated[int, Meta(ge=1, lt=2**62)]
 
 
 class Offer(Message, frozen=True):
-    """A runner's first message on each connection. Reports follow, and orders answer them."""
+    """A runner's first message on each connection, which states the resources that it has.
+
+    The runner then sends reports, and each is answered with orders.
+    """
 
     id: _Name
     host: _Name
@@ -27,6 +30,8 @@ class Offer(Message, frozen=True):
 
 
 class RunnerView(View, frozen=True):
+    """A runner: a process that connects to the server and runs jobs on its own host."""
+
     id: str
     host: str
     state: str
@@ -42,6 +47,8 @@ class RunnerView(View, frozen=True):
 
 
 class AllocationView(View, frozen=True):
+    """A Slurm allocation that was requested for a workflow."""
+
     id: int
     workflow_id: int
     scheduler: str
@@ -55,6 +62,8 @@ class AllocationView(View, frozen=True):
 
 
 class ActionView(View, frozen=True):
+    """A workflow action, and whether it has been executed."""
+
     id: int
     trigger_type: str
     action_type: str
@@ -66,6 +75,8 @@ class ActionView(View, frozen=True):
 
 
 class PlannedScheduler(View, frozen=True):
+    """One kind of allocation in a Slurm plan, with its batch script."""
+
     name: str
     triggers: list[str]
     num_allocations: int
@@ -75,13 +86,17 @@ class PlannedScheduler(View, frozen=True):
 
 
 class SlurmPlan(View, frozen=True):
+    """The Slurm allocations that are planned for a workflow."""
+
     id: int
     dry_run: bool
     schedulers: list[PlannedScheduler]
-    allocations: list[AllocationView]  # Those that it asked for at once.
+    allocations: list[AllocationView]  # The allocations that were requested immediately.
 
 
 class Synced(View, frozen=True):
+    """The ended allocations and orphaned jobs that a status sync found."""
+
     dry_run: bool
     allocations: list[int]  # Those that were found to have ended.
     jobs: list[str]  # Those that no runner is running any more.

@@ -9,7 +9,7 @@ from protocol.views import Problem
 
 
 class OrchError(Exception):
-    """Something that a door reports in words, without a traceback."""
+    """An error that the CLI, HTTP and MCP interfaces report as a message, without a traceback."""
 
     code = "internal"
     details: dict[str, Any] | None = None
@@ -42,11 +42,13 @@ class WorkFailed(OrchError):
 
 
 class NotFound(OrchError):
+    """The request names something that does not exist."""
+
     code = "not_found"
 
 
 class Conflict(OrchError):
-    """The request does not suit the present state of what it names."""
+    """The request is not allowed in the current state of the thing that it names."""
 
     code = "conflict"
 
@@ -58,6 +60,7 @@ class StoreUnavailable(OrchError):
 
 
 def shortened(text: str, most: int) -> str:
+    """Cut the text to `most` characters, ending in "..." if it was longer."""
     return text if len(text) <= most else text[: most - 3] + "..."
 
 

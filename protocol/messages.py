@@ -16,7 +16,7 @@ class Message(Renamable, frozen=True):
 
 
 class Call(Message, frozen=True):
-    """What a claimed job asks of its agent."""
+    """The request that a claimed job makes of its agent."""
 
     agent: str
     action: str
@@ -28,7 +28,7 @@ class Call(Message, frozen=True):
 
 
 class Exchange(Message, frozen=True):
-    """A request for a command's stdin, to which its stdout is the reply."""
+    """A request to write to a command's stdin. The command's stdout is the reply."""
 
     agent: str
     request_id: str
@@ -37,6 +37,8 @@ class Exchange(Message, frozen=True):
 
 
 class Reply(Message, frozen=True):
+    """The raw output of an agent, before it is parsed."""
+
     agent: str
     request_id: str
     text: str | None = None  # None if the agent never started.
@@ -69,7 +71,7 @@ class Launch(Message, frozen=True):
     prompt: str | None = None
     wants_output: bool = False  # The outcome is to carry the end of both its streams.
     sample_secs: float | None = None
-    follows: int | None = None  # It may start only right after this attempt has succeeded.
+    follows: int | None = None  # The row id of an attempt that must succeed just before this one.
 
 
 class Outcome(Message, frozen=True):
@@ -84,11 +86,11 @@ class Outcome(Message, frozen=True):
     cpu_secs: float | None = None
     peak_memory: int | None = None
     stderr_tail: str = ""
-    reply: Reply | None = None  # The agent's actor turns this into one of the next two.
+    reply: Reply | None = None  # The agent's actor turns this into `result` or `agent_error`.
     result: Result | None = None
     agent_error: AgentError | None = None
-    was_idle: bool = False  # Its timeout was for silence.
-    output_tails: tuple[str, ...] = ()  # The planner looks in these for the next.
+    was_idle: bool = False  # It timed out because it printed nothing for too long.
+    output_tails: tuple[str, ...] = ()  # The planner searches these to set `met_usage_limit`.
     met_usage_limit: bool = False
 
 
@@ -104,24 +106,26 @@ class Beat(Message, frozen=True):
 
 
 class Stop(Message, frozen=True):
+    """An order to stop a running attempt."""
+
     attempt_row_id: int = field(name="ticket")
     cause: Cause
     at_once: bool
 
 
 class Report(Message, frozen=True):
-    """Everything that an executor holds. A claim that it does not mention is handed back.
+    """Everything that an executor holds. A claimed attempt that it omits is handed back.
 
-    Because a report is a state and not a change, a new supervisor's first one is the same as any
-    other, and so is one that has to be recorded again.
+    A report gives the whole state and not a change. So the first one that a new supervisor gets
+    needs no special handling, and neither does one that has to be recorded again.
     """
 
-    running: dict[int, float]  # When each attempt_row_id started.
+    running: dict[int, float]  # The start time of each attempt, by its row id.
     prefetched: list[int] = field(name="spare")
     ended: list[Outcome]
     wants_work: bool
     serial: int = 0
-    seconds_left: float | None = None  # These two are a runner's.
+    seconds_left: float | None = None  # Only a runner sets this and `faults`.
     faults: int = 0
     beats: list[Beat] = []
 
@@ -134,20 +138,20 @@ class Orders(Message, frozen=True):
     prefetch_queue_ids: set[int] = field(name="open_lanes")
     stop: list[Stop]
     report_within: float
-    serial: int  # The report's.
+    serial: int  # The serial of the report that this answers.
     is_dismissed: bool = False  # A runner's workflow has ended.
 
 
 class Nudge(Message, frozen=True):
-    """Something has changed that no report would tell: a door has committed, say."""
+    """Tells an actor of a change that no report would show, such as a commit by the CLI or API."""
 
 
 class Leave(Message, frozen=True):
-    """Take nothing new, finish what is in hand, and return. Commands that run are left to run."""
+    """An order to take no new work, finish the current step and return. Commands keep running."""
 
 
 class Halt(Message, frozen=True):
-    """The host is going away: take nothing new, and stop what runs."""
+    """An order to take no new work and stop running commands, because the host is going away."""
 
     at_once: bool
 

@@ -1,4 +1,4 @@
-"""Regular expressions that users write. None of them can run away with time or memory."""
+"""Runs the regular expressions that users write, with limits on time and memory."""
 
 import re
 import time
@@ -15,11 +15,11 @@ _NO_REPEATS = re.compile(r"(?:\\\W|[\w ^$.:/,=-])*+(?:(?:\\d|\.)[*+])?[\w$-]*")
 
 
 class Runaway(ValueError):
-    """The message has the remedy."""
+    """A search ran past its time limit. The message says how to fix the pattern."""
 
 
 def checked(pattern: str) -> str:
-    """Raises ValueError with the remedy."""
+    """Return the pattern if it is valid and small enough. Raises ValueError with the fix."""
     try:
         re.compile(pattern)
     except (re.error, OverflowError, RecursionError) as error:
@@ -32,8 +32,8 @@ def checked(pattern: str) -> str:
 
 
 def among(pattern: str, texts: Iterable[str]) -> list[str]:
-    """The short texts that hold a match. Raises Runaway."""
-    if _NO_REPEATS.fullmatch(pattern):  # Most are this plain, and need no clock.
+    """Return the texts that match, which should all be short. Raises Runaway if it is too slow."""
+    if _NO_REPEATS.fullmatch(pattern):  # Most patterns are simple and need no time limit.
         return list(filter(re.compile(pattern).search, texts))
     found, deadline = [], time.thread_time() + SECONDS
     for number, text in enumerate(texts):
@@ -45,7 +45,7 @@ def among(pattern: str, texts: Iterable[str]) -> list[str]:
 
 
 def search(pattern: str, text: str, flags: int = 0) -> Any:
-    """The match, or None. A search that runs out of time has found nothing."""
+    """Return the first match, or None. A search that times out is logged and returns None."""
     try:
         return _search(pattern, text, flags)
     except Runaway as error:
@@ -70,7 +70,7 @@ def _compiled(pattern: str, flags: int) -> Any:
 
 
 def _steps(pattern: str) -> int:
-    """The pattern's length with its counted repeats written out."""
+    """Return the pattern's length with its counted repeats written out."""
     groups, last = [0], 0
     for token in _TOKEN.finditer(pattern):
         if token[0] == "(":

@@ -17,18 +17,22 @@ Count = Annotated[int, Meta(ge=1, lt=2**31)]
 
 
 class Named(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """What is kept under a name. It is stored as JSON, so fields only grow."""
+    """The base of records that are stored by name, as JSON, so fields are only ever added."""
 
     name: Line
 
 
 class Prompt(Named, frozen=True, kw_only=True):
+    """A named prompt for an AI tool."""
+
     text: Text
 
 
 class ToolProfile(Named, frozen=True, kw_only=True):
+    """How to start an AI tool with a prompt, and how its runs are limited and retried."""
+
     command: Text = ""
-    preset: Line | None = None  # It supplies the command and the pattern that are not given.
+    preset: Line | None = None  # Supplies the defaults for `command` and `retry_on_output`.
     pty: bool = False
     timeout_secs: Seconds | None = None
     idle_timeout_secs: Seconds | None = None
@@ -41,19 +45,23 @@ class ToolProfile(Named, frozen=True, kw_only=True):
 
 
 class PromptView(Prompt, frozen=True, kw_only=True):
+    """A stored prompt, with its id and timestamps."""
+
     id: int
     created_at: datetime
     updated_at: datetime
 
 
 class ProfileView(ToolProfile, frozen=True, kw_only=True):
+    """A stored AI tool profile, with its id and timestamps."""
+
     id: int
     created_at: datetime
     updated_at: datetime
 
 
 def checked_size(prompt: str) -> int:
-    """In bytes."""
+    """Return the prompt's size in bytes. Raises InvalidInput if it is over the limit."""
     if (size := len(prompt.encode(errors="replace"))) > MAX_PROMPT_BYTES:
         raise InvalidInput(f"The prompt is past the limit of {MAX_PROMPT_BYTES >> 20} MiB. Cut it.")
     return size
@@ -65,7 +73,8 @@ def _preset(name: str, command: str, usage_limit: str) -> tuple[str, ToolProfile
 
 _NEAR_THE_END = r"[\s\S]{0,500}\Z"
 
-# Each pattern starts one of the last lines, so that an answer about limits is not taken for one.
+# Each pattern must match at the start of one of the last lines, so that an answer that merely
+# discusses usage limits is not mistaken for hitting one.
 PRESETS = dict(
     [
         _preset(

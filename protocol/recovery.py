@@ -1,4 +1,4 @@
-"""What the doors take and show when failed work is to be recovered."""
+"""The requests and views for recovering and triaging failed jobs."""
 
 from datetime import datetime
 from typing import Annotated, Literal
@@ -13,7 +13,7 @@ _Text = Annotated[str, Meta(max_length=2_000)]
 
 
 class Limits(Struct, frozen=True):
-    """What is None is not limited or, in a change, stays as it is."""
+    """A job's resource limits. None means unlimited or, in an update, unchanged."""
 
     memory: int | None = None
     runtime: float | None = None
@@ -21,6 +21,8 @@ class Limits(Struct, frozen=True):
 
 
 class RecoveryOptions(Struct, frozen=True, forbid_unknown_fields=True):
+    """How far recovery raises limits, and whether it also retries failures of unknown cause."""
+
     dry_run: bool = False
     memory_multiplier: Multiplier = 1.5
     runtime_multiplier: Multiplier = 1.5
@@ -28,7 +30,7 @@ class RecoveryOptions(Struct, frozen=True, forbid_unknown_fields=True):
 
 
 class Classification(Struct, frozen=True):
-    """It names a job or a group."""
+    """A triage verdict: retry or fail one job, or one group of jobs with similar errors."""
 
     action: Literal["retry", "fail"]
     job_id: Annotated[int, Meta(ge=0, le=10**18 - 1)] | None = None
@@ -40,12 +42,16 @@ class Classification(Struct, frozen=True):
 
 
 class JobReset(View, frozen=True):
+    """A job that was reset, and why."""
+
     id: int
     name: str
     reason: str
 
 
 class Reset(View, frozen=True):
+    """The jobs that a reset or a reinitialization sent back to run again."""
+
     workflow_id: int
     run_id: int
     jobs: list[JobReset]
@@ -54,6 +60,8 @@ class Reset(View, frozen=True):
 
 
 class Diagnosed(View, frozen=True):
+    """A failed job's cause, with the changes to its limits or the reason it is left alone."""
+
     id: int
     name: str
     cause: Cause
@@ -62,6 +70,8 @@ class Diagnosed(View, frozen=True):
 
 
 class Recovery(View, frozen=True):
+    """The jobs that a recovery retried, and those that it left alone."""
+
     workflow_id: int
     dry_run: bool
     orphans: int
@@ -70,6 +80,8 @@ class Recovery(View, frozen=True):
 
 
 class VerdictView(View, frozen=True):
+    """A recorded triage verdict, with the outcome of its retry."""
+
     job_id: int
     name: str
     attempt_id: int
@@ -84,6 +96,8 @@ class VerdictView(View, frozen=True):
 
 
 class Group(View, frozen=True):
+    """A group of pending_failed jobs with similar errors."""
+
     id: str
     count: int
     error: str
@@ -100,6 +114,8 @@ class Group(View, frozen=True):
 
 
 class Resolution(View, frozen=True):
+    """What a triage verdict did to one job."""
+
     job_id: int | None
     name: str | None
     result: Literal["retried", "failed", "flagged", "refused"]
@@ -107,6 +123,8 @@ class Resolution(View, frozen=True):
 
 
 class Usage(View, frozen=True):
+    """The resources that a job used, beside its limits."""
+
     id: int
     name: str
     status: str

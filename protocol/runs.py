@@ -43,11 +43,13 @@ class Work(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
 
 
 class RunRequest(Work, frozen=True, kw_only=True):
+    """A one-off run: a command, a profile with a prompt or a text, or an agent with an action."""
+
     name: Line | None = None
 
 
 class RunView(View, frozen=True):
-    """With the figures of its latest attempt. In a list, long texts are cut."""
+    """A job as the history shows it, with its latest attempt. In a list, long texts are cut."""
 
     id: int
     status: RunStatus
@@ -74,7 +76,7 @@ class RunView(View, frozen=True):
     scheduled_for: datetime | None
     rerun_of: int | None
     workflow_id: int
-    workflow: str | None  # Its name, unless the run is all of it.
+    workflow: str | None  # The workflow's name, unless this run is the whole workflow.
     num_cpus: int
     memory_limit_bytes: int | None
     timeout_secs: float | None
@@ -83,12 +85,14 @@ class RunView(View, frozen=True):
 
 
 class RunPage(View, frozen=True):
+    """A page of runs. For the next page, pass `next_cursor` as `cursor`."""
+
     items: list[RunView]
     next_cursor: str | None
 
 
 class Sample(View, frozen=True):
-    """One heartbeat."""
+    """An attempt's CPU use, memory and log sizes at one heartbeat."""
 
     time: datetime
     cpu_secs: float  # Since the attempt began.

@@ -1,4 +1,4 @@
-"""Schedules, and what became of their windows."""
+"""The records for schedules and their windows, the times at which they fall due."""
 
 from datetime import datetime
 from typing import Annotated, Literal
@@ -13,8 +13,9 @@ CatchUp = Literal["none", "latest", "all"]
 Overlap = Literal["skip", "queue", "replace", "allow"]
 
 
+# This is stored as JSON, so fields are only ever added.
 class Schedule(Work, frozen=True, kw_only=True):
-    """Its work may also be a workflow file. It is stored as JSON, so fields only grow."""
+    """A single job or a workflow file to run on a cron expression or at an interval."""
 
     name: Line
     cron: Line | None = None
@@ -28,15 +29,19 @@ class Schedule(Work, frozen=True, kw_only=True):
 
 
 class Window(View, frozen=True):
+    """One time at which a schedule was due, and what became of its run."""
+
     scheduled_for: datetime
     status: str  # skipped, or how its run stands: queued, running, completed, failed and so on.
     note: str | None
-    count: int  # One row stands for all the windows of a long absence that came before it.
+    count: int  # Above 1 if this row also stands for earlier windows missed in a long outage.
     workflow_id: int | None
     job_id: int | None  # If the run is a single job.
 
 
 class ScheduleView(Schedule, frozen=True, kw_only=True):
+    """A stored schedule, with its coming times and its latest windows."""
+
     id: int
     created_at: datetime
     updated_at: datetime
@@ -47,6 +52,8 @@ class ScheduleView(Schedule, frozen=True, kw_only=True):
 
 
 class Triggered(View, frozen=True):
+    """The run that was made by triggering a schedule."""
+
     schedule: str
     workflow_id: int
     job_id: int | None

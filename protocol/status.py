@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Literal
 
 
 class JobStatus(IntEnum):
+    """The status of a job."""
+
     UNINITIALIZED = 0
     BLOCKED = 1
     READY = 2
@@ -19,6 +21,7 @@ class JobStatus(IntEnum):
 
     @classmethod
     def named(cls, label: str) -> "JobStatus":
+        """Return the status with this label, such as "pending_failed"."""
         return cls[label.upper()]
 
     @property
@@ -31,7 +34,7 @@ class JobStatus(IntEnum):
 
     @property
     def is_active(self) -> bool:
-        """Whether the job moves on without help from a person or another job."""
+        """Return whether the job moves on without help from a person or another job."""
         return self in ACTIVE
 
 
@@ -46,11 +49,12 @@ class StatusSet(tuple[JobStatus, ...]):
         return f"IN ({', '.join(map(str, self))})"
 
 
+# Each comment below describes a job whose status is in the set.
 # It has a claimed attempt.
 UNDER_WAY = StatusSet.of(JobStatus.PENDING, JobStatus.RUNNING)
 # It moves on without help from a person or another job.
 ACTIVE = StatusSet.of(JobStatus.READY, *UNDER_WAY)
-# Its dependencies have not let it go yet.
+# It is not ready yet: it is uninitialized, or waits for its dependencies.
 UNREADY = StatusSet.of(JobStatus.UNINITIALIZED, JobStatus.BLOCKED)
 # Its next attempt has not been claimed.
 WAITING = StatusSet.of(*UNREADY, JobStatus.READY)
@@ -75,6 +79,8 @@ else:
 
 
 class WorkflowState(StrEnum):
+    """Whether a workflow is waiting to be started, active, paused or done."""
+
     CREATED = "created"
     ACTIVE = "active"
     PAUSED = "paused"
@@ -95,7 +101,7 @@ class Cause(StrEnum):
 
 
 class Reason(StrEnum):
-    """Why a job has its status. Code goes by this, and a job's `note` says the same to people."""
+    """Why a job has its status, as a stable code. The job's `note` says the same in words."""
 
     # It waits to run again.
     RETRY = "retry"
@@ -131,7 +137,7 @@ class Hook(StrEnum):
 
 
 def task_status(status: JobStatus, attempt_id: int) -> str:
-    """A job's status, as it is told to an agent's caller."""
+    """Return a job's status in the terms that are shown to an agent's caller."""
     if status in WAITING:
         return "retried" if attempt_id > 1 else "queued"
     return {

@@ -1,4 +1,4 @@
-"""Sizes and durations as people write them. The parsers raise ValueError with the remedy."""
+"""Parses and formats sizes and durations. The parsers raise ValueError that says how to fix it."""
 
 import re
 from decimal import Decimal
@@ -33,6 +33,7 @@ def parse_size(text: str) -> int:
 
 
 def format_size(size: int) -> str:
+    """Format bytes like "512m" or "1.5g"."""
     for unit, factor in _SIZE_UNITS.items():
         if size >= factor:
             return f"{size / factor:.1f}".removesuffix(".0") + unit
@@ -51,6 +52,7 @@ def parse_duration(text: str) -> float:
 
 
 def format_duration(seconds: float) -> str:
+    """Format seconds like "250ms", "1.5s", "2m05s" or "1h30m"."""
     if seconds < 1:
         return f"{seconds * 1000:.0f}ms"
     if seconds < 60:

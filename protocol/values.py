@@ -1,4 +1,4 @@
-"""Ids and JSON values that a caller hands over."""
+"""Parses the ids and JSON values that callers supply."""
 
 from typing import Any
 
@@ -11,10 +11,12 @@ _MAX_DEPTH = 64
 
 
 def as_id(text: str) -> int | None:
+    """Parse the text as an id of at most 18 digits, or return None."""
     return int(text) if text.isascii() and text.isdecimal() and len(text) < 19 else None
 
 
 def parse_json(data: bytes, place: str, remedy: str) -> Any:
+    """Parse JSON of limited size and depth. Raises InvalidInput, naming `place` as the source."""
     if len(data) > MAX_VALUE_BYTES:
         raise InvalidInput(
             f"{place}: larger than the limit of {MAX_VALUE_BYTES >> 20} MiB. "

@@ -1,4 +1,7 @@
-"""What the doors show. These are the JSON that users rely on, so fields are only ever added."""
+"""The records that the CLI, HTTP and MCP interfaces return.
+
+Users rely on this JSON, so fields are only ever added.
+"""
 
 from datetime import UTC, datetime
 from typing import Any
@@ -10,10 +13,12 @@ from protocol.status import Cause, JobStatus, Reason, WorkflowState, WorkKind
 
 
 class View(Struct, frozen=True):
-    pass
+    """The base of every record that is shown to users."""
 
 
 class WorkflowView(View, frozen=True):
+    """A workflow's state, with the number of its jobs in each status."""
+
     id: int
     name: str
     run_id: int
@@ -33,6 +38,7 @@ class WorkflowView(View, frozen=True):
     ended_at: datetime | None
 
     def count(self, *statuses: JobStatus) -> int:
+        """Return how many of the workflow's jobs have any of these statuses."""
         return sum(self.counts.get(status.label, 0) for status in statuses)
 
 
@@ -62,7 +68,7 @@ class JobView(View, frozen=True):
     stdout: str | None
     stderr: str | None
     runner: str | None
-    runner_stderr: str | None  # The end of it, as its runner sent it.
+    runner_stderr: str | None  # The tail of stderr, as a remote runner sent it.
     reason: Reason | None = None
     kind: WorkKind = WorkKind.COMMAND
 
@@ -72,6 +78,8 @@ class JobView(View, frozen=True):
 
 
 class AttemptView(View, frozen=True):
+    """One attempt of a job: how it ended, what it used, and where its logs are."""
+
     attempt_id: int
     run_id: int
     exit_code: int | None
@@ -85,10 +93,12 @@ class AttemptView(View, frozen=True):
     stdout: str | None
     stderr: str | None
     runner: str | None
-    runner_stderr: str | None  # The end of it, as its runner sent it.
+    runner_stderr: str | None  # The tail of stderr, as a remote runner sent it.
 
 
 class Event(View, frozen=True):
+    """One entry of the event log."""
+
     id: int
     type: str
     time: datetime
@@ -96,10 +106,13 @@ class Event(View, frozen=True):
 
     @classmethod
     def gap(cls, after: int, pruned_through: int) -> "Event":
+        """Return the notice that events after `after` have been pruned, up to `pruned_through`."""
         return cls(after, "events_pruned", datetime.now(UTC), {"pruned_through": pruned_through})
 
 
 class Explanation(View, frozen=True):
+    """Why a job has its status: what it is waiting for, or why it failed."""
+
     id: int
     name: str
     status: str
@@ -111,18 +124,24 @@ class Explanation(View, frozen=True):
 
 
 class OutlinedJob(View, frozen=True):
+    """A job's command, and the names of the jobs that it depends on."""
+
     name: str
     command: str
     depends_on: list[str]
 
 
 class Outline(View, frozen=True):
+    """A workflow's jobs and dependencies, with any warnings about its file."""
+
     name: str
     jobs: list[OutlinedJob]
     warnings: list[str] = []
 
 
 class UserData(View, frozen=True):
+    """A JSON value that a workflow's jobs pass to each other."""
+
     id: int
     workflow_id: int
     name: str | None
@@ -130,6 +149,8 @@ class UserData(View, frozen=True):
 
 
 class LogSlice(View, frozen=True):
+    """Part of a log file. To read on, continue from `next_offset`."""
+
     path: str
     text: str
     offset: int
@@ -138,6 +159,8 @@ class LogSlice(View, frozen=True):
 
 
 class HealthView(View, frozen=True):
+    """The health of an agent or a circuit."""
+
     agent_id: str
     health: Health
     consecutive_failures: int
@@ -147,6 +170,8 @@ class HealthView(View, frozen=True):
 
 
 class TaskView(View, frozen=True):
+    """One call to an agent within a plan."""
+
     id: str
     agent_id: str
     status: str
@@ -161,6 +186,8 @@ class TaskView(View, frozen=True):
 
 
 class PlanView(View, frozen=True):
+    """A plan: the agent tasks of one workflow, and their overall status."""
+
     id: str
     status: str
     tasks: list[TaskView]
@@ -171,7 +198,7 @@ class PlanView(View, frozen=True):
 
 
 class Problem(View, frozen=True):
-    """The one shape that an error has in JSON."""
+    """An error's code, message and details. Every error has this shape in JSON."""
 
     code: str
     message: str
@@ -179,7 +206,7 @@ class Problem(View, frozen=True):
 
 
 class Answer(View, frozen=True):
-    """What the caller of an agent gets."""
+    """The outcome of a call to an agent: its output, or an error."""
 
     api_version: str
     correlation_id: str
@@ -190,11 +217,15 @@ class Answer(View, frozen=True):
 
 
 class JobPage(View, frozen=True):
+    """A page of jobs. For the next page, pass `next_cursor` as `cursor`."""
+
     items: list[JobView]
     next_cursor: str | None
 
 
 class HandlerView(View, frozen=True):
+    """A workflow's failure handler."""
+
     id: int
     workflow_id: int
     name: str
@@ -202,7 +233,9 @@ class HandlerView(View, frozen=True):
 
 
 class SupervisorView(View, frozen=True):
-    running: bool  # A long-running one. `lease_pid` may be an `orch run` that stands in.
+    """The status of the supervisor, the process that schedules and runs jobs."""
+
+    running: bool  # Whether a daemon runs. If not, `lease_pid` may be an `orch run` standing in.
     pid: int | None
     started_at: datetime | None
     slots: int | None
@@ -211,8 +244,8 @@ class SupervisorView(View, frozen=True):
     lease_pid: int | None
     running_jobs: int
     stopped_on_request: bool
-    version: str | None = None  # That of the running supervisor.
-    client_version: str | None = None  # That of the orch that gave this answer.
+    version: str | None = None  # The version of the running supervisor.
+    client_version: str | None = None  # The version of the orch that gave this answer.
 
 
 class Replaced(View, frozen=True):
@@ -221,36 +254,48 @@ class Replaced(View, frozen=True):
     kind: str
     version: str
     pid: int
-    new_pid: int | None  # That of the daemon that does its work now.
+    new_pid: int | None  # The pid of the daemon that replaced it.
 
 
 class Upgrade(View, frozen=True):
+    """The result of an upgrade, with the older processes that it replaced."""
+
     version: str
     database_format: int
     replaced: list[Replaced]
 
 
 class Pruned(View, frozen=True):
+    """The ids of the workflows that were pruned or, in a dry run, would be."""
+
     workflows: list[int]
     dry_run: bool
 
 
 class Backup(View, frozen=True):
+    """The path and size in bytes of a copy of the database."""
+
     path: str
     size: int
 
 
 class Check(View, frozen=True):
+    """The result of one of the checks that `orch doctor` makes."""
+
     name: str
     status: str  # ok, warning or error
     message: str
 
 
 class Diagnosis(View, frozen=True):
+    """The results of all the checks that `orch doctor` makes."""
+
     ok: bool
     checks: list[Check]
     version: str | None = None
 
 
 class Failure(View, frozen=True):
+    """The body of an error response."""
+
     error: Problem

@@ -1,10 +1,10 @@
-"""What `Policy.admit` is told, and the four answers that it can give."""
+"""The input to `Policy.admit`, and the four answers that it can give."""
 
 from msgspec import Struct
 
 
 class Load(Struct, frozen=True):
-    """What is passing through a circuit at present."""
+    """The calls that are currently going through a circuit."""
 
     running: int = 0
     is_probing: bool = False  # One of those calls is the probe.
@@ -15,7 +15,7 @@ class Load(Struct, frozen=True):
 class Go(Struct, frozen=True):
     """The call may start."""
 
-    next_start_at: float | None  # Under a rate limit, when the call after it may.
+    next_start_at: float | None  # Under a rate limit, the earliest start of the next call.
 
 
 class Probe(Go, frozen=True):

@@ -39,6 +39,7 @@ class Circuit(Struct, frozen=True):
         return self.consecutive_failures > 0
 
     def is_open(self, now: float) -> bool:
+        """Return whether the circuit is still in its cooldown."""
         return self.open_until is not None and now < self.open_until
 
     def is_probe(self, began: float) -> bool:
@@ -94,7 +95,7 @@ class Breaker:
         return structs.replace(self._storage.circuit, last_failure_at=self._now)
 
     def tripped(self) -> Circuit:
-        """Count a failure, and open whatever the count."""
+        """Count a failure, and open the circuit even if the threshold has not been reached."""
         self._storage.increment_counter()
         return self.reopened()
 
@@ -109,7 +110,10 @@ class _Failure(Exception):
 
 
 class _Storage(pybreaker.CircuitBreakerStorage):
-    """An open circuit reads as half-open: a call that reports has already been let through."""
+    """Presents a Circuit to pybreaker as its storage.
+
+    An open circuit reads as half-open, because a call that reports has already been let through.
+    """
 
     def __init__(self, circuit: Circuit, next_open_until: float) -> None:
         super().__init__("agent_health")
@@ -146,4 +150,4 @@ class _Storage(pybreaker.CircuitBreakerStorage):
 
     @opened_at.setter
     def opened_at(self, _: datetime) -> None:
-        """The end of the cooldown is stored in its place."""
+        """Ignore the time, because the end of the cooldown is stored instead."""

@@ -1,7 +1,7 @@
 """Runs a policy in a loop, for work that is not a job.
 
-A job's waits are stored, so that they survive a crash. These are slept: tenacity runs the loop,
-and pybreaker refuses the call while the circuit is open.
+A job's backoff is stored, so that it survives a crash. Here the caller sleeps: tenacity runs the
+loop, and pybreaker refuses the call while the circuit is open.
 """
 
 import time
@@ -39,7 +39,7 @@ async def call(
     Once the retries are spent, the last exception is raised: TimeoutError for an attempt that ran
     out of time. That counts as one failure on the circuit. While the circuit is open, CircuitOpen
     is raised and the function is not called. `on_retry` gets each exception that is to be retried,
-    with the attempt's number, and may raise to end the loop. Cancellation counts as nothing.
+    with the attempt's number, and may raise to end the loop. Cancellation is not recorded.
     """
     import trio  # The blocking client has no other use for it.
 

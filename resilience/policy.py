@@ -16,9 +16,9 @@ from resilience.retry import Attempts, GiveUp, Retry, RetryRule
 
 
 class Policy(Struct, frozen=True, kw_only=True):
-    """Everything that stands between a caller and something that can fail."""
+    """The retries, circuit breaker and limits that apply to calls to something that can fail."""
 
-    name: str = ""  # That of its circuit.
+    name: str = ""  # The name of its circuit.
     retries: tuple[RetryRule, ...] = ()  # They are tried in order.
     breaker: BreakerPolicy | None = None
     max_concurrency: int | None = None

@@ -35,7 +35,7 @@ class RetryPolicy:
         return stop_after_attempt(self.max_attempts)(_after(failures))
 
     def delay(self, failures: int) -> float:
-        """Return the seconds to wait after this many failures. With jitter, that is the most."""
+        """Return the seconds to wait after this many failures. Jitter shortens it at random."""
         if not self.initial_backoff_ms:
             return 0
         strategy = wait_random_exponential if self.jitter else wait_exponential
@@ -72,12 +72,13 @@ class RetryRule(Struct, frozen=True):
     exit_codes: tuple[int, ...] = ()
     stderr_patterns: tuple[str, ...] = ()  # One of them must match.
     usage_limit: bool | None = None
-    takes_lost: bool = False  # Whether it applies to an attempt that may have had its effect.
+    takes_lost: bool = False  # Whether it applies to a lost attempt, which may have taken effect.
     max_retry_after_ms: int = 0  # The longest wait that the service itself may ask for.
     is_last_resort: bool = False  # Once it has matched, no later rule is tried.
     position: int | None = None  # Its place among the rules of its failure handler.
 
     def matches(self, error: ClassifiedError) -> bool:
+        """Return whether the error meets all of the rule's conditions."""
         found = (patterns.search(p, error.stderr_tail, re.MULTILINE) for p in self.stderr_patterns)
         return (
             (self.takes_lost or error.cause is not Cause.LOST)
@@ -98,7 +99,7 @@ class RetryRule(Struct, frozen=True):
 
 
 class Retry(Struct, frozen=True):
-    """Make another attempt."""
+    """The decision to make another attempt."""
 
     not_before: float
     delay: float
@@ -106,9 +107,9 @@ class Retry(Struct, frozen=True):
 
 
 class GiveUp(Struct, frozen=True):
-    """Make no further attempt."""
+    """The decision to make no further attempt."""
 
-    spent: tuple[Budget, ...]  # Those of the rules that matched. It is empty if none did.
+    spent: tuple[Budget, ...]  # The budgets of the rules that matched. Empty if none did.
 
 
 def _after(failures: int) -> RetryCallState:

@@ -1,1 +1,1 @@
-"""The MCP door."""
+"""The MCP interface, through which an AI inspects and controls orch."""

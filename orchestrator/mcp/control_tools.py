@@ -29,21 +29,26 @@ Spec = Annotated[str | dict[str, Any] | None, Field(description="The workflow: t
 
 @dataclass(frozen=True)
 class ControlTools:
+    """The tools that start and change work. Each public method is one tool."""
+
     store: Store
     settings: LiveSettings
 
     async def list_workflows(self, after: Id | None = None, limit: Limit = 50) -> Reply:
-        """Workflows, newest first. Pass next_after as after."""
+        """List the workflows, newest first. For the next page, pass next_after as after."""
         return paged("workflows", await viewing.list_workflows(self.store, after, limit + 1), limit)
 
     async def list_agent_health(self) -> Reply:
-        """The health of each agent, and each circuit in use."""
+        """List the health of each agent, and of each circuit breaker in use."""
         return {
             "agents": page(await circuits.list_health(self.store, self.settings.current()), 500)[0]
         }
 
     async def validate_workflow(self, spec: Spec = None, path: str | None = None) -> Reply:
-        """Check a workflow in Torc's format, given as spec or as the path of its file."""
+        """Check a workflow in Torc's format without running it, and return its jobs and warnings.
+
+        Give either the workflow itself as spec, or the path of its file as path.
+        """
         outline = outline_of(await _read(spec, path))
         jobs = ({**plain(job), "depends_on": job.depends_on[:20]} for job in outline.jobs)
         found = {"name": outline.name, "job_count": len(outline.jobs), "jobs": page(jobs, 50)[0]}
@@ -57,7 +62,10 @@ class ControlTools:
         max_parallel: Count | None = None,
         key: str | None = None,
     ) -> Reply:
-        """Start a workflow, and return its id at once. The same key gives the same workflow."""
+        """Start a workflow, given as spec or as the path of its file, and return its id at once.
+
+        Repeating a key returns the same workflow instead of starting another.
+        """
         settings, folder = self.settings.current(), os.path.abspath(cwd or ".")
         if not os.path.isdir(folder):
             raise InvalidInput(f"cwd: {folder} is not a folder. Name one that exists.")
@@ -69,7 +77,7 @@ class ControlTools:
         return dict(plain(workflow), workflow_id=workflow.id)
 
     async def cancel_workflow(self, workflow_id: Id) -> Reply:
-        """Cancel a workflow. Jobs that run stay `running` until they have stopped."""
+        """Cancel a workflow and return its status. Jobs stay `running` until they have stopped."""
         await canceling.cancel_soon(self.store, workflow_id, None)
         return dict(plain(await viewing.workflow(self.store, workflow_id)))
 
@@ -80,7 +88,10 @@ class ControlTools:
         memory: str | None = None,
         runtime: str | None = None,
     ) -> Reply:
-        """Change what one job may use next time: memory such as 12g, runtime such as PT2H."""
+        """Change a job's limits for its next attempt, and return its usage and limits.
+
+        Write memory like 12g, and runtime like PT2H.
+        """
         limits = parse_limits(memory, runtime, num_cpus)
         return dict(plain(await recovering.update_resources(self.store, job_id, limits)))
 
@@ -92,7 +103,10 @@ class ControlTools:
         runtime_multiplier: Multiplier = 1.5,
         retry_unknown: bool = False,
     ) -> Reply:
-        """Raise the limits of the jobs that hit them, and run those again. It does not wait."""
+        """Raise the limits of the jobs that hit them, and run those jobs again.
+
+        Returns the jobs that were retried and those left alone, without waiting for the retries.
+        """
         options = RecoveryOptions(dry_run, memory_multiplier, runtime_multiplier, retry_unknown)
         done = await recovering.recover_in_background(
             self.store, self.settings, workflow_id, options
@@ -108,7 +122,10 @@ class ControlTools:
     async def get_slurm_regeneration_plan(
         self, workflow_id: Id, account: str | None = None, profile: str | None = None
     ) -> Reply:
-        """What `orch slurm regenerate` would ask for, with its scripts. It changes nothing."""
+        """Return the Slurm allocations and scripts planned for a workflow's unfinished jobs.
+
+        This is what `orch slurm regenerate` would request. It changes nothing.
+        """
         choices = slurm.Choices(account, profile, dry_run=True)
         found = await slurm.regenerate(
             self.store, self.settings.current(), workflow_id, choices, True

@@ -10,12 +10,12 @@ _PAGE_BYTES = 40_000
 
 
 def plain(value: Any) -> Any:
-    """As JSON's own types, with each long text cut."""
+    """Convert a value to plain JSON types, and truncate each long string."""
     return _cut(msgspec.to_builtins(value))
 
 
 def page(items: Iterable[Any], limit: int) -> tuple[list[Any], bool]:
-    """The first few, up to a count and a size, and whether there are more."""
+    """Return as many items as fit the count and size limits, and whether there are more."""
     kept: list[Any] = []
     size = 0
     for item in map(plain, items):
@@ -27,7 +27,7 @@ def page(items: Iterable[Any], limit: int) -> tuple[list[Any], bool]:
 
 
 def paged(key: str, items: Iterable[Any], limit: int) -> dict[str, Any]:
-    """For items that have an id: the next call passes `next_after` as `after`."""
+    """Return a page of items that have ids, with the `next_after` to pass as the next `after`."""
     kept, has_more = page(items, limit)
     return {key: kept, "next_after": kept[-1]["id"] if has_more else None}
 

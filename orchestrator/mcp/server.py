@@ -23,7 +23,10 @@ _READING = ("list_", "get_", "check_", "validate_")
 
 
 async def run_mcp_server(store: Store, settings: LiveSettings, only: int | None, by: str) -> None:
-    """With `only`, it is for an unattended AI: that workflow alone, and nothing but triage."""
+    """Serve the MCP tools on stdio until the client disconnects.
+
+    `only` restricts the server, for an unattended AI, to one workflow and to the triage tools.
+    """
     server = MCPServer("orch", version=__version__, log_level="WARNING")
     triage = TriageTools(store, settings, Judge(by, is_unattended=only is not None), only)
     for toolbox in [triage, *([ControlTools(store, settings)] if only is None else [])]:
@@ -31,12 +34,14 @@ async def run_mcp_server(store: Store, settings: LiveSettings, only: int | None,
             if not name.startswith("_"):
                 hints = ToolAnnotations(read_only_hint=name.startswith(_READING))
                 server.add_tool(
-                    _in_words(tool), description=inspect.getdoc(tool), annotations=hints
+                    _with_tool_errors(tool), description=inspect.getdoc(tool), annotations=hints
                 )
     await server.run_stdio_async()
 
 
-def _in_words(tool: Tool) -> Tool:
+def _with_tool_errors(tool: Tool) -> Tool:
+    """Wrap a tool so that an OrchError reaches the AI as a readable tool error."""
+
     @functools.wraps(tool)
     async def wrapper(**arguments: Any) -> Any:
         try:

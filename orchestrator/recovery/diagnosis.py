@@ -1,4 +1,4 @@
-"""What to do about a failed job, going by its cause alone."""
+"""Decides what to do about a failed job, from the cause of its failure alone."""
 
 from orchestrator.recovery.sizing import changes, grown, within
 from protocol.recovery import Diagnosed, Limits, RecoveryOptions
@@ -9,7 +9,10 @@ from protocol.views import JobView
 def prescribe(
     job: JobView, limits: Limits, options: RecoveryOptions, most_memory: int, verdict: str | None
 ) -> tuple[Diagnosed, Limits]:
-    """The diagnosis has no advice if the job is to run again, with the new limits."""
+    """Return a failed job's diagnosis and its new limits.
+
+    A diagnosis without `advice` means that the job should run again with those limits.
+    """
     cause, new, advice = job.cause or Cause.UNKNOWN, Limits(), None
     if verdict in ("fail", "flag"):
         advice = "it was given up" if verdict == "fail" else "it is flagged for a person"

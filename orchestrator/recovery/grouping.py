@@ -1,4 +1,4 @@
-"""Tells which failures are alike, and hints at their nature."""
+"""Groups similar failures, and guesses whether each is transient or permanent."""
 
 import hashlib
 import re
@@ -22,8 +22,8 @@ _PERMANENT = re.compile(
     | Permission\ ?[Dd]enied""",
     re.VERBOSE,
 )
-_COMPLAINS = re.compile(r"error|exception|fatal|panic|cannot|not found|no such", re.IGNORECASE)
-_PARTICULARS = (
+_ERROR_WORDS = re.compile(r"error|exception|fatal|panic|cannot|not found|no such", re.IGNORECASE)
+_VARYING_PARTS = (
     (ansi.SEQUENCE, ""),
     (re.compile(r"""(?<![^\s'"(=])(?!Input/output)[^\s'"(=/]*/[^\s'":,)]+"""), "<path>"),
     (re.compile(r"""(?<=['"])[\w-]+\.\w{1,8}(?=['"])"""), "<path>"),
@@ -33,26 +33,33 @@ _LONGEST_LINE = 300
 
 
 class Likeness(NamedTuple):
+    """A failure's group id, and the normalised error line that the id is derived from."""
+
     group: str
     error: str
 
 
 def likeness(name: str, exit_code: int | None, lines: list[str]) -> Likeness:
-    """By the exit code and the last line that complains, without numbers, paths and ids."""
+    """Group a failure by its exit code and last error line, ignoring numbers, paths and ids."""
     lines = [line[:_LONGEST_LINE] for line in reversed(lines) if line.strip()]
     known = (line for line in lines if _TRANSIENT.search(line) or _PERMANENT.search(line))
-    complaints = (line for line in lines if _COMPLAINS.search(line) and "warn" not in line.lower())
+    complaints = (
+        line for line in lines if _ERROR_WORDS.search(line) and "warn" not in line.lower()
+    )
     error = next(chain(known, complaints, lines), "")
     if len(name) > 2:
         error = re.sub(rf"(?<!\w){re.escape(name)}(?!\w)", "#", error)
-    for pattern, stand_in in _PARTICULARS:
+    for pattern, stand_in in _VARYING_PARTS:
         error = pattern.sub(stand_in, error)
     error = " ".join(error.split())
     return Likeness(hashlib.sha256(f"{exit_code} {error}".encode()).hexdigest()[:8], error)
 
 
 def hint(lines: Iterable[str], own: Triage) -> str:
-    """The last line that any pattern matches decides, and the user's patterns come first."""
+    """Guess from a job's output whether its failure is "transient", "permanent" or "unknown".
+
+    The last line that matches any pattern decides, and the user's patterns are tried first.
+    """
     kinds: list[tuple[str, Callable[[str], object]]] = [
         *(("transient", partial(patterns.search, one)) for one in own.transient_patterns),
         *(("permanent", partial(patterns.search, one)) for one in own.permanent_patterns),

@@ -1,4 +1,4 @@
-"""How a job's limits change."""
+"""Computes a job's new memory and runtime limits."""
 
 import math
 
@@ -14,7 +14,7 @@ _LARGEST = 1 << 60
 
 
 def grown(old: Limits, cause: Cause | None, memory: float | None, runtime: float | None) -> Limits:
-    """Multiply the limits, but not one that is known to be blameless."""
+    """Return the limits multiplied, except memory after a timeout and runtime after an OOM."""
     more_memory = old.memory and memory and cause is not Cause.TIMEOUT and old.memory * memory
     more_time = old.runtime and runtime and cause is not Cause.OOM and old.runtime * runtime
     return Limits(
@@ -24,7 +24,7 @@ def grown(old: Limits, cause: Cause | None, memory: float | None, runtime: float
 
 
 def capped(asked: Limits, old: Limits, factor: float) -> Limits:
-    """Allow only a raise, of a limit that exists, by at most the factor."""
+    """Clamp requested limits so that they only raise existing ones, by at most `factor`."""
     most = grown(old, None, factor, factor)
     return Limits(
         max(old.memory or 0, min(asked.memory, most.memory))
@@ -37,6 +37,7 @@ def capped(asked: Limits, old: Limits, factor: float) -> Limits:
 
 
 def changes(old: Limits, new: Limits) -> list[str]:
+    """Describe each limit that changes, as in "memory 8g -> 12g"."""
     rows = (
         ("memory", *(format_size(size) if size else None for size in (old.memory, new.memory))),
         ("runtime", *(format_duration(s) if s else None for s in (old.runtime, new.runtime))),
@@ -46,6 +47,7 @@ def changes(old: Limits, new: Limits) -> list[str]:
 
 
 def parse_limits(memory: str | None, runtime: str | None, num_cpus: int | None = None) -> Limits:
+    """Parse limits such as "12g" and "PT2H". Raises InvalidInput for a bad or zero value."""
     key, written = "memory", memory
     try:
         size = parse_size(memory) if memory else None
@@ -59,6 +61,6 @@ def parse_limits(memory: str | None, runtime: str | None, num_cpus: int | None =
 
 
 def within(new: Limits, old: Limits, most_memory: int) -> Limits:
-    """No raise goes past the machine, or the job could never start again."""
+    """Cap a raised memory limit at the machine's memory, or the job could never start again."""
     most = max(most_memory, old.memory or 0)
     return structs.replace(new, memory=min(new.memory, most)) if new.memory else new

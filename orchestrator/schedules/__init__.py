@@ -1,1 +1,1 @@
-"""When a schedule is due, and what follows from that. All of it is pure, and is told the time."""
+"""Works out when a schedule is due and what to run. The caller supplies the current time."""

@@ -1,4 +1,4 @@
-"""Cron as people write it, brought into the form that cronsim reads."""
+"""Converts cron expressions as people write them into the form that cronsim reads."""
 
 import re
 from datetime import UTC, datetime
@@ -29,7 +29,10 @@ _RANGES = {
 
 
 def normalised(written: str) -> str:
-    """Raises ValueError with the remedy."""
+    """Return the expression as five fields, with nicknames expanded and names shortened.
+
+    Raises ValueError with a message that says how to fix it.
+    """
     text = written.strip().lower()
     if text.startswith("@") and text not in _NICKNAMES:
         raise ValueError(f"is not one of {', '.join(_NICKNAMES)}.")
@@ -41,10 +44,10 @@ def normalised(written: str) -> str:
 
 
 def check(expression: str) -> None:
-    """Raises ValueError with the remedy."""
+    """Raise ValueError, with the fix, if a normalised expression is invalid or never fires."""
     minute, hour, day, month, weekday = expression.split()
     start = datetime(2000, 1, 1, tzinfo=UTC)
-    try:  # The month by itself, or the 30th of February would be called a bad day.
+    try:  # Check the month separately, or 30 February would be reported as a bad day.
         CronSim(f"* * * {month} *", start)
         CronSim(f"{minute} {hour} {day} * {weekday}", start)
     except (CronSimError, ValueError, TypeError, AssertionError) as error:

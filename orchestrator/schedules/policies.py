@@ -1,4 +1,4 @@
-"""Which of the windows that are due get a run, and what that run does about an earlier one."""
+"""The catch-up and overlap policies: which due windows get a run, and when that run starts."""
 
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -6,12 +6,14 @@ from enum import Enum, auto
 from orchestrator.schedules.times import Timetable
 from protocol.schedules import Schedule
 
-_LATE = 60  # Later than this, a window was missed even if a supervisor ran: the machine slept.
+_LATE = 60  # Seconds late at which a window is missed even with a supervisor: the machine slept.
 _SKIPS_LISTED = 1_000
 
 
 @dataclass(frozen=True)
 class Due:
+    """A window (a time at which a schedule fires) that has come due."""
+
     window: int
     skipped: str | None = None  # Why it gets no run.
     is_replay: bool = False
@@ -19,6 +21,8 @@ class Due:
 
 
 class Entrance(Enum):
+    """What a new run does, given the schedule's earlier runs that have not finished."""
+
     START = auto()
     WAIT = auto()
     REPLACE = auto()
@@ -28,7 +32,7 @@ class Entrance(Enum):
 def due_windows(
     schedule: Schedule, times: Timetable, checkpoint: int, serving_since: float, now: float
 ) -> list[Due]:
-    """Oldest first."""
+    """Return the windows due since the checkpoint, oldest first, marking those to skip."""
     windows, total = times.between(checkpoint, int(now), schedule.max_catch_up + _SKIPS_LISTED)
     missed = sum(window < max(serving_since, now - _LATE) for window in windows)
     replays, why = {
@@ -48,7 +52,11 @@ def due_windows(
 
 
 def entrance(schedule: Schedule, going: int, in_line: int, is_owed: bool) -> Entrance:
-    """A run is owed if a person asked for it, or for all missed windows. Those are not skipped."""
+    """Apply the overlap policy to a new run, given how many runs are active and queued.
+
+    A run is owed if a person asked for it, or if catch-up is "all" and its window was missed. An
+    owed run waits instead of being skipped, unless the queue is full.
+    """
     if schedule.overlap == "allow" or not (going or in_line):
         return Entrance.START
     if is_owed or schedule.overlap == "queue":

@@ -1,4 +1,4 @@
-"""The windows of a schedule, as whole seconds since 1970."""
+"""Computes a schedule's windows (the times at which it fires) as whole seconds since 1970."""
 
 import os
 from collections import deque
@@ -20,8 +20,10 @@ _END_OF_TIME = 2**37
 
 
 class Timetable:
+    """The times at which a cron or interval schedule fires. Intervals count from `anchor`."""
+
     def __init__(self, schedule: Schedule, anchor: int) -> None:
-        """Raises InvalidInput."""
+        """Parse the schedule's timing and time zone. Raises InvalidInput if either is invalid."""
         if (schedule.cron is None) == (schedule.every is None):
             raise InvalidInput("A schedule has either --cron or --every. Give one of them.")
         self.zone = _zone(schedule.timezone or "UTC")
@@ -38,16 +40,17 @@ class Timetable:
             raise InvalidInput(f"{key}: {quoted(getattr(schedule, key))} {error}") from None
 
     def after(self, moment: int) -> Iterator[int]:
+        """Yield the windows after this moment, in order."""
         if self._gap:
             yield from self._steps(moment, _END_OF_TIME)
             return
         for local in CronSim(self._cron, datetime.fromtimestamp(moment, self.zone)):
-            # In an hour that is repeated, the next time of day may be one that has passed.
+            # When the clocks go back, the next time of day may be one that has already passed.
             if (window := int(local.timestamp())) > moment:
                 yield (moment := window)
 
     def between(self, checkpoint: int, now: int, most: int) -> tuple[list[int], int]:
-        """The last few windows after the checkpoint and up to now, and the count of them all."""
+        """Return the last `most` windows after the checkpoint up to now, and the total count."""
         if self._gap:
             every = self._steps(checkpoint, now)
             return list(every[-most:]), len(every)
@@ -60,7 +63,10 @@ class Timetable:
 
 
 def local_zone() -> str:
-    """This machine's, by name, so that a schedule keeps its hours wherever its supervisor runs."""
+    """Return the name of this machine's time zone, or "UTC" if it is unknown.
+
+    A schedule stores the name, so that it keeps its hours wherever its supervisor runs.
+    """
     for given in (os.environ.get("TZ", "").lstrip(":"), os.path.realpath("/etc/localtime")):
         with suppress(InvalidInput):
             _zone(name := given.rpartition("zoneinfo/")[2], is_quiet=True)

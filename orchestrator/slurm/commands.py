@@ -14,7 +14,7 @@ from orchestrator.slurm.profiles import SINFO_FORMAT, from_sinfo, seconds_of
 from protocol.errors import WorkFailed
 from resilience import CircuitOpen, CircuitStore, Policy, RetryPolicy, RetryRule, sources
 
-# They would become the new allocation's settings, or change what squeue lists.
+# These variables are dropped: they would configure the new allocation, or alter squeue's list.
 _INHERITED = re.compile(r"SLURM_(?!CONF$|CONF_SERVER$|JWT$).*|SQUEUE_.*|SINFO_.*")
 _USUAL_GATE = Gate()
 _OVER = {
@@ -24,12 +24,14 @@ _OVER = {
 
 
 class SlurmFailed(WorkFailed):
-    """The command gave no answer, which says nothing of any allocation."""
+    """A Slurm command failed or timed out. This says nothing about any allocation's state."""
 
     code = "slurm_failed"
 
 
 class Listed(NamedTuple):
+    """One job in the output of `squeue`."""
+
     id: str
     state: str
     name: str
@@ -40,6 +42,8 @@ class Listed(NamedTuple):
 
 
 class Slurm:
+    """An async wrapper around squeue, sbatch, scancel and sinfo."""
+
     def __init__(
         self,
         environment: Mapping[str, str],
@@ -47,7 +51,7 @@ class Slurm:
         circuit: CircuitStore | None = None,
         gate: Gate = _USUAL_GATE,
     ) -> None:
-        """Given a circuit, questions stop being asked while Slurm keeps failing to answer."""
+        """Set up the retry policy. With a `circuit`, queries stop while Slurm keeps failing."""
         self._environment = {k: v for k, v in environment.items() if not _INHERITED.fullmatch(k)}
         self._circuit = circuit
         self._policy = structs.replace(
@@ -58,30 +62,35 @@ class Slurm:
         )
 
     async def squeue(self) -> list[Listed]:
-        """All of this user's jobs. Asking by id would fail for one that Slurm has forgotten."""
+        """List all of this user's jobs. Asking by id would fail for a job Slurm has forgotten."""
         text = await self._ask(
             "squeue", "--noheader", "--me", "--all", "--states=all", "--format=%i|%T|%j"
         )
         return [Listed(*line.split("|", 2)) for line in text.splitlines() if line.count("|") >= 2]
 
     async def sbatch(self, script: str, options: list[str], secrets: Mapping[str, str]) -> str:
-        """Never retried here: it may have submitted the job, whatever it says."""
+        """Submit a batch script, and return its Slurm job id.
+
+        It is never retried here, because sbatch may have submitted the job even if it failed.
+        """
         once = structs.replace(self._policy, retries=())
-        told = await self._call(once, None, ["sbatch", "--parsable", *options], script, secrets)
-        if not (found := re.search(r"^\d+", told, re.MULTILINE)):
-            raise SlurmFailed(f"sbatch gave no job id: {told[:300]}")
+        output = await self._call(once, None, ["sbatch", "--parsable", *options], script, secrets)
+        if not (found := re.search(r"^\d+", output, re.MULTILINE)):
+            raise SlurmFailed(f"sbatch gave no job id: {output[:300]}")
         return found[0]
 
     async def scancel(self, job_ids: list[str]) -> None:
         await self._ask("scancel", "--quiet", *job_ids)
 
     async def profile(self) -> Profile:
+        """Return the cluster's partitions, as `sinfo` reports them."""
         return from_sinfo(await self._ask("sinfo", "--noheader", f"--format={SINFO_FORMAT}"))
 
     async def node_addresses(self) -> set[str]:
         return set((await self._ask("sinfo", "--noheader", "--Node", "--format=%o")).split())
 
     async def seconds_left(self, job_id: str) -> int | None:
+        """Return the seconds of walltime that a Slurm job has left, or None if unknown."""
         return seconds_of(
             await self._ask("squeue", "--noheader", f"--jobs={job_id}", "--format=%L")
         )

@@ -1,4 +1,4 @@
-"""Works out which allocations unfinished jobs need. It is pure."""
+"""Plans the Slurm allocations that unfinished jobs need. It does no I/O."""
 
 import math
 import re
@@ -20,11 +20,13 @@ _USUAL_RUNTIME = 1_800  # For a job that gives none.
 _RUNNER_MB = 256
 _WORKER_MB = 16
 _OUR_OPTIONS = re.compile(r"--cpus-per-task[= ]\d+")
-_MARGIN = 120  # For the runner to start, and to stop in time.
+_MARGIN = 120  # Extra seconds of walltime, for the runner to start and to stop in time.
 
 
 class Work(NamedTuple):
-    blockers: list[int]  # The unfinished ones. Jobs that wait for the same share the list.
+    """An unfinished job, with its dependencies and the resources that it needs."""
+
+    blockers: list[int]  # Unfinished dependencies. Jobs with the same ones share one list.
     id: int
     name: str
     requirements: str
@@ -38,18 +40,23 @@ class Work(NamedTuple):
 
 @dataclass(frozen=True)
 class Group:
+    """Jobs with the same requirements, and the allocations planned for them."""
+
     scheduler: Scheduler
     is_deferred: bool
     num_allocations: int
     job_ids: list[int]
-    # Jobs of one depth, which never wait for each other, so that a trigger on them cannot jam.
+    # Jobs of equal depth never wait for each other, so a trigger on one wave cannot deadlock.
     waves: list[list[int]]
 
 
 def plan(
     work: list[Work], profile: Profile, origins: Mapping[str | None, Scheduler], suffix: str = ""
 ) -> list[Group]:
-    """A group keeps the site's settings of its jobs' scheduler, or else of `origins[None]`."""
+    """Group the jobs by their requirements, and plan each group's allocations.
+
+    A group keeps the site-specific settings of its jobs' scheduler, or else of `origins[None]`.
+    """
     alike = defaultdict(list)
     for job in work:
         alike[job.requirements, bool(job.blockers)].append(job)
@@ -61,7 +68,8 @@ def plan(
 
 
 def _depths(work: list[Work]) -> dict[int, int]:
-    # A shared list of blockers is one node, numbered below zero, between its two sides.
+    """Return each job's depth in the dependency graph."""
+    # A shared list of blockers becomes one node, with a negative id, to save edges.
     edges = {job.id: [-id(job.blockers)] if job.blockers else [] for job in work}
     edges |= {-id(job.blockers): job.blockers for job in work if job.blockers}
     depths: dict[int, int] = {}
@@ -74,7 +82,7 @@ def _group(
     jobs: list[Work], depths: dict[int, int], profile: Profile, origin: Scheduler, suffix: str
 ) -> Group:
     first = jobs[0]
-    need = first._replace(  # Recovery may have grown some of them.
+    need = first._replace(  # Recovery may have raised some jobs' limits.
         num_cpus=max(1, *(job.num_cpus for job in jobs)),
         memory=max(job.memory for job in jobs),
         runtime=max(job.runtime or 0 for job in jobs) or None,
@@ -112,7 +120,7 @@ def _group(
         + " --exclusive" * (need.num_nodes > 1 and "--excl" not in extra[0]),
     )
     own = {job.id for job in jobs}
-    # A level that waits only for this group finds the group's allocations still there.
+    # A level that depends only on this group needs no wave: its allocations are still running.
     waves = [
         [job.id for job in level]
         for _, level in sorted(levels.items())
@@ -122,6 +130,7 @@ def _group(
 
 
 def _fitting(need: Work, partition: Partition) -> int:
+    """Return how many such jobs fit on one of the partition's nodes at once."""
     room = (
         (partition.cpus, need.num_cpus),
         (partition.memory_mb << 20, need.memory),
@@ -131,6 +140,7 @@ def _fitting(need: Work, partition: Partition) -> int:
 
 
 def _smallest(need: Work, profile: Profile, chosen: str | None) -> Partition:
+    """Return the chosen partition if the job fits it, or else the smallest that it fits."""
     fit = [
         one
         for one in profile.partitions

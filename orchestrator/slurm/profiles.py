@@ -1,4 +1,4 @@
-"""What a cluster's partitions offer: as built in, as the settings say, or as `sinfo` does."""
+"""Cluster profiles, which describe partitions: built in, from the settings, or from `sinfo`."""
 
 import re
 
@@ -32,7 +32,7 @@ SINFO_FORMAT = "%R|%a|%c|%m|%G|%l"
 
 
 def from_sinfo(text: str) -> Profile:
-    """Where a partition's nodes differ, it is taken to offer the least of them."""
+    """Build a profile from `sinfo` output. If a partition's nodes differ, use the minimums."""
     found: dict[str, Partition] = {}
     for line in filter(None, text.splitlines()):
         name, available, cpus, megabytes, gres, limit = line.split("|")
@@ -48,7 +48,7 @@ def from_sinfo(text: str) -> Profile:
 
 
 def seconds_of(written: str) -> int | None:
-    """Read any of Slurm's forms: minutes, m:s, h:m:s, d-h, d-h:m and d-h:m:s."""
+    """Parse a Slurm time (minutes, m:s, h:m:s, d-h, d-h:m or d-h:m:s) as seconds, or give None."""
     if not (match := re.fullmatch(r"(?:(\d{1,6})-)?(\d{1,9}(?::\d{1,2}){0,2})", written.strip())):
         return None
     parts = [int(part) for part in match[2].split(":")]
@@ -57,5 +57,6 @@ def seconds_of(written: str) -> int | None:
 
 
 def walltime_of(seconds: float) -> str:
+    """Format seconds as a Slurm walltime, rounded up to a whole minute."""
     days, minutes = divmod(-(-round(seconds) // 60), 1440)
     return f"{f'{days}-' if days else ''}{minutes // 60:02d}:{minutes % 60:02d}:00"

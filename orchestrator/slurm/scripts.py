@@ -13,6 +13,7 @@ _ASKS_FOR_CPUS = re.compile(r"--(ntasks|cpus-per|mincpus|exclusive|oversubscribe
 def batch_script(
     scheduler: Scheduler, action: Action, defaults: Mapping[str, str], runner: list[str]
 ) -> str:
+    """Return the sbatch script that starts the `runner` command in an allocation."""
     own = {
         "account": scheduler.account,
         "partition": scheduler.partition,
@@ -28,7 +29,7 @@ def batch_script(
     options |= {key: str(value) for key, value in own.items() if value is not None}
     lines = [_option(key, value) for key, value in options.items()]
     lines += filter(None, [scheduler.extra and scheduler.extra.strip()])
-    # Jobs are packed into the allocation, so unless it says otherwise it is of whole nodes.
+    # Jobs are packed into the allocation, so request whole nodes unless the options set CPUs.
     if not _ASKS_FOR_CPUS.search(" ".join(lines)):
         lines += ["--exclusive", *([] if "--mem" in " ".join(lines) else ["--mem=0"])]
     for line in lines:

@@ -1,1 +1,1 @@
-"""From a workflow file to a checked graph."""
+"""Turns a workflow file into a checked graph of jobs."""

@@ -1,4 +1,4 @@
-"""Fits a parsed tree to the schema's types, and notes every place where it does not fit."""
+"""Converts a parsed tree to the schema's types, and records an error for each mismatch."""
 
 import types
 import typing
@@ -33,7 +33,7 @@ Reader = Callable[[Node, str, Scope], Any]
 
 
 def bind(record: type[R], node: Table, scope: Scope, also: Collection[str] = ()) -> R:
-    """Read a record. Keys in `also` are the caller's to read."""
+    """Read a record from a table. Keys in `also` are allowed, and left for the caller to read."""
     require(record, node, scope)
     return build(record, read_fields(record, node, scope, also))
 
@@ -44,6 +44,7 @@ def build(record: type[R], fields: dict[str, Any]) -> R:
 
 
 def require(record: type[Record], node: Table, scope: Scope) -> None:
+    """Record an error for each required key that is missing or null."""
     for key in _required(record):
         if key not in node.entries or is_null(node.entries[key]):
             scope.error(node.line, f'the key "{key}" is missing. Add it.')
@@ -52,6 +53,7 @@ def require(record: type[Record], node: Table, scope: Scope) -> None:
 def read_fields(
     record: type[Record], node: Table, scope: Scope, also: Collection[str] = ()
 ) -> dict[str, Any]:
+    """Return the table's valid fields, converted, and record an error for each of the others."""
     readers = _readers(record)
     fields = {}
     for written, child in node.entries.items():
@@ -67,6 +69,7 @@ def read_fields(
 
 
 def as_table(node: Node, key: str, scope: Scope) -> Table | None:
+    """Return the node if it is a mapping. Otherwise record an error and return None."""
     if isinstance(node, Table):
         return node
     scope.error(node.line, f"{key} must be a mapping of keys to values.")
@@ -94,6 +97,7 @@ def _readers(record: type[Record]) -> dict[str, Reader]:
 
 
 def reader_for(hint: Any) -> Reader:
+    """Return the function that reads a node as the given type."""
     origin, arguments = typing.get_origin(hint), typing.get_args(hint)
     if origin in (typing.Union, types.UnionType):
         return reader_for(arguments[0])  # Always `X | None`; a null never reaches a reader.

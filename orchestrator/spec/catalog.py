@@ -1,4 +1,4 @@
-"""The named records of one kind, and lookups in them that explain themselves when they fail."""
+"""Holds a workflow's named records of one kind, and reports helpful errors for failed lookups."""
 
 import re
 import time
@@ -25,19 +25,22 @@ class Origin(NamedTuple):
 
 
 class Catalog(Generic[R]):
+    """The records of one section, such as jobs or files, indexed by name."""
+
     def __init__(self, noun: str, section: str) -> None:
         self.noun = noun
         self.section = section
         self.records: list[R] = []
         self.origins: list[Origin] = []
         self.index: dict[str, int] = {}
-        self.is_whole = True  # If not, a name that is missing may be no error of its own.
+        self.is_whole = True  # False if a sweep failed, so unknown names are not reported.
         self._copies: dict[int, list[JobSpec]] = {}
         self._names = ""
         self._seconds = 0.0
         self._matches: dict[str, tuple[int, ...]] = {}
 
     def add(self, record: R, origin: Origin) -> None:
+        """Add a record. A repeated name is an error, except for matching copies from one sweep."""
         name = getattr(record, "name", None)
         place = self.index.setdefault(name, len(self.records)) if name else len(self.records)
         if place == len(self.records):
@@ -48,7 +51,7 @@ class Catalog(Generic[R]):
         if first_origin is not origin:
             cause = f"the name {quoted(str(name))} is taken on line {first_origin.node.line}"
             origin.scope.error(origin.node.line, f"{cause}. Rename one.", topic="duplicate")
-        elif _essence(first) != _essence(record):
+        elif _merge_key(first) != _merge_key(record):
             origin.scope.error(
                 origin.node.line,
                 f"copies that differ share the name {quoted(str(name))}. "
@@ -59,7 +62,7 @@ class Catalog(Generic[R]):
             self._copies.setdefault(place, []).append(record)
 
     def merge_copies(self) -> None:
-        """Give a job that a sweep made many times the lists of all its copies."""
+        """Merge the list fields of a sweep's same-named copies of a job into the first copy."""
         for place, copies in self._copies.items():
             first = self.records[place]
             lists = {
@@ -70,6 +73,7 @@ class Catalog(Generic[R]):
         self._copies.clear()
 
     def find(self, names: Iterable[str], key: str, origin: Origin) -> list[int]:
+        """Return the positions of the named records, and record an error for each unknown name."""
         found = []
         for name in names:
             if (place := self.index.get(name)) is not None:
@@ -81,7 +85,10 @@ class Catalog(Generic[R]):
     def search(
         self, pattern: str, key: str, origin: Origin, but: int | None = None
     ) -> tuple[int, ...]:
-        """The records whose names hold a match. One besides `but` must."""
+        """Return the positions of the records whose names match the regex.
+
+        It is an error if nothing matches, or only the record at position `but`.
+        """
         try:
             if pattern not in self._matches:
                 self._matches[pattern] = self._matching(patterns.checked(pattern))
@@ -102,7 +109,7 @@ class Catalog(Generic[R]):
 
     def _matching(self, pattern: str) -> tuple[int, ...]:
         began = time.thread_time()
-        names = patterns.among(pattern, self._likely(pattern))
+        names = patterns.among(pattern, self._candidates(pattern))
         self._seconds += time.thread_time() - began
         if self._seconds > MAX_REGEX_SECONDS:
             raise patterns.Runaway(
@@ -111,8 +118,11 @@ class Catalog(Generic[R]):
             )
         return tuple(self.index[name] for name in names)
 
-    def _likely(self, pattern: str) -> Iterator[str]:
-        """The names that hold the pattern's opening letters. A sweep may give each job its own."""
+    def _candidates(self, pattern: str) -> Iterator[str]:
+        """Yield the names that contain the pattern's literal prefix, as candidates for a match.
+
+        This saves time when a sweep gives each job its own pattern.
+        """
         opening = None if "|" in pattern else re.match(r"\^?([\w-]+)(?![*?{])", pattern)
         if not opening:
             yield from self.index
@@ -134,11 +144,11 @@ class Catalog(Generic[R]):
 _LIST_KEYS = [field.name for field in structs.fields(JobSpec) if field.default == ()]
 
 
-def _essence(record: Record) -> Any:
-    """What the copies of a record must share if they are to be one."""
+def _merge_key(record: Record) -> Any:
+    """Return the part of a record that copies must share in order to be merged."""
     return (record.what, record.payload) if isinstance(record, JobSpec) else record
 
 
 def _topic(key: str, name: str) -> str:
-    """Names that differ only in their numbers, as in a sweep, are one mistake."""
+    """Return an error topic without digits, so that a sweep's mistake is reported once."""
     return key + re.sub(r"\d+", "", name)

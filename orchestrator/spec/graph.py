@@ -17,7 +17,7 @@ Places = tuple[int, ...]  # Positions in one of the graph's lists, ascending.
 
 
 class Links(Struct, frozen=True):
-    """What a job waits for, reads and writes. Jobs that declare the same share one."""
+    """What a job waits for, reads and writes. Jobs with equal declarations share one instance."""
 
     blockers: Places = ()
     input_files: Places = ()
@@ -27,6 +27,8 @@ class Links(Struct, frozen=True):
 
 
 class Graph(Struct, frozen=True):
+    """A checked workflow: its expanded records, and the links between them."""
+
     workflow: WorkflowSpec
     jobs: list[JobSpec]
     links: list[Links]  # One for each job.

@@ -6,6 +6,8 @@ from protocol.status import WorkKind
 
 
 class Keys(NamedTuple):
+    """The job keys that one kind of work requires, owns and rejects."""
+
     selector: str  # The key that makes a job one of this kind.
     needs_one_of: tuple[str, ...]
     owns: tuple[str, ...] = ()  # No other kind takes these.

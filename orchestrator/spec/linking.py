@@ -26,7 +26,10 @@ _MOST_CYCLES = 10
 
 
 class Linker:
-    """Work is done once for each distinct declaration, so a wide fan-in costs its width."""
+    """Resolves the job, file and user data names that jobs mention.
+
+    Each distinct declaration is resolved once, so a wide fan-in takes time linear in its width.
+    """
 
     def __init__(
         self, jobs: Catalog[JobSpec], files: Catalog[FileSpec], user_data: Catalog[UserDataSpec]
@@ -42,6 +45,7 @@ class Linker:
         self._room = MAX_LINKS
 
     def link(self) -> list[Links]:
+        """Return each job's links, and record an error for any unknown name or cycle."""
         uses = [self._read_uses(place) for place in range(len(self._jobs.records))]
         links = [self._add_blockers(place, own) for place, own in enumerate(uses)]
         self._check_cycles(links)
@@ -97,6 +101,7 @@ class Linker:
         return structs.replace(uses, blockers=blockers)
 
     def _spend(self, links: int, origin: Origin) -> None:
+        """Count links against MAX_LINKS, and stop loading if the limit is passed."""
         self._room -= links
         if self._room < 0:
             origin.scope.problems.stop(
@@ -106,7 +111,7 @@ class Linker:
             )
 
     def _check_cycles(self, links: list[Links]) -> None:
-        # A shared list of blockers is one node, numbered below zero, between its two sides.
+        # A shared list of blockers becomes one node, with a negative id, to save edges.
         edges: dict[int, Places] = {}
         for place, own in enumerate(links):
             if own.blockers:

@@ -49,9 +49,9 @@ _NAMED_BY_JOBS = {
 
 
 def load_workflow(text: str, source: str, folder: Path, environ: Mapping[str, str]) -> Graph:
-    """Check a workflow. Raises InvalidInput with every problem found.
+    """Parse and check a workflow, and return its graph. Raises InvalidInput with every problem.
 
-    `source` names it in messages, and its suffix chooses the format.
+    `source` names the workflow in messages, and its suffix chooses the format.
     """
     problems = Problems(source)
     scope = Scope(problems, "workflow")
@@ -152,7 +152,7 @@ def _given_keys(node: Table) -> set[str]:
 
 
 def _check_shell(job: Table, scope: Scope) -> None:
-    """Warn of what is legal, but is rarely what was meant."""
+    """Warn about shell text that is valid but is probably a mistake."""
     if _SETS_UP.fullmatch((job.text_of("invocation_script") or "").strip()):
         scope.problems.warn(
             job.line_of("invocation_script"),
@@ -179,7 +179,7 @@ def _check_handlers(handlers: Catalog[FailureHandler]) -> None:
 def _check_action(
     action: Action, origin: Origin, jobs: Catalog[JobSpec], schedulers: Catalog[Scheduler]
 ) -> Places:
-    """Return the jobs that the action watches."""
+    """Check an action, and return the positions of the jobs that it watches."""
     node, scope = origin
     if action.action_type == "run_commands" and not action.commands:
         scope.error(node.line, 'run_commands has nothing to run. Add "commands".')

@@ -1,4 +1,4 @@
-"""The values that one parameter takes. They stay text, so `007` and `3.10` arrive as written."""
+"""Parses a sweep parameter's values. They stay text, so `007` and `3.10` arrive as written."""
 
 import re
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ _EXACT = Context(prec=300)  # More digits than any sum or product of what _NUMBE
 
 @dataclass(frozen=True)
 class Range(Sequence[str]):
-    """Inclusive, and worked out in decimal so that steps of 0.1 do not drift. It is lazy."""
+    """A lazy, inclusive range of numbers, computed in decimal so that steps of 0.1 do not drift."""
 
     start: Decimal
     step: Decimal
@@ -35,7 +35,7 @@ class Range(Sequence[str]):
 
 
 def parse_values(written: str) -> Sequence[str]:
-    """Read a range, a list or a single value. Raises ValueError with the remedy."""
+    """Parse a range, a list or a single value. Raises ValueError that says how to fix it."""
     text = written.strip()
     if text.startswith("["):
         return _list(text)

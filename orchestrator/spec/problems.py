@@ -8,6 +8,8 @@ _MOST_ERRORS = 200
 
 
 class Problems:
+    """The errors and warnings found in one file, each with its line."""
+
     def __init__(self, source: str) -> None:
         self.source = source
         self._errors: dict[tuple[int, str], str] = {}
@@ -18,19 +20,20 @@ class Problems:
         return list(self._warnings.values())
 
     def error(self, line: int, message: str, *, topic: str | None = None) -> None:
-        """Note an error. Of those with one line and topic, as in a sweep, the first is kept."""
+        """Record an error. Only the first with a given line and topic is kept, as in a sweep."""
         self._errors.setdefault((line, topic or message), f"{self.source}:{line}: {message}")
         if len(self._errors) == _MOST_ERRORS:
             raise InvalidInput(*self._sorted(), f"{self.source}: stopped at {_MOST_ERRORS} errors.")
 
     def has(self, line: int, topic: str) -> bool:
+        """Return whether an error with this line and topic has been recorded."""
         return (line, topic) in self._errors
 
     def warn(self, line: int, message: str) -> None:
         self._warnings.setdefault(message, f"{self.source}:{line}: {message}")
 
     def stop(self, line: int, message: str) -> NoReturn:
-        """Note an error after which nothing more can be checked."""
+        """Record an error that prevents further checks, and raise InvalidInput with all so far."""
         self.error(line, message)
         raise InvalidInput(*self._sorted())
 

@@ -1,4 +1,4 @@
-"""`${files.input.X}` and its kin: finding them in a command, and writing them out."""
+"""Finds references such as `${files.input.X}` in a command, and substitutes their values."""
 
 import re
 from collections.abc import Mapping
@@ -16,12 +16,12 @@ _SPECIAL = re.compile(r"(?P<kept>^~|\$\w+|\$\{\w+\})|[^\w@%+=:,./-]")
 
 
 def references_in(command: str) -> list[tuple[str, str]]:
-    """Each reference, as the job key that it adds to (`input_files`, say) and a name."""
+    """Return each reference as the job key that it adds to (`input_files`, say) and a name."""
     return [(f"{way}_{kind}", name) for kind, way, name in _REFERENCE.findall(command)]
 
 
 def with_paths(command: str, paths: Mapping[str, str]) -> str:
-    """Write in the paths of files, escaped so that each stays one word."""
+    """Replace file references with their paths, escaped so that each stays one shell word."""
 
     def replace(match: re.Match[str]) -> str:
         path = paths.get(match[3]) if match[1] == "files" else None
@@ -34,7 +34,7 @@ def with_paths(command: str, paths: Mapping[str, str]) -> str:
 
 
 def with_user_data_ids(command: str, ids: Mapping[str, int]) -> str:
-    """Write in the ids of user data, which exist only once it is stored."""
+    """Replace user data references with their ids, which exist only once the data is stored."""
     return _REFERENCE.sub(
         lambda match: str(ids.get(match[3], match[0])) if match[1] == "user_data" else match[0],
         command,
@@ -56,7 +56,7 @@ def _escaped(path: str, quoting: str) -> str:
 
 
 def _quoting(before: str) -> str:
-    """What is open at the end of this shell text: a quote, a here-document (<<), or nothing."""
+    """Return what is open at the end of this shell text: a quote, a here-document (<<), or ""."""
     opened = [""]
     position = 0
     while match := _SHELL.search(before, position):

@@ -1,4 +1,4 @@
-"""The keys of a workflow file. Some of these records are stored as JSON, so fields only grow."""
+"""The keys of a workflow file. Some records are stored as JSON, so fields are only ever added."""
 
 from typing import Annotated, Any, ClassVar, Literal
 
@@ -34,12 +34,16 @@ Trigger = Literal[  # Actions that are due together run in this order.
 
 
 class Record(Struct, frozen=True, omit_defaults=True):
+    """The base of every mapping in a workflow file."""
+
     IGNORED: ClassVar[tuple[str, ...]] = ()  # Patterns for Torc's keys that we do not act on.
     ALIASES: ClassVar[dict[str, str]] = {}
     SHORT_FORM: ClassVar[str | None] = None  # The field that a lone value stands for.
 
 
 class Stdio(Record, frozen=True):
+    """Where a job's stdout and stderr are written."""
+
     SHORT_FORM = "mode"
 
     mode: Literal["separate", "combined", "no_stdout", "no_stderr", "none"] = "separate"
@@ -54,7 +58,7 @@ class Operational:
 
 
 class RetrySpec(Record, frozen=True):
-    """A job's own retries, in the vocabulary and with the defaults of an agent's."""
+    """A job's own retry settings, with the same keys and defaults as an agent's."""
 
     max_attempts: Positive = 3
     initial_backoff_ms: Count = 500
@@ -74,11 +78,12 @@ class JobOptions(Record, frozen=True, kw_only=True):
 
     @property
     def names_retries(self) -> bool:
+        """Return whether the job sets `retry` or `retries` itself."""
         return self.retry is not None or self.retries is not None
 
 
 class JobDefaults(Record, frozen=True):
-    """The values for each job that names none of its own."""
+    """A workflow's default values, for jobs that do not set their own."""
 
     retry: RetrySpec | None = None
     retries: Count | None = None
@@ -87,6 +92,8 @@ class JobDefaults(Record, frozen=True):
 
 
 class JobSpec(JobOptions, frozen=True):
+    """One entry of `jobs`."""
+
     name: Name
     command: Filled = ""
     agent: Name | None = None
@@ -131,13 +138,15 @@ class JobSpec(JobOptions, frozen=True):
 
     @property
     def what(self) -> str:
-        """A line that shows what the job runs."""
+        """Return a line that shows what the job runs."""
         if self.agent:
             return f"{self.agent} {self.action}"
         return self.command or f"{self.profile}: {self.prompt or self.prompt_text}"
 
 
 class FileSpec(Record, frozen=True):
+    """A named file that jobs read or write."""
+
     IGNORED = ("identifier", "st_mtime")
 
     name: Name
@@ -145,12 +154,16 @@ class FileSpec(Record, frozen=True):
 
 
 class UserDataSpec(Record, frozen=True):
+    """A named JSON value that jobs pass to each other."""
+
     name: Name | None = None
     data: Any = None
     is_ephemeral: bool = False
 
 
 class Resources(Record, frozen=True):
+    """A named set of resource requirements."""
+
     name: Name
     num_cpus: Count = 1
     memory: Size = 0
@@ -160,6 +173,8 @@ class Resources(Record, frozen=True):
 
 
 class Rule(Record, frozen=True):
+    """One rule of a failure handler: which failures it matches, and how they are retried."""
+
     exit_codes: tuple[ExitCode, ...] = ()
     match_all_exit_codes: bool = False
     max_retries: Count = 3
@@ -174,15 +189,20 @@ class Rule(Record, frozen=True):
 
     @property
     def is_specific(self) -> bool:
+        """Return whether the rule names exit codes, causes or stderr patterns to match."""
         return bool(self.exit_codes or self.causes or self.stderr_matches)
 
 
 class FailureHandler(Record, frozen=True):
+    """A named list of rules for retrying failed jobs."""
+
     name: Name
     rules: tuple[Rule, ...]
 
 
 class Scheduler(Record, frozen=True):
+    """The settings for one kind of Slurm allocation."""
+
     IGNORED = ("serialize_allocations",)
     ALIASES: ClassVar[dict[str, str]] = {"num_nodes": "nodes"}
 
@@ -200,6 +220,8 @@ class Scheduler(Record, frozen=True):
 
 
 class Action(Record, frozen=True):
+    """Commands to run, or allocations to request, when a trigger fires."""
+
     IGNORED = ("persistent",)
 
     trigger_type: Trigger
@@ -216,6 +238,8 @@ class Action(Record, frozen=True):
 
 
 class ResourceMonitor(Record, frozen=True):
+    """Whether and how often jobs' CPU and memory use is sampled."""
+
     IGNORED = (
         "generate_plots",
         "metrics",
@@ -231,6 +255,8 @@ class ResourceMonitor(Record, frozen=True):
 
 
 class ExecutionConfig(Record, frozen=True):
+    """How a workflow's jobs are limited, stopped and logged."""
+
     IGNORED = (
         "mode",
         "sigkill_headroom_seconds",
@@ -249,7 +275,7 @@ class ExecutionConfig(Record, frozen=True):
 
 
 class WorkflowSpec(Record, frozen=True):
-    """What a workflow says of itself. Its lists of records are read one record at a time."""
+    """A workflow's top-level keys. Its lists of records are read separately, one at a time."""
 
     IGNORED = (
         "compute_node_*",

@@ -37,7 +37,7 @@ class _Sweep:
 
 
 class Sweeper:
-    """Holds what a workflow's sweeps share: its parameters, its table, and the limits."""
+    """Expands a workflow's sweeps, which share its parameters, its parameters file and limits."""
 
     def __init__(self, root: Table, variables: Collection[str], folder: Path, scope: Scope) -> None:
         self._variables = variables
@@ -49,7 +49,7 @@ class Sweeper:
         self.is_whole = True  # False once a sweep fails: the names of its copies are then unknown.
 
     def expand(self, record: type[R], node: Table, scope: Scope) -> Iterator[R]:
-        """The copies are counted against the limits at once, and made only when asked for."""
+        """Return a record's copies. They count against the limits now, but are built lazily."""
         sweep = self._sweep(node, scope) if node.only(SWEEP_KEYS).entries else _Sweep({}, 1, [{}])
         varying = node.only(
             [
@@ -145,7 +145,7 @@ class Sweeper:
         return None
 
     def _axes(self, node: Table, scope: Scope) -> dict[str, Sequence[str]]:
-        """Each parameter's values. One that has an error has none."""
+        """Return each parameter's values. A parameter with an error gets an empty list."""
         written = node.entries.get("parameters")
         table = None
         if written and not is_null(written):
@@ -187,7 +187,7 @@ def _values(name: str, node: Node, scope: Scope) -> Sequence[str]:
 
 
 def _uses(node: Node, sweep: _Sweep | None) -> bool:
-    if sweep is None:  # Its parameters are unknown, so leave every slot unjudged.
+    if sweep is None:  # The parameters are unknown, so skip checking any text with a {slot}.
         return any(names_in(scalar.text) for scalar in scalars(node))
     return bool(sweep.names) and any(mentions(s.text, sweep.names) for s in scalars(node))
 

@@ -17,7 +17,7 @@ Row = dict[str, str]
 
 
 def read_rows(path: Path, shown_as: str) -> tuple[list[Row], list[str]]:
-    """Return the rows and any warnings. Raises InvalidInput, with the lines of the table itself."""
+    """Return the rows and any warnings. Raises InvalidInput with the table's own line numbers."""
     text = read_text(path, shown_as)
     problems = Problems(shown_as)
     formats.check_size(text, problems)
@@ -35,6 +35,7 @@ def read_rows(path: Path, shown_as: str) -> tuple[list[Row], list[str]]:
 
 
 def text_of(node: Node) -> str:
+    """Return a scalar's text, or any other node as JSON."""
     return node.text if isinstance(node, Scalar) else json.dumps(plain(node), ensure_ascii=False)
 
 
@@ -78,14 +79,14 @@ def _csv_rows(text: str, problems: Problems) -> list[Row]:
             else:
                 rows.append(dict(zip(header, cells, strict=False)))
                 if delimiter == ";" and "," in "".join(cells):
-                    _doubt_commas(rows[-1], reader.line_num, problems)
+                    _warn_of_decimal_commas(rows[-1], reader.line_num, problems)
     except csv.Error as error:
         problems.stop(reader.line_num, f"not valid CSV: {error}. Check the quotes.")
     return rows
 
 
-def _doubt_commas(row: Row, line: int, problems: Problems) -> None:
-    """A spreadsheet that puts semicolons between cells also writes 0.5 as 0,5."""
+def _warn_of_decimal_commas(row: Row, line: int, problems: Problems) -> None:
+    """Warn about decimal commas: a spreadsheet that separates with ";" also writes 0.5 as 0,5."""
     for name, cell in row.items():
         if re.fullmatch(r"-?[\d.]+,\d+([eE][-+]?\d+)?", cell):
             problems.warn(

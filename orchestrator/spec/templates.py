@@ -16,15 +16,17 @@ _SLOTS_AND_ENV = re.compile(f"{_ENV}|{_SLOT}")
 
 
 def names_in(text: str) -> list[str]:
+    """Return the name in each `{name}` slot of the text."""
     return [match["name"] for match in _SLOTS.finditer(text)]
 
 
 def mentions(text: str, names: Collection[str]) -> bool:
+    """Return whether the text has a slot for any of these names."""
     return any(name in names for name in names_in(text))
 
 
 def filled_length(text: str, lengths: Mapping[str, int]) -> int:
-    """About how long it becomes, with values of these lengths."""
+    """Estimate the text's length once it is filled with values of these lengths."""
     slots = (slot for slot in _SLOTS.finditer(text) if slot["name"] in lengths)
     return len(text) + sum(
         lengths[slot["name"]] + sum(map(int, re.findall(r"\d+", slot["format"] or "")))
@@ -33,7 +35,7 @@ def filled_length(text: str, lengths: Mapping[str, int]) -> int:
 
 
 def fill(text: str, values: Mapping[str, str], environ: Mapping[str, str] | None = None) -> str:
-    """Fill the slots that `values` names. Raises ValueError with the remedy."""
+    """Fill the slots that `values` names. Raises ValueError that says how to fix a bad one."""
 
     def replace(match: re.Match[str]) -> str:
         if environ is not None and match["env"]:

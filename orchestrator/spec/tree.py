@@ -18,22 +18,29 @@ _JSON_NUMBER = re.compile(r"[-+]?(0|[1-9]\d{0,99})(\.\d*)?([eE][-+]?\d+)?|[-+]?\
 
 
 class Scalar(Struct, gc=False):
+    """A single value, kept as the text that was written."""
+
     line: int
     text: str
     bare: bool = False  # Written without quotes, so it may be null, a boolean or a number.
 
 
 class Items(Struct):
+    """A list of nodes."""
+
     line: int
     items: list["Node"] = []
 
 
 class Table(Struct):
+    """A mapping of keys to nodes, with the line of each key."""
+
     line: int
     entries: dict[str, "Node"] = {}
     key_lines: dict[str, int] = {}
 
     def add(self, key: str, line: int, value: "Node", problems: Problems) -> None:
+        """Add an entry, or record an error if the key is a duplicate."""
         if key in self.entries:
             owner = f"in {quoted(name)}: " if (name := self.text_of("name")) else ""
             problems.error(
@@ -53,11 +60,12 @@ class Table(Struct):
         return self.only(self.entries.keys() - keys)
 
     def text_of(self, key: str) -> str | None:
+        """Return the text of the scalar under `key`, or None if it is absent, null or no scalar."""
         value = self.entries.get(key)
         return value.text if isinstance(value, Scalar) and not is_null(value) else None
 
     def line_of(self, key: str, item: str | None = None) -> int:
-        """The line of an item in the list under `key`; failing that, of the key."""
+        """Return the line of `item` in the list under `key`, or else of the key or the table."""
         value = self.entries.get(key)
         found = (s.line for s in scalars(value) if s.text == item) if value else iter(())
         return next(found, self.key_lines.get(key, self.line))
@@ -71,13 +79,14 @@ def is_null(node: Node) -> bool:
 
 
 def members(node: Node | None) -> list[Node]:
-    """The items of a list. One value stands for a list of one."""
+    """Return the items of a list. A single value counts as a list of one, and null as empty."""
     if node is None or is_null(node):
         return []
     return node.items if isinstance(node, Items) else [node]
 
 
 def scalars(node: Node) -> Iterator[Scalar]:
+    """Yield every scalar in the tree."""
     if isinstance(node, Scalar):
         yield node
     else:
@@ -97,7 +106,7 @@ def rewrite(node: Node, change: Callable[[Scalar], str]) -> Node:
 
 
 def plain(node: Node) -> Any:
-    """The JSON value of a tree, for the places where the schema takes anything."""
+    """Convert a tree to a JSON value, for the keys where the schema accepts anything."""
     if isinstance(node, Items):
         return [plain(item) for item in node.items]
     if isinstance(node, Table):

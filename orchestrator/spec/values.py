@@ -15,6 +15,7 @@ _CONTROL = re.compile("[\0-\x1f\x7f-\x9f]")
 
 
 def text(written: str) -> str:
+    """Return the text unchanged. Raises ValueError if it holds a NUL or a lone surrogate."""
     if _UNPASSABLE.search(written):
         raise ValueError("holds a NUL or a broken Unicode escape. Remove it.")
     return written
@@ -27,6 +28,8 @@ def boolean(written: str) -> bool:
 
 
 def whole_number(least: int, most: int = _LARGEST) -> Callable[[str], int]:
+    """Return a parser for whole numbers from `least` to `most`."""
+
     def read(written: str) -> int:
         match = re.fullmatch(r"\s*([-+]?\d{1,18})(?:\.0*)?\s*", written)
         if not match or not least <= int(match[1]) <= most:
@@ -37,6 +40,7 @@ def whole_number(least: int, most: int = _LARGEST) -> Callable[[str], int]:
 
 
 def seconds_of(written: str) -> float:
+    """Parse a number of seconds, or a duration such as "5m"."""
     is_number = re.fullmatch(r"[-+]?\d*\.?\d+([eE][-+]?\d+)?", written)
     seconds = float(written) if is_number else parse_duration(written)
     if seconds < 0:
@@ -56,12 +60,14 @@ def _positive(read: Callable[[str], float]) -> Callable[[str], float]:
 
 
 def filled(written: str) -> str:
+    """Return the text unchanged. Raises ValueError if it is blank or not valid text."""
     if not written.strip():
         raise ValueError("is empty. Give it a value.")
     return text(written)
 
 
 def name(written: str) -> str:
+    """Return the text if it is a valid name: one line of at most 1,000 printable characters."""
     if len(written) > 1000 or _CONTROL.search(written):
         raise ValueError("is not a name: use one line of at most 1,000 printable characters.")
     return filled(written)
@@ -75,6 +81,7 @@ def _signal(written: str) -> str:
 
 
 def identifier(written: str) -> str:
+    """Return the text if it is an ASCII identifier, as the name of a variable must be."""
     if not (written.isascii() and written.isidentifier()):
         raise ValueError("is not a valid name. Use letters, digits and _, and no digit first.")
     return written

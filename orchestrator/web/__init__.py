@@ -1,1 +1,1 @@
-"""The HTTP and websocket door."""
+"""The HTTP and websocket interface."""

@@ -30,35 +30,39 @@ class _Origin(Struct, kw_only=True):
 
 
 class CallBody(_Origin, forbid_unknown_fields=True):
+    """A request to call one of an agent's actions."""
+
     action: str
     payload: Any = None
 
 
 class ChatBody(_Origin):
+    """A message for whichever agent the planner's rules choose."""
+
     message: str
 
 
 @route("GET", "/agents")
 async def list_agents(api: Api) -> list[HealthView]:
-    """The health of each agent, and each circuit in use."""
+    """List the health of each agent, and of each circuit in use."""
     return await circuits.list_health(api.store, api.settings)
 
 
 @route("GET", "/agents/{id:path}/settings")
 async def get_agent_settings(api: Api, id: Text) -> CircuitSettings:
-    """Those in effect for an agent, a profile or a named circuit, with secrets masked."""
+    """Return the effective settings of an agent, a profile or a circuit, with secrets masked."""
     return await circuits.settings_of(api.store, api.settings, id)
 
 
 @route("POST", "/agents/{id:path}/reset")
 async def reset_agent(api: Api, id: Text) -> HealthView:
-    """Close a circuit."""
+    """Close the circuit of an agent, a profile or a named circuit, and return its health."""
     return await circuits.reset(api.store, api.settings, id)
 
 
 @route("POST", "/agents/{id:path}/call", returns=Answer)
 async def call_agent(api: Api, id: Text, body: CallBody, cwd: Text | None = None) -> Response:
-    """Call an agent, and wait. An open circuit answers 503, with Retry-After."""
+    """Call an agent and wait for its answer. An open circuit gives 503, with Retry-After."""
     if id not in api.settings.agents:
         raise NotFound(f"There is no agent {quoted(id)}. See /api/v1/agents.")
     return await _answer(api, body, cwd, lambda: (id, body.action, body.payload))
@@ -66,25 +70,25 @@ async def call_agent(api: Api, id: Text, body: CallBody, cwd: Text | None = None
 
 @route("POST", "/chat", returns=Answer)
 async def chat(api: Api, body: ChatBody, cwd: Text | None = None) -> Response:
-    """Send a message to the agent that the settings' rules choose, and wait."""
+    """Send a message to the agent that the planner's rules choose, and wait for its answer."""
     return await _answer(api, body, cwd, lambda: routing.route(body.message, api.settings))
 
 
 @route("GET", "/plans/{id}")
 async def get_plan(api: Api, id: Text) -> PlanView:
-    """A plan and its tasks."""
+    """Return a plan and its tasks."""
     return await tasks.plan(api.store, id)
 
 
 @route("GET", "/dead_letters")
 async def list_dead_letters(api: Api) -> list[TaskView]:
-    """The tasks that failed for good."""
+    """List the agent tasks that have failed and will not be retried."""
     return await tasks.dead_letters(api.store)
 
 
 @route("POST", "/dead_letters/{id}/requeue")
 async def requeue_dead_letter(api: Api, id: Text) -> TaskView:
-    """Give a task fresh attempts, without waiting for them."""
+    """Give a dead-lettered task fresh attempts, and return it without waiting for them."""
     (task,) = await tasks.requeue(api.store, api.settings, [id], in_background=True)
     return task
 
@@ -105,7 +109,7 @@ async def _answer(
         return json_response(answer)
     details = answer.error.details or {}
     if "class" in details and not is_retryable(details["class"]):
-        return json_response(answer, 422)  # The agent is well, and the request is not.
+        return json_response(answer, 422)  # The request is at fault, not the agent.
     wait = details.get("retry_after_ms")
     headers = None if wait is None else {"Retry-After": str(max(1, math.ceil(wait / 1000)))}
     return json_response(answer, status_of(answer.error.code), headers)

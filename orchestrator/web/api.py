@@ -1,4 +1,4 @@
-"""What every route can reach."""
+"""The server state that is passed to every route."""
 
 from dataclasses import dataclass, field
 
@@ -17,6 +17,8 @@ _QUIET_SECS = 3
 
 @dataclass(frozen=True)
 class Api:
+    """The store, settings and event feed that a route handler works with."""
+
     store: Store
     live_settings: LiveSettings
     feed: Feed
@@ -29,17 +31,19 @@ class Api:
         return self.live_settings.current()
 
     async def settled(self, workflow_id: int) -> WorkflowView:
+        """Wait until the workflow can make no more progress by itself, and return it."""
         while True:
             seen = self.feed.latest
             workflow = await viewing.workflow(self.store, workflow_id)
             if workflow.settled:
                 return workflow
             with trio.move_on_after(_QUIET_SECS) as quiet:
-                await self._news_of(workflow_id, seen)
-            if quiet.cancelled_caught:  # Its supervisor may have been stopped under it.
+                await self._wait_for_event(workflow_id, seen)
+            if quiet.cancelled_caught:  # The supervisor may have been stopped meanwhile.
                 await supervisor.start(self.store)
 
-    async def _news_of(self, workflow_id: int, seen: int) -> None:
+    async def _wait_for_event(self, workflow_id: int, seen: int) -> None:
+        """Wait until an event after `seen` may concern the workflow."""
         while True:
             await self.feed.wait_past(seen)
             frames = self.feed.recent(seen)

@@ -24,12 +24,13 @@ _HEADERS = {"Content-Security-Policy": "; ".join(_POLICY), "Referrer-Policy": "n
 
 @cache
 def files() -> dict[str, Path]:
-    """By the path of its URL. Nothing else can be asked for."""
+    """Return the dashboard's files by URL path. No other file can be requested."""
     found = (path for path in _FOLDER.rglob("*") if path.suffix in _TYPES.keys() - {".html"})
     named = {f"/static/{path.relative_to(_FOLDER)}": path for path in found}
     return {"/": _FOLDER / "index.html", **named}
 
 
 async def serve_file(request: Request) -> Response:
+    """Respond with the dashboard file at the request's path."""
     path = files()[request.scope["path"]]
     return Response(path.read_bytes(), headers=_HEADERS, media_type=_TYPES[path.suffix])

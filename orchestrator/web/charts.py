@@ -1,4 +1,4 @@
-"""Routes for summaries that are meant to be drawn."""
+"""Routes for the summaries behind the dashboard's charts."""
 
 from typing import Annotated
 
@@ -18,17 +18,17 @@ async def get_activity(
     bucket_secs: Annotated[int, Meta(ge=1, le=31 * 86_400)] = 60,
     buckets: Annotated[int, Meta(ge=1, le=1_000)] = 60,
 ) -> list[Bucket]:
-    """How many attempts succeeded and failed in each stretch of time, up to the present."""
+    """Count the attempts that succeeded and failed in each time bucket up to now, oldest first."""
     return await charts.activity(api.store, bucket_secs, buckets)
 
 
 @route("GET", "/workflows/{id}/stages")
 async def list_stages(api: Api, id: Id) -> list[Stage]:
-    """The graph, with each sweep folded into one node."""
+    """Return a workflow's dependency graph, with each sweep folded into one node."""
     return await charts.stages(api.store, id)
 
 
 @route("GET", "/workflows/{id}/timeline")
 async def get_timeline(api: Api, id: Id, limit: Limit = 200) -> list[Span]:
-    """Its latest attempts, oldest first."""
+    """List the start and end times of a workflow's latest attempts, oldest first."""
     return await charts.timeline(api.store, id, limit)

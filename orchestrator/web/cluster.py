@@ -21,6 +21,8 @@ route = Routes()
 
 
 class Placement(Struct, forbid_unknown_fields=True):
+    """The Slurm account and cluster profile to plan allocations with."""
+
     account: Text | None = None
     profile: Text | None = None
     dry_run: bool = False
@@ -31,17 +33,17 @@ class Placement(Struct, forbid_unknown_fields=True):
 
 
 async def serve_runner(api: Api, websocket: WebSocket) -> None:
-    """An offer, and then a report and its orders in turn."""
+    """Serve a runner's websocket: read its offer, then answer each report with orders."""
     await websocket.accept()
     async with trio.open_nursery() as nursery:
-        nursery.start_soon(_talk, api, websocket, nursery.cancel_scope)
+        nursery.start_soon(_exchange_messages, api, websocket, nursery.cancel_scope)
         await api.stopping.wait()
         await websocket.close(1001)
         nursery.cancel_scope.cancel()
     websocket.scope["state"]["connection"].abort()
 
 
-async def _talk(api: Api, websocket: WebSocket, connection: trio.CancelScope) -> None:
+async def _exchange_messages(api: Api, websocket: WebSocket, connection: trio.CancelScope) -> None:
     try:
         offer = msgspec.json.decode(await websocket.receive_bytes(), type=Offer)
         async with runners.open_session(api.store, api.live_settings, offer) as answer:
@@ -57,41 +59,44 @@ async def _talk(api: Api, websocket: WebSocket, connection: trio.CancelScope) ->
 
 @route("GET", "/runners")
 async def list_runners(api: Api, all: bool = False) -> list[RunnerView]:
-    """`all` adds those that have gone."""
+    """List the runners. `all` includes those that have gone."""
     return await runners.list_runners(api.store, all)
 
 
 @route("GET", "/slurm/profiles")
 async def list_profiles(api: Api) -> dict[str, Profile]:
-    """The partitions of each."""
+    """Return each Slurm cluster profile by name, with its partitions."""
     return await slurm.list_profiles(api.settings)
 
 
 @route("GET", "/workflows/{id}/allocations")
 async def list_allocations(api: Api, id: Id) -> list[AllocationView]:
-    """Oldest first."""
+    """List a workflow's Slurm allocations, oldest first."""
     return await slurm.list_allocations(api.store, id)
 
 
 @route("GET", "/workflows/{id}/actions")
 async def list_actions(api: Api, id: Id) -> list[ActionView]:
-    """With those that recovery added."""
+    """List a workflow's actions, including those that recovery added."""
     return await slurm.list_actions(api.store, id)
 
 
 @route("POST", "/workflows/{id}/slurm/submit")
 async def submit_to_slurm(api: Api, id: Id, body: Placement) -> SlurmPlan:
-    """Start a workflow that was stored with start=false, in allocations."""
+    """Run a workflow that was stored with start=false on Slurm, and return the allocation plan."""
     return await slurm.submit(api.store, api.settings, id, body.choices, None)
 
 
 @route("POST", "/workflows/{id}/slurm/regenerate")
 async def regenerate(api: Api, id: Id, body: Placement, submit: bool = False) -> SlurmPlan:
-    """Plan allocations for the unfinished jobs."""
+    """Plan Slurm allocations for a workflow's unfinished jobs, and return the plan.
+
+    `submit` also submits them.
+    """
     return await slurm.regenerate(api.store, api.settings, id, body.choices, submit)
 
 
 @route("POST", "/workflows/{id}/sync_status")
 async def sync_status(api: Api, id: Id, dry_run: bool = False) -> Synced:
-    """Close allocations that have ended, and fail the jobs that no runner is running."""
+    """Close allocations that have ended and fail jobs that no runner is running. Return both."""
     return await slurm.sync_status(api.store, api.settings, id, dry_run)

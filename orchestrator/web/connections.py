@@ -15,10 +15,11 @@ from protocol.errors import InvalidInput
 
 log = logging.getLogger(__name__)
 
-_GRACE = 30  # For requests in flight, once the server is to stop.
+_GRACE = 30  # Seconds that requests in flight get to finish when the server stops.
 
 
 async def open_listeners(server: Server) -> list[trio.SocketListener]:
+    """Listen on the configured host and port. Raises InvalidInput if that fails."""
     try:
         return await trio.open_tcp_listeners(server.port, host=server.host)
     except (OSError, UnicodeError) as error:
@@ -29,6 +30,7 @@ async def open_listeners(server: Server) -> list[trio.SocketListener]:
 
 
 def tls_context(server: Server) -> ssl.SSLContext | None:
+    """Load the configured certificate and key, or return None if TLS is not configured."""
     if not (server.tls_cert or server.tls_key):
         return None
     context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
@@ -48,6 +50,7 @@ async def serve_connections(
     tls: ssl.SSLContext | None,
     stopping: trio.Event,
 ) -> None:
+    """Serve the app until `stopping` is set, then give open requests time to finish."""
     config, context = Config(), Context()
     config.errorlog = log
     config.include_server_header = False

@@ -1,4 +1,4 @@
-"""Errors as HTTP answers. They all have one shape."""
+"""Turns errors into HTTP responses, all with the same JSON shape."""
 
 from typing import Any
 
@@ -27,7 +27,7 @@ _STATUSES = {
 
 
 class Refused(OrchError):
-    """An error that only HTTP has."""
+    """An error that exists only in the HTTP interface, such as a missing token."""
 
     def __init__(self, code: str, message: str) -> None:
         super().__init__(message)
@@ -35,6 +35,7 @@ class Refused(OrchError):
 
 
 def status_of(code: str) -> int:
+    """Return the HTTP status for an error code, or 500 if the code is unknown."""
     return _STATUSES.get(code, 500)
 
 

@@ -1,4 +1,4 @@
-"""Reads each new event once, for all who wait for it."""
+"""Reads each new event from the database once, and shares it among all waiting clients."""
 
 from bisect import bisect_right
 from dataclasses import dataclass
@@ -14,11 +14,13 @@ from protocol.views import Event
 
 _KEPT = 5_000
 _PAGE = 500
-_TICK = 2.0  # In case a ring is missed, or goes to another server.
+_TICK = 2.0  # Seconds between polls, in case a wake-up is missed or goes to another server.
 
 
 @dataclass(frozen=True)
 class Frame:
+    """An event, already encoded as a websocket frame."""
+
     id: int
     workflow_id: int | None
     data: bytes
@@ -31,7 +33,11 @@ class Frame:
 
 
 class Feed:
-    """No reader has a queue. Each has a place in the log, and one that lags reads the database."""
+    """An in-memory copy of the most recent events.
+
+    Readers have no queues. Each keeps its own position in the event log, and one that falls behind
+    reads from the database.
+    """
 
     def __init__(self, store: Store, latest: int) -> None:
         self.latest = latest
@@ -41,6 +47,7 @@ class Feed:
         self._changed = trio.Event()
 
     async def run(self) -> None:
+        """Load new events as they are committed, until canceled."""
         with open_bell(self._store.home.news_bell) as bell:
             while True:
                 events, gap = await viewing.events_or_gap(self._store, self.latest, None, _PAGE)
@@ -50,11 +57,12 @@ class Feed:
                         await bell.wait()
 
     async def wait_past(self, event_id: int) -> None:
+        """Wait until there is an event later than this one."""
         while self.latest <= event_id:
             await self._changed.wait()
 
     def recent(self, after: int) -> list[Frame] | None:
-        """What follows that event, if all of it is still in memory."""
+        """Return a page of the events after this id, or None if some are no longer in memory."""
         if after < self._recent_after:
             return None
         start = bisect_right(self._recent, after, key=lambda frame: frame.id)

@@ -1,4 +1,4 @@
-"""What every request passes first: the checks of host, origin and token, and the log."""
+"""Checks the host, origin and token of every request, and logs the request."""
 
 import base64
 import hmac
@@ -26,6 +26,8 @@ _ALWAYS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
 
 
 class Guard:
+    """ASGI middleware that rejects a request with an unknown host, origin or token."""
+
     def __init__(self, app: ASGIApp, token: str, host: str, settings: LiveSettings) -> None:
         self._app = app
         self._token = token
@@ -50,13 +52,13 @@ class Guard:
             await error_response(refusal, challenge)(scope, receive, send_with_headers)
         else:
             await self._app(scope, receive, send_with_headers)
-        # Never the query, in which a careless client may have put its token.
+        # The query is never logged, because a careless client may have put its token there.
         fields = {
             "method": scope.get("method", "WS"),
             "path": scope["path"][:200],
             "status": status,
         }
-        # A scraper or an open dashboard asks again and again, and would bury everything else.
+        # Polling by a scraper or an open dashboard would flood the log, so it is logged at DEBUG.
         is_polling = scope["path"] == "/metrics" or _is_public(scope["path"])
         is_polling |= "sec-fetch-mode" in headers and (scope.get("method"), status) == ("GET", 200)
         level = logging.DEBUG if is_polling else logging.INFO
@@ -67,7 +69,7 @@ class Guard:
         name = ""
         with suppress(ValueError):
             name = urlsplit(f"//{host}").hostname or ""
-        # A foreign page can point its own name at this machine, but it cannot own an address.
+        # DNS rebinding needs a host name, so any IP address is accepted but only known names are.
         if not (
             as_address(name)
             or name
@@ -102,6 +104,7 @@ class Guard:
         )
 
     def _admits(self, offered: bytes, scope: Scope) -> bool:
+        """Return whether this is the token, a valid session, or an unused sign-in ticket."""
         given, now = offered.decode("latin-1"), time.time()
         if hmac.compare_digest(offered, self._token.encode()):
             return True

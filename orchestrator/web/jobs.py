@@ -30,7 +30,10 @@ async def list_jobs(
     cursor: Id | None = None,
     limit: Limit = 100,
 ) -> JobPage:
-    """Newest first. `search` looks in names and commands. Pass `next_cursor` as `cursor`."""
+    """Return a page of jobs, newest first.
+
+    `search` looks in names and commands. For the next page, pass `next_cursor` as `cursor`.
+    """
     statuses = [JobStatus.named(one) for one in status]
     wanted = JobFilter(workflow_id, statuses, False, limit + 1, cursor, True, agent, search)
     found = await viewing.list_jobs(api.store, wanted)
@@ -39,13 +42,13 @@ async def list_jobs(
 
 @route("GET", "/jobs/{id}")
 async def get_job(api: Api, id: Id) -> JobView:
-    """A job, with the figures of its latest attempt."""
+    """Return a job, with the figures of its latest attempt."""
     return await viewing.job(api.store, f"id:{id}")
 
 
 @route("GET", "/jobs/{id}/attempts")
 async def list_attempts(api: Api, id: Id) -> list[AttemptView]:
-    """Oldest first."""
+    """List a job's attempts, oldest first."""
     return await viewing.attempts(api.store, (await get_job(api, id)).id)
 
 
@@ -61,9 +64,9 @@ async def get_logs(
     tail: Count | None = None,
     clean: bool = False,
 ) -> LogSlice:
-    """Up to `limit` bytes: from `offset`, or the last `tail` lines. Go on from `next_offset`.
+    """Return up to `limit` bytes of a job's output, from `offset` or from its last `tail` lines.
 
-    `clean` gives the text without escape sequences and redrawn lines.
+    To read on, pass `next_offset` as `offset`. `clean` removes escape sequences and redrawn lines.
     """
     chosen = await logs.find_attempt(api.store, await get_job(api, id), attempt, run)
     return await trio.to_thread.run_sync(
@@ -73,30 +76,30 @@ async def get_logs(
 
 @route("GET", "/jobs/{id}/why")
 async def explain_job(api: Api, id: Id) -> Explanation:
-    """What it waits for, or why it failed."""
+    """Explain a job's status: what it is waiting for, or why it failed."""
     return await explain(api.store, api.settings, f"id:{id}")
 
 
 @route("GET", "/jobs/{id}/result")
 async def get_result(api: Api, id: Id) -> Result:
-    """What an agent job returned."""
+    """Return the result that an agent job produced."""
     return await tasks.result(api.store, f"id:{id}", None)
 
 
 @route("POST", "/jobs/{id}/cancel")
 async def cancel_job(api: Api, id: Id) -> JobView:
-    """Cancel it, and what depends on it."""
+    """Cancel a job and the jobs that depend on it, and return the job."""
     await canceling.cancel_soon(api.store, (await get_job(api, id)).workflow_id, f"id:{id}")
     return await get_job(api, id)
 
 
 @route("POST", "/jobs/{id}/retry/{run_id}")
 async def retry_job(api: Api, id: Id, run_id: Id, max_retries: Id) -> JobView:
-    """Reserve one more attempt of a job that is running, failed or terminated."""
+    """Reserve one more attempt of a running, failed or terminated job, and return the job."""
     return await retrying.retry(api.store, id, run_id, max_retries, in_background=True)
 
 
 @route("GET", "/failure_handlers/{id}")
 async def get_failure_handler(api: Api, id: Id) -> HandlerView:
-    """As in Torc, `rules` is JSON inside a string."""
+    """Return a failure handler. As in Torc, its `rules` is JSON inside a string."""
     return await retrying.failure_handler(api.store, id)

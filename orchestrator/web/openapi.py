@@ -15,6 +15,7 @@ _SPEC = {"type": "object", "examples": [{"name": "hi", "jobs": [{"name": "a", "c
 
 
 def document(endpoints: list[Endpoint]) -> dict[str, Any]:
+    """Build the OpenAPI document for these endpoints."""
     components: dict[str, Any] = {}
 
     def schema(hint: Any) -> dict[str, Any]:

@@ -14,67 +14,70 @@ route = Routes()
 
 @route("GET", "/prompts")
 async def list_prompts(api: Api) -> list[PromptView]:
-    """By name."""
+    """List the stored prompts, sorted by name."""
     return await prompts.list_all(api.store)
 
 
 @route("POST", "/prompts", 201)
 async def add_prompt(api: Api, body: Prompt) -> PromptView:
-    """Store a prompt."""
+    """Store a new prompt, and return it."""
     return await prompts.add(api.store, structs.asdict(body))
 
 
 @route("GET", "/prompts/{name}")
 async def get_prompt(api: Api, name: Text) -> PromptView:
-    """One prompt."""
+    """Return a stored prompt."""
     return await prompts.get(api.store, name)
 
 
 @route("PUT", "/prompts/{name}")
 @route("PATCH", "/prompts/{name}")
 async def edit_prompt(api: Api, name: Text, body: dict[str, Any]) -> PromptView:
-    """Change the keys that are given. Earlier runs keep their text."""
+    """Change the given keys of a prompt, and return it. Earlier runs keep the text they used."""
     return await prompts.edit(api.store, name, body)
 
 
 @route("DELETE", "/prompts/{name}")
 async def remove_prompt(api: Api, name: Text) -> PromptView:
-    """Unless a schedule uses it."""
+    """Remove a prompt, and return it. This is refused while a schedule uses it."""
     return await prompts.remove(api.store, name)
 
 
 @route("GET", "/profiles")
 async def list_ai_profiles(api: Api) -> list[ProfileView]:
-    """By name, with secrets masked."""
+    """List the AI tool profiles, sorted by name, with secrets masked."""
     return await profiles.list_all(api.store, api.settings)
 
 
 @route("GET", "/profile_presets")
 async def list_presets(api: Api) -> list[ToolProfile]:
-    """What `preset` can name."""
+    """List the built-in presets that an AI tool profile can name in `preset`."""
     return list(PRESETS.values())
 
 
 @route("POST", "/profiles", 201)
 async def add_profile(api: Api, body: ToolProfile) -> ProfileView:
-    """Store a profile."""
+    """Store a new AI tool profile, and return it."""
     return await profiles.add(api.store, api.settings, structs.asdict(body))
 
 
 @route("GET", "/profiles/{name}")
 async def get_profile(api: Api, name: Text) -> ProfileView:
-    """With secrets masked."""
+    """Return an AI tool profile, with secrets masked."""
     return await profiles.get(api.store, api.settings, name)
 
 
 @route("PUT", "/profiles/{name}")
 @route("PATCH", "/profiles/{name}")
 async def edit_profile(api: Api, name: Text, body: dict[str, Any]) -> ProfileView:
-    """Change the keys that are given. A null resets a key, or removes a variable of `env`."""
+    """Change the given keys of an AI tool profile, and return it.
+
+    A null resets a key to its default, or removes a variable from `env`.
+    """
     return await profiles.edit(api.store, api.settings, name, body)
 
 
 @route("DELETE", "/profiles/{name}")
 async def remove_profile(api: Api, name: Text) -> ProfileView:
-    """Unless a schedule uses it."""
+    """Remove an AI tool profile, and return it. This is refused while a schedule uses it."""
     return await profiles.remove(api.store, api.settings, name)

@@ -26,12 +26,16 @@ route = Routes()
 
 
 class Verdicts(Struct, forbid_unknown_fields=True):
+    """A batch of triage verdicts, and who made them."""
+
     classifications: list[Classification]
     dry_run: bool = False
     by: Text = "api"
 
 
 class Resources(Struct, forbid_unknown_fields=True):
+    """New limits for a job, such as 12g of memory or a runtime of PT2H."""
+
     memory: Text | None = None
     runtime: Text | None = None
     num_cpus: Count | None = None
@@ -39,7 +43,10 @@ class Resources(Struct, forbid_unknown_fields=True):
 
 @route("POST", "/workflows/{id}/reset_status")
 async def reset_status(api: Api, id: Id, failed_only: bool = False, job: Id | None = None) -> Reset:
-    """Send jobs back to be run again. A workflow that was done then waits for /start."""
+    """Reset a workflow's jobs so that they run again, and return the jobs that were reset.
+
+    A workflow that had finished does not run until /start is called.
+    """
     return await resetting.reset_status(
         api.store, id, failed_only, [] if job is None else [f"id:{job}"]
     )
@@ -49,7 +56,10 @@ async def reset_status(api: Api, id: Id, failed_only: bool = False, job: Id | No
 async def reinitialize(
     api: Api, request: Request, id: Id, spec: bytes, dry_run: bool = False
 ) -> Reset:
-    """Begin a new run of what is out of date. The body is the edited workflow, or empty."""
+    """Begin a new run of a workflow's out-of-date jobs, and return the jobs that were reset.
+
+    The body is the edited workflow, or empty.
+    """
     folder = (await viewing.workflow(api.store, id)).folder
     graph = await parse_spec(request, spec, folder) if spec else None
     return await resetting.reinitialize(api.store, id, graph, dry_run)
@@ -57,31 +67,34 @@ async def reinitialize(
 
 @route("POST", "/workflows/{id}/recover")
 async def recover(api: Api, id: Id, body: RecoveryOptions) -> Recovery:
-    """Raise the limits of the jobs that hit them, and run those again."""
+    """Raise the limits of the jobs that hit them, and run those jobs again.
+
+    The response lists the jobs that were retried and those that were left alone.
+    """
     return await recovering.recover_in_background(api.store, api.live_settings, id, body)
 
 
 @route("GET", "/workflows/{id}/triage")
 async def triage(api: Api, id: Id) -> list[Group]:
-    """Its pending_failed jobs, in groups of like errors."""
+    """List a workflow's pending_failed jobs, grouped by similar errors."""
     return await triaging.groups(api.store, api.settings, id)
 
 
 @route("GET", "/triage")
 async def triage_all(api: Api, limit: Limit = 50) -> list[Backlog]:
-    """The same for each workflow that has such jobs, newest first."""
+    """List the workflows with pending_failed jobs, newest first, each with its error groups."""
     return await triaging.backlogs(api.store, api.settings, limit)
 
 
 @route("GET", "/workflows/{id}/verdicts")
 async def list_verdicts(api: Api, id: Id) -> list[VerdictView]:
-    """Each verdict, with how its retry turned out."""
+    """List a workflow's triage verdicts, each with the outcome of its retry."""
     return await triaging.history(api.store, id)
 
 
 @route("POST", "/workflows/{id}/classify")
 async def classify(api: Api, id: Id, body: Verdicts) -> list[Resolution]:
-    """Retry or fail pending_failed jobs. Each job gets a resolution, which may be a refusal."""
+    """Retry or fail pending_failed jobs. Return each job's resolution, which may be a refusal."""
     judge = triaging.Judge(body.by)
     return await triaging.classify(
         api.store, api.settings, id, body.classifications, judge, body.dry_run
@@ -92,12 +105,12 @@ async def classify(api: Api, id: Id, body: Verdicts) -> list[Resolution]:
 async def list_usage(
     api: Api, id: Id, after: Id | None = None, limit: Limit = 1_000
 ) -> list[Usage]:
-    """What each job used, beside its limits."""
+    """List the resources that each of a workflow's jobs used, beside its limits."""
     return await recovering.usage(api.store, JobFilter(id, limit=limit, past=after))
 
 
 @route("PUT", "/jobs/{id}/resources")
 async def update_resources(api: Api, id: Id, body: Resources) -> Usage:
-    """Change what one job may use next time."""
+    """Change a job's limits for its next attempt, and return its usage and limits."""
     limits = parse_limits(body.memory, body.runtime, body.num_cpus)
     return await recovering.update_resources(api.store, id, limits)

@@ -1,7 +1,7 @@
-"""Makes a route of a typed function. Its signature gives the parsing, and the OpenAPI document.
+"""Turns a typed function into a route. Its signature drives parsing and the OpenAPI document.
 
-After `api`, a parameter is the `request` itself, the JSON `body`, a `spec` as raw bytes, a part of
-the path if the path names it, or else a part of the query.
+After `api`, a parameter named `request` gets the request itself, `body` the JSON body, and `spec`
+the raw body. Any other comes from the path if the path names it, or else from the query.
 """
 
 import inspect
@@ -37,6 +37,8 @@ _BODY_SECS = 120
 
 @dataclass(frozen=True)
 class Endpoint:
+    """One method and path, with the function that handles it."""
+
     method: str
     path: str
     handler: Callable[..., Awaitable[Any]]
@@ -49,11 +51,12 @@ class Endpoint:
 
     @cached_property
     def parameters(self) -> dict[str, inspect.Parameter]:
-        """Those of the path and the query."""
+        """Return the handler's path and query parameters."""
         every = inspect.signature(self.handler).parameters
         return {k: v for k, v in every.items() if k not in ("api", "request", "body", "spec")}
 
     async def respond(self, api: Api, request: Request) -> Response:
+        """Parse the request, call the handler, and turn its result or error into a response."""
         try:
             result = await self.handler(api, **await self._arguments(request))
         except OrchError as error:
@@ -89,6 +92,8 @@ class Endpoint:
 
 
 class Routes:
+    """A decorator that collects a module's endpoints, as in `@route("GET", "/jobs")`."""
+
     def __init__(self, prefix: str = "/api/v1") -> None:
         self.endpoints: list[Endpoint] = []
         self._prefix = prefix

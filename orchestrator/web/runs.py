@@ -29,7 +29,10 @@ async def list_runs(
     cursor: Id | None = None,
     limit: Limit = 100,
 ) -> RunPage:
-    """Every job, newest first. `since` is an age or a time. Pass `next_cursor` as `cursor`."""
+    """Return a page of the run history, which covers every job, newest first.
+
+    `since` is an age or a time. For the next page, pass `next_cursor` as `cursor`.
+    """
     names = profile, prompt, schedule, agent
     moment = runs.moment_of(since)
     wanted = RunFilter(status, trigger, *names, workflow_id, search, moment, cursor, limit)
@@ -38,7 +41,7 @@ async def list_runs(
 
 @route("POST", "/runs", 201)
 async def start_run(api: Api, body: RunRequest, cwd: Text | None = None) -> RunView:
-    """Start a prompt, a command or a call to an agent, without waiting for it."""
+    """Start a prompt, a command or a call to an agent, and return the run without waiting."""
     return await one_offs.begin(
         api.store, api.settings, body, submitter_of(api, cwd), in_background=True
     )
@@ -46,7 +49,7 @@ async def start_run(api: Api, body: RunRequest, cwd: Text | None = None) -> RunV
 
 @route("GET", "/runs/{id}")
 async def get_run(api: Api, id: Id) -> RunView:
-    """With the whole of the command and the prompt that it used. Its id is its job's."""
+    """Return a run, with its full command and prompt. A run has the same id as its job."""
     return await runs.get(api.store, f"id:{id}")
 
 
@@ -54,24 +57,24 @@ async def get_run(api: Api, id: Id) -> RunView:
 async def list_samples(
     api: Api, id: Id, attempt: Count | None = None, run: Count | None = None, limit: Limit = 1_000
 ) -> list[Sample]:
-    """CPU and memory over time. More than `limit` samples are merged."""
+    """List a run's CPU and memory use over time. Samples are merged to fit within `limit`."""
     return await runs.list_samples(api.store, id, attempt, run, limit)
 
 
 @route("POST", "/runs/{id}/rerun", 201)
 async def rerun(api: Api, id: Id) -> RunView:
-    """Make a new run like this one."""
+    """Start a new run with the same command, prompt, folder and environment, and return it."""
     return await runs.rerun(api.store, api.settings, id, in_background=True)
 
 
 @route("POST", "/runs/{id}/retry")
 async def retry_run(api: Api, id: Id) -> RunView:
-    """Give a run that did not succeed a further attempt."""
+    """Give a run that did not succeed another attempt, and return the run."""
     return await runs.retry(api.store, id, in_background=True)
 
 
 @route("POST", "/runs/{id}/kill")
 async def kill_run(api: Api, id: Id) -> RunView:
-    """End it. It stays `running` until it has stopped."""
+    """Stop a run, and return it. Its status stays `running` until it has stopped."""
     await canceling.cancel_soon(api.store, (await get_run(api, id)).workflow_id, f"id:{id}")
     return await get_run(api, id)

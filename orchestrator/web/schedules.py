@@ -16,51 +16,51 @@ route = Routes()
 
 @route("GET", "/schedules")
 async def list_schedules(api: Api) -> list[ScheduleView]:
-    """By name, each with its latest windows."""
+    """List the schedules, sorted by name, each with its latest windows (times it was due)."""
     return await schedules.list_all(api.store)
 
 
 @route("POST", "/schedules", 201)
 async def add_schedule(api: Api, body: Schedule, cwd: Text | None = None) -> ScheduleView:
-    """Store a schedule. `workflow` and `workspace` are full paths on the server."""
+    """Store a schedule, and return it. `workflow` and `workspace` are full paths on the server."""
     given = structs.asdict(body)
     return await schedules.add(api.store, api.settings, given, submitter_of(api, cwd))
 
 
 @route("GET", "/schedules/{name}")
 async def get_schedule(api: Api, name: Text) -> ScheduleView:
-    """With its latest windows."""
+    """Return a schedule, with its latest windows (times it was due)."""
     return await schedules.get(api.store, name)
 
 
 @route("PUT", "/schedules/{name}")
 @route("PATCH", "/schedules/{name}")
 async def edit_schedule(api: Api, name: Text, body: dict[str, Any]) -> ScheduleView:
-    """Change the keys that are given. A null resets a key."""
+    """Change the given keys of a schedule, and return it. A null resets a key to its default."""
     return await schedules.edit(api.store, api.settings, name, body)
 
 
 @route("DELETE", "/schedules/{name}")
 async def remove_schedule(api: Api, name: Text) -> ScheduleView:
-    """A run that has started goes on."""
+    """Remove a schedule, and return it. A run that has already started continues."""
     return await schedules.remove(api.store, name)
 
 
 @route("POST", "/schedules/{name}/pause")
 async def pause_schedule(api: Api, name: Text) -> ScheduleView:
-    """Make no more runs until it is resumed."""
+    """Pause a schedule, and return it. It makes no more runs until it is resumed."""
     return await schedules.set_paused(api.store, name, True)
 
 
 @route("POST", "/schedules/{name}/resume")
 async def resume_schedule(api: Api, name: Text) -> ScheduleView:
-    """The windows of the pause are not replayed."""
+    """Resume a schedule, and return it. Runs that fell due during the pause are not made up."""
     return await schedules.set_paused(api.store, name, False)
 
 
 @route("POST", "/schedules/{name}/trigger", 201)
 async def trigger_schedule(api: Api, name: Text) -> Triggered:
-    """Run it now."""
+    """Run a schedule's work now, even if it is paused, and return the new run's ids and status."""
     return await schedules.trigger(api.store, api.settings, name, "api")
 
 
@@ -68,11 +68,11 @@ async def trigger_schedule(api: Api, name: Text) -> Triggered:
 async def list_coming_times(
     api: Api, name: Text, count: Annotated[int, Meta(ge=1, le=1_000)] = 5
 ) -> list[datetime]:
-    """In the schedule's own zone."""
+    """List the next times at which a schedule is due, in its own time zone."""
     return await schedules.coming(api.store, name, count)
 
 
 @route("GET", "/schedules/{name}/windows")
 async def list_windows(api: Api, name: Text, limit: Limit = 100) -> list[Window]:
-    """Newest first, with those that were skipped."""
+    """List the times a schedule was due and what came of each, newest first, including skips."""
     return await schedules.list_windows(api.store, name, limit)

@@ -55,7 +55,7 @@ route = Routes()
 
 @route("GET", "/openapi.json")
 async def get_openapi(api: Api) -> dict[str, Any]:
-    """This document."""
+    """Return the OpenAPI document that describes this API."""
     return _document()
 
 

@@ -23,30 +23,34 @@ _PROMETHEUS = "text/plain; version=0.0.4; charset=utf-8"
 
 
 class Liveness(Struct):
+    """The server's health: "ok", or "degraded" if no supervisor is running."""
+
     status: str  # "ok", or "degraded" without a supervisor.
     supervisor_alive: bool
 
 
 class Session(Struct):
+    """A bearer credential for a browser."""
+
     session: str
 
 
 @route("POST", "/api/v1/sessions", 201)
 async def open_session(api: Api) -> Session:
-    """For a browser: what to send as the bearer for 30 days, so that it need not keep the token."""
+    """Return a session that a browser sends as its bearer for 30 days, in place of the token."""
     return Session(passes.issue(api.token, "session", time.time()))
 
 
 @route("GET", "/health")
 async def get_health(api: Api) -> Liveness:
-    """Needs no token."""
+    """Report that the server is up, and whether a supervisor is running. No token is needed."""
     is_alive = (await supervisor.status(api.store)).running
     return Liveness("ok" if is_alive else "degraded", is_alive)
 
 
 @route("GET", "/metrics", returns="text/plain")
 async def get_metrics(api: Api) -> Response:
-    """For Prometheus."""
+    """Return metrics in the Prometheus text format."""
     from orchestrator.operations.service.metrics import exposition  # Loaded only if it is scraped.
 
     return Response(await exposition(api.store, api.settings), media_type=_PROMETHEUS)
@@ -60,7 +64,10 @@ async def list_events(
     limit: Limit = 1_000,
     wait: Annotated[float, Meta(ge=0, le=20)] = 0,
 ) -> Response:
-    """Oldest first, waiting up to `wait` seconds for one. X-Pruned-Through tells of a gap."""
+    """List the events after the id `after`, oldest first, waiting up to `wait` seconds for one.
+
+    If some of them have been pruned, the X-Pruned-Through header gives the last pruned id.
+    """
     deadline = trio.current_time() + wait
     while True:
         seen = api.feed.latest
@@ -73,35 +80,38 @@ async def list_events(
 
 @route("GET", "/api/v1/supervisor")
 async def get_supervisor(api: Api) -> SupervisorView:
-    """As `orch supervisor status`."""
+    """Return the supervisor's status, as `orch supervisor status` shows it."""
     return await supervisor.status(api.store)
 
 
 @route("POST", "/api/v1/supervisor/start")
 async def start_supervisor(api: Api) -> SupervisorView:
-    """Unless one is running."""
+    """Start a supervisor unless one is running, and return its status."""
     return await supervisor.start(api.store)
 
 
 @route("GET", "/api/v1/config")
 async def get_config(api: Api) -> dict[str, Any]:
-    """The settings in effect, with secrets masked."""
+    """Return the settings in effect, with secrets masked."""
     return settings.effective(api.settings)
 
 
 @route("GET", "/api/v1/doctor")
 async def diagnose(api: Api) -> Diagnosis:
-    """Checks the home folder, the lease, the settings, the agents and the disk."""
+    """Check the home folder, lease, settings, agents and disk, and return each check's result."""
     return await doctor.diagnose(api.store.home)
 
 
 @route("POST", "/api/v1/prune")
 async def prune(api: Api, older_than: Text, logs: bool = False, dry_run: bool = False) -> Pruned:
-    """Forget the workflows that ended longer ago than, say, 30d."""
+    """Delete the workflows that ended more than `older_than` ago (30d, say). Return their ids."""
     return await upkeep.prune(api.store, older_than, logs, dry_run)
 
 
 @route("POST", "/api/v1/backups", 201)
 async def back_up(api: Api) -> Backup:
-    """Copy the database into backups/ in the home folder. It holds secrets, so it is not sent."""
+    """Copy the database into backups/ in the home folder, and return the copy's path and size.
+
+    The copy holds secrets, so it is not sent.
+    """
     return await upkeep.back_up(api.store, None)

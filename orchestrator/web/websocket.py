@@ -1,4 +1,4 @@
-"""Sends the event log over a websocket, from any place in it."""
+"""Streams the event log over a websocket, starting from any event."""
 
 import logging
 import math
@@ -24,6 +24,7 @@ _CLOSING_SECS = 2
 
 
 async def stream_events(api: Api, websocket: WebSocket) -> None:
+    """Send a client the events after `after`, then new ones, until either side closes."""
     try:
         after, workflow_id = (_number(websocket, name) for name in ("after", "workflow_id"))
         latest = await viewing.latest_event_id(api.store)
@@ -46,11 +47,11 @@ async def stream_events(api: Api, websocket: WebSocket) -> None:
     connection: Connection = websocket.scope["state"]["connection"]
     sending = trio.CancelScope()
     # A send cannot be canceled, so a client that has stopped reading has its socket shut.
-    patience = trio.CancelScope()
+    send_deadline = trio.CancelScope()
     async with trio.open_nursery() as nursery:
 
         async def abort_when_stuck() -> None:
-            with patience:
+            with send_deadline:
                 await trio.sleep_forever()
             if not api.stopping.is_set():
                 log.info("Dropping a websocket client that has stopped reading")
@@ -61,37 +62,39 @@ async def stream_events(api: Api, websocket: WebSocket) -> None:
             await api.stopping.wait()
             sending.cancel()
             await trio.sleep(_CLOSING_SECS)
-            patience.cancel()
+            send_deadline.cancel()
 
-        async def until_it_leaves() -> None:
+        async def watch_for_disconnect() -> None:
             while (await websocket.receive())["type"] != "websocket.disconnect":
                 pass
             connection.abort()
             nursery.cancel_scope.cancel()
 
-        for task in (abort_when_stuck, stop_with_the_server, until_it_leaves):
+        for task in (abort_when_stuck, stop_with_the_server, watch_for_disconnect):
             nursery.start_soon(task)
         with sending:
-            await _Sender(api, after, workflow_id).run(connection, patience)
+            await _Sender(api, after, workflow_id).run(connection, send_deadline)
         with suppress(WebSocketDisconnect, RuntimeError):
             await websocket.close(_GOING_AWAY, "the server is stopping")
 
 
 class _Sender:
+    """Sends events to one client, and tracks its position in the log."""
+
     def __init__(self, api: Api, after: int, workflow_id: int | None) -> None:
         self._api = api
         self._after = after
         self._workflow_id = workflow_id
         self._told_gap: int | None = None
 
-    async def run(self, connection: Connection, patience: trio.CancelScope) -> None:
+    async def run(self, connection: Connection, send_deadline: trio.CancelScope) -> None:
         seconds = self._api.settings.server.send_timeout_secs
-        frames = await self._from_database()  # It alone knows what has been pruned.
+        frames = await self._from_database()  # Only the database knows what has been pruned.
         while True:
-            if frames:  # They are encoded once for all clients, and many go in one write.
-                patience.deadline = trio.current_time() + seconds
+            if frames:  # Frames are encoded once for all clients, and many go in one write.
+                send_deadline.deadline = trio.current_time() + seconds
                 await connection.send(b"".join(frame.data for frame in frames))
-                patience.deadline = math.inf
+                send_deadline.deadline = math.inf
             await self._api.feed.wait_past(self._after)
             if recent := self._api.feed.recent(self._after):
                 self._after = recent[-1].id

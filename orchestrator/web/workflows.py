@@ -25,16 +25,20 @@ _PARSERS = trio.CapacityLimiter(2)
 
 
 class Value(Struct, forbid_unknown_fields=True):
+    """The new value of a user data record."""
+
     data: Any
 
 
 def folder_of(api: Api, cwd: str | None) -> str:
+    """Return the folder to run in: `cwd`, which must exist, or else the server's own."""
     if cwd is not None and not (os.path.isabs(cwd) and os.path.isdir(cwd)):
         raise InvalidInput(f"cwd: {quoted(cwd)} is not a folder on the server. Give a full path.")
     return os.path.normpath(cwd or api.folder)
 
 
 def submitter_of(api: Api, cwd: str | None, output_dir: str = "output") -> Submitter:
+    """Return the Submitter for work that arrives through the API."""
     folder = folder_of(api, cwd)
     return Submitter(
         folder, os.path.normpath(os.path.join(folder, output_dir)), None, trigger="api"
@@ -42,6 +46,7 @@ def submitter_of(api: Api, cwd: str | None, output_dir: str = "output") -> Submi
 
 
 async def parse_spec(request: Request, spec: bytes, folder: str) -> Graph:
+    """Parse and check the workflow in a request's body, in a worker thread."""
     # Without a type that says otherwise, the content decides. `curl -d` calls everything a form.
     kind = request.headers.get("content-type", "")
     source = "body" + next((f".{one}" for one in ("yaml", "kdl") if one in kind), "")
@@ -58,7 +63,10 @@ async def submit_workflow(
     max_parallel: Count | None = None,
     start: bool = True,
 ) -> WorkflowView:
-    """Store a workflow and start it. The same Idempotency-Key header gives the same workflow."""
+    """Store a workflow, start it unless start=false, and return it.
+
+    Repeating an Idempotency-Key header returns the same workflow instead of making another.
+    """
     submitter = submitter_of(api, cwd, output_dir)
     submission = Submission(await parse_spec(request, spec, submitter.folder), submitter)
     key = request.headers.get("idempotency-key")
@@ -70,7 +78,7 @@ async def submit_workflow(
 async def validate_workflow(
     api: Api, request: Request, spec: bytes, cwd: Text | None = None
 ) -> Outline:
-    """Check a workflow, and store nothing."""
+    """Check a workflow without storing it, and return its jobs and any warnings."""
     return outline_of(await parse_spec(request, spec, folder_of(api, cwd)))
 
 
@@ -78,13 +86,13 @@ async def validate_workflow(
 async def list_workflows(
     api: Api, before: Id | None = None, limit: Limit = 1_000, all: bool = False
 ) -> list[WorkflowView]:
-    """Newest first. `all` adds direct calls to agents, and one-off runs."""
+    """List the workflows, newest first. `all` includes direct calls to agents and one-off runs."""
     return await viewing.list_workflows(api.store, before, limit, all)
 
 
 @route("GET", "/workflows/{id}")
 async def get_workflow(api: Api, id: Id) -> WorkflowView:
-    """The status."""
+    """Return a workflow's state, and how many of its jobs have each status."""
     return await viewing.workflow(api.store, id)
 
 
@@ -97,50 +105,50 @@ async def list_workflow_jobs(
     after: Id | None = None,
     limit: Limit | None = None,
 ) -> list[JobView]:
-    """In the order of the file."""
+    """List a workflow's jobs, in the order of the workflow file."""
     wanted = JobFilter(id, [JobStatus.named(one) for one in status], hooks, limit, after)
     return await viewing.list_jobs(api.store, wanted)
 
 
 @route("GET", "/workflows/{id}/graph")
 async def get_graph(api: Api, id: Id) -> Outline:
-    """Each job, with what it depends on."""
+    """List each of a workflow's jobs, with the jobs that it depends on."""
     return await viewing.outline(api.store, id)
 
 
 @route("POST", "/workflows/{id}/start")
 async def start_workflow(api: Api, id: Id, max_parallel: Count | None = None) -> WorkflowView:
-    """Start or resume it."""
+    """Start or resume a workflow, and return it."""
     return await submitting.submit(api.store, api.settings, id, RunOptions(max_parallel), None)
 
 
 @route("POST", "/workflows/{id}/pause")
 async def pause_workflow(api: Api, id: Id) -> WorkflowView:
-    """Stop its jobs, and leave it resumable."""
+    """Pause a workflow, and return it. Its running jobs are stopped, and /start resumes it."""
     await canceling.interrupt(api.store, id, at_once=False)
     return await viewing.workflow(api.store, id)
 
 
 @route("POST", "/workflows/{id}/cancel")
 async def cancel_workflow(api: Api, id: Id) -> WorkflowView:
-    """Cancel it. Jobs that run stay `running` until they have stopped."""
+    """Cancel a workflow, and return it. Running jobs stay `running` until they have stopped."""
     await canceling.cancel_soon(api.store, id, None)
     return await viewing.workflow(api.store, id)
 
 
 @route("GET", "/workflows/{id}/user_data")
 async def list_user_data(api: Api, id: Id) -> list[UserData]:
-    """The values that its jobs pass to each other."""
+    """List a workflow's user data: the values that its jobs pass to each other."""
     return await user_data.list_all(api.store, id)
 
 
 @route("GET", "/user_data/{id}")
 async def get_user_data(api: Api, id: Id) -> UserData:
-    """One value."""
+    """Return one user data record."""
     return await user_data.get(api.store, str(id))
 
 
 @route("PUT", "/user_data/{id}")
 async def set_user_data(api: Api, id: Id, body: Value) -> UserData:
-    """Replace one value."""
+    """Replace the value of a user data record, and return the record."""
     return await user_data.put(api.store, str(id), body.data)

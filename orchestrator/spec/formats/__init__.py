@@ -22,7 +22,10 @@ def parse(text: str, problems: Problems) -> Node:
 
 
 def check_size(text: str, problems: Problems) -> None:
-    """Counting separators takes a moment, where parsing that many values would take a minute."""
+    """Reject a file that has too many values, before it is parsed.
+
+    Counting separators takes a moment, where parsing that many values would take a minute.
+    """
     if max(map(text.count, ",;\n")) > MAX_VALUES:
         problems.stop(1, f"past the limit of {MAX_VALUES:,} values or lines. Use parameters.")
 

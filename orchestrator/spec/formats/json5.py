@@ -25,6 +25,7 @@ _Token = tuple[int, str]
 
 
 def parse(text: str, problems: Problems) -> Node:
+    """Parse JSON or JSON5 into a tree. Raises InvalidInput for a syntax error."""
     try:
         pyjson5.decode(text, maxdepth=MAX_DEPTH)
     except pyjson5.Json5NestingTooDeep:

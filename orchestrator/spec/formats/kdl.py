@@ -46,6 +46,7 @@ _LISTS = {
 
 
 def parse(text: str, problems: Problems) -> Node:
+    """Parse KDL into a tree. Raises InvalidInput for a syntax error."""
     found = statements(text, problems)
     try:
         document = _parse(text)
@@ -65,7 +66,7 @@ def _parse(text: str) -> Any:
 
 
 def _locate(error: Exception, text: str, found: list[Statement], problems: Problems) -> NoReturn:
-    """ckdl does not say where an error is, so look for the statement that fails alone."""
+    """Report a syntax error at the first statement that fails alone, since ckdl gives no line."""
     for statement in found:
         try:
             _parse(text[statement.start : statement.end] + "\n")
@@ -119,7 +120,7 @@ def _scalar(line: int, value: Any) -> Scalar:
 
 
 def _decode_json(record: Table, key: str) -> None:
-    """KDL has no JSON values, so Torc writes user data as JSON inside a string."""
+    """Decode the JSON string under `key`. KDL has no JSON values, so Torc writes them that way."""
     data = record.entries.get(key)
     if isinstance(data, Scalar):
         try:

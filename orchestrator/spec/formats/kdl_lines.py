@@ -30,7 +30,7 @@ class Statement:
 
 
 def statements(text: str, problems: Problems) -> list[Statement]:
-    """List the nodes in the order written, but for those commented out with `/-`."""
+    """List the nodes in the order written, except those commented out with `/-`."""
     found: list[Statement] = []
     blocks: list[tuple[int, bool]] = []  # Each open brace's line, and whether it is commented out.
     current: Statement | None = None

@@ -18,6 +18,7 @@ _TAB_INDENT = re.compile(r"^\t+(?:-\t)?", re.MULTILINE)
 
 
 def parse(text: str, problems: Problems) -> Node:
+    """Parse YAML into a tree. Raises InvalidInput for a syntax error."""
     try:
         return _Builder(text, problems).document()
     except yaml.MarkedYAMLError as error:
@@ -38,7 +39,7 @@ def parse(text: str, problems: Problems) -> Node:
 
 
 def _without_tabs(text: str, problems: Problems) -> Node | None:
-    """YAML forbids indenting with tabs. Read it anyway, if their width makes no difference."""
+    """Parse tab-indented text, which YAML forbids, if the tab width makes no difference."""
     trees = []
     for width in (8, 4, 2):
         spaced = _TAB_INDENT.sub(lambda found: found[0].expandtabs(width), text)  # noqa: B023
@@ -54,7 +55,7 @@ class _Builder:
     def __init__(self, text: str, problems: Problems) -> None:
         self._events = yaml.parse(text, _Loader)
         self._problems = problems
-        self._anchors: dict[str, tuple[Node, int, int, int]] = {}  # With what `_count` takes.
+        self._anchors: dict[str, tuple[Node, int, int, int]] = {}  # Node, values, chars, height.
         self._values = self._characters = 0
         self._deepest = 0
 

@@ -1,5 +1,5 @@
 import { useLive } from "../lib/live.js";
-import { LastRun, Shelf } from "../parts/shelf.js";
+import { LastRun, NamedList } from "../parts/named-list.js";
 import { namesOf, RunNow } from "../parts/starter.js";
 import { html } from "../vendor/preact.js";
 
@@ -66,7 +66,7 @@ function toBody(values, first) {
 export function Profiles({ id }) {
   const editor = { fields: fields(namesOf(useLive("profile_presets"))), toForm, toBody };
   return html`
-    <${Shelf} noun="profile" title="Profiles" id=${id} columns=${COLUMNS} editor=${editor}
+    <${NamedList} noun="profile" title="Profiles" id=${id} columns=${COLUMNS} editor=${editor}
       note="How each AI tool is started."
       empty="No profiles yet. Press New profile and choose a preset, or run \`orch profile add claude\`." />`;
 }

@@ -1,5 +1,5 @@
 import { When } from "../parts/layout.js";
-import { LastRun, Shelf } from "../parts/shelf.js";
+import { LastRun, NamedList } from "../parts/named-list.js";
 import { RunNow } from "../parts/starter.js";
 import { html } from "../vendor/preact.js";
 
@@ -15,6 +15,6 @@ const EDITOR = {
 };
 
 export const Prompts = ({ id }) => html`
-  <${Shelf} noun="prompt" title="Prompts" id=${id} columns=${COLUMNS} editor=${EDITOR}
+  <${NamedList} noun="prompt" title="Prompts" id=${id} columns=${COLUMNS} editor=${EDITOR}
     note="A run keeps the text that it was sent, whatever is edited later."
     empty="No prompts yet. Press New prompt, or run \`orch prompt add NAME --file FILE\`." />`;

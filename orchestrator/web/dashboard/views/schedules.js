@@ -5,7 +5,7 @@ import { go, link, runLink } from "../lib/router.js";
 import { Action } from "../parts/action.js";
 import { Icon } from "../parts/icon.js";
 import { Countdown, When } from "../parts/layout.js";
-import { LastRun, Shelf } from "../parts/shelf.js";
+import { LastRun, NamedList } from "../parts/named-list.js";
 import { namesOf, WORKSPACE } from "../parts/starter.js";
 import { Badge, lookOf } from "../parts/status.js";
 import { html } from "../vendor/preact.js";
@@ -145,7 +145,7 @@ export function Schedules({ id }) {
     Details,
   };
   return html`
-    <${Shelf} noun="schedule" title="Schedules" id=${id} columns=${COLUMNS} editor=${editor}
+    <${NamedList} noun="schedule" title="Schedules" id=${id} columns=${COLUMNS} editor=${editor}
       note="Each window runs once, whatever restarts in between."
       empty="No schedules yet. Press New schedule, or run \`orch schedule add NAME --every 1h -- COMMAND\`." />`;
 }

@@ -1,4 +1,4 @@
-// A list of what is kept under a name, with the dialog that adds and edits it.
+// A list of named records, such as prompts, with the dialog that adds and edits them.
 
 import { at, post, queryOf, request } from "../lib/api.js";
 import { NOTHING } from "../lib/format.js";
@@ -14,7 +14,7 @@ import { Table } from "./table.js";
 import { tell } from "./toasts.js";
 
 /** `editor` has `fields`, and may have `toForm`, `toBody` and `Details`. `id` names the one that is open. */
-export function Shelf({ noun, title, note, id, columns, empty, editor, children }) {
+export function NamedList({ noun, title, note, id, columns, empty, editor, children }) {
   const view = `${noun}s`;
   const query = useLive(view);
   const [isAdding, setAdding] = useState(false);
