@@ -11,6 +11,7 @@ from orchestrator.spec.values import (
     FailureCode,
     Filled,
     Identifier,
+    LogSize,
     Multiplier,
     Name,
     Positive,
@@ -75,6 +76,8 @@ class JobOptions(Record, frozen=True, kw_only=True):
 
     retry: Annotated[RetrySpec | None, Operational] = None
     retries: Annotated[Count | None, Operational] = None
+    strict: bool | None = None  # None means as its workflow says.
+    max_log_size: Annotated[LogSize | None, Operational] = None
 
     @property
     def names_retries(self) -> bool:
@@ -302,3 +305,5 @@ class WorkflowSpec(Record, frozen=True):
     execution_config: ExecutionConfig = ExecutionConfig()
     slurm_defaults: dict[Name, str] | None = None
     job_defaults: JobDefaults = JobDefaults()
+    strict: bool = False
+    max_log_size: LogSize | None = None

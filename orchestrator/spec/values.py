@@ -9,6 +9,7 @@ from protocol import patterns
 from protocol.units import parse_duration, parse_size
 
 _LARGEST = 2**31 - 1
+_SMALLEST_LOG = 1 << 10
 _TRUTHS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _UNPASSABLE = re.compile("[\0\ud800-\udfff]")
 _CONTROL = re.compile("[\0-\x1f\x7f-\x9f]")
@@ -97,6 +98,14 @@ def _multiplier(written: str) -> float:
     return float(written)
 
 
+def _log_size(written: str) -> int:
+    if 0 < (size := parse_size(written)) < _SMALLEST_LOG:
+        raise ValueError(
+            "is too small to keep a start and an end. Give at least 1k, or 0 for no limit."
+        )
+    return size
+
+
 Regex = Annotated[str, _regex]
 Multiplier = Annotated[float, _multiplier]
 Filled = Annotated[str, filled]
@@ -109,6 +118,7 @@ Priority = Annotated[int, whole_number(-_LARGEST)]
 ExitCode = Annotated[int, whole_number(-255, 999)]  # An agent's code stands for its exit code.
 FailureCode = Annotated[int, whole_number(1, 255)]
 Size = Annotated[int, parse_size]
+LogSize = Annotated[int, _log_size]
 Seconds = Annotated[float, seconds_of]
 Timeout = Annotated[float, _positive(seconds_of)]
 Duration = Annotated[float, _positive(parse_duration)]

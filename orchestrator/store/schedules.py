@@ -59,7 +59,10 @@ def submitter(db: Transaction, schedule_id: int) -> Submitter:
 
 def set_submitter(db: Transaction, schedule_id: int, new: Submitter) -> None:
     # The standard encoder, because it keeps bytes of the environment that are not UTF-8.
-    kept = {key: getattr(new, key) for key in ("folder", "output_dir", "environment", "umask")}
+    kept = {
+        key: getattr(new, key)
+        for key in ("folder", "output_dir", "environment", "umask", "process_limits")
+    }
     db.execute("UPDATE schedules SET submitter = ? WHERE id = ?", (json.dumps(kept), schedule_id))
 
 

@@ -32,7 +32,8 @@ CREATE TABLE workflows (
     schedule TEXT,
     scheduled_for INTEGER,
     rerun_of INTEGER,                   -- The job that it is a copy of.
-    job_defaults TEXT NOT NULL DEFAULT '{}'  -- The settings' [jobs.default] when it was stored.
+    job_defaults TEXT NOT NULL DEFAULT '{}',  -- The settings' [jobs.default] when it was stored.
+    process_limits TEXT                 -- The submitter's niceness and ulimits, as JSON.
 );
 CREATE INDEX workflows_active ON workflows (id) WHERE state = 'active';
 CREATE INDEX workflows_in_line ON workflows (schedule, id)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from msgspec import Struct
 
-from config import token
+from config import process_limits, token
 from config.environment import for_jobs
 from config.settings import Settings
 from orchestrator.actors.machine import this_machine
@@ -52,7 +52,13 @@ def submitter_here(settings: Settings, output_dir: str | None = None) -> Submitt
     secrets = {*settings.secrets, os.environ.get(token.VARIABLE)}
     environment = {name: None if value in secrets else value for name, value in for_jobs().items()}
     os.umask(mask := os.umask(0o077))
-    return Submitter(folder, os.path.abspath(output_dir or "output"), environment, umask=mask)
+    return Submitter(
+        folder,
+        os.path.abspath(output_dir or "output"),
+        environment,
+        umask=mask,
+        process_limits=process_limits.OWN,
+    )
 
 
 async def create(

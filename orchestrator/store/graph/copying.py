@@ -22,7 +22,7 @@ def copy_job(db: Transaction, job_id: int, now: float) -> int:
         "workflows",
         "id",
         old["workflow_id"],
-        "spec, folder, output_dir, umask, schedule, scheduled_for",
+        "spec, folder, output_dir, umask, process_limits, schedule, scheduled_for",
     )
     new = {"name": job["name"], "rerun_of": job_id, "is_one_off": True, "created_at": now}
     workflow_id = insert(db, "workflows", triggered_by="retry", **workflow, **new)

@@ -30,6 +30,7 @@ class Submitter(Struct, frozen=True):
     is_one_off: bool = False
     schedule: str | None = None
     scheduled_for: int | None = None
+    process_limits: str | None = None  # As config.process_limits gives them.
 
 
 def create_workflow(
@@ -49,6 +50,7 @@ def create_workflow(
         folder=submitter.folder,
         output_dir=submitter.output_dir,
         umask=submitter.umask,
+        process_limits=submitter.process_limits,
         is_direct=submitter.direct is not None,
         is_one_off=submitter.is_one_off,
         max_parallel=1 if submitter.is_one_off else None,  # So that it waits behind no sweep.

@@ -1,7 +1,7 @@
 """Defines how a job is run and retried. Each job stores a complete policy of its own."""
 
 from functools import cache, lru_cache
-from typing import Annotated, get_args, get_type_hints
+from typing import Annotated, Any, get_args, get_type_hints
 
 import msgspec
 from msgspec import structs
@@ -104,8 +104,12 @@ def policy_for(
             "Use another mode, with delete_on_success if you like."
         )
     grace = _GRACE_TO_CHECKPOINT if job.supports_termination else _GRACE
+    inherited: dict[str, Any] = {
+        "strict": (workflow.strict if job.strict is None else job.strict) or None,
+        "max_log_size": workflow.max_log_size if job.max_log_size is None else job.max_log_size,
+    }
     return JobPolicy(
-        **{key: getattr(job, key) for key in _AS_WRITTEN},
+        **{key: getattr(job, key) for key in _AS_WRITTEN} | inherited,
         stdio=stdio,
         stop_signal=config.termination_signal,
         grace=grace if config.sigterm_lead_seconds is None else config.sigterm_lead_seconds,

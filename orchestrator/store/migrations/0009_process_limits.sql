@@ -1,0 +1,1 @@
+ALTER TABLE workflows ADD COLUMN process_limits TEXT;
