@@ -72,6 +72,10 @@ class Launch(Message, frozen=True):
     wants_output: bool = False  # The outcome is to carry the end of both its streams.
     sample_secs: float | None = None
     follows: int | None = None  # The row id of an attempt that must succeed just before this one.
+    output_files: tuple[str, ...] = ()  # As stored. It fails if one is missing after it.
+    pipes_logs: bool = False  # It writes to pipes, and the worker copies from them to its logs.
+    max_log_size: int | None = None
+    process_limits: str | None = None  # The submitter's, if they are not the supervisor's.
 
 
 class Outcome(Message, frozen=True):
@@ -92,6 +96,9 @@ class Outcome(Message, frozen=True):
     was_idle: bool = False  # It timed out because it printed nothing for too long.
     output_tails: tuple[str, ...] = ()  # The planner searches these to set `met_usage_limit`.
     met_usage_limit: bool = False
+    missing_outputs: tuple[str, ...] = ()
+    logs: tuple[str | None, str | None] | None = None  # Set if their usual names were taken.
+    met_full_disk: bool = False  # It failed, and the disk of its logs was full.
 
 
 class Beat(Message, frozen=True):
@@ -128,6 +135,8 @@ class Report(Message, frozen=True):
     seconds_left: float | None = None  # Only a runner sets this and `faults`.
     faults: int = 0
     beats: list[Beat] = []
+    # The attempts that were declined because the disk of their logs is full, with that folder.
+    full_folders: dict[int, str] = {}
 
 
 class Orders(Message, frozen=True):
@@ -165,3 +174,5 @@ class WindowDue(Message, frozen=True):
 
 class HostFault(Message, frozen=True):
     """This machine could not start a process."""
+
+    reason: str = ""

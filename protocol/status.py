@@ -115,6 +115,7 @@ class Reason(StrEnum):
     LOST = "lost"
     GIVEN_UP = "given_up"
     REJECTED = "rejected"  # It was a direct call, and its agent could not be called.
+    CANNOT_START = "cannot_start"  # Its command could not be put together.
     # It was canceled.
     CANCELED_BY_USER = "canceled_by_user"
     DEPENDENCY_FAILED = "dependency_failed"

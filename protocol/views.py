@@ -36,6 +36,7 @@ class WorkflowView(View, frozen=True):
     created_at: datetime
     started_at: datetime | None
     ended_at: datetime | None
+    stalled: str | None = None  # Why it can make no progress, and what to do about that.
 
     def count(self, *statuses: JobStatus) -> int:
         """Return how many of the workflow's jobs have any of these statuses."""

@@ -66,8 +66,9 @@ class HealthTracker:
             elif isinstance(message, Changed):
                 self._note(message.circuits)
             else:
+                settings = self._settings.current()
                 with suppress(StoreUnavailable):  # A full disk is a likely fault.
-                    self._note(await self._store.write(self._count_fault, self._settings.current()))
+                    self._note(await self._store.write(self._count_fault, settings, message.reason))
 
     def count(
         self, db: Transaction, closed: list[Closed], settings: Settings, now: float
@@ -94,9 +95,10 @@ class HealthTracker:
             self._lost_under.clear()
             marks.record(name, None)
 
-    def _count_fault(self, db: Transaction, settings: Settings) -> dict[str, Circuit]:
+    def _count_fault(self, db: Transaction, settings: Settings, reason: str) -> dict[str, Circuit]:
         now = time.time()
         lease.renew(db, self._epoch, now, settings.supervisor.lease_secs)
+        lease.note_fault(db, reason)
         return mark(db, settings, RUNNER, False)
 
     def _note(self, circuits: dict[str, Circuit]) -> None:

@@ -23,6 +23,7 @@ from orchestrator.actors.restarting import keep_running
 from orchestrator.store.db.database import Store
 from orchestrator.store.db.doorbell import open_bell
 from orchestrator.store.db.rows import Transaction
+from orchestrator.store.queries import attempts
 from orchestrator.store.service import lease
 from orchestrator.store.service.lease import Lease
 from orchestrator.worker import processes
@@ -137,7 +138,7 @@ async def _run_term(
     to_planner, reports = trio.open_memory_channel[Report](4)
     tracker = HealthTracker(store, term.epoch, settings)
     notifier = Notifier(store, settings)
-    executor = Executor(store.home, term.epoch, to_planner, tracker.inbox)
+    executor = Executor(store.home, term.epoch, to_planner, tracker.inbox, await _claims(store))
     planner = Planner(store, term, settings, tracker, notifier.inbox, scheduler)
     actors = trio.CancelScope(shield=True)  # They get `Leave`, so they can send a last report.
 
@@ -164,6 +165,15 @@ async def _run_term(
             actors.deadline = trio.current_time() + _LEAVING_SECS
             with suppress(trio.WouldBlock):
                 executor.inbox.send_nowait(Leave())
+
+
+async def _claims(store: Store) -> dict[int, float]:
+    """Return when each of this machine's open attempts began. A reboot has its own rules."""
+    while True:
+        with suppress(StoreUnavailable):
+            held = (await store.read(attempts.held_by, None)).items()
+            return {key: a.started_at or a.claimed_at for key, a in held if not a.saw_reboot}
+        await trio.sleep(_STANDBY_POLL)
 
 
 async def _answer_doorbell(store: Store, executor: trio.MemorySendChannel[Message]) -> None:

@@ -442,7 +442,8 @@ CREATE TABLE lease (
     settings_file TEXT,
     slots INTEGER,                      -- The last supervisor's -j, for its replacement.
     drainer TEXT,                       -- While this process lives, no job is claimed.
-    is_stopped INTEGER NOT NULL DEFAULT 0  -- It was stopped on request, and is not restarted.
+    is_stopped INTEGER NOT NULL DEFAULT 0,  -- It was stopped on request, and is not restarted.
+    fault TEXT                          -- Why its holder last failed to start a process.
 );
 
 -- The processes that wait for a workflow. A supervisor inside `orch run` serves only these.

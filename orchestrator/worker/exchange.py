@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 from contextlib import suppress
 
@@ -64,6 +65,20 @@ class Reply:
             except UnicodeDecodeError:
                 fault = "is not UTF-8"
         return {"reply": reply | {"text": ""}, "error": f"the agent's reply {fault}"}
+
+    def reports_success(self) -> bool:
+        """Return whether the reply is a success for this request.
+
+        The agent's actor gives the verdict. This only tells the worker whether it may go on to a
+        prefetched job, and whether it may delete the logs.
+        """
+        try:
+            reply = json.loads(self._data or b"")
+            found = reply["request_id"], reply["status"], reply.get("code", 0)
+        except (ValueError, RecursionError, KeyError, TypeError):
+            return False
+        has_a_valid_result = isinstance(reply.get("result"), dict | None)
+        return found == (self._exchange.request_id, "success", 0) and has_a_valid_result
 
     def _close(self) -> None:
         while self.descriptors:

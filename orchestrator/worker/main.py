@@ -11,7 +11,8 @@ from contextlib import suppress
 from orchestrator.worker import processes
 from orchestrator.worker.exchange import Reply
 from orchestrator.worker.link import Environment, Link
-from orchestrator.worker.spawning import CannotStart, spawn
+from orchestrator.worker.logs import Logs
+from orchestrator.worker.spawning import CannotStart, spawn, variables_of
 from orchestrator.worker.spool import Record, Spool, encode
 from orchestrator.worker.watching import Watch
 
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from protocol.messages import Launch
 
 _TAIL_BYTES = 16 << 10
+_MOST_NAMED = 100
 
 
 def main() -> None:
@@ -48,10 +50,11 @@ class Worker:
         """Run commands until there are no more, or until this worker must retire."""
         while taken := self._link.take():
             record = self._run(*taken)
+            may_go_on = record.pop("has_succeeded", False) and not record["is_last"]
             line = encode(record)
             with suppress(OSError):  # With the disk full, the supervisor must still hear of it.
                 self._spool.append(line)
-            self._link.answer(line, may_go_on=not (record["is_last"] or record["ended"]["cause"]))
+            self._link.answer(line, may_go_on)
             if record["is_last"]:
                 return
 
@@ -66,25 +69,44 @@ class Worker:
             return _declined(launch, "another supervisor has taken over")
         reply = Reply(launch.exchange) if launch.exchange else None
         terminal = _new_terminal() if launch.pty else None
+        logs = Logs(launch)
         has_leftovers = False
         try:
-            pid = spawn(launch, environment, self._spool, reply, terminal)
+            pid = spawn(launch, environment, self._spool, reply, terminal, logs)
         except CannotStart as error:
             if error.is_host_fault:
-                return _declined(launch, str(error))
+                logs.delete()
+                return _declined(launch, str(error), error.full_folder)
             outcome |= {"exit_code": error.exit_code, "cause": "unknown", "error": str(error)}
         else:
-            watch = Watch(pid, launch, self._spool, self._link, reply, terminal)
+            watch = Watch(pid, launch, self._spool, self._link, reply, terminal, logs)
             outcome |= watch.until_ended()
             has_leftovers = watch.has_leftovers
         if terminal:
             terminal.close()
         if reply:
             outcome |= reply.finish(launch.stdout)
-        outcome |= _settle_logs(launch, has_failed=outcome["cause"] is not None)
+        has_succeeded = outcome["cause"] is None and (not reply or reply.reports_success())
+        if has_succeeded and launch.output_files:
+            outcome["missing_outputs"] = self._missing_outputs(launch, environment)
+            has_succeeded = not outcome["missing_outputs"]
+        outcome |= _settle_logs(launch, logs, has_succeeded)
         # Processes that a job left running would count towards the next job, so the worker retires.
         is_last = has_leftovers or self._link.signals.told_to_end
-        return {"ended": outcome | {"ended_at": time.time()}, "is_last": is_last}
+        ended = outcome | {"ended_at": time.time()}
+        return {"ended": ended, "is_last": is_last, "has_succeeded": has_succeeded}
+
+    def _missing_outputs(self, launch: Launch, environment: Environment) -> list[str]:
+        from orchestrator.worker import outputs  # Most workers never need it.
+
+        def pause(seconds: float) -> bool:
+            self._link.wait(seconds)
+            is_stopped = self._spool.stop_request(launch.attempt_row_id)
+            return not (is_stopped or self._link.signals.told_to_end)
+
+        given = variables_of(launch, environment).items()
+        variables = {os.fsdecode(name): os.fsdecode(value) for name, value in given}
+        return outputs.missing(launch.output_files, launch.folder, variables, pause)[:_MOST_NAMED]
 
 
 def _new_terminal() -> Terminal:
@@ -93,23 +115,27 @@ def _new_terminal() -> Terminal:
     return Terminal()
 
 
-def _settle_logs(launch: Launch, has_failed: bool) -> Record:
-    """Return the log tails that the planner asked for. If asked, delete the logs of a success."""
-    tails: Record = {}
-    paths = [path for path in dict.fromkeys((launch.stdout, launch.stderr)) if path]
-    if launch.wants_stderr and launch.stderr and (launch.exchange or has_failed):
-        tails["stderr_tail"] = _tail(launch.stderr)
+def _settle_logs(launch: Launch, logs: Logs, has_succeeded: bool) -> Record:
+    """Close the logs, or delete those of a success if asked. Return what the planner needs."""
+    logs.read()
+    found: Record = {"logs": (launch.stdout, launch.stderr)} if logs.is_renamed else {}
+    if launch.wants_stderr and launch.stderr and (launch.exchange or not has_succeeded):
+        found["stderr_tail"] = _tail(launch.stderr)
     if launch.wants_output:
-        tails["output_tails"] = list(map(_tail, paths))
-    if launch.delete_logs_on_success and not has_failed:
-        for path in paths:
-            with suppress(OSError):
-                os.unlink(path)
-    return tails
+        paths = filter(None, dict.fromkeys((launch.stdout, launch.stderr)))
+        found["output_tails"] = list(map(_tail, paths))
+    if not has_succeeded and logs.are_on_a_full_disk():
+        found["met_full_disk"] = True
+    if launch.delete_logs_on_success and has_succeeded:
+        logs.delete()
+    logs.close()
+    return found
 
 
-def _declined(launch: Launch, fault: str) -> Record:
-    return {"declined": launch.attempt_row_id, "fault": fault, "is_last": True}
+def _declined(launch: Launch, fault: str, full_folder: str | None = None) -> Record:
+    """Give a launch back. A full disk of logs is its workflow's trouble, and not the machine's."""
+    cause = {"full_folder": full_folder} if full_folder else {"fault": fault}
+    return {"declined": launch.attempt_row_id, "is_last": True, **cause}
 
 
 def _tail(path: str) -> str:

@@ -39,3 +39,13 @@ class Signals:
             os.read(self._wakeups, 4096)
             ready.remove(self._wakeups)
         return ready
+
+
+def is_ignoring(pid: int, number: int) -> bool:
+    """Return whether a process is known to ignore a signal."""
+    try:
+        with open(f"/proc/{pid}/status", "rb") as file:
+            mask = file.read().partition(b"\nSigIgn:")[2].split()[0]
+    except (OSError, IndexError):
+        return False
+    return bool(int(mask, 16) >> (number - 1) & 1)

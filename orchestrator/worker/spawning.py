@@ -7,6 +7,7 @@ import os
 from functools import cache
 
 from orchestrator.worker.exchange import Reply
+from orchestrator.worker.logs import DISK_FULL, Logs
 from orchestrator.worker.spool import MARK, Spool
 
 TYPE_CHECKING = False
@@ -17,12 +18,15 @@ if TYPE_CHECKING:
 _LONGEST_ARGUMENT = 100_000  # Linux takes 128 KiB. A longer command is run from a file.
 _LONGEST_VARIABLE = 131_000
 os.umask(_OWN_UMASK := os.umask(0o077))
-_LOG_FLAGS = os.O_WRONLY | os.O_CREAT | os.O_TRUNC | os.O_APPEND
-_HOST_FAULTS = {errno.EAGAIN, errno.ENOMEM, errno.EMFILE, errno.ENFILE, errno.ENOSPC, errno.EDQUOT}
+# Python would otherwise hold its output back, and lose it if the job is stopped.
+_DEFAULTS = {b"PYTHONUNBUFFERED": b"1"}
+_HOST_FAULTS = {errno.EAGAIN, errno.ENOMEM, errno.EMFILE, errno.ENFILE, *DISK_FULL}
 
 
 class CannotStart(Exception):
     """A command could not be started. `is_host_fault` says that the machine is to blame."""
+
+    full_folder: str | None = None  # The folder of its logs, if that disk is full.
 
     def __init__(self, step: str, error: OSError) -> None:
         reason = error.strerror
@@ -42,51 +46,73 @@ def spawn(
     spool: Spool,
     reply: Reply | None,
     terminal: Terminal | None,
+    logs: Logs | None = None,
 ) -> int:
     """Start the command in a new process group, and return its pid. Raises CannotStart."""
-    variables = environment | {k.encode(): v.encode() for k, v in launch.variables.items()}
+    variables = variables_of(launch, environment)
     variables[MARK.encode()] = spool.mark(launch.attempt_row_id).encode()
-    logs: dict[str | None, int] = {}
-    pipes: tuple[int, ...] = ()
+    logs = logs or Logs(launch)
+    streams: dict[int, int] = {}  # Our descriptors, by the number that the command gives each.
     step = f"enter the folder {launch.folder}"
     try:
         os.umask(_OWN_UMASK if launch.umask is None else launch.umask)
         os.chdir(launch.folder)
-        for path in (launch.stdout, launch.stderr):
-            if path not in logs:
-                step = f"write the log {path}"
-                logs[path] = _open_log(path or os.devnull)
+        _create(logs, launch)
         step = f"write {spool.script}"
         arguments = _arguments(launch.command, spool)
         if launch.prompt is not None:
             _hand_over(launch.prompt.encode(), spool.prompt, variables)
-        pipes = reply.open(spool.script) if reply else ()
+        if reply:
+            streams.update(enumerate(reply.open(spool.script)))
         step = f"start {arguments[0]}"
         program = _find(arguments[0], variables.get(b"PATH", b""), launch.folder)
         if terminal:
-            return _on_terminal(program, arguments, variables, terminal.open(logs[launch.stdout]))
-        streams = {1: logs[launch.stdout], 2: logs[launch.stderr]} | dict(enumerate(pipes))
+            _attach(terminal, logs.open_stream(launch.stdout, may_pipe=False), streams, variables)
+        else:
+            streams[2] = logs.open_stream(launch.stderr, may_pipe=True)
+            is_combined = launch.stdout == launch.stderr
+            if not reply:
+                streams[1] = streams[2] if is_combined else logs.open_stream(launch.stdout, True)
+        if terminal or launch.process_limits:
+            from orchestrator.worker.forking import fork_and_exec  # It is slow to import.
+
+            limits = launch.process_limits
+            return fork_and_exec(program, arguments, variables, streams, limits, bool(terminal))
         actions = [(os.POSIX_SPAWN_DUP2, ours, its) for its, ours in streams.items()]
         return os.posix_spawn(program, arguments, variables, file_actions=actions, setpgroup=0)
     except OSError as error:
         raise CannotStart(step, error) from None
     finally:
-        for descriptor in (*logs.values(), *pipes):
+        for descriptor in set(streams.values()):
             os.close(descriptor)
 
 
-def _on_terminal(
-    program: str, arguments: list[str], variables: dict[bytes, bytes], terminal: str
-) -> int:
-    """Start the command in a new session on this terminal, and return its pid.
+def variables_of(launch: Launch, environment: dict[bytes, bytes]) -> dict[bytes, bytes]:
+    """Return the command's environment."""
+    return _DEFAULTS | environment | {k.encode(): v.encode() for k, v in launch.variables.items()}
 
-    The first terminal that a new session opens becomes its controlling terminal.
-    """
+
+def _create(logs: Logs, launch: Launch) -> None:
+    try:
+        logs.create()
+    except OSError as error:
+        path = launch.stdout or launch.stderr or ""
+        failure = CannotStart(f"write the log {path}", error)
+        failure.full_folder = os.path.dirname(path) if error.errno in DISK_FULL else None
+        raise failure from None
+
+
+def _attach(
+    terminal: Terminal, log: int, streams: dict[int, int], variables: dict[bytes, bytes]
+) -> None:
+    """Make the terminal all three of the command's streams, and close the descriptor `log`."""
     for name in (b"COLUMNS", b"LINES"):  # These describe the submitter's terminal.
         variables.pop(name, None)
-    opening = (os.POSIX_SPAWN_OPEN, 0, terminal, os.O_RDWR, 0)
-    actions = [opening, (os.POSIX_SPAWN_DUP2, 0, 1), (os.POSIX_SPAWN_DUP2, 0, 2)]
-    return os.posix_spawn(program, arguments, variables, file_actions=actions, setsid=True)
+    try:
+        device = os.open(terminal.open(log), os.O_RDWR | os.O_NOCTTY)
+    finally:
+        os.close(log)
+    streams.update(dict.fromkeys(range(3), device))
 
 
 def _hand_over(prompt: bytes, path: str, variables: dict[bytes, bytes]) -> None:
@@ -97,14 +123,6 @@ def _hand_over(prompt: bytes, path: str, variables: dict[bytes, bytes]) -> None:
     variables[b"PROMPT"] = prompt
     if len(prompt) > _LONGEST_VARIABLE:
         del variables[b"PROMPT"]
-
-
-def _open_log(path: str) -> int:
-    try:
-        return os.open(path, _LOG_FLAGS, 0o666)
-    except FileNotFoundError:
-        os.makedirs(os.path.dirname(path), exist_ok=True)
-        return os.open(path, _LOG_FLAGS, 0o666)
 
 
 def _arguments(command: str | tuple[str, ...], spool: Spool) -> list[str]:

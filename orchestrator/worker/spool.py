@@ -21,23 +21,33 @@ Record = dict[str, "Any"]
 
 MARK = "ORCH_ATTEMPT_TOKEN"  # In each command's environment, to find it if its worker dies.
 SUFFIX = ".spool"
+STOP_SUFFIX = ".stop"
+_STOP_BYTES = 128
 
 
 def encode(record: Record) -> bytes:
     return json.dumps(record).encode() + b"\n"
 
 
+def epoch_of_permit(name: str) -> int | None:
+    """Return the epoch in a permit's file name, or None if this is not the name of a permit."""
+    epoch = name.partition(".")[0]
+    return int(epoch) if name.endswith(".permit") and epoch.isdecimal() else None
+
+
 def replace_permits(folder: str, epoch: int) -> str:
     """Remove the permits of this and earlier epochs, and return the path of a new one.
 
-    A permit of a later epoch belongs to a newer supervisor, and is left alone.
+    A permit of a later epoch belongs to a newer supervisor, and is left alone. The new one comes
+    first, so that a folder with no permit at all is known to have been emptied.
     """
-    for name in os.listdir(folder):
-        if name.endswith(".permit") and int(name.partition(".")[0]) <= epoch:
-            with suppress(FileNotFoundError):
-                os.unlink(f"{folder}/{name}")
+    names = os.listdir(folder)
     path = f"{folder}/{epoch}.{os.urandom(4).hex()}.permit"
     os.close(os.open(path, os.O_CREAT | os.O_WRONLY, 0o600))
+    for name in names:
+        if (its_epoch := epoch_of_permit(name)) is not None and its_epoch <= epoch:
+            with suppress(FileNotFoundError, IsADirectoryError):
+                os.unlink(f"{folder}/{name}")
     return path
 
 
@@ -48,7 +58,7 @@ class Spool:
         self.path = path
         self.script = path + ".sh"
         self.prompt = path + ".prompt"
-        self._stop = path + ".stop"
+        self._stop = path + STOP_SUFFIX
         self._beats = path + ".beats"  # A separate file, so that a long job's spool stays short.
         self._beats_read = 0
         self._descriptor: int | None = None
@@ -59,12 +69,16 @@ class Spool:
 
     def append(self, line: bytes) -> None:
         """Append a whole record, or raise OSError and leave the file as it was."""
+        is_first = self._descriptor is None
         if self._descriptor is None:
             self._descriptor = os.open(self.path, os.O_CREAT | os.O_WRONLY | os.O_APPEND, 0o600)
         written = os.write(self._descriptor, line)
         if written < len(line):  # The disk is full. Leave no half record for the next to join.
             os.ftruncate(self._descriptor, os.fstat(self._descriptor).st_size - written)
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), self.path)
+        if is_first:
+            with suppress(OSError):
+                self._write_stop_file(b"")
 
     def records(self) -> list[Record]:
         return _read(self.path, 0)[0]
@@ -98,28 +112,34 @@ class Spool:
 
     def request_stop(self, attempt_row_id: int, cause: str, at_once: bool) -> None:
         """Write a request for the worker to stop this attempt."""
-        with open(self._stop, "wb") as file:
-            file.write(encode({"ticket": attempt_row_id, "cause": cause, "at_once": at_once}))
+        request = encode({"ticket": attempt_row_id, "cause": cause, "at_once": at_once})
+        self._write_stop_file(request)
+
+    def _write_stop_file(self, request: bytes) -> None:
+        """Overwrite the file in place. The worker allocates it, so a full disk is no obstacle."""
+        flags = os.O_WRONLY | os.O_CREAT | (0 if request else os.O_EXCL)
+        with open(os.open(self._stop, flags, 0o600), "wb", buffering=0) as file:
+            file.write(request.ljust(_STOP_BYTES))
 
     def stop_request(self, attempt_row_id: int) -> Record | None:
         """Return the request to stop this attempt, if there is one."""
         try:
             with open(self._stop, "rb") as file:
                 request: Record = json.load(file)
-        except (OSError, ValueError):
+            return request if request["ticket"] == attempt_row_id else None
+        except (OSError, ValueError, KeyError, TypeError):
             return None
-        return request if request["ticket"] == attempt_row_id else None
 
     def delete(self) -> None:
         for path in (self.script, self.prompt, self._stop, self._beats, self.path):
-            with suppress(FileNotFoundError):
+            with suppress(OSError):
                 os.unlink(path)
 
 
 def _read(path: str, offset: int) -> tuple[list[Record], int]:
     """Return the records from `offset` on, and the offset at which the last whole one ends."""
     found = []
-    with suppress(FileNotFoundError), open(path, "rb") as file:
+    with suppress(FileNotFoundError, IsADirectoryError), open(path, "rb") as file:
         file.seek(offset)
         for line in file:
             with suppress(ValueError):  # It is being written, or a power cut tore it.

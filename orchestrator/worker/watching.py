@@ -12,7 +12,9 @@ from time import monotonic
 from orchestrator.worker import processes
 from orchestrator.worker.exchange import Reply
 from orchestrator.worker.link import Link
+from orchestrator.worker.logs import Logs
 from orchestrator.worker.pulse import Pulse
+from orchestrator.worker.signals import is_ignoring
 from orchestrator.worker.spool import Record, Spool, encode
 
 TYPE_CHECKING = False
@@ -25,6 +27,9 @@ _PAUSE_UNDER_A_LIMIT = 0.1
 _PAUSE_OTHERWISE = 1.0
 _KILL_PATIENCE = 10.0  # A process that is stuck in the kernel may never go.
 _SHUTDOWN_LAG = 0.2
+_SUSPENSION_LAG = 0.2
+_ON_REQUEST = ("canceled", "interrupted")
+_PAGE = resource.getpagesize()
 _MAXRSS_UNIT = 1 if sys.platform == "darwin" else 1024
 
 
@@ -41,6 +46,7 @@ class Watch:
         link: Link,
         reply: Reply | None,
         terminal: Terminal | None,
+        logs: Logs | None = None,
     ) -> None:
         self.has_leftovers = True
         self._pid = pid
@@ -49,7 +55,8 @@ class Watch:
         self._link = link
         self._reply = reply
         self._terminal = terminal
-        self._source = reply or terminal  # What must be read while the command runs.
+        # These must be read while the command runs.
+        self._sources = [one for one in (reply, terminal, launch.pipes_logs and logs) if one]
         self._pulse = Pulse(launch, spool, monotonic())
         self._was_idle = False
         self._exit_code: int | None = None
@@ -59,10 +66,16 @@ class Watch:
     def until_ended(self) -> Record:
         """Wait until the command exits or is stopped, and return the fields of its outcome."""
         cause = self._wait()
+        if cause in (*_ON_REQUEST, "timeout") and self._has_just_exited():
+            cause = None
+        # A command that ignores the stop signal is not disturbed by it, so its success is real.
+        is_undisturbed = cause in _ON_REQUEST and self._ignores_stop_signal()
         if self.has_leftovers and (cause or self._exit_code):
             # After a success, what remains is a service that the job meant to start.
             self._end_tree(0 if cause == "oom" else self._launch.grace)
         code = self._exit_code
+        if is_undisturbed and code == 0:
+            cause = None
         if self._reply and self._reply.is_too_large:
             cause, code = "unknown", None  # It may have died of the pipe that was closed on it.
         elif cause is None and self._is_over_memory():
@@ -99,6 +112,26 @@ class Watch:
             if cause := self._reason_to_stop(now >= deadline):
                 return cause
 
+    def _has_just_exited(self) -> bool:
+        """Return whether the command exited with 0 by itself, before any signal could reach it.
+
+        The command is suspended for the check, so that it cannot exit between this and the signal.
+        """
+        os.kill(self._pid, signal.SIGSTOP)
+        deadline = monotonic() + _SUSPENSION_LAG
+        while self._exit_code is None and monotonic() < deadline:
+            pid, status, usage = os.wait4(self._pid, os.WNOHANG | os.WUNTRACED)
+            if pid and os.WIFSTOPPED(status):
+                break
+            if pid:
+                self._count(pid, status, usage)
+            self._pause(0 if pid else 0.002)
+        return self._exit_code == 0
+
+    def _ignores_stop_signal(self) -> bool:
+        number = signal.Signals[self._launch.stop_signal]
+        return all(is_ignoring(pid, number) for pid in processes.descendants(os.getpid()))
+
     def _is_shutdown(self) -> bool:
         """Return whether SIGTERM ended the command and reached this worker too.
 
@@ -112,10 +145,10 @@ class Watch:
         return self._link.signals.told_to_end
 
     def _pause(self, seconds: float) -> None:
-        self._link.wait(seconds, *(self._source.descriptors if self._source else ()))
+        self._link.wait(seconds, *(one for source in self._sources for one in source.descriptors))
         self._reap()
-        if self._source:  # After reaping, so that all that an ended command wrote is there.
-            self._source.read()
+        for source in self._sources:  # After reaping, so that all that the command wrote is there.
+            source.read()
 
     def _reason_to_stop(self, is_late: bool) -> str | None:
         if request := self._spool.stop_request(self._launch.attempt_row_id):
@@ -156,10 +189,16 @@ class Watch:
                 return
             if not pid:
                 return
-            self._cpu_secs += usage.ru_utime + usage.ru_stime
-            self._count_peak(usage.ru_maxrss * _MAXRSS_UNIT)
-            if pid == self._pid:
-                self._exit_code = os.waitstatus_to_exitcode(status)
+            self._count(pid, status, usage)
+
+    def _count(self, pid: int, status: int, usage: resource.struct_rusage) -> None:
+        """Add a process that has exited to the command's figures."""
+        self._cpu_secs += usage.ru_utime + usage.ru_stime
+        # The kernel's peak includes mapped files, which do not count. Each page of a process's own
+        # costs a fault, while files are mapped many pages to a fault, so the faults are a bound.
+        self._count_peak(min(usage.ru_maxrss * _MAXRSS_UNIT, usage.ru_minflt * _PAGE))
+        if pid == self._pid:
+            self._exit_code = os.waitstatus_to_exitcode(status)
 
     def _count_peak(self, peak: int) -> None:
         # The kernel's figure for a child starts at its parent's, so only a higher one is the job's.

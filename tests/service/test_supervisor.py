@@ -223,3 +223,19 @@ async def test_a_crashed_actor_is_restarted_and_nothing_runs_twice(
 @pytest.mark.parametrize("with_workers", [False, True])
 def test_work_gets_done_through_repeated_kills(orch, with_workers):
     assert crash_and_check(orch, size=300, kills=6, with_workers=with_workers) >= 1
+
+
+def test_a_stalled_supervisor_takes_its_lease_back_from_a_waiting_command(orch):
+    orch.settings("[supervisor]\nlease_secs = 2")
+    holder = in_the_foreground(orch)
+    orch("submit", orch.write(PAIR))
+    orch.reach("go")
+    pause_outside_a_transaction(orch, holder.pid)
+    assert "stopped responding" in wait_for(lambda: orch.json("status", 1)["stalled"])
+    waiting = orch.start("wait", 1)
+    wait_for(lambda: orch.supervisor() == waiting.pid)
+    holder.send_signal(signal.SIGCONT)
+    wait_for(lambda: orch.supervisor() == holder.pid)
+    orch.touch("go")
+    orch.finish(waiting)
+    assert holder.poll() is None

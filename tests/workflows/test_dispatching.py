@@ -212,3 +212,21 @@ def test_after_a_reboot_a_claim_without_a_record_counts_as_lost(rounds):
     rounds.running.clear()
     assert rounds.step() == []
     assert (rounds.job("a").status, rounds.job("a").cause) == ("failed", "lost")
+
+
+def test_a_plain_job_starts_beside_gpu_jobs_that_it_cannot_delay():
+    with open_rounds(Machine(2, 1 << 30, ("0",))) as rounds:
+        jobs = [sweep("gpu", 4, resource_requirements="r", priority=5), job("plain")]
+        rounds.submit(jobs, **resources(r={"num_gpus": 1}))
+        assert rounds.step() == ["gpu_1", "plain"]
+        assert rounds.end("gpu_1").step() == ["gpu_2"]
+
+
+def test_a_wide_job_is_overtaken_only_a_few_times():
+    with open_rounds(Machine(2, 1 << 30)) as rounds:
+        jobs = [job("first"), job("wide", resource_requirements="r"), sweep("small", 6)]
+        rounds.submit(jobs, **resources(r={"num_cpus": 2}))
+        order = rounds.step()
+        while rounds.running:
+            order += rounds.end(next(iter(rounds.running))).step()
+        assert order[:4] == ["first", "small_1", "small_2", "wide"] and len(order) == 8

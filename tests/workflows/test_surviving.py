@@ -178,3 +178,42 @@ def test_a_chain_of_brief_jobs_keeps_its_order_through_failures_and_kills(orch):
     assert orch.words("order") == names
     ahead = "SELECT count(*) - count(DISTINCT claimed_at) FROM attempts"
     assert orch.sql(ahead) > [(0,)]
+
+
+DAMAGE = {
+    "emptied": "truncate -s 0 *.spool",
+    "deleted": "rm *.spool",
+    "all deleted": "rm *",
+    "folder deleted": "rm -r ../spool",
+}
+
+
+@pytest.mark.parametrize("damage", DAMAGE)
+@pytest.mark.parametrize("has_ended", [False, True])
+def test_an_attempt_whose_spool_is_gone_is_lost_and_never_doubled(orch, damage, has_ended):
+    shell = killed_in_the_middle(orch, [job("a", gate("go"), max_lost_attempts=0)])
+    worker = parent_of(shell)
+    if has_ended:
+        orch.touch("go")
+        wait_for(lambda: not is_running(worker))
+    subprocess.run(DAMAGE[damage], shell=True, cwd=orch.home / "spool", check=True)
+    assert "cannot tell whether" in orch("run", 1, code=1).stdout
+    assert not is_running(shell) and len(orch.words("go.started")) == 1
+    assert orch.jobs()["a"]["cause"] == "lost"
+
+
+def test_a_spool_that_is_deleted_after_its_worker_was_adopted_starts_no_second_copy(orch):
+    shell = killed_in_the_middle(orch, [job("a", gate("go"), max_lost_attempts=0)])
+    epoch = orch.sql("SELECT epoch FROM lease")
+    run = orch.start("run", 1)
+    wait_for(lambda: orch.sql("SELECT epoch FROM lease") != epoch)
+    subprocess.run(DAMAGE["deleted"], shell=True, cwd=orch.home / "spool", check=True)
+    orch.finish(run, 1)
+    assert not is_running(shell) and len(orch.words("go.started")) == 1
+
+
+def test_stray_files_in_the_spool_folder_are_passed_over(orch):
+    orch("create", orch.write([job("a")]))
+    (orch.home / "spool/copy of 1.permit").touch()
+    (orch.home / "spool/folder.spool").mkdir()
+    assert "copy of 1.permit" in orch("run", 1).stderr

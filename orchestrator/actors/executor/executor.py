@@ -10,7 +10,15 @@ from contextlib import suppress
 import trio
 
 from config.home import Home
-from orchestrator.actors.executor.adoption import new_beats, read_history, spools_in
+from orchestrator.actors.executor.adoption import (
+    abandoned_in,
+    clear_up_unrecorded,
+    has_lost_records,
+    new_beats,
+    read_history,
+    spools_in,
+    strangers_in,
+)
 from orchestrator.actors.executor.workers import Answers, Gone, LinkedWorker, Worker
 from orchestrator.worker.link import BRIEF
 from orchestrator.worker.pulse import FIRST_BEAT
@@ -49,7 +57,10 @@ class Executor:
         epoch: int,
         planner: trio.MemorySendChannel[Report],
         tracker: trio.MemorySendChannel[HostFault],
+        inherited: Mapping[int, float] | None = None,
     ) -> None:
+        """`inherited` has the attempts that are open on this host, with the time of each claim."""
+        self._inherited = dict(inherited or {})
         self.inbox, self._messages = trio.open_memory_channel[Message](1024)
         self._home = home
         self._epoch = epoch
@@ -69,6 +80,7 @@ class Executor:
         self._idle: deque[tuple[float, LinkedWorker]] = deque()
         self._ended: list[Outcome] = []
         self._beats: list[Beat] = []
+        self._full_folders: dict[int, str] = {}
         self._listen_at = 0.0
         self._spent: list[Spool] = []
         self._reported: tuple[Report, list[Spool]] | None = None  # Awaiting its orders.
@@ -88,7 +100,7 @@ class Executor:
         """Adopt existing workers, then handle messages until a `Leave` has been carried out."""
         self._reset_state()
         async with trio.open_nursery() as self._nursery:
-            self._adopt()
+            await self._adopt()
             while not self._has_left:
                 if self._reported is None and trio.current_time() >= self._report_at:
                     self._report()
@@ -96,27 +108,36 @@ class Executor:
                     self._handle(await self._messages.receive())
             self._nursery.cancel_scope.cancel()
 
-    def _adopt(self) -> None:
+    async def _adopt(self) -> None:
         """Take over the results and the running workers that earlier executors left."""
-        self._permit = replace_permits(str(self._home.spool), self._epoch)
-        for spool in spools_in(self._home.spool):
+        folder = self._home.spool
+        folder.mkdir(mode=0o700, exist_ok=True)
+        is_damaged = bool(self._inherited) and has_lost_records(folder)
+        self._permit = replace_permits(str(folder), self._epoch)
+        for name in strangers_in(folder):
+            log.warning("Passing over %s, which orch did not write", folder / name)
+        for spool in spools_in(folder):
             history = read_history(spool)
             self._ended += history.ended
             self._beats += new_beats(spool)
             if started := history.unfinished:
                 worker = Worker(spool)
-                worker.attempt_row_ids, worker.busy_since = (
-                    [started.attempt_row_id],
-                    started.started_at,
-                )
+                worker.attempt_row_ids = [started.attempt_row_id]
+                worker.busy_since, worker.has_written = started.started_at, True
                 self._busy.add(worker)
                 self._nursery.start_soon(worker.follow, self.inbox.send)
             else:
                 self._spent.append(spool)
+        recorded = {one.attempt_row_id for one in self._ended}
+        recorded.update(worker.attempt_row_ids[0] for worker in self._busy)
+        if unrecorded := {k: at for k, at in self._inherited.items() if k not in recorded}:
+            self._ended += (await clear_up_unrecorded(self._home, unrecorded, is_damaged)).values()
+        self._spent += abandoned_in(folder)
 
     def _handle(self, message: Message) -> None:
         match message:
-            case Answers(worker, outcomes, fault):
+            case Answers(worker, outcomes, fault, full_folders):
+                self._full_folders |= full_folders
                 self._settle(worker, outcomes, fault)
             case Gone(worker, outcomes, fault):
                 if worker.attempt_row_ids:
@@ -159,10 +180,11 @@ class Executor:
             ],
             ended=self._ended,
             beats=self._beats,
+            full_folders=self._full_folders,
             wants_work=now >= self._rest_until and not (self._is_leaving or self._is_halted),
         )
         self._reported, self._ended, self._spent = (report, self._spent), [], []
-        self._beats = []
+        self._beats, self._full_folders = [], {}
         self._is_stale = False
         self._report_at = math.inf
         self._planner.send_nowait(report)
@@ -181,6 +203,7 @@ class Executor:
         (report, spent), self._reported = self._reported, None
         for spool in spent:  # Every outcome in them is now committed.
             spool.delete()
+        self._inherited = {}
         self._recall_prefetched(but=orders.prefetch_queue_ids)
         self._stop(orders.stop)
         now = trio.current_time()
@@ -298,7 +321,7 @@ class Executor:
     def _note_fault(self, fault: str) -> None:
         self._rest_until = trio.current_time() + _REST_AFTER_FAULT
         with suppress(trio.WouldBlock):
-            self._tracker.send_nowait(HostFault())
+            self._tracker.send_nowait(HostFault(fault))
         if fault != self._fault:
             self._fault = fault
             log.error("Starting nothing new for now: %s", fault)

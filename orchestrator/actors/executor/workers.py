@@ -1,5 +1,6 @@
 """The supervisor's side of a worker: starts the process, sends commands and reads answers."""
 
+import os
 import resource
 import secrets
 import signal
@@ -16,7 +17,13 @@ from msgspec import structs
 
 import orchestrator
 from config.home import Home
-from orchestrator.actors.executor.adoption import Line, await_outcomes, read_history
+from orchestrator.actors.executor.adoption import (
+    WORKER_CODE,
+    Line,
+    await_outcomes,
+    clear_up_unrecorded,
+    read_history,
+)
 from orchestrator.worker import processes
 from orchestrator.worker.spool import SUFFIX, Spool
 from protocol.messages import Launch, Message, Outcome, Stop
@@ -24,7 +31,7 @@ from protocol.messages import Launch, Message, Outcome, Stop
 # -I and -S keep out the user's folder, PYTHONPATH and site-packages, and most of the start-up time.
 _ARGUMENTS = [
     *(sys.executable, "-I", "-S", "-X", "utf8", "-c"),
-    "import sys; sys.path.append(sys.argv.pop(1)); import orchestrator.worker.main as w; w.main()",
+    WORKER_CODE,
     str(Path(orchestrator.__file__).parent.parent),
 ]
 _MOST_LAUNCHES = 2_000  # Keeps a spool short enough to read at once.
@@ -39,6 +46,7 @@ class Answers(Message, frozen=True):
     worker: "Worker"
     outcomes: dict[int, Outcome | None]
     fault: str | None = None  # What is wrong with this machine, if that is the reason.
+    full_folders: dict[int, str] = {}  # As in a Report.
 
 
 class Gone(Message, frozen=True):
@@ -65,6 +73,17 @@ def restore_file_limit() -> None:
     resource.setrlimit(resource.RLIMIT_NOFILE, (_USER_FILE_LIMIT, most))
 
 
+def _missing_installation() -> str | None:
+    """Say what to do if the files that a worker is started from are gone."""
+    for path in (sys.executable, orchestrator.__file__):
+        if not os.path.exists(path):
+            return (
+                f"the supervisor's installation of orch is missing: {path} is gone. Reinstall it, "
+                "or run `orch supervisor stop` and then `orch supervisor start`"
+            )
+    return None
+
+
 class Worker:
     """A worker known only by its spool, such as one that an earlier supervisor started.
 
@@ -73,6 +92,7 @@ class Worker:
 
     def __init__(self, spool: Spool) -> None:
         self.spool = spool
+        self.has_written = False  # Its spool is known to have had records.
         self.attempt_row_ids: list[int] = []  # The first is running, and the rest are prefetched.
         self.queue_id = 0
         self.busy_since = 0.0
@@ -94,6 +114,9 @@ class Worker:
     async def follow(self, tell: Tell, fault: str | None = None) -> None:
         """Wait for the worker's attempts to end, by reading its spool, and then send `Gone`."""
         outcomes = await await_outcomes(self.spool) if self.attempt_row_ids else {}
+        if self.attempt_row_ids and read_history(self.spool).is_blank:
+            claims = dict.fromkeys(self.attempt_row_ids, self.busy_since)
+            outcomes = await clear_up_unrecorded(self.spool, claims, self.has_written)
         await tell(Gone(self, outcomes, None if outcomes else fault))
 
 
@@ -183,6 +206,8 @@ class LinkedWorker(Worker):
             self.is_usable = False
             trio.lowlevel.notify_closing(self._socket)
             self._socket.close()
+        if not self._has_answered:
+            fault = _missing_installation() or fault
         await self.follow(tell, None if self._has_answered else fault)
 
     async def _listen(self, tell: Tell) -> None:
@@ -199,9 +224,11 @@ class LinkedWorker(Worker):
             if data.endswith(b"\n"):
                 lines, data = _decode_lines(data), bytearray()
                 self._has_answered = True
+                self.has_written |= any(line.ended for line in lines)
                 self.is_usable &= not any(line.is_last for line in lines)
                 outcomes = {
                     (x.ended.attempt_row_id if x.ended else x.declined or 0): x.ended for x in lines
                 }
                 fault = next((line.fault for line in lines if line.fault), None)
-                await tell(Answers(self, outcomes, fault))
+                full = {x.declined or 0: x.full_folder for x in lines if x.full_folder}
+                await tell(Answers(self, outcomes, fault, full))

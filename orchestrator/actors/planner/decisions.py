@@ -14,7 +14,7 @@ from orchestrator.store.lifecycle import CANCELED_BY_HAND, Verdict
 from orchestrator.store.queries.attempts import OpenAttempt
 from protocol import ansi, patterns
 from protocol.agents import AgentError
-from protocol.errors import quoted
+from protocol.errors import quoted, some
 from protocol.messages import Outcome
 from protocol.status import Cause, JobStatus, Reason, WorkKind
 from protocol.units import format_duration, format_size
@@ -28,6 +28,12 @@ _COMPLETED = Verdict(JobStatus.COMPLETED)
 def as_recorded(attempt: OpenAttempt, outcome: Outcome, now: float) -> Outcome:
     """Complete a worker's outcome with what only the job's definition can tell."""
     outcome = _with_limits(attempt, outcome, now)
+    if outcome.missing_outputs and outcome.cause is None:
+        what = f"it exited with 0, but did not write {some(outcome.missing_outputs)}"
+        outcome = structs.replace(outcome, cause=Cause.UNKNOWN, error=what, result=None)
+    if outcome.met_full_disk and outcome.cause is Cause.UNKNOWN and not outcome.error:
+        what = f"exit code {outcome.exit_code}, and the disk that holds its logs is full"
+        outcome = structs.replace(outcome, error=what)
     if outcome.output_tails:
         outcome = _with_usage_limit(attempt, outcome)
     has_no_reply = outcome.cause in (*_ENDED_FROM_OUTSIDE, Cause.LOST) and not outcome.agent_error

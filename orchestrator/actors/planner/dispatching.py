@@ -4,7 +4,7 @@ A prefetched job is claimed early and sent to a busy worker, which starts it as 
 """
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from itertools import chain, islice, takewhile
 
 from config.settings import Settings
@@ -57,16 +57,19 @@ class Dispatch:
         self._prefetched = [one for one in held if one.attempt_row_id not in running]
         self._stopping = {one.queue_id for one in held if one.stop}
 
-    def choose(self, closed: list[Closed], only: set[int] | None) -> tuple[list[Choice], set[int]]:
+    def choose(
+        self, closed: list[Closed], only: set[int] | None, on_hold: Container[int] = ()
+    ) -> tuple[list[Choice], set[int]]:
         """Return the chosen jobs, and the ids of the queues whose prefetched jobs may start.
 
-        `only` names the workflows to serve. None means all of them.
+        `only` names the workflows to serve. None means all of them, except those `on_hold`.
         """
         served = [
             queue
             for queue in self._queues.values()
             if queue.may_start
             and (only is None or queue.workflow_id in only)
+            and queue.workflow_id not in on_hold
             and self._belongs_here(queue)
         ]
         running = ((self._queues[one.queue_id], one.gpus) for one in self._running)

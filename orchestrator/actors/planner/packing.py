@@ -21,6 +21,12 @@ class Choice:
     is_prefetched_dependant: bool = False  # It is prefetched, and depends on the previous choice.
 
 
+@dataclass(frozen=True)
+class _Reservation:
+    job_id: int
+    room: dict[str, int]
+
+
 class Packer:
     """Fits ready jobs into a machine's free resources.
 
@@ -44,9 +50,11 @@ class Packer:
         self._used: Counter[str] = Counter()
         self._used_gpus: set[str] = set()
         # A job that is first in line but does not fit reserves room, or small jobs could starve it.
-        # Only jobs of the same workflow and priority may use that room meanwhile.
+        # Only the next few jobs of the same workflow and priority may use that room meanwhile.
         self._reserved: Counter[str] = Counter()
-        self._reserved_by: dict[tuple[int, int], Counter[str]] = defaultdict(Counter)
+        self._reserved_by: dict[tuple[int, int], list[_Reservation]] = defaultdict(list)
+        self._most_overtakers = machine.slots or machine.cpus
+        self._holders: dict[int, dict[str, int]] = {}  # What each running job holds, by queue id.
         for queue, gpus in running:
             self._occupy(queue, gpus)
 
@@ -82,15 +90,35 @@ class Packer:
             return True
         if queue.max_parallel and self._by_workflow[queue.workflow_id] >= queue.max_parallel:
             return False
-        free = {
+        free, lent = self._free(queue), Counter[str]()
+        for one in self._reserved_by[queue.workflow_id, head.priority][-self._most_overtakers :]:
+            if head.job_id - one.job_id <= self._most_overtakers:
+                lent.update(one.room)
+        demand = self._demand(queue).items()
+        return all(n <= free[kind] - self._reserved[kind] + lent[kind] for kind, n in demand if n)
+
+    def _free(self, queue: Queue) -> dict[str, int]:
+        return {
             "cpus": self._machine.cpus - self._used["cpus"],
             "memory": self._machine.memory - self._used["memory"],
             "gpus": len(self._free_gpus(queue)),
             "slots": (self._machine.slots or 0) - self._used["slots"],
         }
-        equals = self._reserved_by[queue.workflow_id, head.priority]
-        demand = self._demand(queue).items()
-        return all(n <= free[kind] - self._reserved[kind] + equals[kind] for kind, n in demand if n)
+
+    def _room_to_reserve(self, queue: Queue) -> dict[str, int]:
+        """Return a waiting job's demand, less what is sure to be freed before it can start.
+
+        It cannot start until a job that holds what it lacks has ended, and that job frees its
+        other resources too. Room beyond this can be used without delaying it.
+        """
+        demand, free = self._demand(queue), self._free(queue)
+        freed: Counter[str] = Counter()
+        for lacking in (kind for kind, n in demand.items() if n > free[kind]):
+            holders = [one for one in self._holders.values() if one.get(lacking)]
+            freed |= Counter(
+                {kind: min((one.get(kind, 0) for one in holders), default=0) for kind in demand}
+            )
+        return {kind: max(0, n - freed[kind]) for kind, n in demand.items()}
 
     def _try(self, queue: Queue, head: Candidate) -> Choice | None:
         if self._gates.obstacle(queue):
@@ -98,8 +126,10 @@ class Packer:
         demand = self._demand(queue)
         if not self.has_room(queue, head):
             self.heads[queue] = head
-            self._reserved.update(demand)
-            self._reserved_by[queue.workflow_id, head.priority].update(demand)
+            room = self._room_to_reserve(queue)
+            self._reserved.update(room)
+            equals = self._reserved_by[queue.workflow_id, head.priority]
+            equals.append(_Reservation(head.job_id, room))
             return None
         gpus = ",".join(self._free_gpus(queue)[: demand.get("gpus", 0)])
         self._occupy(queue, gpus)
@@ -127,7 +157,8 @@ class Packer:
     def _occupy(self, queue: Queue, gpus: str) -> None:
         self.widths[queue.id] += 1
         self._by_workflow[queue.workflow_id] += 1
-        self._used.update(self._demand(queue))
+        self._holders[queue.id] = self._demand(queue)
+        self._used.update(self._holders[queue.id])
         self._used_gpus.update(gpus.split(","))
 
 

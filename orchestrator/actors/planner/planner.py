@@ -19,6 +19,7 @@ from orchestrator.actors.agent import Agents
 from orchestrator.actors.health import Changed, HealthTracker, mark
 from orchestrator.actors.machine import Machine
 from orchestrator.actors.notifier import open_bookmark, store_notifications
+from orchestrator.actors.planner.disks import FullDisks
 from orchestrator.actors.planner.dispatching import Dispatch
 from orchestrator.actors.planner.launching import claim
 from orchestrator.actors.planner.packing import Choice
@@ -94,6 +95,7 @@ class Planner:
         self._notifier = notifier
         self._scheduler = scheduler
         self._window_due = WindowDue(term.epoch, time.time())
+        self._full_disks = FullDisks()
         self._in_hand: Report | None = None  # If the planner crashes, it starts again with this.
 
     async def run(
@@ -150,6 +152,7 @@ class Planner:
         runner_id = runner.id if runner else None
         settings = prompting.with_profiles(db, settings)
         is_serving = self._fence(db, report, settings, now)
+        self._full_disks.note(db, report.full_folders, runner_id, now)
         with lifecycle.settling(db, now):
             held, closed = record(db, report, runner_id, settings, now)
             circuits = self._tracker.count(db, closed, settings, now)
@@ -170,10 +173,13 @@ class Planner:
             machine = structs.replace(machine, slots=settings.supervisor.local_slots)
         if report.wants_work and is_serving:
             dispatch = Dispatch(db, machine, settings, held, report, runner, now)
+            on_hold = self._full_disks.workflow_ids(now)
             only = None if term.duty is Duty.ALL else lease.attended(db)
-            choices, prefetch_queue_ids = dispatch.choose(closed, only)
+            choices, prefetch_queue_ids = dispatch.choose(closed, only, on_hold)
             due.append(dispatch.gates.next_pace())
         launches, calls = claim(db, choices, term.home, not machine.slots, runner_id, now)
+        if len(launches) < len(choices):  # Some failed before they began, which leaves room.
+            due.append(now)
         stop = [Stop(one.attempt_row_id, one.stop, one.stop_at_once) for one in held if one.stop]
         orders = Orders(
             launches, prefetch_queue_ids, stop, min(filter(None, due)) - now, report.serial

@@ -36,6 +36,7 @@ class Printer:
     def copy(self, path: str, is_last: bool) -> None:
         """Copy the log only up to its current size, since a job may write faster than this."""
         size = os.path.getsize(path) if os.path.exists(path) else 1
+        self._offset = min(self._offset, size)  # max_log_size may have cut its middle out.
         while self._offset < size and (data := log_files.read_bytes(path, self._offset)):
             self._offset += len(data)
             if self._is_raw:

@@ -29,7 +29,7 @@ def open_progress(stream: TextIO) -> Iterator[Watcher]:
     display = _Live(stream) if is_live else _Plain(stream)
 
     async def watcher(workflow: WorkflowView, news: list[Event]) -> None:
-        if news or is_live:
+        if news or is_live or workflow.stalled:
             await trio.to_thread.run_sync(display.update, workflow, news)
 
     try:
@@ -60,9 +60,14 @@ def _clock(second: int) -> str:
 class _Plain:
     def __init__(self, stream: TextIO) -> None:
         self._stream = stream
+        self._stalled: str | None = None
 
     def update(self, workflow: WorkflowView, news: list[Event]) -> None:
-        terminal.tell(self._stream, filter(None, map(_line, news)))
+        lines = list(filter(None, map(_line, news)))
+        if workflow.stalled and workflow.stalled != self._stalled:
+            self._stalled = workflow.stalled
+            lines.append(f"{_clock(int(time.time()))}  {'stalled':<10} {workflow.stalled}")
+        terminal.tell(self._stream, lines)
 
     def close(self) -> None:
         pass
@@ -117,7 +122,8 @@ class _Live:
         if len(self._running) > _MOST_SHOWN:
             lines.append(f"  and {len(self._running) - _MOST_SHOWN:,} more")
         texts = (Text(terminal.harmless(line), no_wrap=True) for line in lines)
-        self._live.update(Group(bar, *texts), refresh=True)
+        stall = [Text(terminal.harmless(line), style="yellow") for line in wording.stall(workflow)]
+        self._live.update(Group(bar, *texts, *stall), refresh=True)
 
     def close(self) -> None:
         self._live.stop()

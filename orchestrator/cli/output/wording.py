@@ -3,6 +3,7 @@
 from datetime import datetime
 
 from protocol.runs import RunView
+from protocol.status import DEAD, JobStatus, WorkflowState
 from protocol.units import format_duration, format_size
 from protocol.views import AttemptView, JobView, Upgrade, WorkflowView
 
@@ -25,6 +26,20 @@ def counts(workflow: WorkflowView) -> str:
 
 def title(workflow: WorkflowView) -> str:
     return f"Workflow {workflow.id} ({workflow.name})"
+
+
+def state(workflow: WorkflowView) -> str:
+    """Return the workflow's state, but `failed`, `canceled` or `stalled` where that says more."""
+    if workflow.state is WorkflowState.DONE and workflow.count(*DEAD):
+        return "failed"
+    if workflow.state is WorkflowState.DONE and workflow.count(JobStatus.CANCELED):
+        return "canceled"
+    return "stalled" if workflow.stalled else workflow.state
+
+
+def stall(workflow: WorkflowView) -> list[str]:
+    """Return a line that says why the workflow is stalled, if it is."""
+    return [f"Workflow {workflow.id} is stalled: {workflow.stalled}."] if workflow.stalled else []
 
 
 def local_time(moment: datetime | None) -> str | None:

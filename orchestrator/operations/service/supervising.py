@@ -15,13 +15,14 @@ from orchestrator.operations.daemons.staleness import wait_until_stale
 from orchestrator.operations.schedules.scheduler import run_scheduler
 from orchestrator.operations.service import upkeep
 from orchestrator.store.db.database import Store
+from orchestrator.store.service import lease
 from orchestrator.store.service.daemons import Daemon
 from orchestrator.worker import processes
 from protocol.messages import WindowDue
 
 
 async def serve(store: Store, settings: LiveSettings, slots: int | None) -> None:
-    """Run a supervisor until canceled. Return only if another one has taken the lease.
+    """Run a supervisor until canceled. Return only if another daemon has taken the lease.
 
     Raise InstallationReplaced or DatabaseUpgraded when this process has become out of date.
     """
@@ -38,5 +39,9 @@ async def serve(store: Store, settings: LiveSettings, slots: int | None) -> None
         nursery.start_soon(
             keep_running, "scheduler", partial(run_scheduler, store, settings, inbox)
         )
-        await run_supervisor(store, settings, Duty.ALL, slots, scheduler)
+        while True:
+            await run_supervisor(store, settings, Duty.ALL, slots, scheduler)
+            # A command such as `orch wait` only stands in while this process is stalled.
+            if (await store.read(lease.current)).is_service_at(time.time()):
+                break
         nursery.cancel_scope.cancel()

@@ -14,6 +14,7 @@ from orchestrator.store.db.rows import Transaction
 from orchestrator.store.graph.prompting import with_profiles
 from orchestrator.store.queries import attempts, jobs, queues, runs, workflows
 from orchestrator.store.service import daemons, lease
+from orchestrator.worker.logs import is_full
 from protocol.errors import quoted
 from protocol.status import JobStatus, Reason, WorkflowState
 from protocol.units import format_duration, format_size
@@ -87,6 +88,8 @@ def _ready(db: Transaction, settings: Settings, job: JobView, holders: list[JobV
         return f"it waits, and spends no attempts: {obstacle}{standstill}"
     if standstill:
         return f"it could start{standstill}"
+    if is_full(folder := workflows.get(db, job.workflow_id).output_dir):
+        return f"it waits for space: the disk that holds {folder} is full"
     if holders and holders[0].id == job.id:
         return "it waits for its last attempt to stop"
     if holders:

@@ -3,10 +3,12 @@
 from collections.abc import Awaitable, Callable
 
 import trio
+from msgspec import structs
 
 from config.loading import LiveSettings
 from orchestrator.actors.planner.planner import Duty
 from orchestrator.actors.supervisor import open_supervisor
+from orchestrator.operations.workflows import viewing
 from orchestrator.store.db.database import Store
 from orchestrator.store.db.rows import Transaction
 from orchestrator.store.queries import events, workflows
@@ -17,6 +19,7 @@ Watcher = Callable[[WorkflowView, list[Event]], Awaitable[None]]
 
 _POLL = 0.05
 _QUICKEST_POLL = 0.005
+_STALL_POLL = 1.0
 
 
 async def follow(
@@ -32,9 +35,13 @@ async def relay(
 ) -> tuple[WorkflowView, int]:
     """Send progress to `watcher`. Return the settled workflow and the event id to resume from."""
     began = trio.current_time()
+    stalled, check_at = None, began + _STALL_POLL
     while True:
         workflow, news, after = await store.read(_news, workflow_id, after)
-        await watcher(workflow, news)
+        if trio.current_time() >= check_at:
+            stalled = (await viewing.workflow(store, workflow_id)).stalled
+            check_at = trio.current_time() + _STALL_POLL
+        await watcher(structs.replace(workflow, stalled=stalled), news)
         if len(news) < events.PAGE:
             if workflow.settled:
                 return workflow, after

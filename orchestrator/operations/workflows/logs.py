@@ -58,3 +58,10 @@ def read_part(
 def stderr_lines(of: JobView | AttemptView, lines: int) -> list[str]:
     """Return the last lines of stderr, from the log file or else from the runner's report."""
     return last_lines(of.stderr, lines) or (of.runner_stderr or "").splitlines()[-lines:]
+
+
+def has_only_stderr(attempt: AttemptView) -> bool:
+    """Return whether the attempt has written to its stderr and not to its stdout."""
+    paths = attempt.stdout, attempt.stderr
+    out, err = (path and os.path.exists(path) and os.path.getsize(path) for path in paths)
+    return bool(err and not out)

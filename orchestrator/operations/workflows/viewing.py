@@ -1,5 +1,6 @@
 """Reads stored workflows, jobs, attempts and events."""
 
+from orchestrator.operations.workflows.stalls import with_stalls
 from orchestrator.store.db.database import Store
 from orchestrator.store.db.rows import Transaction
 from orchestrator.store.queries import events, jobs, workflows
@@ -8,14 +9,19 @@ from protocol.views import AttemptView, Event, JobView, Outline, WorkflowView
 
 
 async def workflow(store: Store, workflow_id: int) -> WorkflowView:
-    return await store.read(workflows.get, workflow_id)
+    """Return the workflow, with the reason if it is stalled."""
+    return await store.read(
+        lambda db: with_stalls(db, store.home, [workflows.get(db, workflow_id)])[0]
+    )
 
 
 async def list_workflows(
     store: Store, before: int | None = None, limit: int | None = None, with_calls: bool = False
 ) -> list[WorkflowView]:
     """Return workflows, newest first. `with_calls` includes direct calls and one-off runs."""
-    return await store.read(workflows.newest, before, limit, with_calls)
+    return await store.read(
+        lambda db: with_stalls(db, store.home, workflows.newest(db, before, limit, with_calls))
+    )
 
 
 async def outline(store: Store, workflow_id: int) -> Outline:
@@ -34,7 +40,7 @@ async def job_surely(store: Store, key: str, workflow_id: int) -> JobView:
 
 async def list_jobs(store: Store, wanted: JobFilter) -> list[JobView]:
     if wanted.workflow_id is not None:
-        await workflow(store, wanted.workflow_id)
+        await store.read(workflows.get, wanted.workflow_id)
     return await store.read(jobs.matching, wanted)
 
 

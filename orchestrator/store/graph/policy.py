@@ -54,6 +54,7 @@ class JobPolicy(JobOptions, frozen=True):
     sample_secs: Annotated[float | None, Operational] = None
     folder: str | None = None  # In place of its workflow's.
     profile_retry: Annotated[ProfileRetry | None, Operational] = None
+    damage: str | None = None  # Why the stored policy cannot be read. This is never stored.
 
     def retry_over(self, usual: Retry | None) -> Retry | None:
         """Return the job's retry setting, given what its agent would use without one."""
@@ -126,5 +127,8 @@ def policy_for(
 
 @lru_cache(maxsize=64)
 def read_policy(stored: str) -> JobPolicy:
-    """Decode a policy from its stored JSON."""
-    return msgspec.json.decode(stored, type=JobPolicy)
+    """Decode a policy from its stored JSON. A damaged one says so, and allows no retry."""
+    try:
+        return msgspec.json.decode(stored, type=JobPolicy)
+    except (msgspec.DecodeError, TypeError) as error:
+        return JobPolicy(max_lost_attempts=0, damage=str(error))

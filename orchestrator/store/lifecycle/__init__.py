@@ -21,6 +21,7 @@ from orchestrator.store.lifecycle.claiming import (
     add_attempts,
     claim_jobs,
     end_backoffs,
+    fail_unstarted,
     note_turns,
 )
 from orchestrator.store.lifecycle.control import (
@@ -53,6 +54,7 @@ __all__ = [
     "claim_jobs",
     "end_attempt",
     "end_backoffs",
+    "fail_unstarted",
     "follow_new_barriers",
     "give_up",
     "hand_back",

@@ -126,6 +126,9 @@ def _save_outcome(db: Transaction, attempt: OpenAttempt, outcome: Outcome) -> No
             attempt.attempt_row_id,
         ),
     )
+    if outcome.logs:
+        sql = "UPDATE attempts SET stdout = ?, stderr = ? WHERE id = ?"
+        db.execute(sql, (*outcome.logs, attempt.attempt_row_id))
 
 
 def _release(db: Transaction, job_id: int) -> None:

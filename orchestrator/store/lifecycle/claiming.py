@@ -5,7 +5,7 @@ from msgspec import Struct
 from orchestrator.store.db.rows import Parameters, Transaction, insert_many, listed, scalar, select
 from orchestrator.store.graph.policy import JobPolicy, read_policy
 from orchestrator.store.lifecycle.transitions import JobEvent, move_jobs
-from protocol.status import JobStatus, WorkKind
+from protocol.status import JobStatus, Reason, WorkKind
 
 Logs = tuple[str | None, str | None]
 _CHOSEN_AND_READY = f"id IN (SELECT value FROM json_each(?)) AND status = {JobStatus.READY}"
@@ -29,6 +29,7 @@ class Claimed(Struct, frozen=True):
     output_dir: str
     umask: int | None
     kind: WorkKind = WorkKind.COMMAND
+    process_limits: str | None = None
 
     @property
     def policy(self) -> JobPolicy:
@@ -51,7 +52,7 @@ def claim_jobs(db: Transaction, job_ids: list[int]) -> dict[int, Claimed]:
         Claimed,
         """SELECT j.id AS job_id, j.workflow_id, j.queue_id, w.run_id, j.attempt_id, j.name, j.hook,
             j.kind, j.command, j.timeout_secs, j.memory_limit, j.policy AS stored_policy,
-            w.folder, w.output_dir, w.umask
+            w.folder, w.output_dir, w.umask, w.process_limits
         FROM jobs j CROSS JOIN workflows w ON w.id = j.workflow_id
         WHERE j.id IN (SELECT value FROM json_each(?))""",
         chosen,
@@ -63,6 +64,14 @@ def mark_claimed(db: Transaction, where: str, parameters: Parameters) -> None:
     """Make the ready jobs that `where` selects pending, and clear why they were waiting."""
     cleared = "reason = NULL, note = NULL"
     move_jobs(db, JobEvent.CLAIM, JobStatus.PENDING, where, parameters, also=cleared)
+
+
+def fail_unstarted(db: Transaction, job_id: int, note: str) -> None:
+    """Fail a claimed job that cannot be started as it is stored. It gets no attempt."""
+    why = f"reason = '{Reason.CANNOT_START}', note = ?"
+    move_jobs(db, JobEvent.FAIL, JobStatus.FAILED, "id = ?", (note, job_id), also=why)
+    parent = "id = (SELECT parent_id FROM jobs WHERE id = :id) AND held_by = :id"
+    db.execute(f"UPDATE jobs SET held_by = NULL WHERE {parent}", {"id": job_id})
 
 
 def add_attempts(

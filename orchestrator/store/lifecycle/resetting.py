@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 
-from orchestrator.store.db.conditions import IS_CLAIMED
+from orchestrator.store.db.conditions import IS_CLAIMED, has_unfinished
 from orchestrator.store.db.rows import Transaction, column, listed
 from orchestrator.store.lifecycle.advancing import advance
 from orchestrator.store.lifecycle.transitions import (
@@ -87,8 +87,24 @@ def reset_jobs(
         WHERE id IN (SELECT barrier_id FROM jobs WHERE id {_CHOSEN})""",
         chosen,
     )
+    if job_ids:
+        _rearm_commands(db, workflow_id)
     advance(db, now)
     return others
+
+
+def _rearm_commands(db: Transaction, workflow_id: int) -> None:
+    """Re-arm the `run_commands` actions that wait for something which is now to happen again."""
+    db.execute(
+        f"""UPDATE actions SET is_spent = 0
+        WHERE workflow_id = :id AND is_spent AND action_type = 'run_commands' AND CASE trigger_type
+            WHEN 'on_jobs_ready' THEN (SELECT unready FROM barriers WHERE id = barrier_id)
+            WHEN 'on_jobs_complete' THEN (SELECT unfinished FROM barriers WHERE id = barrier_id)
+            ELSE trigger_type LIKE '%complete'
+                AND (SELECT {has_unfinished("")} FROM workflows w WHERE w.id = :id)
+        END""",
+        {"id": workflow_id},
+    )
 
 
 def retry_job(

@@ -118,6 +118,16 @@ def top_blocked_priority(db: Transaction, workflow_id: int) -> int | None:
     return priority
 
 
+def output_files(db: Transaction, job_ids: Iterable[int]) -> dict[int, list[str]]:
+    """Return the stored paths of the files that each of these jobs is to write."""
+    found: dict[int, list[str]] = {}
+    sql = """SELECT job_id, path FROM job_files CROSS JOIN files f ON f.id = file_id
+        WHERE job_id IN (SELECT value FROM json_each(?)) AND is_output"""
+    for job_id, path in db.execute(sql, (listed(job_ids),)):
+        found.setdefault(job_id, []).append(path)
+    return found
+
+
 def shares_gpus(db: Transaction, workflow_id: int) -> bool:
     """Return whether the workflow's jobs ask for GPUs and are packed by their resources."""
     sql = """SELECT 1 FROM queues q JOIN workflows w ON w.id = q.workflow_id

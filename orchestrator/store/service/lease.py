@@ -21,6 +21,7 @@ class Lease(Struct, frozen=True):
     slots: int | None
     drainer: str | None
     is_stopped: bool
+    fault: str | None = None  # Why its holder last failed to start a process.
 
     def is_held(self, now: float) -> bool:
         """Return whether the lease is unexpired and its holder is alive."""
@@ -62,7 +63,8 @@ def take(
         )
     db.execute(
         """UPDATE lease
-        SET epoch = epoch + 1, holder = ?, expires_at = ?, is_service = ?, settings_file = ?""",
+        SET epoch = epoch + 1, holder = ?, expires_at = ?, is_service = ?, settings_file = ?,
+            fault = NULL""",
         (holder, now + seconds, is_service, settings_file),
     )
     return lease.epoch + 1
@@ -91,6 +93,11 @@ def drain(db: Transaction, process: str) -> None:
 def note_stopped(db: Transaction, is_stopped: bool) -> None:
     """Record whether the supervisor was stopped on request, and so must not be restarted."""
     db.execute("UPDATE lease SET is_stopped = ?", (is_stopped,))
+
+
+def note_fault(db: Transaction, reason: str) -> None:
+    """Record why the lease holder could not start a process."""
+    db.execute("UPDATE lease SET fault = ?", (reason,))
 
 
 def attend(db: Transaction, workflow_id: int, process: str) -> None:

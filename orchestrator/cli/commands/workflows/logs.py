@@ -78,6 +78,8 @@ async def show_logs(
         tail, opening = None, ""
         terminal.complain(f"orch: attempt {chosen.attempt_id} follows")
     sys.stdout.write('"}\n' * cli.as_json)
+    if not (stderr or cli.as_json) and logs.has_only_stderr(chosen):
+        terminal.complain(f"orch: its stdout is empty. See `orch logs {found.id} --stderr`.")
 
 
 async def _wait_for_attempt(store: Store, job: JobView, attempt_id: int) -> bool:

@@ -58,7 +58,9 @@ async def jobs(
 ) -> None:
     """List a workflow's jobs."""
     wanted = JobFilter(workflow_id, [JobStatus.named(status) for status in statuses], hooks)
-    cli.report(await viewing.list_jobs(store, wanted), _jobs)
+    stall = wording.stall(await viewing.workflow(store, workflow_id))
+    found = await viewing.list_jobs(store, wanted)
+    cli.report(found, lambda _: [*_jobs(found), *stall])
 
 
 @click.command()
@@ -76,7 +78,9 @@ async def why(cli: CliContext, store: Store, job: str, workflow_id: int | None) 
 
 def describe_workflow(workflow: WorkflowView) -> Iterator[str]:
     """Yield the lines that `orch status` prints."""
-    yield f"{wording.title(workflow)}, run {workflow.run_id}: {workflow.state}"
+    yield f"{wording.title(workflow)}, run {workflow.run_id}: {wording.state(workflow)}"
+    if workflow.stalled:
+        yield f"Stalled: {workflow.stalled}."
     yield f"Jobs:    {wording.counts(workflow)}"
     if workflow.failed_actions:
         yield f"Actions: {workflow.failed_actions} failed; see `orch jobs {workflow.id} --hooks`"
@@ -90,9 +94,11 @@ def _workflows(found: list[WorkflowView]) -> list[str]:
     if not found:
         return ["No workflows yet. Start one with `orch run FILE`."]
     rows = [
-        (w.id, w.name, w.state, wording.local_time(w.created_at), wording.counts(w)) for w in found
+        (w.id, w.name, wording.state(w), wording.local_time(w.created_at), wording.counts(w))
+        for w in found
     ]
-    return table(("ID", "NAME", "STATE", "CREATED", "JOBS"), rows)
+    stalls = wording.first_few([line for one in found for line in wording.stall(one)], 10)
+    return [*table(("ID", "NAME", "STATE", "CREATED", "JOBS"), rows), *stalls]
 
 
 def _jobs(found: list[JobView]) -> list[str]:

@@ -1,0 +1,140 @@
+"""Works out why an active workflow is making no progress, and what would get it going."""
+
+import time
+from datetime import datetime
+from functools import cached_property
+
+from msgspec import structs
+
+from config.home import Home
+from config.loading import LiveSettings
+from config.settings import RUNNER, Settings
+from orchestrator.actors.planner.gates import services
+from orchestrator.store.agents import health
+from orchestrator.store.cluster import allocations, runners
+from orchestrator.store.db.rows import Transaction
+from orchestrator.store.queries import queues
+from orchestrator.store.queries.queues import Queue
+from orchestrator.store.service import lease
+from orchestrator.worker import processes
+from orchestrator.worker.logs import is_full
+from protocol.errors import quoted
+from protocol.status import JobStatus, WorkflowState
+from protocol.views import WorkflowView
+from resilience import Circuit
+
+
+def with_stalls(db: Transaction, home: Home, found: list[WorkflowView]) -> list[WorkflowView]:
+    """Return the workflows, with `stalled` filled in for those that cannot go on."""
+    survey = _Survey(db, home)
+    return [
+        structs.replace(one, stalled=survey.why_stalled(one))
+        if one.state is WorkflowState.ACTIVE and not one.settled
+        else one
+        for one in found
+    ]
+
+
+class _Survey:
+    """Reads what can hold workflows up, each thing only if it is needed and only once."""
+
+    def __init__(self, db: Transaction, home: Home) -> None:
+        self._db = db
+        self._home = home
+        self._now = time.time()
+
+    def why_stalled(self, workflow: WorkflowView) -> str | None:
+        if is_full(str(self._home.path)):
+            return _full_disk(str(self._home.path), ", for example with `orch prune`")
+        if reason := self._why_unsupervised(workflow):
+            return reason
+        if self._is_working(workflow):
+            return None
+        if not (waiting := self._waiting.get(workflow.id)):
+            return None  # Its jobs are backing off, which ends by itself.
+        if is_full(f"{workflow.output_dir}/job_stdio"):
+            return _full_disk(workflow.output_dir, "")
+        reasons = [self._why_held(queue) for queue in waiting]
+        return reasons[0] if all(reasons) else None
+
+    def _is_working(self, workflow: WorkflowView) -> bool:
+        """Return whether a job is running. On a failing machine, a job only seems to, briefly."""
+        return workflow.count(JobStatus.RUNNING) > 0 and not self._why_host_fails()
+
+    def _why_unsupervised(self, workflow: WorkflowView) -> str | None:
+        if lease.is_served(self._db, workflow.id, self._now):
+            return None
+        if workflow.on_slurm and self._has_runners:
+            return None
+        held = self._lease
+        if held.holder and 0 < held.expires_at < self._now and processes.is_alive(held.holder):
+            return (
+                f"its supervisor (pid {processes.pid_of(held.holder)}) has stopped responding. "
+                "Run `orch supervisor start` to replace it"
+            )
+        return (
+            f"no supervisor is running it. Run `orch supervisor start` or `orch run {workflow.id}`"
+        )
+
+    def _why_held(self, queue: Queue) -> str | None:
+        if queue.agent and (fault := self._settings.fault_of(queue.agent)):
+            return fault.rstrip(".")
+        for name in sorted(services(queue)):
+            if reason := self._why_open(name):
+                return reason
+        if queue.is_for_actions or queue.is_direct:
+            return self._why_host_fails()
+        if queue.on_slurm:
+            if allocations.count_live(self._db, queue.workflow_id):
+                return None
+            remedy = f"orch slurm regenerate {queue.workflow_id} --submit"
+            return f"it has no Slurm allocation. Ask for one with `{remedy}`"
+        if self._has_runners:
+            return None
+        if self._settings.supervisor.local_slots == 0:
+            return "local_slots is 0, and no runner is connected. Start one with `orch runner`"
+        return self._why_host_fails()
+
+    def _why_host_fails(self) -> str | None:
+        circuit = self._circuits.get(RUNNER)
+        if self._lease.fault and circuit and circuit.has_recent_failures:
+            return f"this machine cannot start jobs: {self._lease.fault}"
+        return self._why_open(RUNNER)
+
+    def _why_open(self, name: str) -> str | None:
+        circuit = self._circuits.get(name)
+        if not (circuit and circuit.open_until and circuit.is_open(self._now)):
+            return None
+        return (
+            f"the circuit {quoted(name)} is open until "
+            f"{datetime.fromtimestamp(circuit.open_until):%Y-%m-%d %H:%M:%S}, after repeated "
+            f"failures. Fix what is failing and wait, or run `orch agents reset {name}`"
+        )
+
+    @cached_property
+    def _waiting(self) -> dict[int, list[Queue]]:
+        by_workflow: dict[int, list[Queue]] = {}
+        for queue in queues.list_queues(self._db, ()):
+            if queue.may_start:
+                by_workflow.setdefault(queue.workflow_id, []).append(queue)
+        return by_workflow
+
+    @cached_property
+    def _lease(self) -> lease.Lease:
+        return lease.current(self._db)
+
+    @cached_property
+    def _circuits(self) -> dict[str, Circuit]:
+        return health.circuits(self._db)
+
+    @cached_property
+    def _has_runners(self) -> bool:
+        return runners.any_present(self._db)
+
+    @cached_property
+    def _settings(self) -> Settings:
+        return LiveSettings(self._home, or_defaults=True).current()
+
+
+def _full_disk(folder: str, how: str) -> str:
+    return f"the disk that holds {folder} is full. Free some space{how}, and work resumes by itself"
