@@ -14,6 +14,42 @@ Name = Annotated[str, Meta(min_length=1, pattern="^[^\0]*$")]
 
 # These would point git at another repository.
 _REDIRECTIONS = ("GIT_DIR", "GIT_WORK_TREE", "GIT_INDEX_FILE", "GIT_COMMON_DIR")
+# These would change what a file's name matches, or the form of a diff.
+_PREFERENCES = (
+    "GIT_GLOB_PATHSPECS",
+    "GIT_NOGLOB_PATHSPECS",
+    "GIT_ICASE_PATHSPECS",
+    "GIT_DIFF_OPTS",
+)
+# These override the user's settings that would change what the agent reads, guards or writes.
+# Who the author is, what is ignored, and hooks and signing stay as the user set them.
+_FIXED_SETTINGS = (
+    "add.ignoreErrors=false",
+    "color.diff=false",
+    "color.status=false",
+    "commit.cleanup=whitespace",
+    "core.abbrev=auto",
+    "core.quotePath=off",
+    "diff.algorithm=myers",
+    "diff.autoRefreshIndex=true",
+    "diff.context=3",
+    "diff.indentHeuristic=true",
+    "diff.interHunkContext=0",
+    f"diff.orderFile={os.devnull}",
+    "diff.relative=false",
+    "diff.renames=true",
+    "diff.submodule=short",
+    "diff.suppressBlankEmpty=false",
+    "i18n.commitEncoding=UTF-8",
+    "i18n.logOutputEncoding=UTF-8",
+    "log.showSignature=false",
+    "status.aheadBehind=true",
+    "status.relativePaths=true",
+    "status.renames=true",
+    "status.showUntrackedFiles=normal",
+)
+_WITH_SUBMODULES = "--ignore-submodules=none"
+_PLAIN_DIFF = ("--no-ext-diff", "--no-textconv", "--src-prefix=a/", "--dst-prefix=b/")
 _LOG_FIELDS = {"commit": "%H", "author": "%an", "date": "%aI", "subject": "%s"}
 
 
@@ -43,11 +79,11 @@ class Commit(Payload, frozen=True):
 
 
 def git_status(_: Payload) -> Result:
-    return Result("text", _git("status", "--short", "--branch", "--", "."))
+    return Result("text", _git("status", "--short", "--branch", _WITH_SUBMODULES, "--", "."))
 
 
 def git_diff(asked: Diff) -> Result:
-    options = ["--no-color", "--no-ext-diff", *(["--cached"] if asked.staged else [])]
+    options = [*_PLAIN_DIFF, _WITH_SUBMODULES, *(["--cached"] if asked.staged else [])]
     _git("rev-parse", "--git-dir")  # Outside a repository, `git diff` would compare any two files.
     return Result("text", _git("diff", *options, "--", *_inside(asked.files or ".")))
 
@@ -65,7 +101,7 @@ def git_add(asked: Add) -> Result:
 
 def git_commit(asked: Commit) -> Result:
     """Commit the staged changes, unless some are outside the configured folder."""
-    staged = ("diff", "--cached", "--name-only", "--no-renames")
+    staged = ("diff", "--cached", "--name-only", "--no-renames", _WITH_SUBMODULES)
     _git("rev-parse", "--git-dir")
     if _git(*staged) != _git(*staged, "--", "."):
         raise Refusal(403, f"Changes outside {_repository()} are staged. Commit or unstage those.")
@@ -94,7 +130,7 @@ def _inside(files: list[str] | str) -> list[str]:
 
 def _git(*arguments: str, stdin: str = "") -> str:
     root = _repository()
-    environment = {k: v for k, v in os.environ.items() if k not in _REDIRECTIONS}
+    environment = {k: v for k, v in os.environ.items() if k not in _REDIRECTIONS + _PREFERENCES}
     if own_settings().repository:  # Never a repository that merely contains the one named.
         environment["GIT_CEILING_DIRECTORIES"] = str(root.parent)
     done = subprocess.run(
@@ -102,8 +138,7 @@ def _git(*arguments: str, stdin: str = "") -> str:
             "git",
             "--literal-pathspecs",
             "--no-optional-locks",
-            "-c",
-            "core.quotePath=off",
+            *(word for setting in _FIXED_SETTINGS for word in ("-c", setting)),
             *arguments,
         ],
         cwd=root,

@@ -10,12 +10,13 @@ from typing import Any
 
 import msgspec
 
-from config.settings import DERIVED, Section, Settings, Text
+from config.settings import DERIVED, SHORTEST_SECRET, Section, Settings, Text
 from protocol.errors import InvalidInput, quoted, suggest
 from protocol.units import parse_duration
 
 Place = tuple[str | int, ...]
 
+SOUNDS_SECRET = re.compile("key|token|secret|passw|credential|auth", re.IGNORECASE)
 _SLOT = re.compile(r"\{\{\s*([A-Za-z_]\w*)(?::-(.*?))?\s*\}\}")
 _KEY = r"""(?:[\w-]+|"[^"]*"|'[^']*')"""
 _LINE = re.compile(rf"\s*(\[\[?)?\s*({_KEY}(?:\s*\.\s*{_KEY})*)\s*[\]=]")
@@ -36,6 +37,7 @@ class Checker:
         self.unset: dict[str, str] = {}
         self._strict = strict
         self.secrets: set[str] = set()
+        self.secret_variables: dict[str, str] = {}
         self._source = source
         self._environ = environ
         self._lines = _lines_of_keys(text)
@@ -76,6 +78,8 @@ class Checker:
         as_text = (int, float, bool) if place[-2:-1] == ("env",) else (int,)
         if bare is str and type(value) in as_text:
             value = str(value).lower()
+        if bare is str and isinstance(value, str):  # A number or a choice is no secret.
+            self._note_secrets(value)
         return self._scalar(value, hint, place)
 
     def _section(self, table: dict[str, Any], section: type[Section], place: Place) -> Any:
@@ -93,7 +97,7 @@ class Checker:
     def _scalar(self, value: Any, hint: Any, place: Place) -> Any:
         try:
             if isinstance(value, str):
-                value = _SLOT.sub(self._secret, value)
+                value = _SLOT.sub(self._value_of, value)
                 value = value if hint in (str, Text) else _in_its_unit(str(place[-1]), value)
             if isinstance(value, str) and re.search("[\0\ud800-\udfff]", value):
                 raise msgspec.ValidationError("It holds a NUL, or bytes that are not UTF-8")
@@ -109,10 +113,17 @@ class Checker:
             self.error(place, _in_words(str(error), hint))
         return None
 
-    def _secret(self, slot: re.Match[str]) -> str:
+    def _note_secrets(self, text: str) -> None:
+        for name, default in _SLOT.findall(text):
+            if value := self._environ.get(name):
+                self.secrets.add(value)
+                is_option = default and len(value) < SHORTEST_SECRET
+                if SOUNDS_SECRET.search(name) or not is_option:
+                    self.secret_variables[name] = value
+
+    def _value_of(self, slot: re.Match[str]) -> str:
         if slot[2] is not None and not self._environ.get(slot[1]):
             return slot[2]
-        self.secrets.add(self._environ[slot[1]])
         return self._environ[slot[1]]
 
 

@@ -4,13 +4,17 @@ import os
 import re
 import shutil
 import sysconfig
+from collections.abc import Mapping
 
 from config import token
+
+# In a rerun, this maps the user data ids in the command to those of its copies, as "3:7 4:8".
+USER_DATA_IDS = "ORCH_USER_DATA_IDS"
 
 # These are set for each job. Work that a job submits or starts must not inherit them.
 _PER_JOB = re.compile(
     r"(ORCH|TORC)_((WORKFLOW|RUN|JOB|ATTEMPT)_ID|JOB_NAME|OUTPUT_DIR|RETURN_CODE|ATTEMPT_TOKEN)"
-    r"|ORCH_RUNNER_.*|ORCH_SCHEDULED_FOR"
+    rf"|ORCH_RUNNER_.*|ORCH_SCHEDULED_FOR|{USER_DATA_IDS}"
 )
 
 
@@ -28,3 +32,8 @@ def for_jobs() -> dict[str, str]:
 def for_others() -> dict[str, str]:
     """Return the jobs' environment without the API token, for callers that supply none."""
     return {name: value for name, value in for_jobs().items() if name != token.VARIABLE}
+
+
+def copied_ids(environment: Mapping[str, str]) -> dict[str, str]:
+    """Return the id of each of a rerun's user data records, by the id that its command uses."""
+    return dict(re.findall(r"(\d+):(\d+)", environment.get(USER_DATA_IDS, "")))

@@ -8,12 +8,14 @@ import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import msgspec
 
+from config.checking import SOUNDS_SECRET as SOUNDS_SECRET
 from config.checking import Checker, Place
 from config.home import Home
-from config.settings import BUILT_IN, KNOWN_PROVIDERS, RUNNER, Settings
+from config.settings import BUILT_IN, KNOWN_PROVIDERS, RUNNER, Server, Settings
 from config.text import read_text, remedy_for_pasting
 from protocol import patterns
 from protocol.errors import InvalidInput, quoted, suggest
@@ -21,7 +23,6 @@ from protocol.units import parse_duration
 
 log = logging.getLogger(__name__)
 
-SOUNDS_SECRET = re.compile("key|token|secret|passw|credential|auth", re.IGNORECASE)
 _PASSWORD = re.compile("//[^/:]*:([^/]*)@")
 _OWN_KEYS = {"repository": "git_agent", "vault": "obsidian_agent"}
 
@@ -37,19 +38,23 @@ def load_settings(home: Home, strict: bool = False) -> Settings:
     return parse_settings(read_text(path), path, os.environ, strict)
 
 
+def load_server(home: Home) -> Server:
+    """Read only the `[server]` table, for a client that may lack the other tables' secrets."""
+    path = home.settings_file
+    if home.config is None and not os.path.lexists(path):
+        return Server()
+    text = read_text(path)
+    checker = Checker(str(path), text, os.environ, strict=True)
+    checked = checker.check(_parse_toml(text, path).get("server", {}), Server, ("server",))
+    checker.raise_if_any()
+    return msgspec.convert(_with_paths(checked, path.parent), Server)
+
+
 def parse_settings(
     text: str, path: Path, environ: Mapping[str, str], strict: bool = True
 ) -> Settings:
     """Parse and check the text of a settings file. Raises InvalidInput with its problems."""
-    try:
-        written = tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        found = re.search(r"at line (\d+)", str(error))
-        line = int(found[1]) if found else text.count("\n") + 1
-        cause = re.sub(r" \(at .*", "", str(error))
-        usual = "Text goes in quotes, and each key is given once."
-        remedy = remedy_for_pasting(text, line) or usual
-        raise InvalidInput(f"{path}:{line}: not valid TOML: {cause}. {remedy}") from None
+    written = _parse_toml(text, path)
     checker = Checker(str(path), text, environ, strict)
     _reshape(written, checker)
     checked = checker.check(written, Settings, ())
@@ -68,14 +73,30 @@ def parse_settings(
     checked["notifications"] = [
         _with_paths({"cwd": "."} | one, path.parent) for one in checked.get("notifications", [])
     ]
-    checked["secrets"] = list(filter(None, checker.secrets | _plain_secrets(checked)))
-    checked |= {"source": os.path.realpath(path), "unset": checker.unset}
+    source, plain = os.path.realpath(path), _plain_secrets(checked)
+    checked["secrets"] = list(checker.secrets | set(plain.values()))
+    checked["secret_sources"] = checker.secret_variables | {
+        f"{source}#{quote(key)}": secret for key, secret in plain.items()
+    }
+    checked |= {"source": source, "unset": checker.unset}
     settings = msgspec.convert(checked, Settings)
     _check_agents(settings, checker)
     _check_names(settings, checker)
     _check_service(settings, checker)
     checker.raise_if_any()
     return settings
+
+
+def _parse_toml(text: str, path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        found = re.search(r"at line (\d+)", str(error))
+        line = int(found[1]) if found else text.count("\n") + 1
+        cause = re.sub(r" \(at .*", "", str(error))
+        usual = "Text goes in quotes, and each key is given once."
+        remedy = remedy_for_pasting(text, line) or usual
+        raise InvalidInput(f"{path}:{line}: not valid TOML: {cause}. {remedy}") from None
 
 
 def _reshape(written: dict[str, Any], checker: Checker) -> None:
@@ -121,16 +142,20 @@ def _with_paths(table: dict[str, Any], folder: Path) -> dict[str, Any]:
     return table | {k: os.path.normpath(folder / os.path.expanduser(table[k])) for k in keys}
 
 
-def _plain_secrets(checked: dict[str, Any]) -> set[str]:
-    """Return the secrets that are written directly in the file."""
-    providers = checked.get("llm", {}).get("providers", {}).values()
-    variables = (pair for one in checked["agents"].values() for pair in one.get("env", {}).items())
-    return {
-        *(provider.get("api_key", "") for provider in providers),
-        *(found for one in providers for found in _PASSWORD.findall(one.get("base_url", ""))),
-        *(value for name, value in variables if SOUNDS_SECRET.search(name)),
-        *(one.get(key, "") for one in checked["notifications"] for key in ("secret", "url")),
-    }
+def _plain_secrets(checked: dict[str, Any]) -> dict[str, str]:
+    """Return the secrets that are written directly in the file, by their keys."""
+    found = {}
+    for name, provider in checked.get("llm", {}).get("providers", {}).items():
+        found[f"llm.{name}.api_key"] = provider.get("api_key")
+        if password := _PASSWORD.search(provider.get("base_url", "")):
+            found[f"llm.{name}.base_url"] = password[1]
+    for name, agent in checked["agents"].items():
+        for variable in filter(SOUNDS_SECRET.search, agent.get("env", {})):
+            found[f"agents.{name}.env.{variable}"] = agent["env"][variable]
+    for number, one in enumerate(checked["notifications"]):
+        for key in ("secret", "url"):
+            found[f"notifications.{one.get('name', number)}.{key}"] = one.get(key)
+    return {key: secret for key, secret in found.items() if secret}
 
 
 def _check_agents(settings: Settings, checker: Checker) -> None:

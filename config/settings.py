@@ -273,6 +273,9 @@ class Settings(Section, frozen=True):
     unset: dict[str, str] = {}  # For an agent that lacks an environment variable, the message.
     # Keys that were added later come last, so that positional arguments keep their meaning.
     jobs: Jobs = Jobs()
+    secret_sources: dict[
+        str, str
+    ] = {}  # Derived: each secret, by where config.withholding gets it.
 
     def fault_of(self, agent: str) -> str | None:
         """Return why the agent cannot be called, or None if it can."""
@@ -298,14 +301,14 @@ class Settings(Section, frozen=True):
         A short secret is masked only with `however_short`, and only if it is the whole text.
         """
         for secret in sorted(self.secrets, key=len, reverse=True):
-            if (however_short and text == secret) or len(secret) >= _SHORTEST_SECRET:
+            if (however_short and text == secret) or len(secret) >= SHORTEST_SECRET:
                 text = text.replace(secret, MASK)
         return text
 
 
-DERIVED = ("source", "default_agent", "secrets", "unset")
+DERIVED = ("source", "default_agent", "secrets", "unset", "secret_sources")
 MASK = "********"
-_SHORTEST_SECRET = 6  # Masking every "1" would garble the text and give the secret away.
+SHORTEST_SECRET = 6  # Masking every "1" would garble the text and give the secret away.
 
 
 def runner_circuit(runner_id: str | None) -> str:

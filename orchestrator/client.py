@@ -5,8 +5,10 @@ with Client() as orch:
 """
 
 import os
+import ssl
 import time
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from ssl import SSLContext
@@ -19,7 +21,8 @@ import msgspec
 
 import resilience
 from config.home import Home
-from config.token import token_for
+from config.loading import load_server
+from config.token import URL_VARIABLE, token_for
 from protocol.addresses import is_loopback
 from protocol.agents import Result
 from protocol.views import (
@@ -50,12 +53,20 @@ class ApiError(Exception):
         self.details = problem.details
 
 
+class Unreachable(ApiError, httpx.ConnectError):
+    """No connection could be made to the server."""
+
+    def __init__(self, message: str, request: httpx.Request) -> None:
+        super().__init__(503, Problem("unreachable", message))
+        self.request = request
+
+
 class Client:
     """A blocking client for orch's HTTP API.
 
-    `url` defaults to ORCH_API_URL or the local server, and `token` to ORCH_API_TOKEN or the home
-    folder's token. A request that is safe to repeat is retried for `patience` seconds, so that a
-    restart of the server goes unnoticed.
+    `url` defaults to ORCH_API_URL or the address in the settings, and `token` to ORCH_API_TOKEN or
+    the home folder's token. A request that is safe to repeat is retried for `patience` seconds, so
+    that a restart of the server goes unnoticed.
     """
 
     def __init__(
@@ -66,15 +77,27 @@ class Client:
         patience: float = 60,
         verify: SSLContext | bool = True,
     ) -> None:
-        base = httpx.URL(url or os.environ.get("ORCH_API_URL") or "http://127.0.0.1:8181")
+        home, url = Home.locate(), url or os.environ.get("ORCH_API_URL")
+        is_from_settings = not url
+        if not url:
+            server = load_server(home)
+            url = server.url_on(server.port)
+            verify = _trusting(server.tls_cert) if server.tls_cert and verify is True else verify
+        base = httpx.URL(url)
         if not base.host:
             raise ValueError("The URL has no host. Write it like http://127.0.0.1:8181.")
-        self._is_local = is_loopback(base.host)
+        self._is_local = is_from_settings or is_loopback(base.host)
+        self._address = f"{base.scheme}://{base.netloc.decode()}"
+        token = token or token_for("localhost" if is_from_settings else base.host, home)
+        # A transport of our own takes no proxy from the environment, but still takes SSL_CERT_FILE.
+        transport = None
+        if self._is_local or _is_own_server(base):
+            transport = httpx.HTTPTransport(verify=verify, trust_env=base.scheme == "https")
         self._http = httpx.Client(
             base_url=str(base).rstrip("/") + "/api/v1",
-            headers={"Authorization": f"Bearer {token or token_for(base.host, Home.locate())}"},
+            headers={"Authorization": f"Bearer {token}"},
             timeout=httpx.Timeout(_READ_SECS, connect=10),
-            trust_env=not self._is_local,
+            transport=transport,
             verify=verify,
         )
         self._policy = Policy(
@@ -163,7 +186,9 @@ class Client:
         If the agent fails, the answer's `error` says why. A call is never sent twice.
         """
         body = {"action": action, "payload": payload}
-        response = self._http.post(f"/agents/{quote(agent, safe='')}/call", json=body, timeout=None)
+        path = f"/agents/{quote(agent, safe='')}/call"
+        with self._naming_the_server():
+            response = self._http.post(path, json=body, timeout=None)
         try:
             return msgspec.json.decode(response.content, type=Answer)
         except msgspec.DecodeError:
@@ -196,10 +221,41 @@ class Client:
     ) -> httpx.Response:
         given = {name: value for name, value in query.items() if value is not None}
         send = partial(self._http.request, method, path, params=given, **more)
-        response = resilience.call_blocking(self._policy, send)
+        with self._naming_the_server():
+            response = resilience.call_blocking(self._policy, send)
         if not response.is_success:
             raise _error(response)
         return response
+
+    @contextmanager
+    def _naming_the_server(self) -> Iterator[None]:
+        """Replace httpx's chain of errors with one that names the address."""
+        try:
+            yield
+        except httpx.ConnectError as error:
+            message = (
+                f"Cannot reach orch at {self._address}: {error}. "
+                "Start it with `orch serve`, or set ORCH_API_URL to its address."
+            )
+            raise Unreachable(message, error.request) from None
+        except httpx.TransportError as error:
+            message = f"No answer from orch at {self._address}: {error}"
+            raise type(error)(message, request=error.request) from None
+
+
+def _is_own_server(url: httpx.URL) -> bool:
+    """Return whether the server is on this host, or is the one that started the calling job."""
+    names = (URL_VARIABLE, "ORCH_API_URL") if "ORCH_JOB_ID" in os.environ else (URL_VARIABLE,)
+    given = (httpx.URL(os.environ.get(name, "")).netloc for name in names)
+    return url.host == os.uname().nodename.lower() or url.netloc in given
+
+
+def _trusting(certificate: str) -> SSLContext:
+    """Return a context that trusts the server's own certificate, besides the usual ones."""
+    context = ssl.create_default_context()
+    with suppress(OSError):
+        context.load_verify_locations(certificate)
+    return context
 
 
 def _error(response: httpx.Response) -> ApiError:

@@ -159,6 +159,7 @@ def with_context(command: Callable[..., T]) -> Callable[..., T]:
             before = context.params
             home, config = home or before.get("home"), config or before.get("config")
             as_json = as_json or before.get("as_json", False)
+        context.ensure_object(dict)["as_json"] = as_json  # For the entry point to report errors.
         return command(CliContext(Home.locate(home, config), as_json), **arguments)
 
     return wrapper

@@ -4,6 +4,7 @@ import gc
 import os
 import sys
 from importlib import import_module
+from itertools import takewhile
 
 import click
 
@@ -76,27 +77,29 @@ def main() -> None:
 
 
 def _run() -> int:
+    # This guess serves for errors in parsing. A command that is reached replaces it with the fact.
+    parsed = {"as_json": "--json" in takewhile(lambda word: word != "--", sys.argv[1:])}
     try:
         if os.environ.get("_ORCH_COMPLETE"):
             orch.main(prog_name="orch")
         if not all(map(terminal.is_unicode, sys.argv[1:])):
             raise InvalidInput("An argument is not valid UTF-8. Check the terminal's encoding.")
-        with orch.make_context("orch", sys.argv[1:]) as context:
+        with orch.make_context("orch", sys.argv[1:], obj=parsed) as context:
             return int(orch.invoke(context) or Exit.DONE)
     except click.exceptions.Exit as done:
         return done.exit_code
     except click.ClickException as error:
         error.show()
-        _show_as_json(InvalidInput(error.format_message()))
+        _show_as_json(InvalidInput(error.format_message()), parsed["as_json"])
         return Exit.BAD_INPUT
     except OrchError as error:
         terminal.complain(str(error))
-        _show_as_json(error)
+        _show_as_json(error, parsed["as_json"])
         return Exit.FAILED if isinstance(error, StoreUnavailable | WorkFailed) else Exit.BAD_INPUT
     except KeyboardInterrupt:
         return Exit.INTERRUPTED
 
 
-def _show_as_json(error: OrchError) -> None:
-    if "--json" in sys.argv:
+def _show_as_json(error: OrchError, is_wanted: bool) -> None:
+    if is_wanted:
         terminal.show_json({"error": error.as_problem()})

@@ -25,9 +25,10 @@ def is_here() -> bool:
 def user_data(key: str, workflow_id: int | None) -> UserData:
     """Fetch a user data record from the server, by id or name."""
     with _client() as client:
-        for record in client.user_data(workflow_id or 0):
-            if key in (str(record.id), record.name):
-                return record
+        records = client.user_data(workflow_id or 0)
+    by_key = {one.name: one for one in records} | {str(one.id): one for one in records}
+    if key in by_key:
+        return by_key[key]
     raise NotFound(f"Workflow {workflow_id} has no user data {quoted(key)}. Check the name.")
 
 

@@ -12,6 +12,7 @@ from msgspec import Struct, structs
 
 from orchestrator.cli.output import terminal
 from orchestrator.cli.output.wording import local_time
+from orchestrator.operations.common.folders import as_named
 from orchestrator.spec.values import seconds_of
 from protocol.errors import InvalidInput, quoted, shortened, suggest
 
@@ -66,7 +67,7 @@ work_options = options(
     click.option(
         "--workspace",
         metavar="DIR",
-        type=os.path.abspath,
+        type=as_named,
         help="The folder to run in. [default: the current folder]",
     ),
     click.option(

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated, Any
 
 import msgspec
@@ -9,15 +10,17 @@ import trio
 from pydantic import Field
 
 from config.loading import LiveSettings
+from config.text import read_text
 from orchestrator.mcp.replies import page, paged, plain
 from orchestrator.mcp.triage_tools import Id, Limit, Reply
 from orchestrator.operations.agents import circuits
 from orchestrator.operations.recovery import recovering
 from orchestrator.operations.slurm import slurm
 from orchestrator.operations.workflows import canceling, starting, submitting, viewing
-from orchestrator.operations.workflows.checking import outline_of, parse_workflow, read_workflow
+from orchestrator.operations.workflows.checking import outline_of, parse_workflow
 from orchestrator.recovery.sizing import parse_limits
 from orchestrator.spec.graph import Graph
+from orchestrator.spec.loading import load_workflow
 from orchestrator.store.db.database import Store
 from protocol.errors import InvalidInput
 from protocol.recovery import RecoveryOptions
@@ -44,12 +47,15 @@ class ControlTools:
             "agents": page(await circuits.list_health(self.store, self.settings.current()), 500)[0]
         }
 
-    async def validate_workflow(self, spec: Spec = None, path: str | None = None) -> Reply:
+    async def validate_workflow(
+        self, spec: Spec = None, path: str | None = None, cwd: str | None = None
+    ) -> Reply:
         """Check a workflow in Torc's format without running it, and return its jobs and warnings.
 
-        Give either the workflow itself as spec, or the path of its file as path.
+        Give either the workflow itself as spec, or the path of its file as path. cwd is the folder
+        that it would run in.
         """
-        outline = outline_of(await _read(spec, path))
+        outline = outline_of(await _read(spec, path, _folder(cwd)))
         jobs = ({**plain(job), "depends_on": job.depends_on[:20]} for job in outline.jobs)
         found = {"name": outline.name, "job_count": len(outline.jobs), "jobs": page(jobs, 50)[0]}
         return found | {"warnings": page(outline.warnings, 50)[0]}
@@ -66,12 +72,10 @@ class ControlTools:
 
         Repeating a key returns the same workflow instead of starting another.
         """
-        settings, folder = self.settings.current(), os.path.abspath(cwd or ".")
-        if not os.path.isdir(folder):
-            raise InvalidInput(f"cwd: {folder} is not a folder. Name one that exists.")
+        settings, folder = self.settings.current(), _folder(cwd)
         here = starting.submitter_here(settings, os.path.join(folder, "output"))
         submitter = msgspec.structs.replace(here, folder=folder, trigger="api")
-        submission = starting.Submission(await _read(spec, path), submitter)
+        submission = starting.Submission(await _read(spec, path, folder), submitter)
         options = starting.RunOptions(max_parallel)
         workflow = await submitting.submit(self.store, settings, submission, options, key)
         return dict(plain(workflow), workflow_id=workflow.id)
@@ -133,12 +137,26 @@ class ControlTools:
         return {"count": len(found.schedulers), "schedulers": page(found.schedulers, 50)[0]}
 
 
-async def _read(spec: str | dict[str, Any] | None, path: str | None) -> Graph:
+def _folder(cwd: str | None) -> str:
+    folder = os.path.abspath(cwd or ".")
+    if not os.path.isdir(folder):
+        raise InvalidInput(f"cwd: {folder} is not a folder. Name one that exists.")
+    return folder
+
+
+async def _read(spec: str | dict[str, Any] | None, path: str | None, folder: str) -> Graph:
+    """Parse a workflow that is to run in `folder`.
+
+    A relative path is looked for in the server's own folder, and then in that one.
+    """
     if (spec is None) == (path is None):
         raise InvalidInput("Give the workflow either as spec or as path.")
-    if path is not None:
-        if not os.path.isfile(path):  # Never a pipe, such as this server's own stdin.
-            raise InvalidInput(f"{path} is not a file. Check the path.")
-        return await trio.to_thread.run_sync(read_workflow, os.path.abspath(path))
-    data = spec.encode() if isinstance(spec, str) else msgspec.json.encode(spec)
-    return await trio.to_thread.run_sync(parse_workflow, data, "spec", ".")
+    if path is None:
+        data = spec.encode() if isinstance(spec, str) else msgspec.json.encode(spec)
+        return await trio.to_thread.run_sync(parse_workflow, data, "spec", folder)
+    file = os.path.abspath(path if os.path.lexists(path) else os.path.join(folder, path))
+    if not os.path.isfile(file):  # Never a pipe, such as this server's own stdin.
+        raise InvalidInput(f"{path} is not a file. Check the path.")
+    return await trio.to_thread.run_sync(
+        lambda: load_workflow(read_text(Path(file)), file, Path(folder), os.environ)
+    )

@@ -1,12 +1,14 @@
 """Computes a schedule's windows (the times at which it fires) as whole seconds since 1970."""
 
 import os
+import re
 from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
 from datetime import UTC, datetime, tzinfo
 from itertools import takewhile
-from zoneinfo import ZoneInfo, available_timezones
+from pathlib import Path
+from zoneinfo import TZPATH, ZoneInfo, available_timezones
 
 from cronsim import CronSim
 
@@ -17,6 +19,9 @@ from protocol.units import parse_duration
 
 _LONGEST_INTERVAL = 366 * 86_400
 _END_OF_TIME = 2**37
+_SYSTEM_ZONE = "/etc/localtime"
+# A POSIX rule of whole hours and no daylight saving, such as JST-9.
+_FIXED_OFFSET = re.compile(r"(?:[A-Za-z]{3,}|<[\w+-]{3,}>)([+-]?\d\d?)(?::00){0,2}", re.ASCII)
 
 
 class Timetable:
@@ -63,15 +68,45 @@ class Timetable:
 
 
 def local_zone() -> str:
-    """Return the name of this machine's time zone, or "UTC" if it is unknown.
+    """Return the name of the local time zone. Raises InvalidInput if it has none.
 
     A schedule stores the name, so that it keeps its hours wherever its supervisor runs.
     """
-    for given in (os.environ.get("TZ", "").lstrip(":"), os.path.realpath("/etc/localtime")):
+    given = os.environ.get("TZ", _SYSTEM_ZONE).lstrip(":")
+    for name in _names_for(given):
         with suppress(InvalidInput):
-            _zone(name := given.rpartition("zoneinfo/")[2], is_quiet=True)
+            _zone(name, is_quiet=True)
             return name
-    return "UTC"
+    raise InvalidInput(
+        f"The local time zone, {quoted(given)}, is not a known zone. "
+        "Name one with --timezone, like Europe/Paris."
+    )
+
+
+def _names_for(given: str) -> Iterator[str]:
+    """Yield the names that may stand for a value of TZ, the likeliest first."""
+    if not given or (given == _SYSTEM_ZONE and not os.path.exists(given)):
+        yield "UTC"
+    elif os.path.isabs(given):
+        yield given.rpartition("zoneinfo/")[2]
+        yield os.path.realpath(given).rpartition("zoneinfo/")[2]
+        yield from _zones_like(Path(given))
+    elif fixed := _FIXED_OFFSET.fullmatch(given):
+        yield f"Etc/GMT{int(fixed[1]):+}" if int(fixed[1]) else "UTC"  # It has POSIX's sign too.
+    else:
+        yield given
+
+
+def _zones_like(copy: Path) -> Iterator[str]:
+    """Yield the zones that this file is a copy of, as /etc/localtime often is in a container."""
+    with suppress(OSError):
+        rules = copy.read_bytes() if copy.is_file() else b""
+        if rules.endswith(b"\nUTC0\n"):
+            yield "UTC"
+        for name in sorted(available_timezones() - {"localtime"}):
+            files = (Path(folder, name) for folder in TZPATH)
+            if any(file.is_file() and file.read_bytes() == rules for file in files):
+                yield name
 
 
 def _zone(name: str, is_quiet: bool = False) -> tzinfo:

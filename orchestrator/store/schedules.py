@@ -115,8 +115,9 @@ def standing(db: Transaction, workflow_id: int) -> str:
 
 
 def going(db: Transaction, name: str) -> list[int]:
-    """Return the ids of the schedule's workflows that are running."""
-    return column(db, f"SELECT id FROM workflows w WHERE {_GOING} AND schedule = ?", (name,))
+    """Return the ids of the schedule's workflows that are running. A rerun is not one of them."""
+    sql = f"SELECT id FROM workflows w WHERE {_GOING} AND schedule = ? AND rerun_of IS NULL"
+    return column(db, sql, (name,))
 
 
 def in_line(db: Transaction, name: str) -> list[int]:

@@ -3,7 +3,7 @@
 import os
 import sys
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 
@@ -11,6 +11,7 @@ _HAS_PROC = os.path.exists("/proc/self/stat")
 _LISTS_CHILDREN = os.path.exists("/proc/thread-self/children")
 _PR_SET_CHILD_SUBREAPER = 36
 _PF_FORKNOEXEC = 0x40
+_LITTLE_SHARED_MEMORY = 1 << 20
 
 
 def become_subreaper() -> None:
@@ -24,18 +25,28 @@ def become_subreaper() -> None:
 
 @cache
 def boot_id() -> str:
-    return _read("/proc/sys/kernel/random/boot_id").decode().strip()
+    """Return a word that changes each time that the machine starts."""
+    found = _read("/proc/sys/kernel/random/boot_id").decode()
+    if not (found or _HAS_PROC):  # macOS has the first. Elsewhere, the start of init stands in.
+        found = _run("sysctl", "-n", "kern.bootsessionuuid") or _run("ps", "-p1", "-o", "lstart=")
+    return "-".join(found.split())
 
 
 def identify(pid: int) -> str | None:
     """Return a live process's identity, or None. It stays unique even if the pid is reused."""
+    started = _start_time(pid)
+    return None if started is None else f"{pid}/{started}/{boot_id()}"
+
+
+def _start_time(pid: int, is_local: bool = False) -> str | None:
     if _HAS_PROC:
         fields = _stat(pid)
         state, started = (fields[0].decode(), fields[19].decode()) if fields else ("Z", "")
     else:
-        state, *words = _ps("-p", str(pid), "-o", "stat=,lstart=").split() or ["Z"]
+        row = _run("ps", "-p", str(pid), "-o", "stat=,lstart=", is_local=is_local)
+        state, *words = row.split() or ["Z"]
         started = "-".join(words)
-    return None if state[0] in "ZX" else f"{pid}/{started}/{boot_id()}"
+    return None if state[0] in "ZX" else started
 
 
 def own_identity() -> str:
@@ -47,11 +58,15 @@ def pid_of(identity: str) -> int:
 
 
 def is_alive(identity: str) -> bool:
-    return identify(pid_of(identity)) == identity
+    pid = pid_of(identity)
+    # Without /proc, orch 0.1.0 wrote the local time and no boot id. Its workers may still run.
+    return identify(pid) == identity or (
+        identity.endswith("/") and identity == f"{pid}/{_start_time(pid, is_local=True)}/"
+    )
 
 
 def is_from_this_boot(identity: str) -> bool:
-    return identity.rpartition("/")[2] == boot_id()
+    return identity.rpartition("/")[2] in (boot_id(), "")
 
 
 def send_signal(identity: str, number: int) -> None:
@@ -113,15 +128,12 @@ def environment(pid: int) -> dict[str, str]:
 
 def peak_memory(pid: int) -> int:
     """Return the process's peak resident memory since its last exec, in bytes."""
-    return _total([pid], "status", b"VmHWM:")
+    return _size(_read(f"/proc/{pid}/status"), b"VmHWM:")
 
 
 def tree_memory(pids: list[int], if_above: int) -> int:
-    """Return the bytes that these processes use together, or the peak of a single process.
-
-    A result that is not above `if_above` may be only an upper bound.
-    """
-    return peak_memory(pids[0]) if len(pids) == 1 and _HAS_PROC else present_memory(pids, if_above)
+    """Return the bytes that count toward these processes' limit, as `present_memory` does."""
+    return present_memory(pids, if_above)
 
 
 def tree_cpu(pids: list[int]) -> float:
@@ -130,15 +142,58 @@ def tree_cpu(pids: list[int]) -> float:
 
 
 def present_memory(pids: list[int], if_above: int = 0) -> int:
-    """Return the bytes in use now. Shared pages count once if the total is above `if_above`."""
+    """Return the bytes that these processes use together now.
+
+    The pages of mapped files do not count, since the kernel takes them back when it needs room.
+    A result that is not above `if_above` may be only an upper bound.
+    """
     if not _HAS_PROC:
-        return sum(map(int, _ps("-p", ",".join(map(str, pids)), "-o", "rss=").split())) << 10
-    resident = _total(pids, "status", b"VmRSS:")
-    if resident <= if_above or len(pids) == 1:
-        return resident
+        sizes = _run("ps", "-p", ",".join(map(str, pids)), "-o", "rss=")
+        return sum(map(int, sizes.split())) << 10
+    resident = {pid: _resident(pid) for pid in pids}
+    if (most := sum(map(sum, resident.values()))) <= if_above:
+        return most
     # Forked processes share pages. Counting each once is slow, so it waits until it matters.
-    own = [pid for pid in pids if not _may_share_memory(pid)]
-    return _total(own, "smaps_rollup", b"\nPss:") or _total(own, "status", b"VmRSS:")
+    total = 0
+    for pid, (private, shared) in resident.items():
+        if len(pids) > 1:
+            if _may_share_memory(pid):
+                continue
+            private = _share_of_private(pid, private)
+        if shared > _LITTLE_SHARED_MEMORY:
+            shared = _share_of_writable(pid, shared)
+        total += private + shared
+    return total
+
+
+def _resident(pid: int) -> tuple[int, int]:
+    """Return the bytes of private and of shared memory that the process has, without files."""
+    status = _read(f"/proc/{pid}/status")
+    private = _size(status, b"RssAnon:" if b"RssAnon:" in status else b"VmRSS:")
+    return private, _size(status, b"RssShmem:")
+
+
+def _share_of_private(pid: int, whole: int) -> int:
+    """Return the process's part of the private memory that it shares with its forks."""
+    rollup = _read(f"/proc/{pid}/smaps_rollup")
+    if not rollup:  # It has just ended, or the kernel does not tell.
+        return _resident(pid)[0]
+    return _size(rollup, b"\nPss_Anon:") or min(whole, _size(rollup, b"\nPss:"))
+
+
+def _share_of_writable(pid: int, whole: int) -> int:
+    """Return the process's part of the shared memory that it may write.
+
+    The kernel counts a file on tmpfs as shared memory, even if the process only reads it.
+    """
+    lines = _read(f"/proc/{pid}/smaps").splitlines()
+    total, counts = 0, False
+    for first, second, *_ in ([*line.split(), b"", b""] for line in lines):
+        if not first.endswith(b":"):  # A mapping starts with its addresses and its permissions.
+            counts = second[1:2] == b"w" and second.endswith(b"s")
+        elif counts and first == b"Pss:":
+            total += int(second) << 10
+    return min(whole, total) if lines else _resident(pid)[1]
 
 
 def _may_share_memory(pid: int) -> bool:
@@ -152,9 +207,10 @@ def _may_share_memory(pid: int) -> bool:
     return bool(int(fields[6]) & _PF_FORKNOEXEC) and age < 0.5
 
 
-def _total(pids: Iterable[int], file: str, key: bytes) -> int:
-    values = (_read(f"/proc/{pid}/{file}").partition(key)[2] for pid in pids)
-    return sum(int(value.split(maxsplit=1)[0]) for value in values if value) << 10
+def _size(text: bytes, key: bytes) -> int:
+    """Return the bytes that a file of /proc lists, in kilobytes, after this key."""
+    value = text.partition(key)[2]
+    return int(value.split(maxsplit=1)[0]) << 10 if value else 0
 
 
 def _children(pid: int) -> list[int]:
@@ -169,7 +225,7 @@ def _children(pid: int) -> list[int]:
 def _parents() -> dict[int, int]:
     if _HAS_PROC:
         return {pid: int(fields[1]) for pid in _all() if (fields := _stat(pid))}
-    rows = (line.split() for line in _ps("-A", "-o", "pid=,ppid=").splitlines())
+    rows = (line.split() for line in _run("ps", "-A", "-o", "pid=,ppid=").splitlines())
     return {int(pid): int(parent) for pid, parent in rows if pid != parent}
 
 
@@ -190,7 +246,15 @@ def _read(path: str) -> bytes:
         return b""
 
 
-def _ps(*arguments: str) -> str:
+def _run(*words: str, is_local: bool = False) -> str:
+    """Return a system tool's output. Unless `is_local`, the user's zone and language are unset."""
     import subprocess
 
-    return subprocess.run(["ps", *arguments], capture_output=True, text=True).stdout
+    path = f"{os.environ.get('PATH') or os.defpath}:/bin:/usr/bin:/sbin:/usr/sbin"
+    variables = None if is_local else {"PATH": path, "TZ": "UTC0", "LC_ALL": "C"}
+    try:
+        return subprocess.run(words, env=variables, capture_output=True, text=True).stdout
+    except FileNotFoundError:
+        if words[0] == "ps":  # Without it, every process would be taken for dead.
+            raise
+        return ""

@@ -68,3 +68,39 @@ def test_a_commit_from_a_subfolder_takes_nothing_from_outside_it(orch, git):
         "call", "git_agent", "git_commit", "--payload", payload, cwd=orch.folder / "sub", code=1
     )
     assert answer["error"]["details"]["agent_code"] == 403
+
+
+def shell(orch, script):
+    subprocess.run(["bash", "-ec", script], cwd=orch.folder, env=orch.env, check=True)
+
+
+@pytest.mark.parametrize(
+    "staging",
+    [
+        "git config diff.relative true; touch outside; git add outside",
+        """git config diff.ignoreSubmodules all
+        git update-index --add --cacheinfo 160000,$(printf %040d 1),outside""",
+    ],
+)
+def test_no_git_setting_lets_a_commit_reach_outside_its_folder(orch, git, staging):
+    shell(orch, f"mkdir sub; touch sub/inside; git add sub; {staging}")
+    words = ("call", "git_agent", "git_commit", "--payload", '{"message": "m"}')
+    answer = orch.json(*words, cwd=orch.folder / "sub", code=1)
+    assert "Changes outside" in answer["error"]["message"]
+    assert git("git_log")["data"] == []
+
+
+def test_git_settings_change_nothing_that_it_reads(orch, git):
+    shell(orch, "seq 20 | tee a > b; echo '* diff=x' > .gitattributes; git add a b")
+    git("git_commit", message="é")
+    shell(orch, "sed -i s/10/ten/ a b; echo b > order")
+    before = [git(action)["data"] for action in ("git_status", "git_diff", "git_log")]
+    settings = """color.ui=always color.status=always status.showUntrackedFiles=no diff.context=0
+        diff.noprefix=true diff.mnemonicPrefix=true diff.orderFile=order diff.x.textconv=tac
+        core.abbrev=20 i18n.logOutputEncoding=latin1 commit.cleanup=strip"""
+    shell(orch, "\n".join(f"git config {one.replace('=', ' ')}" for one in settings.split()))
+    orch.env["GIT_GLOB_PATHSPECS"] = "1"
+    assert [git(action)["data"] for action in ("git_status", "git_diff", "git_log")] == before
+    git("git_add", files="a")
+    git("git_commit", message="#7 is fixed")
+    assert git("git_log", limit=1)["data"][0]["subject"] == "#7 is fixed"

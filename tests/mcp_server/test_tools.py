@@ -122,3 +122,15 @@ async def test_the_plan_for_regeneration_changes_nothing(orch):
         plan = await call("get_slurm_regeneration_plan", workflow_id=1, profile="kestrel")
     assert ["--partition=short" in one["script"] for one in plan["schedulers"]] == [True, True]
     assert orch.json("actions", 1) == []
+
+
+async def test_a_workflow_is_read_in_the_folder_that_it_will_run_in(orch):
+    (folder := orch.folder / "sub").mkdir()
+    (folder / "rows.csv").write_text("x\n1\n2\n")
+    jobs = [job("j{x}", "touch {x}", parameters_file="rows.csv")]
+    orch.write(jobs, "sub/w.json")
+    async with open_tools(orch) as call:
+        for given in ({"spec": {"name": "w", "jobs": jobs}}, {"path": "w.json"}):
+            assert (await call("validate_workflow", cwd=str(folder), **given))["job_count"] == 2
+            orch("wait", (await call("submit_workflow", cwd=str(folder), **given))["workflow_id"])
+    assert orch.has("sub/1") and orch.has("sub/2")

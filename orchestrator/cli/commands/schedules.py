@@ -1,20 +1,23 @@
 """The `orch schedule` commands."""
 
-import os
 from collections.abc import Iterator
 from typing import Any, get_args
 
 import click
+from msgspec import structs
 
 from config.loading import load_settings
+from config.settings import Settings
 from orchestrator.cli import options
 from orchestrator.cli.context import CliContext, with_store
 from orchestrator.cli.output import terminal
 from orchestrator.cli.output.wording import local_time
+from orchestrator.operations.common.folders import as_named
 from orchestrator.operations.daemons import supervisor
 from orchestrator.operations.schedules import schedules
 from orchestrator.operations.workflows import starting
 from orchestrator.store.db.database import Store
+from orchestrator.store.graph.creating import Submitter
 from protocol.schedules import CatchUp, Overlap, Schedule, ScheduleView, Triggered, Window
 from protocol.values import parse_json
 
@@ -48,7 +51,7 @@ _options = options.options(
     click.option(
         "--workflow",
         metavar="FILE",
-        type=os.path.abspath,
+        type=as_named,
         help="A workflow file, read again for each run.",
     ),
     click.option("--agent", metavar="A", help="An agent to call."),
@@ -77,9 +80,7 @@ async def add(cli: CliContext, store: Store, **chosen: Any) -> None:
     Its runs use the current folder and environment.
     """
     settings = load_settings(cli.home)
-    added = await schedules.add(
-        store, settings, _given(**chosen), starting.submitter_here(settings)
-    )
+    added = await schedules.add(store, settings, _given(**chosen), _submitter(settings))
     await _report(cli, store, "Added", added)
 
 
@@ -106,7 +107,7 @@ async def show(cli: CliContext, store: Store, name: str) -> None:
 async def edit(cli: CliContext, store: Store, name: str, here: bool, **chosen: Any) -> None:
     """Change a schedule. Only the given options change."""
     settings, changes = load_settings(cli.home), _given(**chosen)
-    submitter = starting.submitter_here(settings) if here else None
+    submitter = _submitter(settings) if here else None
     changes = changes if here else dict(options.something(changes))
     await _report(
         cli, store, "Changed", await schedules.edit(store, settings, name, changes, submitter)
@@ -169,6 +170,10 @@ async def coming(cli: CliContext, store: Store, name: str, count: int) -> None:
 async def windows(cli: CliContext, store: Store, name: str, limit: int) -> None:
     """List past windows, including skipped ones."""
     cli.report(await schedules.list_windows(store, name, limit), _windows)
+
+
+def _submitter(settings: Settings) -> Submitter:
+    return structs.replace(starting.submitter_here(settings), folder=as_named())
 
 
 def _given(payload: str | None, **chosen: Any) -> dict[str, Any]:

@@ -75,6 +75,8 @@ async def launch(
                 if daemon.process == process:
                     return daemon
             await trio.sleep(_POLL)
+    if process:  # It must not come up after the caller has been told that it did not.
+        processes.send_signal(process, signal.SIGKILL)
     raise Conflict("\n".join([f"The {kind} did not start.", *last_lines(str(stderr), 20)]))
 
 

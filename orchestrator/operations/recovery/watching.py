@@ -10,7 +10,7 @@ from orchestrator.actors.planner.planner import Duty
 from orchestrator.actors.supervisor import open_supervisor
 from orchestrator.operations.recovery import ai_triage, recovering
 from orchestrator.operations.slurm.autoscheduling import AutoSchedule, auto_schedule
-from orchestrator.operations.workflows import following, starting, submitting, viewing
+from orchestrator.operations.workflows import following, lending, starting, submitting, viewing
 from orchestrator.store.db.database import Store
 from orchestrator.store.queries.jobs import JobFilter
 from protocol.errors import WorkFailed
@@ -81,7 +81,11 @@ async def watch(
     """
     _, after = await starting.start(store, settings.current(), workflow_id, starting.RunOptions())
     consultation = trio.Lock()
-    async with open_supervisor(store, settings, Duty.ATTENDED), trio.open_nursery() as nursery:
+    async with (
+        lending.while_waiting(store, workflow_id),
+        open_supervisor(store, settings, Duty.ATTENDED),
+        trio.open_nursery() as nursery,
+    ):
         if how.ai_agent:
             nursery.start_soon(
                 _consult_as_needed, store, settings, workflow_id, how.ai_agent, tell, consultation

@@ -143,7 +143,13 @@ async def trigger(store: Store, settings: Settings, key: str, by: Trigger) -> Tr
 
 
 def _zoned(spec: Schedule) -> Schedule:
-    return structs.replace(spec, timezone=spec.timezone or local_zone())
+    """Give the schedule the local time zone if it names none. An interval can do without."""
+    try:
+        return structs.replace(spec, timezone=spec.timezone or local_zone())
+    except InvalidInput:
+        if spec.cron:
+            raise
+        return spec
 
 
 def _dropped(changes: Changes, old: Schedule) -> dict[str, Any]:

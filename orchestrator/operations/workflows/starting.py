@@ -1,31 +1,36 @@
 """Stores workflows and starts them, after checking that they can run here."""
 
 import json
+import logging
 import os
-import re
 import time
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from msgspec import Struct
 
-from config import process_limits, token
+from config import process_limits
 from config.environment import for_jobs
+from config.paths import expand_path
 from config.settings import Settings
+from config.withholding import restored, withheld
 from orchestrator.actors.machine import this_machine
 from orchestrator.operations.common.folders import current_folder
+from orchestrator.operations.workflows import lending
 from orchestrator.spec.graph import Graph
 from orchestrator.store import lifecycle
 from orchestrator.store.db.database import Store
 from orchestrator.store.db.rows import Transaction
-from orchestrator.store.graph import environments
+from orchestrator.store.graph import environments, moving
 from orchestrator.store.graph.creating import Submitter, create_workflow
-from orchestrator.store.queries import attempts, events, queues, workflows
+from orchestrator.store.queries import events, workflows
 from orchestrator.store.service import daemons, lease
 from orchestrator.worker import processes
-from protocol.errors import Conflict, InvalidInput, quoted
+from protocol.errors import Conflict, InvalidInput, quoted, some
 from protocol.status import WorkflowState
 from protocol.views import Outline, WorkflowView
+
+log = logging.getLogger(__name__)
 
 _MOST_PROBLEMS = 50
 
@@ -37,20 +42,27 @@ class Submission(Struct, frozen=True):
     submitter: Submitter
 
 
+class Move(Struct, frozen=True):
+    """A stored workflow's new folder, and the home folder, whose logs do not move with it."""
+
+    folder: str
+    home: str
+
+
 class RunOptions(Struct, frozen=True):
     """Holds the options for starting a workflow. None leaves the stored value unchanged."""
 
     max_parallel: int | None = None
     output_dir: str | None = None
-    inside: int | None = None  # The row id of the calling job's attempt, if a job is the caller.
+    inside: int | None = None  # The row id of the calling job's attempt, if it waits for this.
     needs_inputs: bool = True
+    move_to: Move | None = None
 
 
 def submitter_here(settings: Settings, output_dir: str | None = None) -> Submitter:
-    """Capture this process's folder and environment. For secrets, only the name is kept."""
+    """Capture this process's folder and environment. No secret's value is kept."""
     folder = current_folder()
-    secrets = {*settings.secrets, os.environ.get(token.VARIABLE)}
-    environment = {name: None if value in secrets else value for name, value in for_jobs().items()}
+    environment = withheld(for_jobs(), settings)
     os.umask(mask := os.umask(0o077))
     return Submitter(
         folder,
@@ -59,6 +71,23 @@ def submitter_here(settings: Settings, output_dir: str | None = None) -> Submitt
         umask=mask,
         process_limits=process_limits.OWN,
     )
+
+
+async def warn_of_lost_secrets(store: Store, submitter: Submitter) -> None:
+    """Warn if the running supervisor cannot restore the secrets in this process's variables."""
+    held = await store.read(lease.current)
+    if not (held.holder and held.is_held(time.time())):
+        return
+    if theirs := processes.environment(processes.pid_of(held.holder)):
+        kept = submitter.environment or {}
+        meant, given = restored(kept, os.environ), restored(kept, theirs)
+        if names := [name for name in meant if given.get(name) != meant[name]]:
+            log.warning(
+                "warning: jobs will not get your value of %s. Secrets are not stored, and the "
+                "running supervisor does not have the same ones. To pass them on, run "
+                "`orch supervisor stop` and `orch supervisor start` here.",
+                some(names),
+            )
 
 
 async def create(
@@ -116,10 +145,13 @@ def start_in(
 ) -> tuple[WorkflowView, int]:
     """Do what `start` does, inside a transaction. Raise InvalidInput if it cannot run here."""
     workflow_id = stored(db, workflow, settings)
+    if options.move_to:
+        moving.move_workflow(db, workflow_id, options.move_to.folder, options.move_to.home)
+    _check_folder(db, workflows.get(db, workflow_id))
     slots = (
         options.max_parallel
         or workflows.get(db, workflow_id).max_parallel
-        or _parent_slots(db, options)
+        or lending.slots_of(db, options.inside)
     )
     lifecycle.start_workflow(
         db, workflow_id, slots, options.output_dir, this_machine().gpus, time.time()
@@ -145,13 +177,12 @@ def attend_in(db: Transaction, workflow_id: int) -> None:
     lease.attend(db, workflow_id, processes.own_identity())
 
 
-def _parent_slots(db: Transaction, options: RunOptions) -> int | None:
-    """Return the calling job's CPU count as slots for its child workflow, or None outside a job.
-
-    The job lends its CPUs because otherwise the job and the workflow could wait for each other.
-    """
-    parent = attempts.open_attempts(db).get(options.inside) if options.inside else None
-    return max(1, queues.get(db, parent.queue_id).num_cpus) if parent else None
+def _check_folder(db: Transaction, workflow: WorkflowView) -> None:
+    if not os.path.isdir(workflow.folder) and moving.is_movable(db, workflow.id):
+        raise InvalidInput(
+            f"Workflow {workflow.id} runs in {workflow.folder}, which is gone. If it has moved, "
+            f"go to its new place and run `orch run {workflow.id} --here`."
+        )
 
 
 def _impossible(db: Transaction, settings: Settings, workflow: WorkflowView) -> Iterator[str]:
@@ -199,8 +230,7 @@ def _missing(db: Transaction, workflow: WorkflowView) -> Iterator[str]:
 
 def place_of(path: str, folder: str, environment: Mapping[str, str]) -> str:
     """Resolve a path as the job's shell will: expand variables and ~, relative to `folder`."""
-    path = re.sub(r"\$(\w+)|\$\{(\w+)\}", lambda m: environment.get(m[1] or m[2], m[0]), path)
-    return os.path.join(folder, os.path.expanduser(path))
+    return os.path.join(folder, expand_path(path, environment))
 
 
 def _unwritable(workflow: WorkflowView) -> Iterator[str]:

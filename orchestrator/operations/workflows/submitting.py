@@ -1,5 +1,7 @@
 """Hands workflows to the background supervisor."""
 
+from msgspec import structs
+
 from config.settings import Settings
 from orchestrator.operations.daemons.supervisor import ensure_supervisor
 from orchestrator.operations.workflows import starting
@@ -28,6 +30,8 @@ async def submit(
     """
     if key is not None and not 0 < len(key) <= _LONGEST_KEY:
         raise InvalidInput(f"A key has 1 to {_LONGEST_KEY} characters. Use another.")
+
+    options = structs.replace(options, inside=None)  # A job that does not wait lends no slots.
 
     def once(db: Transaction) -> WorkflowView:
         if key and (earlier := workflows.with_key(db, key)):

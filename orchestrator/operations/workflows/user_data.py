@@ -10,14 +10,21 @@ from orchestrator.store.queries import workflows
 from protocol.views import UserData
 
 
-async def get(store: Store, key: str, workflow_id: int | None = None) -> UserData:
-    return await store.read(user_data.find, key, workflow_id)
+async def get(
+    store: Store, key: str, workflow_id: int | None = None, caller: int | None = None
+) -> UserData:
+    """Return a record by id or name. `caller` is the workflow of the job that asks, if any."""
+    return await store.read(user_data.find, key, workflow_id, caller)
 
 
-async def put(store: Store, key: str, data: Any, workflow_id: int | None = None) -> UserData:
+async def put(
+    store: Store, key: str, data: Any, workflow_id: int | None = None, caller: int | None = None
+) -> UserData:
+    """Replace the value of the record that `get` finds, and return the record."""
+
     def replace(db: Transaction) -> UserData:
-        user_data.replace(db, user_data.find(db, key, workflow_id).id, data, time.time())
-        return user_data.find(db, key, workflow_id)
+        user_data.replace(db, user_data.find(db, key, workflow_id, caller).id, data, time.time())
+        return user_data.find(db, key, workflow_id, caller)
 
     return await store.write(replace)
 

@@ -1,8 +1,11 @@
 """Copies a stored job, exactly as it was defined, into a new one-off run."""
 
+import json
+import re
 from typing import Any
 from uuid import uuid4
 
+from config.environment import USER_DATA_IDS, copied_ids
 from orchestrator.store.agents import plans
 from orchestrator.store.db.rows import Transaction, dictionaries, insert
 from orchestrator.store.graph.definition import JobDefinition, QueueShape
@@ -30,10 +33,6 @@ def copy_job(db: Transaction, job_id: int, now: float) -> int:
     def add(table: str, values: dict[str, Any]) -> int | None:
         return insert(db, table, workflow_id=workflow_id, **values) if values else None
 
-    add(
-        "environments",
-        row("environments", "workflow_id", old["workflow_id"], "inherits, variables"),
-    )
     shape = ", ".join(QueueShape._fields)
     links = {
         "queue_id": add("queues", row("queues", "id", job["queue_id"], shape)),
@@ -44,6 +43,12 @@ def copy_job(db: Transaction, job_id: int, now: float) -> int:
     if job["kind"] == WorkKind.HOOK:  # Its copy belongs to no other job.
         job["kind"] = WorkKind.COMMAND
     copy = add("jobs", job | links | {"triggered_by": "retry"})
+    _copy_files(db, job_id, copy, workflow_id)
+    ids = _copy_user_data(db, old["workflow_id"], workflow_id)
+    _link_user_data(db, job_id, copy, ids)
+    environment = row("environments", "workflow_id", old["workflow_id"], "inherits, variables")
+    variables = _with_copied_ids(environment["variables"], job["command"], ids)
+    add("environments", environment | {"variables": variables})
     if prompt := row("job_prompts", "job_id", job_id, "text"):
         insert(db, "job_prompts", job_id=copy, **prompt)
     for call in plans.calls(db, [job_id]).values():
@@ -52,3 +57,43 @@ def copy_job(db: Transaction, job_id: int, now: float) -> int:
         task = row("tasks", "job_id", job_id, "agent, action, payload")
         insert(db, "tasks", job_id=copy, id=str(uuid4()), **task)
     return workflow_id
+
+
+def _copy_files(db: Transaction, job_id: int, copy: int | None, workflow_id: int) -> None:
+    """Give the copy the job's input and output files."""
+    given = {"job": job_id, "copy": copy, "workflow": workflow_id}
+    db.execute(
+        """INSERT INTO files (workflow_id, name, path) SELECT :workflow, name, path FROM files
+        WHERE id IN (SELECT file_id FROM job_files WHERE job_id = :job)""",
+        given,
+    )
+    db.execute(
+        """INSERT INTO job_files SELECT :copy, new.id, link.is_output
+        FROM job_files link JOIN files old ON old.id = link.file_id
+        JOIN files new ON new.workflow_id = :workflow AND new.name = old.name
+        WHERE link.job_id = :job""",
+        given,
+    )
+
+
+def _copy_user_data(db: Transaction, old: int, new: int) -> dict[int, int]:
+    """Copy all of a workflow's user data, since a job may ask for any. Return new ids by old."""
+    sql = """SELECT id, name, is_ephemeral, updated_at, data, as_written FROM user_data
+        WHERE workflow_id = ? ORDER BY id"""
+    records = {record.pop("id"): record for record in dictionaries(db, sql, (old,))}
+    return {key: insert(db, "user_data", workflow_id=new, **one) for key, one in records.items()}
+
+
+def _link_user_data(db: Transaction, job_id: int, copy: int | None, ids: dict[int, int]) -> None:
+    sql = "SELECT user_data_id, is_output FROM job_user_data WHERE job_id = ?"
+    links = [(copy, ids[record], is_output) for record, is_output in db.execute(sql, (job_id,))]
+    db.executemany("INSERT INTO job_user_data VALUES (?, ?, ?)", links)
+
+
+def _with_copied_ids(stored: str, command: str, ids: dict[int, int]) -> str:
+    """Add the variable that leads from the ids in the command to the copies of their records."""
+    variables = json.loads(stored)
+    earlier, copies = copied_ids(variables), {str(old): new for old, new in ids.items()}
+    numbers = {one: earlier.get(one, one) for one in re.findall(r"\d+", command)}
+    pairs = [f"{written}:{copies[old]}" for written, old in numbers.items() if old in copies]
+    return json.dumps(variables | {USER_DATA_IDS: " ".join(pairs)}) if pairs else stored

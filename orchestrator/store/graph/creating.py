@@ -1,6 +1,7 @@
 """Stores a validated graph as a new workflow, or as an edit of an existing one."""
 
 import json
+import os
 from collections.abc import Mapping
 from datetime import UTC, datetime
 
@@ -10,7 +11,7 @@ from config.settings import DefaultJob
 from orchestrator.spec.graph import Graph
 from orchestrator.store.db import text_index
 from orchestrator.store.db.rows import Transaction, as_json, insert
-from orchestrator.store.graph import defaults
+from orchestrator.store.graph import defaults, environments
 from orchestrator.store.graph.writing import Direct as Direct
 from orchestrator.store.graph.writing import GraphWriter
 from protocol.runs import Trigger
@@ -22,7 +23,7 @@ class Submitter(Struct, frozen=True):
 
     folder: str
     output_dir: str
-    # None, for the whole mapping or for one secret, means to use the supervisor's value at launch.
+    # As config.withholding stores it. None means to use the supervisor's environment at launch.
     environment: Mapping[str, str | None] | None
     direct: Direct | None = None
     umask: int | None = None
@@ -42,13 +43,15 @@ def create_workflow(
 ) -> int:
     """Store the graph as a new workflow, and return its id. A direct call takes no defaults."""
     kept = defaults.as_stored(job_defaults) if job_defaults and not submitter.direct else {}
+    # A schedule follows a link to its folder, but each run stays where the link led at its start.
+    pinned = os.path.realpath if submitter.schedule else str
     workflow_id = insert(
         db,
         "workflows",
         name=graph.workflow.name,
         spec=as_json(graph.workflow),
-        folder=submitter.folder,
-        output_dir=submitter.output_dir,
+        folder=pinned(submitter.folder),
+        output_dir=pinned(submitter.output_dir),
         umask=submitter.umask,
         process_limits=submitter.process_limits,
         is_direct=submitter.direct is not None,
@@ -65,7 +68,7 @@ def create_workflow(
         moment = datetime.fromtimestamp(submitter.scheduled_for, UTC)
         window["ORCH_SCHEDULED_FOR"] = f"{moment:%Y-%m-%dT%H:%M:%SZ}"
     # The standard encoder, because it keeps bytes of the environment that are not UTF-8.
-    variables = json.dumps({**(given or {}), **(graph.workflow.env or {}), **window})
+    variables = json.dumps(environments.with_env(given or {}, graph.workflow.env or {}) | window)
     insert(db, "environments", workflow_id=workflow_id, inherits=given is None, variables=variables)
     GraphWriter(db, graph, workflow_id, {}).write(submitter.direct, now)
     return workflow_id
@@ -83,10 +86,10 @@ def rewrite_workflow(db: Transaction, workflow_id: int, graph: Graph, now: float
         own,
     ).fetchone()
     old_env = json.loads(old_spec).get("env") or {}
-    variables = {k: v for k, v in json.loads(stored).items() if k not in old_env}
+    variables = environments.without_env(json.loads(stored), old_env)
     db.execute(
         "UPDATE environments SET variables = ? WHERE workflow_id = ?",
-        (json.dumps(variables | (graph.workflow.env or {})), workflow_id),
+        (json.dumps(environments.with_env(variables, graph.workflow.env or {})), workflow_id),
     )
     sql = "UPDATE workflows SET name = ?, spec = ? WHERE id = ?"
     db.execute(sql, (graph.workflow.name, as_json(graph.workflow), workflow_id))

@@ -1,6 +1,6 @@
-"""Reads and changes the memory, CPUs and time that one job may use."""
+"""Reads and changes the memory, CPUs and time that a job may use, and a workflow's slots."""
 
-from orchestrator.store.db.rows import Transaction, dictionaries, insert, scalar
+from orchestrator.store.db.rows import Transaction, column, dictionaries, insert, scalar
 from protocol.recovery import Limits
 
 
@@ -36,3 +36,13 @@ def set_limits(db: Transaction, job_id: int, new: Limits) -> None:
             "id": job_id,
         },
     )
+
+
+def set_slots(db: Transaction, workflow_id: int, slots: int | None) -> None:
+    """Set how many of the workflow's jobs run at once. None means as many as fit."""
+    db.execute("UPDATE workflows SET max_parallel = ? WHERE id = ?", (slots, workflow_id))
+
+
+def attendants(db: Transaction, workflow_id: int) -> list[str]:
+    """Return the processes that have waited for the workflow, and so may have lent it slots."""
+    return column(db, "SELECT process FROM attendants WHERE workflow_id = ?", (workflow_id,))

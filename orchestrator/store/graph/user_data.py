@@ -10,14 +10,25 @@ from protocol.values import as_id
 from protocol.views import UserData
 
 
-def find(db: Transaction, key: str, workflow_id: int | None) -> UserData:
-    """Return the user data with this id, or with this name in the workflow. Raises NotFound."""
-    found = _records(db, "id = ?", as_id(key))
-    if found := found or _records(db, "workflow_id = ? AND name = ?", workflow_id, key):
+def find(db: Transaction, key: str, workflow_id: int | None, caller: int | None = None) -> UserData:
+    """Return the user data with this id or name. Raises NotFound.
+
+    Only `workflow_id` is searched, if it is given. Otherwise the workflow of the calling job,
+    `caller`, is searched first, and then an id may be that of any workflow's record.
+    """
+    first = caller if workflow_id is None else workflow_id
+    found = _records(db, "workflow_id = ? AND id = ?", first, as_id(key))
+    found = found or _records(db, "workflow_id = ? AND name = ?", first, key)
+    if not found and workflow_id is None:
+        found = _records(db, "id = ?", as_id(key))
+    if found:
         return found[0]
     names = "SELECT name FROM user_data WHERE workflow_id = ? AND name IS NOT NULL"
-    remedy = suggest(key, column(db, names, (workflow_id,)), "See `orch user-data list ID`.")
-    raise NotFound(f"There is no user data {quoted(key)}.{remedy}")
+    remedy = suggest(
+        key, column(db, names, (first,)), f"See `orch user-data list {first or 'ID'}`."
+    )
+    place = "" if workflow_id is None else f" in workflow {workflow_id}"
+    raise NotFound(f"There is no user data {quoted(key)}{place}.{remedy}")
 
 
 def of_workflow(db: Transaction, workflow_id: int) -> list[UserData]:

@@ -48,21 +48,20 @@ def find(db: Transaction, job: str, workflow_id: int | None = None) -> JobView:
     The prefixes in `id:7` and `name:7` say which is meant. Raises NotFound if nothing matches.
     """
     within = "(:workflow IS NULL OR j.workflow_id = :workflow)"
-    parameters = {
-        "id": as_id(job.removeprefix("id:")),
-        "name": job.removeprefix("name:"),
-        "workflow": workflow_id,
-    }
-    for condition in ("j.id = :id", "j.name = :name AND j.hook = ''"):
+    number, name = as_id(job.removeprefix("id:")), job.removeprefix("name:")
+    is_only_an_id = number is not None and job.startswith("id:")
+    parameters = {"id": number, "name": name, "whole": job, "workflow": workflow_id}
+    # The second is for a job whose own name starts with `name:`.
+    by_name = ("j.name = :name AND j.hook = ''", "j.name = :whole AND j.hook = ''")
+    for condition in ("j.id = :id", *(() if is_only_an_id else by_name)):
         tail = f"{condition} AND {within} ORDER BY j.workflow_id DESC LIMIT 1"
         if found := _views(db, tail, parameters):
             return found[0]
     names = f"SELECT name FROM jobs j WHERE {within} AND hook = '' ORDER BY id DESC LIMIT 2000"
     place = "" if workflow_id is None else f" in workflow {workflow_id}"
-    job = job.removeprefix("id:")
-    known = [] if job.isdecimal() else column(db, names, parameters)
-    remedy = suggest(job, known, f"See `orch jobs {workflow_id or 'ID'}`.")
-    raise NotFound(f"There is no job {job if as_id(job) else quoted(job)}{place}.{remedy}")
+    known = column(db, names, parameters) if number is None else []
+    remedy = suggest(name, known, f"See `orch jobs {workflow_id or 'ID'}`.")
+    raise NotFound(f"There is no job {quoted(name) if number is None else number}{place}.{remedy}")
 
 
 def find_surely(db: Transaction, job: str, workflow_id: int) -> JobView:

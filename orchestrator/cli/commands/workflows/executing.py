@@ -12,7 +12,14 @@ from orchestrator.cli.context import CliContext, with_store, workflow_option
 from orchestrator.cli.output import terminal
 from orchestrator.cli.output.streaming import stream
 from orchestrator.operations.common import editing
-from orchestrator.operations.workflows import canceling, following, one_offs, runs, starting
+from orchestrator.operations.workflows import (
+    canceling,
+    following,
+    lending,
+    one_offs,
+    runs,
+    starting,
+)
 from orchestrator.store.db.database import Store
 from protocol.runs import RunRequest, RunView
 
@@ -42,6 +49,7 @@ async def execute(cli: CliContext, store: Store, detach: bool, raw: bool, **chos
         # The calling job may hold the workspace while it waits for this run, so share it.
         request = structs.replace(request, share_workspace=True)
     submitter = starting.submitter_here(settings.current())
+    await starting.warn_of_lost_secrets(store, submitter)
     run = await one_offs.begin(store, settings.current(), request, submitter, in_background=detach)
     return await _stream_or_report(cli, store, settings, run, not detach, raw)
 
@@ -92,7 +100,8 @@ async def _stream_or_report(
 ) -> int:
     """Stream the run if `follows` is set, or else print its id. Return the exit code."""
     if follows:
-        return await stream(cli, store, settings, run, raw)
+        async with lending.while_waiting(store, run.workflow_id):
+            return await stream(cli, store, settings, run, raw)
     cli.report(run, lambda _: [str(run.id)])
     if await following.is_paused(store, run.workflow_id):
         terminal.complain(f"Its workflow is paused. To go on:  orch run {run.workflow_id}")

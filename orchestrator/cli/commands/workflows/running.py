@@ -26,11 +26,12 @@ from orchestrator.cli.exits import Exit
 from orchestrator.cli.output import terminal, wording
 from orchestrator.cli.output.progress import open_progress
 from orchestrator.cli.output.summary import exit_code, summarise
-from orchestrator.operations.workflows import canceling, following, starting
+from orchestrator.operations.common.folders import current_folder
+from orchestrator.operations.workflows import canceling, following, lending, starting, viewing
 from orchestrator.operations.workflows.checking import read_workflow
-from orchestrator.operations.workflows.starting import RunOptions, Submission
+from orchestrator.operations.workflows.starting import Move, RunOptions, Submission
 from orchestrator.store.db.database import Store
-from protocol.errors import some
+from protocol.errors import InvalidInput, some
 from protocol.views import Outline, WorkflowView
 
 output_option = click.option(
@@ -42,23 +43,32 @@ output_option = click.option(
     type=click.Path(),
     help="The folder for job logs. [default: output]",
 )
+_here_option = click.option(
+    "--here", is_flag=True, help="Move a stored workflow to the current folder first."
+)
 
 
 @click.command()
 @click.argument("workflow", metavar="FILE|ID", type=click.Path(allow_dash=True))
 @slots_option
 @output_option
+@_here_option
 @click.option("--dry-run", is_flag=True, help="Check and list the jobs, but run nothing.")
 @with_context
 def run(
-    cli: CliContext, workflow: str, slots: int | None, output: str | None, dry_run: bool
+    cli: CliContext,
+    workflow: str,
+    slots: int | None,
+    output: str | None,
+    dry_run: bool,
+    here: bool = False,
 ) -> Exit:
     """Run a workflow file to completion, or resume a stored workflow.
 
     Ctrl-C stops its jobs and leaves it resumable. A second Ctrl-C kills them at once.
     """
     settings = LiveSettings(cli.home)
-    chosen, options = read_request(cli, settings.current(), workflow, slots, output)
+    chosen, options = read_request(cli, settings.current(), workflow, slots, output, here)
     if not dry_run:
         return cli.with_store(lambda store: _run(cli, store, settings, chosen, options))
     outline = cli.with_store(
@@ -91,6 +101,7 @@ def create(cli: CliContext, file: str, output: str | None) -> None:
 )
 @slots_option
 @output_option
+@_here_option
 @with_store
 async def submit(
     cli: CliContext,
@@ -99,14 +110,16 @@ async def submit(
     key: str | None,
     slots: int | None,
     output: str | None,
+    here: bool = False,
 ) -> None:
     """Submit a workflow to the background supervisor, and print its id."""
     from orchestrator.operations.workflows import submitting  # Lazy, to keep `run` quick.
 
     settings = load_settings(cli.home)
-    submitted = await submitting.submit(
-        store, settings, *read_request(cli, settings, workflow, slots, output), key
-    )
+    chosen, options = read_request(cli, settings, workflow, slots, output, here)
+    submitted = await submitting.submit(store, settings, chosen, options, key)
+    if isinstance(chosen, Submission):
+        await starting.warn_of_lost_secrets(store, chosen.submitter)
     cli.report(submitted, lambda _: [str(submitted.id)])
 
 
@@ -116,7 +129,9 @@ async def submit(
 async def wait(cli: CliContext, store: Store, workflow_id: int) -> Exit:
     """Wait for a workflow, and exit with the same code as `run`. Ctrl-C leaves it running."""
     settings = LiveSettings(cli.home)
-    workflow = await _follow(cli, store, settings, *await starting.attend(store, workflow_id))
+    workflow, after = await starting.attend(store, workflow_id)
+    async with lending.while_waiting(store, workflow_id):
+        workflow = await _follow(cli, store, settings, workflow, after)
     return await conclude(cli, store, workflow)
 
 
@@ -141,13 +156,21 @@ def _submission(file: str, settings: Settings, output: str | None) -> Submission
 
 
 def read_request(
-    cli: CliContext, settings: Settings, workflow: str, slots: int | None, output: str | None
+    cli: CliContext,
+    settings: Settings,
+    workflow: str,
+    slots: int | None,
+    output: str | None,
+    here: bool = False,
 ) -> tuple[Submission | int, RunOptions]:
     """Turn the FILE|ID argument and the flags into a submission or id, and its run options."""
     source = file_or_id(workflow)
+    if here and not isinstance(source, int):
+        raise InvalidInput("--here moves a stored workflow. Give its id, or leave --here out.")
     chosen = source if isinstance(source, int) else _submission(source, settings, output)
     folder = os.path.abspath(output) if output else None
-    return chosen, RunOptions(slots, folder, enclosing_attempt(cli.home))
+    move = Move(current_folder(), str(cli.home.path)) if here else None
+    return chosen, RunOptions(slots, folder, enclosing_attempt(cli.home), move_to=move)
 
 
 async def _run(
@@ -157,9 +180,15 @@ async def _run(
     chosen: Submission | int,
     options: RunOptions,
 ) -> Exit:
+    own_slots = options.max_parallel
+    if isinstance(chosen, Submission):
+        await starting.warn_of_lost_secrets(store, chosen.submitter)
+    else:
+        own_slots = own_slots or (await viewing.workflow(store, chosen)).max_parallel
     with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
         workflow, after = await starting.start(store, settings.current(), chosen, options)
-        async with trio.open_nursery() as nursery:
+        loan = lending.while_waiting(store, workflow.id, workflow.max_parallel != own_slots)
+        async with loan, trio.open_nursery() as nursery:
             nursery.start_soon(_interrupt_on, signals, store, workflow.id)
             workflow = await _follow(cli, store, settings, workflow, after)
             nursery.cancel_scope.cancel()

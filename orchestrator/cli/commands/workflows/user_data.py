@@ -1,9 +1,11 @@
 """The `orch user-data` commands."""
 
+import os
 import sys
 
 import click
 
+from config.environment import copied_ids
 from orchestrator.cli import on_runner
 from orchestrator.cli.context import (
     CliContext,
@@ -35,11 +37,11 @@ def group() -> None:
 @with_context
 def get(cli: CliContext, key: str, workflow_id: int | None, text: bool) -> None:
     """Print a value as JSON."""
-    within = workflow_id or own_workflow()
+    key, caller = _own_key(key, workflow_id), own_workflow()
     if on_runner.is_here():
-        data = on_runner.user_data(key, within).data
+        data = on_runner.user_data(key, workflow_id or caller).data
     else:
-        data = cli.with_store(lambda store: user_data.get(store, key, within)).data
+        data = cli.with_store(lambda store: user_data.get(store, key, workflow_id, caller)).data
     terminal.show_value(data, as_text=text and not cli.as_json)
 
 
@@ -58,11 +60,11 @@ def put(cli: CliContext, key: str, value: str, workflow_id: int | None, text: bo
     if text:
         given = terminal.as_json(given.decode(errors="replace")).encode()
     data = parse_json(given, "the value", "To store it as a string, add --text.")
-    within = workflow_id or own_workflow()
+    key, caller = _own_key(key, workflow_id), own_workflow()
     if on_runner.is_here():
-        stored = on_runner.set_user_data(key, within, data)
+        stored = on_runner.set_user_data(key, workflow_id or caller, data)
     else:
-        stored = cli.with_store(lambda store: user_data.put(store, key, data, within))
+        stored = cli.with_store(lambda store: user_data.put(store, key, data, workflow_id, caller))
     cli.report(stored, lambda _: [])
 
 
@@ -74,3 +76,9 @@ async def list_all(cli: CliContext, store: Store, workflow_id: int) -> None:
     found = await user_data.list_all(store, workflow_id)
     rows = [(one.id, one.name, terminal.as_json(one.data)[:200]) for one in found]
     cli.report(found, lambda _: terminal.table(("ID", "NAME", "VALUE"), rows))
+
+
+def _own_key(key: str, workflow_id: int | None) -> str:
+    """In a rerun, turn the id of an original record into the id of the rerun's copy of it."""
+    is_own = workflow_id in (None, own_workflow())
+    return copied_ids(os.environ).get(key, key) if is_own else key

@@ -1,0 +1,30 @@
+"""The `orch` program. It keeps the user's modules from shadowing the ones that orch imports.
+
+This is outside `orchestrator`, because a user's project may well have a module of that name.
+"""
+
+import os
+import sys
+
+
+def main() -> None:
+    """Run the command line, with the folders of PYTHONPATH searched last.
+
+    The variable itself is left alone, so that jobs get it.
+    """
+    if given := os.environ.get("PYTHONPATH"):
+        theirs = {_absolute(folder) for folder in given.split(os.pathsep)}
+        theirs.discard(os.path.dirname(os.path.dirname(__file__)))
+        installed = (os.path.join(sys.prefix, "lib"), os.path.join(sys.base_prefix, "lib"))
+        sys.path.sort(key=lambda one: _absolute(one) in theirs and not one.startswith(installed))
+
+    from orchestrator.cli.main import main as run
+
+    run()
+
+
+def _absolute(folder: str) -> str:
+    try:
+        return os.path.abspath(folder)
+    except OSError:  # The current folder is gone.
+        return folder

@@ -1,0 +1,56 @@
+"""The Python client finds the server, and reaches it directly."""
+
+import socket
+
+import httpx
+import pytest
+
+from orchestrator.client import ApiError, Client
+from tests.support.service import Server
+from tests.support.specs import job
+
+# A loopback address that orch does not recognize as one, so it stands for another host.
+ELSEWHERE = "127.1"
+
+
+@pytest.fixture
+def dead_port():
+    with socket.socket() as bound:
+        bound.bind(("127.0.0.1", 0))
+        yield bound.getsockname()[1]
+
+
+@pytest.fixture(autouse=True)
+def own_environment(orch, monkeypatch):
+    for name in ("ORCH_API_URL", "ORCH_CONFIG", "ORCH_JOB_ID", "no_proxy", "NO_PROXY"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("ORCH_HOME", str(orch.home))
+
+
+def test_it_uses_the_settings_address_without_needing_their_secrets(orch, server, monkeypatch):
+    server.submit([job("a")])
+    orch.settings(f'[server]\nport = {server.port}\n[[notifications]]\nurl = "{{{{ABSENT}}}}"')
+    monkeypatch.setenv("ORCH_API_TOKEN", server.token)
+    with Client(patience=0) as client:
+        assert client.status(1).name == "test"
+
+
+def test_a_failure_is_one_error_that_names_the_address(orch, dead_port):
+    orch.settings(f"[server]\nport = {dead_port}")
+    with Client(token="t", patience=0) as client:
+        for ask in (client.agents, lambda: client.call("a", "b")):
+            with pytest.raises(ApiError, match=f"127.0.0.1:{dead_port}.*orch serve") as caught:
+                ask()
+            assert isinstance(caught.value, httpx.ConnectError)
+            assert caught.value.__suppress_context__
+
+
+def test_a_job_on_a_runner_reaches_its_server_past_a_dead_proxy(orch, dead_port):
+    orch.settings(f'[server]\nallowed_hosts = ["{ELSEWHERE}"]\n[supervisor]\nlocal_slots = 0')
+    with Server(orch) as server:
+        proxy = dict.fromkeys(("http_proxy", "ALL_PROXY"), f"http://127.0.0.1:{dead_port}")
+        jobs = [job("a", "orch user-data set n 7", env=proxy, timeout_secs=30)]
+        server.submit(jobs, {"cwd": str(orch.folder)}, user_data=[{"name": "n"}])
+        orch.start("runner", "--url", f"http://{ELSEWHERE}:{server.port}")
+        assert server.settle()["counts"] == {"completed": 1}
+        assert server.get("/user_data/1").json()["data"] == 7
