@@ -9,6 +9,7 @@ from contextlib import contextmanager
 import pytest
 
 from orchestrator.worker import processes
+from tests.support.orch import wait_for
 
 MEGABYTE = 1 << 20
 READ_ALL = "m = mmap.mmap(0, 0, prot=mmap.PROT_READ); sum(m[::4096])"
@@ -43,7 +44,9 @@ def test_a_file_that_is_only_read_does_not_count(folder, then):
 @pytest.mark.parametrize("then", ["", "; os.fork()"])
 def test_private_and_shared_memory_count_once(code, then):
     with tree_after(code + then) as tree:
-        assert 50 * MEGABYTE <= processes.tree_memory(tree, if_above=0) < 75 * MEGABYTE
+        # A fork is left out for its first moments, in case it is about to exec.
+        wait_for(lambda: processes.tree_memory(tree, if_above=0) >= 50 * MEGABYTE)
+        assert processes.tree_memory(tree, if_above=0) < 75 * MEGABYTE
 
 
 @pytest.fixture

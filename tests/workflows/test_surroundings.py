@@ -126,7 +126,7 @@ def test_an_edit_that_drops_a_variable_uncovers_the_submitters(orch):
     orch.run(jobs, env={"MODE": "file"})
     for number, env in enumerate(({"MODE": "edited"}, {})):
         jobs[0]["command"] += f" # {number}"
-        orch("reinitialize", 1, "--file", orch.write(jobs, env=env))
+        orch("reinitialize", 1, "--spec", orch.write(jobs, env=env))
         orch("run", 1)
     assert orch.words("seen") == ["file", "edited", "submitter"]
 
