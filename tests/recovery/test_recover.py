@@ -85,3 +85,10 @@ def test_a_hook_that_hangs_is_killed_with_its_children_and_nothing_is_reset(orch
     assert "killed after 2s" in orch("recover", 1, "--retry-unknown", *hook, code=1).stderr
     wait_for(lambda: not is_running(orch.read("pid")))
     assert orch.jobs()["a"]["status"] == "failed"
+
+
+def test_any_option_about_recovering_implies_recover(orch):
+    jobs = [job("a", "[ $ORCH_ATTEMPT_ID -gt 1 ] || sleep 100", timeout_secs=1)]
+    for workflow, option in enumerate(("--memory-multiplier=1.5", "--max-retries=3"), start=1):
+        orch("create", orch.write(jobs))
+        assert orch.json("watch", workflow, option)["counts"] == {"completed": 1}

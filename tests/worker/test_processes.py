@@ -126,8 +126,8 @@ def test_stdin_is_at_its_end_and_no_descriptor_or_ignored_signal_leaks(orch):
 def test_a_missing_folder_fails_the_job_with_the_cause(orch):
     gone = orch.folder / "gone"
     gone.mkdir()
-    orch("create", orch.folder / orch.write([job("a")]), "-o", orch.folder / "out", cwd=gone)
-    gone.rmdir()
+    jobs = [job("a", f"rmdir {gone}"), job("b", depends_on=["a"])]
+    orch("create", orch.folder / orch.write(jobs), "-o", orch.folder / "out", cwd=gone)
     assert f"cannot enter the folder {gone}" in orch("run", 1, code=1).stdout
 
 

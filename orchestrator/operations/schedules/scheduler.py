@@ -17,6 +17,7 @@ from config.home import Home
 from config.loading import LiveSettings
 from config.settings import Settings
 from config.text import read_text
+from config.withholding import restored
 from orchestrator.operations.workflows import one_offs, starting
 from orchestrator.operations.workflows.starting import RunOptions, Submission
 from orchestrator.schedules.policies import Due, Entrance, due_windows, entrance
@@ -139,14 +140,7 @@ def submission_for(home: Home, schedule: Schedule, submitter: Submitter) -> Subm
         return one_offs.submission(home, schedule.name, work, submitter)
     folder = schedule.workspace or submitter.folder
     given = submitter.environment
-    environ = (
-        os.environ
-        if given is None
-        else {
-            name: os.environ.get(name, "") if value is None else value
-            for name, value in given.items()
-        }
-    )
+    environ = os.environ if given is None else restored(given, os.environ)
     text = read_text(Path(schedule.workflow))
     graph = load_workflow(text, schedule.workflow, Path(folder), environ)
     return Submission(

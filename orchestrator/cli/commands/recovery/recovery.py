@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import click
 import msgspec
+from click.core import ParameterSource
 
 from config.loading import LiveSettings
 from orchestrator.cli.commands.recovery.triage import verdict_lines
@@ -140,7 +141,7 @@ def _parse_options(
     ai_agent: str,
     **given: Any,
 ) -> tuple[LiveSettings, watching.Watch]:
-    """Build the watch options. A hook or non-default RecoveryOptions imply --recover."""
+    """Build the watch options. Any option that is about recovering implies --recover."""
     settings = LiveSettings(cli.home)
     if ai_recovery:
         ai_triage.check_name(ai_agent, settings.current())
@@ -148,7 +149,10 @@ def _parse_options(
         options = msgspec.convert(given, RecoveryOptions)
     except msgspec.ValidationError:
         raise InvalidInput("A multiplier is a number from 1 to 1,000. Give one.") from None
-    recovers = recovers or options != RecoveryOptions() or bool(hook)
+    source = click.get_current_context().get_parameter_source
+    recovers = recovers or any(
+        source(name) is ParameterSource.COMMANDLINE for name in (*given, "max_retries", "hook")
+    )
     ai = ai_agent if ai_recovery else None
     return settings, watching.Watch(
         options if recovers else None, max_retries, hook, ai, hook_timeout_secs=hook_timeout
