@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from config.mounts import shared_file_system
+from config.syncing import make_folder
 from protocol.errors import InvalidInput
 
 
@@ -32,6 +33,14 @@ class Home:
     @property
     def database(self) -> Path:
         return self.path / "orch.db"
+
+    @property
+    def reserve(self) -> Path:
+        return self.path / "reserve"
+
+    @property
+    def used_tickets(self) -> Path:
+        return self.path / "used-tickets"
 
     @property
     def spool(self) -> Path:
@@ -64,7 +73,7 @@ class Home:
     def prepare(self) -> None:
         """Create the folder and make it private, because it holds commands and environments."""
         try:
-            self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
+            make_folder(self.path, 0o700)
             found = self.path.stat()
             if found.st_uid != os.geteuid() or found.st_mode & stat.S_ISVTX:
                 raise InvalidInput(

@@ -6,7 +6,13 @@ from pathlib import Path
 
 MOUNTS = Path("/proc/self/mounts")
 _SHARED = re.compile(
-    r"nfs\d?|lustre|gpfs|beegfs|ceph|cifs|smb\w*|panfs|afs|wekafs|fuse\.(sshfs|glusterfs)"
+    r"""nfs\d? | cifs | smb\w* | afs | coda | davfs | ncpfs  # Network file systems.
+    | lustre | gpfs | beegfs | ceph | panfs | wekafs | gfs2? | ocfs2 | glusterfs  # Clusters.
+    | pvfs2 | orangefs | cvfs | dvs
+    | 9p | virtiofs | vboxsf | vmhgfs | prl_fs | drvfs | fakeowner  # A virtual machine's host.
+    # Anyone can write a FUSE file system, so it is shared unless it is known to be local.
+    | fuse(?!\.(fuse-overlayfs|bindfs|encfs|gocryptfs|mergerfs|ntfs-3g|unionfs.*)$)(\..+)?""",
+    re.VERBOSE,
 )
 
 

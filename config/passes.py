@@ -7,10 +7,13 @@ so they outlive a restart of the server, and end when the token changes.
 
 import hmac
 import secrets
+from contextlib import suppress
+from pathlib import Path
 from typing import Literal
 
 Kind = Literal["ticket", "session"]
 LIFE_SECS: dict[Kind, int] = {"ticket": 600, "session": 30 * 86_400}
+_KEPT_SECS = 86_400  # A used ticket is remembered past its expiry, in case the clock is set back.
 
 
 def issue(token: str, kind: Kind, now: float) -> str:
@@ -25,6 +28,25 @@ def is_valid(token: str, kind: Kind, given: str, now: float) -> bool:
         return False
     its_kind, expiry, _ = claim.split(".")
     return its_kind == kind and now < int(expiry)
+
+
+def use_up(ticket: str, folder: Path, now: float) -> bool:
+    """Record the use of a valid ticket, and return whether this is its first.
+
+    The record is an empty file, so every server of the home folder sees it, after a restart too.
+    A ticket whose use cannot be recorded is refused.
+    """
+    _, expiry, nonce, _ = ticket.split(".")
+    try:
+        folder.mkdir(mode=0o700, exist_ok=True)
+        (folder / f"{expiry}.{nonce}").touch(0o600, exist_ok=False)
+    except OSError:
+        return False
+    for record in folder.iterdir():
+        with suppress(OSError, ValueError):
+            if int(record.stem) < now - _KEPT_SECS:
+                record.unlink()
+    return True
 
 
 def _signed(token: str, claim: str) -> str:

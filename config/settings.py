@@ -189,6 +189,7 @@ class Occasion(StrEnum):
     JOB_PENDING_FAILED = "job_pending_failed"
     CIRCUIT_OPENED = "circuit_opened"
     CIRCUIT_CLOSED = "circuit_closed"
+    SCHEDULE_FAILED = "schedule_failed"
 
 
 class Notification(Section, frozen=True):

@@ -40,6 +40,20 @@ def ensure_token(home: Home) -> str:
     return token
 
 
+def publish_token(home: Home, token: str) -> None:
+    """Write the running server's token for allocations and sign-in links to read.
+
+    A file that is already right is left alone, so that a server can restart on a full disk.
+    """
+    path = home.runner_token
+    try:
+        path.touch(0o600)
+        if path.read_bytes() != token.encode():
+            path.write_text(token)
+    except OSError as error:
+        raise InvalidInput(f"{path}: cannot write it: {error.strerror}. Check the disk.") from None
+
+
 def token_for(host: str, home: Home) -> str:
     """Return the token for a client to send. The home folder's is never sent to another machine."""
     if token := find_token(home if is_loopback(host) else None):

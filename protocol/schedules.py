@@ -51,6 +51,16 @@ class ScheduleView(Schedule, frozen=True, kw_only=True):
     windows: list[Window]  # The latest few, newest first.
 
 
+class ScheduleFailure(View, frozen=True):
+    """A scheduled run that could not start, and the failed run that stands for it."""
+
+    schedule: str
+    scheduled_for: datetime
+    error: str
+    workflow_id: int
+    job_id: int
+
+
 class Triggered(View, frozen=True):
     """The run that was made by triggering a schedule."""
 

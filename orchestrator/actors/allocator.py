@@ -16,7 +16,7 @@ from config.loading import LiveSettings
 from config.settings import SLURM, Settings
 from orchestrator.actors.health import StoredCircuit
 from orchestrator.actors.planner.recording import close_as_lost
-from orchestrator.slurm.commands import Listed, Slurm, SlurmFailed
+from orchestrator.slurm.commands import Slurm, SlurmFailed
 from orchestrator.slurm.scripts import batch_script
 from orchestrator.spec.schema import Action, Scheduler
 from orchestrator.store import lifecycle
@@ -93,37 +93,37 @@ class Allocator:
     async def sync(self, workflow_id: int | None, by_hand: bool, dry_run: bool) -> Synced:
         """Cancel unwanted allocations, record ended ones, and close dead runners' attempts.
 
-        If Slurm cannot be queried, this raises SlurmFailed and treats no job as orphaned.
+        If a cluster cannot be queried, the others are still dealt with. This then raises
+        SlurmFailed, and treats as orphaned only the jobs of allocations that are known to be over.
         """
+        clusters: dict[tuple[object, ...], tuple[Slurm, list[Live]]] = {}
         # Read before squeue. An allocation submitted after the listing would seem to have vanished.
-        known = [
-            one for one in await self._store.read(allocations.live, workflow_id) if one.slurm_job_id
-        ]
-        listed: dict[str, Listed] = {}
-        if known:
-            slurm = await self._slurm(known[0].workflow_id)
-            listed = {job.id: job for job in await slurm.squeue()}
-            going = {
-                job.id for job in listed.values() if not job.is_over and job.state != "COMPLETING"
-            }
-            unwanted = [
-                one.slurm_job_id or ""
-                for one in known
-                if one.is_unwanted and one.slurm_job_id in going
-            ]
-            if unwanted and not dry_run:
-                await slurm.scancel(unwanted)
-        ended = {
-            one.id: f"Slurm says {job.state}" if job else "Slurm no longer lists it"
-            for one in known
-            if not (job := listed.get(one.slurm_job_id or "")) or job.is_over
-        }
-        transact = self._store.dry_run if dry_run else self._store.request
-        names = await transact(self._settle, workflow_id, ended, by_hand)
+        for one in await self._store.read(allocations.live, workflow_id):
+            if one.slurm_job_id:
+                slurm = await self._slurm(one.workflow_id, one.cluster)
+                clusters.setdefault(slurm.destination, (slurm, []))[1].append(one)
+        ended: dict[int, str] = {}
+        failure = None
+        for slurm, known in clusters.values():
+            try:
+                ended |= await _sync_cluster(slurm, known, dry_run)
+            except SlurmFailed as error:
+                failure = error
+        if failure and not ended:
+            raise failure
+        transact = self._store.dry_run if dry_run else self._store.urgent_request
+        names = await transact(self._settle, workflow_id, ended, by_hand, failure is None)
+        if failure:
+            raise failure
         return Synced(dry_run, list(ended), names)
 
     def _settle(
-        self, db: Transaction, workflow_id: int | None, ended: dict[int, str], by_hand: bool
+        self,
+        db: Transaction,
+        workflow_id: int | None,
+        ended: dict[int, str],
+        by_hand: bool,
+        judges_silence: bool,
     ) -> list[str]:
         now = time.time()
         for allocation_id, note in ended.items():
@@ -131,9 +131,8 @@ class Allocator:
         # A runner's silence counts only for the time that a server has been running.
         hearing_since = min((one.started_at for one in daemons.living(db, "server")), default=now)
         silent_since = now - self._settings.supervisor.runner_timeout_secs
-        dead = runners.dead(
-            db, silent_since if by_hand or hearing_since < silent_since else 0, by_hand
-        )
+        is_heard = judges_silence and (by_hand or hearing_since < silent_since)
+        dead = runners.dead(db, silent_since if is_heard else 0, judges_silence and by_hand)
         left = [one for one in attempts.open_attempts(db).values() if one.runner_id in dead]
         orphans = [one for one in left if workflow_id in (None, one.workflow_id)]
         with lifecycle.settling(db, now):
@@ -155,8 +154,8 @@ class Allocator:
             if one.is_unwanted or not tries_left:
                 break
             try:
-                job_id = await self._sbatch(slurm, one, url)
-                return await self._store.write(allocations.submitted, one.id, job_id)
+                job_id, cluster = await self._sbatch(slurm, one, url)
+                return await self._store.write(allocations.submitted, one.id, job_id, cluster)
             except (SlurmFailed, InvalidInput, OSError) as error:
                 fault, may_exist = str(error), True
                 await trio.sleep(0.5)
@@ -164,7 +163,7 @@ class Allocator:
             log.error("An allocation was not submitted: %s", fault)
         await self._store.write(allocations.end, one.id, fault, time.time())
 
-    async def _sbatch(self, slurm: Slurm, one: Live, url: str) -> str:
+    async def _sbatch(self, slurm: Slurm, one: Live, url: str) -> tuple[str, str | None]:
         workflow = await self._store.read(workflows.get, one.workflow_id)
         script = await self._store.read(script_for, one.workflow_id, *one.specs, url, one.tag)
         logs = Path(workflow.output_dir, "slurm")
@@ -179,9 +178,25 @@ class Allocator:
         ]
         options.append(f"--output={str(logs).replace('%', '%%')}/slurm_wf{workflow.id}_%j.log")
         secret = self._store.home.runner_token.read_text()
-        return await slurm.sbatch(script, options, {token.VARIABLE: secret})
+        return await slurm.submit(script, options, {token.VARIABLE: secret})
 
-    async def _slurm(self, workflow_id: int) -> Slurm:
+    async def _slurm(self, workflow_id: int, cluster: str | None = None) -> Slurm:
         environment = json.loads(await self._store.read(environments.as_json, workflow_id))
         timeout, gate = self._settings.slurm.timeout_secs, self._settings.gate(SLURM)
-        return Slurm(environment, timeout, StoredCircuit(self._store, SLURM), gate)
+        return Slurm(environment, timeout, StoredCircuit(self._store, SLURM), gate, cluster)
+
+
+async def _sync_cluster(slurm: Slurm, known: list[Live], dry_run: bool) -> dict[int, str]:
+    """Cancel one cluster's unwanted allocations, and return a note for each that has ended."""
+    listed = {job.id: job for job in await slurm.squeue()}
+    unwanted, ended = [], {}
+    for one in known:
+        if not (job := listed.get(one.slurm_job_id or "")):
+            ended[one.id] = "Slurm no longer lists it"
+        elif job.is_over:
+            ended[one.id] = f"Slurm says {job.state}"
+        elif one.is_unwanted and job.state != "COMPLETING":
+            unwanted.append(job.id)
+    if unwanted and not dry_run:
+        await slurm.scancel(unwanted)
+    return ended

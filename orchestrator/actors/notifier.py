@@ -21,7 +21,7 @@ from config.loading import LiveSettings
 from config.settings import Notification, Occasion, Settings
 from orchestrator.store.db.database import Store
 from orchestrator.store.db.rows import Transaction, as_json
-from orchestrator.store.queries import events, workflows
+from orchestrator.store.queries import events, runs, workflows
 from orchestrator.store.service import deliveries
 from orchestrator.store.service.deliveries import Delivery
 from orchestrator.subprocesses import kill_tree
@@ -35,6 +35,7 @@ log = logging.getLogger(__name__)
 
 _AT_ONCE = 4  # For each target.
 _LONGEST_BACKOFF_MS = 300_000
+_FIRST_OCCASIONS = 5  # As many as orch 0.1.0 had.
 
 
 class _Undelivered(Exception):
@@ -71,6 +72,8 @@ def store_notifications(db: Transaction, settings: Settings) -> bool:
 def _occasion(db: Transaction, event: Event) -> tuple[Occasion, Any]:
     match event.type:
         case "workflow_updated":
+            if failure := runs.failure_to_start(db, event.payload["id"]):
+                return Occasion.SCHEDULE_FAILED, failure
             return Occasion.WORKFLOW_ENDED, workflows.get(db, event.payload["id"])
         case "task_updated":
             return Occasion.TASK_DEAD_LETTERED, event.payload
@@ -86,7 +89,9 @@ def targets_of(settings: Settings) -> dict[str, Notification]:
 
 
 def _digest(target: Notification) -> str:
-    return hashlib.sha256(as_json([target.url, target.command, target.events]).encode()).hexdigest()
+    # An occasion that joins the default must not change the key of undelivered notifications.
+    occasions = target.events[:_FIRST_OCCASIONS] if target.events == (*Occasion,) else target.events
+    return hashlib.sha256(as_json([target.url, target.command, occasions]).encode()).hexdigest()
 
 
 class Notifier:

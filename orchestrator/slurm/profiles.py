@@ -29,16 +29,18 @@ BUILT_IN = {
     )
 }
 SINFO_FORMAT = "%R|%a|%c|%m|%G|%l"
+# Other lines are partitions that are down, or a banner that a site's wrapper prints.
+_AVAILABLE_NODES = re.compile(r"([^|\s]+)\|up\|(\d+)\+?\|(\d+)\+?\|([^|]*)\|([^|]*)")
 
 
 def from_sinfo(text: str) -> Profile:
     """Build a profile from `sinfo` output. If a partition's nodes differ, use the minimums."""
     found: dict[str, Partition] = {}
-    for line in filter(None, text.splitlines()):
-        name, available, cpus, megabytes, gres, limit = line.split("|")
-        if available == "up":
+    for line in text.splitlines():
+        if match := _AVAILABLE_NODES.fullmatch(line.strip()):
+            name, cpus, megabytes, gres, limit = match.groups()
             gpus = sum(map(int, re.findall(r"gpu(?::[^:,(]+)?:(\d+)", gres)))
-            size = [int(cpus.rstrip("+")), int(megabytes.rstrip("+")), gpus]
+            size = [int(cpus), int(megabytes), gpus]
             if other := found.get(name):
                 size = list(map(min, size, (other.cpus, other.memory_mb, other.gpus)))
             found[name] = Partition(

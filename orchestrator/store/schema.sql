@@ -415,7 +415,8 @@ CREATE TABLE allocations (
     created_at REAL NOT NULL,
     ended_at REAL,
     scheduler_spec TEXT NOT NULL,
-    action_spec TEXT NOT NULL
+    action_spec TEXT NOT NULL,
+    cluster TEXT                        -- The cluster that sbatch named, if it named one.
 );
 CREATE INDEX allocations_by_workflow ON allocations (workflow_id);
 CREATE INDEX allocations_live ON allocations (id) WHERE state != 'ended';

@@ -13,6 +13,7 @@ from starlette.datastructures import Headers, MutableHeaders
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from config import passes
+from config.home import Home
 from config.loading import LiveSettings
 from config.logs import correlation_id
 from orchestrator.web import assets
@@ -28,10 +29,12 @@ _ALWAYS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
 class Guard:
     """ASGI middleware that rejects a request with an unknown host, origin or token."""
 
-    def __init__(self, app: ASGIApp, token: str, host: str, settings: LiveSettings) -> None:
+    def __init__(
+        self, app: ASGIApp, token: str, host: str, settings: LiveSettings, home: Home | None = None
+    ) -> None:
         self._app = app
         self._token = token
-        self._spent_tickets: set[str] = set()
+        self._used_tickets = (home or Home.locate()).used_tickets
         self._own_names = {"localhost", host.lower(), socket.gethostname().lower()}
         self._settings = settings
 
@@ -110,9 +113,7 @@ class Guard:
             return True
         is_signing_in = (scope.get("method"), scope["path"]) == ("POST", "/api/v1/sessions")
         if is_signing_in and passes.is_valid(self._token, "ticket", given, now):
-            is_fresh = given not in self._spent_tickets
-            self._spent_tickets.add(given)
-            return is_fresh
+            return passes.use_up(given, self._used_tickets, now)
         return not is_signing_in and passes.is_valid(self._token, "session", given, now)
 
 

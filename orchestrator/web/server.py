@@ -15,7 +15,7 @@ from starlette.routing import Route, WebSocketRoute
 
 from config.loading import LiveSettings
 from config.settings import Server
-from config.token import ensure_token
+from config.token import ensure_token, publish_token
 from orchestrator.actors.restarting import keep_running
 from orchestrator.operations.common import folders
 from orchestrator.operations.daemons import supervisor
@@ -93,11 +93,10 @@ async def run_server(
     token, tls = ensure_token(store.home), tls_context(server)
     feed = Feed(store, await viewing.latest_event_id(store))
     api = Api(store, settings, feed, folders.current_folder(), stopping, token)
-    app = Guard(_application(api), token, server.host, settings)
+    app = Guard(_application(api), token, server.host, settings, store.home)
     listeners = await open_listeners(server)
     url = server.url_on(listeners[0].socket.getsockname()[1])
-    store.home.runner_token.touch(0o600)
-    store.home.runner_token.write_text(token)
+    publish_token(store.home, token)
     await supervisor.start(store)
     me = Daemon(processes.own_identity(), time.time(), None, url)
     stale: list[OrchError] = []

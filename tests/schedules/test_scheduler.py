@@ -1,3 +1,4 @@
+import json
 import os
 import random
 import signal
@@ -81,8 +82,69 @@ async def test_a_file_that_has_broken_fails_its_window_and_the_next_reads_it_afr
         await fire(2)
         orch.write([job("b")])
         assert await fire(3) == ["failed", "failed", "running"]
-    assert orch.sql("SELECT name FROM jobs") == [("b",)]
-    assert orch.sql("SELECT count(*) FROM workflows") == [(1,)]
+    runs = [(run["name"], run["status"]) for run in orch.json("history")]
+    assert runs == [("b", "queued"), ("s", "failed"), ("s", "failed")]
+    assert orch.sql("SELECT count(*) FROM workflows") == [(3,)]
+
+
+async def test_replayed_windows_that_cannot_start_are_reported_once(orch):
+    file = orch.folder / orch.write([job("a")])
+    async with open_store(Home(orch.home)) as store:
+        fire = await hourly(store, command=None, workflow=str(file), catch_up="all")
+        file.unlink()
+        assert await fire(3.5, serving_since=3.5) == ["failed"] * 3
+    (run,) = orch.json("history")
+    assert "workflow.json" in orch("why", run["id"]).stdout
+    orch("retry", run["id"])
+    orch("wait", run["workflow_id"], code=1)
+
+
+@pytest.mark.parametrize(
+    ("damage", "named", "doctor_code"),
+    [
+        (lambda orch: orch.write([{"name": "a", "comand": "true"}]), "comand", 1),
+        (lambda orch: (orch.folder / "workflow.json").unlink(), "workflow.json", 1),
+        (lambda orch: (orch.folder / "space").rmdir(), "space", 1),
+        (lambda orch: orch("profile", "remove", "helper"), "helper", 0),
+        (lambda orch: orch("prompt", "remove", "greeting"), "greeting", 0),
+    ],
+    ids=["typo", "file", "folder", "profile", "prompt"],
+)
+def test_a_run_that_cannot_start_is_notified_and_in_the_history_and_the_doctors_report(
+    orch, damage, named, doctor_code
+):
+    orch.settings(f'[[notifications]]\ncommand = "cat >> {orch.folder}/heard"')
+    (orch.folder / "space").mkdir()
+    orch("profile", "add", "helper", "--command", 'echo "$PROMPT"')
+    orch("prompt", "add", "greeting", "--text", "hello")
+    file = orch.write([{"name": "a", "profile": "helper", "prompt": "greeting"}])
+    orch("schedule", "add", "s", "--every", "1s", "--workflow", file, "--workspace", "space")
+    damage(orch)
+    orch("supervisor", "start")
+    wait_for(lambda: orch.has("heard") and "\n" in orch.read("heard"))
+    orch("supervisor", "stop")
+    heard = [json.loads(line) for line in orch.read("heard").splitlines()]
+    assert {one["type"] for one in heard} == {"schedule_failed"}
+    failure = heard[0]["payload"]
+    assert failure["schedule"] == "s" and named in failure["error"]
+    runs = {run["id"]: run for run in orch.json("history", "--schedule", "s", "--status", "failed")}
+    assert runs[failure["job_id"]]["note"] == failure["error"]
+    (check,) = [
+        c for c in orch.json("doctor", code=doctor_code)["checks"] if c["name"] == "schedules"
+    ]
+    assert named in check["message"]
+
+
+async def test_the_doctor_is_content_once_a_repaired_schedule_has_started(orch):
+    file = orch.folder / orch.write([job("a")])
+    async with open_store(Home(orch.home)) as store:
+        fire = await hourly(store, command=None, workflow=str(file))
+        file.unlink()
+        await fire(1)
+        orch.write([job("a")])
+        assert "could not start" in orch("doctor").stdout
+        await fire(2)
+        assert "schedules:" not in orch("doctor").stdout
 
 
 def test_each_window_runs_exactly_once_through_kills_and_downtime(orch):

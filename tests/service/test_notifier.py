@@ -1,6 +1,9 @@
+import hashlib
 import hmac
 import json
 
+from config.settings import Notification, Settings
+from orchestrator.actors.notifier import targets_of
 from tests.support.agents import call, configure, script
 from tests.support.listener import open_listener
 from tests.support.orch import wait_for
@@ -42,3 +45,10 @@ def test_a_command_hears_of_each_occasion(orch):
         *("task_dead_lettered", "circuit_opened", "circuit_closed"),
         *("job_pending_failed", "workflow_ended"),
     }
+
+
+def test_an_unnamed_target_keeps_the_key_that_its_undelivered_notifications_have():
+    occasions = "workflow_ended task_dead_lettered job_pending_failed circuit_opened circuit_closed"
+    released = json.dumps([None, ["true"], occasions.split()], separators=(",", ":"))
+    settings = Settings(notifications=(Notification(command=("true",)),))
+    assert list(targets_of(settings)) == [hashlib.sha256(released.encode()).hexdigest()]

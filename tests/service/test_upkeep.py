@@ -1,11 +1,14 @@
 import os
 import shutil
+import sqlite3
 import stat
+from contextlib import closing
 
 import pytest
 
 from config import mounts
 from config.home import Home
+from orchestrator.operations.service.upkeep import back_up
 from orchestrator.store.db.database import open_store
 from orchestrator.store.db.rows import scalar
 from protocol.errors import InvalidInput
@@ -67,7 +70,43 @@ def test_doctor_checks_five_things_and_names_what_is_wrong(orch):
     assert "config.toml:1" in orch("doctor", code=1).stdout
 
 
-@pytest.mark.parametrize("kind", ["nfs4", "lustre"])
+@pytest.mark.parametrize("kind", ["ext4", "overlay", "fuseblk", "fuse.fuse-overlayfs", "tmpfs"])
+def test_a_local_file_system_is_not_taken_for_a_shared_one(tmp_path, monkeypatch, kind):
+    (table := tmp_path / "mounts").write_text(f"s:/x / nfs rw 0 0\nd {tmp_path} {kind} rw 0 0")
+    monkeypatch.setattr(mounts, "MOUNTS", table)
+    assert mounts.shared_file_system(tmp_path) is None
+
+
+async def test_a_backup_is_synced_and_then_so_is_its_name(tmp_path, monkeypatch):
+    target, synced, fsync = tmp_path / "new/copy.db", [], os.fsync
+
+    def watched(descriptor):
+        synced.append((os.fstat(descriptor).st_ino, target.exists()))
+        fsync(descriptor)
+
+    async with open_store(Home(tmp_path / "home")) as store:
+        monkeypatch.setattr(os, "fsync", watched)
+        await back_up(store, str(target))
+    top, file, folder = (path.stat().st_ino for path in (tmp_path, target, target.parent))
+    assert synced == [(top, False), (file, False), (folder, True)]
+
+
+@pytest.mark.parametrize("auto_vacuum", ["INCREMENTAL", "NONE"])
+def test_prune_shrinks_the_database_however_it_was_created(orch, auto_vacuum):
+    orch("create", orch.write([sweep("a", 5000)]))
+    orch("cancel", 1)
+    with closing(sqlite3.connect(orch.home / "orch.db")) as db:
+        db.executescript(f"PRAGMA auto_vacuum = {auto_vacuum}; VACUUM")
+    orch("supervisor", "start")
+    before = (orch.home / "orch.db").stat().st_size
+    orch("prune", "--older-than", "0s")
+    assert (orch.home / "orch.db").stat().st_size < before / 4
+    assert orch.sql("PRAGMA integrity_check") == [("ok",)]
+
+
+@pytest.mark.parametrize(
+    "kind", ["nfs4", "lustre", "9p", "virtiofs", "gfs2", "ocfs2", "fuse.rclone", "fuse"]
+)
 async def test_a_home_on_a_shared_file_system_has_no_wal_and_one_host(tmp_path, monkeypatch, kind):
     home = Home(tmp_path / "my home")
     (table := tmp_path / "mounts").write_text(
@@ -76,6 +115,7 @@ async def test_a_home_on_a_shared_file_system_has_no_wal_and_one_host(tmp_path, 
     monkeypatch.setattr(mounts, "MOUNTS", table)
     async with open_store(home) as store:
         assert await store.read(scalar, "PRAGMA journal_mode") == "delete"
+        assert await store.write(scalar, "PRAGMA synchronous") == 3  # EXTRA
     here = os.uname()
     monkeypatch.setattr(os, "uname", lambda: os.uname_result([here[0], "other", *here[2:]]))
     with pytest.raises(InvalidInput, match=f"is on {kind} and belongs to the host {here.nodename}"):

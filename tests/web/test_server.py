@@ -168,3 +168,15 @@ def test_work_that_comes_during_a_drain_gets_a_new_supervisor(server, orch):
     orch.touch("go")
     orch.finish(stop)
     assert server.settle(late)["complete"]
+
+
+def test_a_sign_in_link_works_once_even_across_a_restart(orch, server):
+    def sign_in(link):
+        headers = {"Authorization": f"Bearer {link.partition('#ticket=')[2]}"}
+        return server.post("/sessions", headers=headers).status_code
+
+    used, unused = (orch.json("dashboard", "--no-browser")["url"] for _ in range(2))
+    assert [sign_in(used), sign_in(used)] == [201, 401]
+    orch("serve", "--stop")
+    server.start()
+    assert [sign_in(used), sign_in(unused)] == [401, 201]

@@ -94,13 +94,13 @@ async def keep_one_running(store: Store) -> None:
 
 async def stop(store: Store, jobs: Literal["leave", "drain", "kill"]) -> SupervisorView:
     """Stop all supervisors. `jobs` says whether to leave, wait for or kill the running jobs."""
-    await store.write(lease.note_stopped, True)
+    await store.urgent_request(lease.note_stopped, True)
     if jobs != "leave":
-        await store.request(lease.drain, processes.own_identity())
+        await store.urgent_request(lease.drain, processes.own_identity())
         settings = LiveSettings(store.home, or_defaults=True)
         async with open_supervisor(store, settings, Duty.NOBODY):
             if jobs == "kill":
-                await store.request(lifecycle.interrupt_attempts, None, False)
+                await store.urgent_request(lifecycle.interrupt_attempts, None, False)
             while await store.read(attempts.held_by, None):  # noqa: ASYNC110
                 await trio.sleep(_POLL)
     async with sole_starter(store, "supervisor"):

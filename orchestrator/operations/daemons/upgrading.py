@@ -17,6 +17,7 @@ from config.environment import for_jobs
 from config.home import Home
 from orchestrator import __version__
 from orchestrator.operations.daemons import spawning, supervisor
+from orchestrator.store.db import damage
 from orchestrator.store.db.database import Store, open_store
 from orchestrator.store.db.migrating import FORMAT
 from orchestrator.store.db.older_processes import OlderOrchRunning, OlderProcess
@@ -46,6 +47,7 @@ async def upgrade(home: Home, taking_over: Collection[str] = EVERY_KIND) -> Upgr
     terminal or a service manager, and is ended only if its kind is in `taking_over`. Otherwise
     OlderOrchRunning is raised.
     """
+    damage.check_file(home)
     home.prepare()
     ended: list[_Ended] = []
     async with spawning.locked(home.path / "upgrade.lock"):

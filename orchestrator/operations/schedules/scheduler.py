@@ -17,6 +17,7 @@ from config.home import Home
 from config.loading import LiveSettings
 from config.settings import Settings
 from config.text import read_text
+from orchestrator.operations.schedules.failures import record_failure
 from orchestrator.operations.workflows import one_offs, starting
 from orchestrator.operations.workflows.starting import RunOptions, Submission
 from orchestrator.schedules.policies import Due, Entrance, due_windows, entrance
@@ -63,11 +64,7 @@ async def fire(store: Store, settings: Settings, name: str, term: WindowDue, now
     windows = await trio.to_thread.run_sync(
         due_windows, entry.spec, times, clock.checkpoint, term.serving_since, now
     )
-    made: Submission | InvalidInput
-    try:
-        made = await trio.to_thread.run_sync(submission_for, store.home, entry.spec, submitter)
-    except InvalidInput as error:
-        made = error
+    made = await trio.to_thread.run_sync(submission_or_error, store.home, entry.spec, submitter)
     most = max(1, _MOST_JOBS_AT_ONCE // len(made.graph.jobs)) if isinstance(made, Submission) else 0
     if most and (later := [one for one in windows if not one.skipped][most:]):
         windows = windows[: windows.index(later[0])]
@@ -75,8 +72,15 @@ async def fire(store: Store, settings: Settings, name: str, term: WindowDue, now
     def settle(db: Transaction) -> None:
         if lease.current(db).epoch != term.epoch or entry.spec.paused or look(db) != seen:
             return
-        for one in windows:
-            _settle(db, settings, entry, one, made)
+        errors = {one.window: _settle(db, settings, entry, one, made) for one in windows}
+        failed = [(window, error) for window, error in errors.items() if error is not None]
+        for window, error in failed:
+            note = settings.scrubbed(error)[:2_000]
+            if window == failed[-1][0]:  # One report is enough for windows that are replayed.
+                log.error("A scheduled run cannot start: %s", note, extra={"schedule": name})
+                record_failure(db, store.home, entry, window, note)
+            else:
+                schedules.record(db, entry.id, window, "failed", None, note)
         last = windows[-1].window if windows else clock.checkpoint
         schedules.set_clock(db, entry.id, Clock(clock.anchor, last, next(times.after(last), None)))
         SCHEDULES.announce(db, entry, "fired")
@@ -89,25 +93,25 @@ def _settle(
     settings: Settings,
     entry: Entry[Schedule],
     due: Due,
-    made: Submission | InvalidInput,
-) -> None:
-    """Enqueue one window's run if possible, and record the window as fired, skipped or failed."""
+    made: Submission | str,
+) -> str | None:
+    """Enqueue or skip one window's run, and record which. If it cannot start, return the error."""
     if due.skipped:
-        return schedules.record(db, entry.id, due.window, "skipped", None, due.skipped, due.count)
+        schedules.record(db, entry.id, due.window, "skipped", None, due.skipped, due.count)
+        return None
+    if isinstance(made, str):
+        return made
     try:
-        if isinstance(made, InvalidInput):
-            raise made
         with savepoint(db):
             run = stamped(made, entry.spec.name, due.window, "schedule")
             workflow_id = enqueue(db, settings, entry.spec, run, due.is_replay)
     except OrchError as error:
-        note = settings.scrubbed(str(error))[:2_000]
-        log.error("A scheduled run cannot start: %s", note, extra={"schedule": entry.spec.name})
-        return schedules.record(db, entry.id, due.window, "failed", None, note)
+        return str(error)
     if workflow_id is None:
         schedules.record(db, entry.id, due.window, "skipped", None, "an earlier run was not over")
     else:
         schedules.record(db, entry.id, due.window, "fired", workflow_id)
+    return None
 
 
 def enqueue(
@@ -131,13 +135,29 @@ def enqueue(
     return starting.stored(db, run, settings)
 
 
+def submission_or_error(home: Home, schedule: Schedule, submitter: Submitter) -> Submission | str:
+    """Build the submission for one run, or return the reason why that is not possible."""
+    try:
+        return submission_for(home, schedule, submitter)
+    except OrchError as error:
+        return str(error)
+    except Exception as error:  # Nobody is watching, and the other schedules must still fire.
+        log.exception("A schedule's run cannot be built", extra={"schedule": schedule.name})
+        return f"{schedule.workflow or schedule.name}: {type(error).__name__}: {error}"
+
+
 def submission_for(home: Home, schedule: Schedule, submitter: Submitter) -> Submission:
     """Build the submission for one run. A workflow file is reread, so that edits take effect."""
+    folder = schedule.workspace or submitter.folder
+    if not os.path.isdir(folder):
+        raise InvalidInput(
+            f"{folder}: the schedule runs in this folder, which is missing. "
+            "Create it, or name another with `orch schedule edit --workspace`."
+        )
     if not schedule.workflow:
         shares = schedule.share_workspace or (schedule.overlap == "allow" and not schedule.profile)
         work = structs.replace(schedule, share_workspace=shares)
         return one_offs.submission(home, schedule.name, work, submitter)
-    folder = schedule.workspace or submitter.folder
     given = submitter.environment
     environ = (
         os.environ

@@ -6,32 +6,44 @@ import time
 from collections.abc import Iterator
 from typing import get_args
 
+import trio
+
 from config.home import Home
-from config.loading import load_settings
+from config.loading import LiveSettings, load_settings
 from config.mounts import shared_file_system
 from config.settings import Agent, Settings
 from orchestrator import __version__
+from orchestrator.operations.schedules.scheduler import submission_or_error
+from orchestrator.store import schedules
 from orchestrator.store.agents import health
+from orchestrator.store.db.damage import HOW_TO_RESTORE
 from orchestrator.store.db.database import open_store
 from orchestrator.store.db.migrating import FORMAT
+from orchestrator.store.db.named_tables import SCHEDULES
 from orchestrator.store.db.rows import Transaction
+from orchestrator.store.graph.creating import Submitter
+from orchestrator.store.queries import runs
 from orchestrator.store.service import daemons, deliveries, lease, upkeep
 from orchestrator.store.service.daemons import Kind
 from orchestrator.worker import processes
-from protocol.errors import OrchError, some
+from protocol.errors import OrchError, quoted, some
+from protocol.schedules import Schedule, ScheduleFailure
 from protocol.units import format_size
 from protocol.views import Check, Diagnosis
 
 _LITTLE_SPACE = 1 << 30
 _NO_SPACE = 16 << 20
+_Scheduled = tuple[Schedule, Submitter, ScheduleFailure | None]
 
 
 async def diagnose(home: Home) -> Diagnosis:
-    """Check the database, lease, disk, settings and agents, and return the findings."""
+    """Check the database, lease, schedules, disk, settings and agents, and return the findings."""
     checks = []
     try:
         async with open_store(home) as store:
             checks += await store.read(lambda db: list(_stored(db, home)))
+            found = await store.read(_schedules)
+        checks += await trio.to_thread.run_sync(lambda: list(_broken_schedules(home, found)))
         checks.append(_disk(home))
     except OrchError as error:
         checks.append(Check("home", "error", str(error)))
@@ -48,7 +60,7 @@ async def diagnose(home: Home) -> Diagnosis:
 
 def _stored(db: Transaction, home: Home) -> Iterator[Check]:
     if damage := upkeep.damage(db):
-        yield Check("home", "error", f"{home.database}: {damage[0]}. Restore it from a backup.")
+        yield Check("home", "error", f"{home.database}: {damage[0]}. {HOW_TO_RESTORE}")
     elif kind := shared_file_system(home.path):
         yield Check(
             "home", "warning", f"{home.path} is on {kind}, which is slow. Use a local disk."
@@ -94,9 +106,34 @@ def _lease(db: Transaction) -> Check:
     return Check("lease", "ok", "free, and no work is waiting")
 
 
+def _schedules(db: Transaction) -> list[_Scheduled]:
+    return [
+        (one.spec, schedules.submitter(db, one.id), runs.latest_failure_to_start(db, one.spec.name))
+        for one in SCHEDULES.every(db)
+        if not one.spec.paused
+    ]
+
+
+def _broken_schedules(home: Home, found: list[_Scheduled]) -> Iterator[Check]:
+    """Report each schedule whose next run would not start, or whose latest run did not."""
+    scrubbed = LiveSettings(home, or_defaults=True).last.scrubbed
+    for schedule, submitter, failure in found:
+        name = quoted(schedule.name)
+        if isinstance(error := submission_or_error(home, schedule, submitter), str):
+            first = scrubbed(error).partition("\n")[0]
+            yield Check("schedules", "error", f"{name} cannot start: {first}")
+        elif failure:
+            first = failure.error.partition("\n")[0]
+            remedy = "Once that is fixed, try it with `orch schedule trigger`."
+            message = f"the latest run of {name} could not start: {first} {remedy}"
+            yield Check("schedules", "warning", message)
+
+
 def _disk(home: Home) -> Check:
     free = shutil.disk_usage(home.path).free
     summary = f"{format_size(free)} free in {home.path}"
+    if (counts := os.statvfs(home.path)).f_files and not counts.f_favail:
+        return Check("disk", "error", f"{summary}, but no inodes are. Delete some files.")
     if free < _LITTLE_SPACE:
         status = "error" if free < _NO_SPACE else "warning"
         return Check("disk", status, f"{summary}. Free some, or see `orch prune`.")

@@ -11,10 +11,12 @@ from pathlib import Path
 import trio
 
 from config.loading import LiveSettings
+from config.syncing import make_folder, sync_folder
 from orchestrator.actors.notifier import targets_of
+from orchestrator.operations.slurm import slurm
 from orchestrator.store.db.database import Store
 from orchestrator.store.service import deliveries, upkeep
-from protocol.errors import Conflict, InvalidInput
+from protocol.errors import Conflict, InvalidInput, StoreUnavailable, some
 from protocol.units import parse_duration
 from protocol.views import Backup, Pruned
 
@@ -24,26 +26,44 @@ _RETENTION_SECS = 60
 
 
 async def prune(store: Store, older_than: str, with_logs: bool, dry_run: bool = False) -> Pruned:
-    """Delete the workflows that ended more than `older_than` ago.
+    """Delete the workflows that ended more than `older_than` ago, and free the space they took.
 
     Their logs inside the home folder are always deleted, and the others only if `with_logs` is set.
+    A workflow that still has an allocation is kept until Slurm has ended that.
     """
+    before = _moment(older_than)
+    if dry_run:
+        return Pruned(await store.read(upkeep.prunable, before), dry_run)
+    for workflow_id in await store.read(upkeep.holding_nodes, before):
+        await slurm.release(store, workflow_id)
+    if kept := await store.read(upkeep.holding_nodes, before):
+        ids = some([str(one) for one in kept])
+        log.warning("These workflows are kept until Slurm has ended their allocations: %s", ids)
+    return Pruned(await _delete(store, before, with_logs, may_rebuild=True), dry_run)
+
+
+def _moment(older_than: str) -> float:
     try:
-        before = time.time() - parse_duration(older_than)
+        return time.time() - parse_duration(older_than)
     except ValueError:
         raise InvalidInput("The age is not a duration. Write it like 30d or 12h.") from None
-    chosen = await store.read(upkeep.prunable, before)
-    if dry_run:
-        return Pruned(chosen, dry_run)
+
+
+async def _delete(store: Store, before: float, with_logs: bool, may_rebuild: bool) -> list[int]:
+    """Delete the prunable workflows and return their ids. Each has a transaction of its own."""
     pruned = []
-    for workflow_id in chosen:  # One transaction each, so that running work is not held up.
-        logs = await store.write(upkeep.prune_workflow, workflow_id, before)
+    for workflow_id in await store.read(upkeep.prunable, before):
+        logs = await store.urgent_request(upkeep.prune_workflow, workflow_id, before)
         if logs is not None:
             pruned.append(workflow_id)
             doomed = [one for one in logs if with_logs or Path(one).is_relative_to(store.home.path)]
             await trio.to_thread.run_sync(_remove, doomed)
-    await store.write(upkeep.prune_other_events, before)
-    return Pruned(pruned, dry_run)
+    await store.urgent_request(upkeep.prune_other_events, before)
+    try:
+        await store.shrink(may_rebuild)
+    except StoreUnavailable as error:
+        log.warning("The database will reuse the space, but cannot shrink now. %s", error)
+    return pruned
 
 
 async def run_retention(store: Store, settings: LiveSettings) -> None:
@@ -51,9 +71,9 @@ async def run_retention(store: Store, settings: LiveSettings) -> None:
     while True:
         retention = settings.current().retention
         if retention.older_than:
-            pruned = await prune(store, retention.older_than, retention.delete_logs)
-            if pruned.workflows:
-                log.info("Pruned old workflows", extra={"count": len(pruned.workflows)})
+            before = _moment(retention.older_than)
+            if pruned := await _delete(store, before, retention.delete_logs, may_rebuild=False):
+                log.info("Pruned old workflows", extra={"count": len(pruned)})
         if dropped := await store.write(deliveries.drop_all_but, targets_of(settings.current())):
             log.warning("Dropped %d notifications whose target has left the settings", dropped)
         await trio.sleep(_RETENTION_SECS)
@@ -69,14 +89,17 @@ async def back_up(store: Store, file: str | None, replace: bool = False) -> Back
     if file and os.path.lexists(path) and not replace:
         raise Conflict(f"{path} exists already. Name another file, or replace it with --force.")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
+        make_folder(path.parent)
         with tempfile.TemporaryDirectory(dir=path.parent, prefix=".orch-") as scratch:
             draft = Path(scratch, "copy")
             draft.touch(0o600)  # Private, because the database holds environment variables.
             await store.copy_to(draft)
             draft.replace(path)
+        sync_folder(path.parent)
     except OSError as error:
-        raise InvalidInput(f"{path}: cannot write it: {error.strerror}. Check the path.") from None
+        raise InvalidInput(
+            f"{path}: cannot write it: {error.strerror}. Check the path and its disk."
+        ) from None
     return Backup(str(path), path.stat().st_size)
 
 

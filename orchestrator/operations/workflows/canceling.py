@@ -35,7 +35,7 @@ async def cancel_soon(store: Store, workflow_id: int, job: str | None) -> None:
 
 async def request_cancel(store: Store, workflow_id: int, job: str | None = None) -> None:
     """Record the cancellation of a workflow or job, without waiting for it to stop."""
-    await store.request(_cancel, workflow_id, job)
+    await store.urgent_request(_cancel, workflow_id, job)
 
 
 async def cancel_if_going(store: Store, workflow_id: int, job_id: int) -> None:
@@ -46,7 +46,7 @@ async def cancel_if_going(store: Store, workflow_id: int, job_id: int) -> None:
 
 async def interrupt(store: Store, workflow_id: int, at_once: bool) -> None:
     """Pause a workflow and stop its running jobs. With `at_once`, kill them immediately."""
-    await store.request(lifecycle.pause_workflow, workflow_id, at_once)
+    await store.urgent_request(lifecycle.pause_workflow, workflow_id, at_once)
 
 
 async def cancel(store: Store, workflow_id: int, job: str | None = None) -> WorkflowView:

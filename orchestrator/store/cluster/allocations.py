@@ -24,6 +24,7 @@ class Live(Struct, frozen=True):
     is_unwanted: bool
     scheduler_spec: str
     action_spec: str
+    cluster: str | None = None  # Set if it was sent to a cluster by name, with --clusters.
 
     @property
     def specs(self) -> tuple[Scheduler, Action]:
@@ -82,13 +83,15 @@ def unclaim(db: Transaction, allocation_id: int, note: str) -> None:
     db.execute(sql, (note, allocation_id))
 
 
-def submitted(db: Transaction, allocation_id: int, slurm_job_id: str) -> None:
+def submitted(
+    db: Transaction, allocation_id: int, slurm_job_id: str, cluster: str | None = None
+) -> None:
     """Record the Slurm job id. The allocation is active if a runner has already connected."""
     db.execute(
-        """UPDATE allocations SET slurm_job_id = ?, note = NULL, state = CASE
+        """UPDATE allocations SET slurm_job_id = ?, cluster = ?, note = NULL, state = CASE
             WHEN tag IN (SELECT allocation FROM runners) THEN 'active' ELSE 'pending' END
         WHERE id = ?""",
-        (slurm_job_id, allocation_id),
+        (slurm_job_id, cluster, allocation_id),
     )
 
 

@@ -16,9 +16,12 @@ import trio
 from anyio.from_thread import start_blocking_portal
 
 from config.home import Home
-from orchestrator.store.db import backup, doorbell, migrating
+from config.mounts import shared_file_system
+from orchestrator.store.db import backup, damage, doorbell, migrating
 from orchestrator.store.db.aiosqlite_adapter import ThreadedConnection
+from orchestrator.store.db.reserve import Reserve
 from orchestrator.store.db.rows import Transaction
+from orchestrator.store.db.space import LOG_LIMIT, Share, Space
 from protocol.errors import StoreUnavailable
 from protocol.status import JobStatus
 
@@ -29,12 +32,13 @@ _BUSY_SECONDS = 60
 _REMEDIES = {
     "SQLITE_BUSY": f"another process has kept it busy for {_BUSY_SECONDS} seconds. "
     "Resume or end any orch that is suspended, and try again.",
-    "SQLITE_FULL": "the disk is full. Free some space.",
+    "SQLITE_FULL": "the disk is full. Free some space, or see `orch prune`.",
     "SQLITE_IOERR": "it cannot be read or written. Check the disk and its free space.",
     "SQLITE_CANTOPEN": "it cannot be opened. Check the folder and its permissions.",
     "SQLITE_READONLY": "it is read-only. Check the permissions and the mount.",
-    "SQLITE_NOTADB": "it is not a database. Name another home folder with --home.",
-    "SQLITE_CORRUPT": "it is damaged. Restore it from a backup.",
+    "SQLITE_NOTADB": f"it is not a database. Name another home folder with --home. "
+    f"{damage.HOW_TO_RESTORE}",
+    "SQLITE_CORRUPT": f"it is damaged. {damage.HOW_TO_RESTORE}",
 }
 
 
@@ -45,26 +49,40 @@ class Store:
         self.home = home
         self._writer = ThreadedConnection(partial(connect, home))
         self._reader = ThreadedConnection(partial(connect, home))
+        self._space = Space(home, partial(connect, home))
 
     async def read(
         self, function: Callable[Concatenate[Transaction, P], T], *args: P.args, **kwargs: P.kwargs
     ) -> T:
         """Call the function on one consistent view of the database."""
-        return await self._transact(self._reader, "BEGIN", lambda db: function(db, *args, **kwargs))
+
+        def read(db: Transaction) -> T:
+            return self._transact(db, "BEGIN", lambda db: function(db, *args, **kwargs))
+
+        return await self._run(self._reader, read)
 
     async def write(
         self, function: Callable[Concatenate[Transaction, P], T], *args: P.args, **kwargs: P.kwargs
     ) -> T:
-        """Call the function with the write lock. All of its changes are committed, or none."""
-        return await self._transact(
-            self._writer, "BEGIN IMMEDIATE", lambda db: function(db, *args, **kwargs)
-        )
+        """Call the function with the write lock. All of its changes are committed, or none.
+
+        On a full disk it may use half of the reserve, and the function may be called again.
+        """
+        return await self._write(lambda db: function(db, *args, **kwargs), Share.HALF)
 
     async def request(
         self, function: Callable[Concatenate[Transaction, P], T], *args: P.args, **kwargs: P.kwargs
     ) -> T:
-        """Write, and then wake the supervisor to act on it."""
-        result = await self.write(function, *args, **kwargs)
+        """Write, and then wake the supervisor to act on it. This uses none of the reserve."""
+        result = await self._write(lambda db: function(db, *args, **kwargs), Share.NONE)
+        doorbell.ring(self.home.doorbell)
+        return result
+
+    async def urgent_request(
+        self, function: Callable[Concatenate[Transaction, P], T], *args: P.args, **kwargs: P.kwargs
+    ) -> T:
+        """Make a request that stops work or frees space, and so may use all of the reserve."""
+        result = await self._write(lambda db: function(db, *args, **kwargs), Share.ALL)
         doorbell.ring(self.home.doorbell)
         return result
 
@@ -78,7 +96,12 @@ class Store:
             db.rollback()
             return result
 
-        return await self.write(undone)
+        return await self._write(undone, Share.NONE)
+
+    async def shrink(self, may_rebuild: bool) -> None:
+        """Give the database's unused pages back to the file system, a few in each transaction."""
+        while await self._run(self._writer, partial(self._space.shrink, may_rebuild=may_rebuild)):
+            pass
 
     async def copy_to(self, path: Path) -> None:
         """Write a consistent copy. Other processes go on writing meanwhile."""
@@ -89,21 +112,34 @@ class Store:
         """Return the file and the byte that SQLite locks while it writes in WAL mode."""
         return f"{self.home.database}-shm", 120
 
-    async def _transact(
-        self, connection: ThreadedConnection, begin: str, function: Callable[[Transaction], T]
-    ) -> T:
-        def transaction(db: Transaction) -> T:
-            changes = db.total_changes
-            db.execute(begin)
-            with db:
-                migrating.check_not_newer(db, self.home)
-                result = function(db)
-            if db.total_changes != changes:
-                doorbell.ring(self.home.news_bell)
-            return result
+    async def _write(self, function: Callable[[Transaction], T], share: Share) -> T:
+        def write(db: Transaction) -> T:
+            transaction = partial(self._transact, db, "BEGIN IMMEDIATE", function)
+            return self._space.write(db, transaction, share)
 
+        return await self._run(self._writer, write)
+
+    def _transact(self, db: Transaction, begin: str, function: Callable[[Transaction], T]) -> T:
+        changes = db.total_changes
+        db.execute(begin)
+        with db:
+            migrating.check_not_newer(db, self.home)
+            result = function(db)
+        if db.total_changes != changes:
+            doorbell.ring(self.home.news_bell)
+        return result
+
+    async def _run(self, connection: ThreadedConnection, function: Callable[[Transaction], T]) -> T:
         await trio.lowlevel.checkpoint_if_cancelled()
-        return await self._outcome(connection.submit(transaction))
+        return await self._outcome(connection.submit(function))
+
+    def _set_up_writer(self, db: Transaction) -> None:
+        def attempt() -> None:
+            db.execute("PRAGMA wal_autocheckpoint = 0")  # `Space` runs the checkpoints.
+            db.execute(f"PRAGMA journal_size_limit = {LOG_LIMIT}")
+            set_up(db, self.home)
+
+        self._space.open(attempt)
 
     async def _outcome(self, future: Future[T]) -> T:
         done, token = trio.Event(), trio.lowlevel.current_trio_token()
@@ -131,18 +167,27 @@ async def open_store(home: Home) -> AsyncIterator[Store]:
 
     Raises OlderOrchRunning if it needs a migration while an older orch is using it.
     """
+    damage.check_file(home)
     home.prepare()
     with start_blocking_portal("asyncio") as portal:
         store, opened = Store(home), []
+        steps = (
+            (store._writer, store._set_up_writer),
+            (store._reader, partial(_set_up_reader, home=home)),
+        )
         try:
-            for connection, prepare in ((store._writer, set_up), (store._reader, _set_up_reader)):
+            for connection, prepare in steps:
                 await store._outcome(portal.start_task_soon(connection.__aenter__))
                 opened.append(connection)
-                await store._outcome(connection.submit(partial(prepare, home=home)))
+                await store._outcome(connection.submit(prepare))
             yield store
         finally:
+            if opened:
+                await store._outcome(store._writer.submit(lambda _: store._space.close()))
             for connection in reversed(opened):
                 await store._outcome(portal.start_task_soon(connection.close))
+            if len(opened) == len(steps):
+                Reserve(home).refill()  # The last process to close has just freed the log's space.
 
 
 def connect(home: Home) -> sqlite3.Connection:
@@ -151,17 +196,19 @@ def connect(home: Home) -> sqlite3.Connection:
 
 def set_up(db: sqlite3.Connection, home: Home) -> None:
     """Make a new connection ready for writing, and bring the database up to date."""
-    _configure(db)
+    _configure(db, home)
     migrating.bring_up_to_date(db, home)
     db.execute("PRAGMA foreign_keys = ON")
 
 
 def _set_up_reader(db: sqlite3.Connection, home: Home) -> None:
-    _configure(db)
+    _configure(db, home)
     db.execute("PRAGMA query_only = ON")
 
 
-def _configure(db: sqlite3.Connection) -> None:
-    db.execute("PRAGMA synchronous = FULL")
+def _configure(db: sqlite3.Connection, home: Home) -> None:
+    # Without WAL, a commit is the deletion of the journal, and only EXTRA syncs that.
+    db.execute(f"PRAGMA synchronous = {'EXTRA' if shared_file_system(home.database) else 'FULL'}")
     db.execute("PRAGMA temp_store = MEMORY")
     db.create_function("label", 1, lambda number: JobStatus(number).label, deterministic=True)
+    db.create_function("unicode_lower", 1, str.lower, deterministic=True)

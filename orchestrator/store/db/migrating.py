@@ -7,6 +7,7 @@ from pathlib import Path
 from config.home import Home
 from config.mounts import shared_file_system
 from orchestrator import __version__
+from orchestrator.store.db import damage
 from orchestrator.store.db.older_processes import OlderOrchRunning, older_processes
 from orchestrator.store.db.rows import scalar
 from protocol.errors import InvalidInput, StoreUnavailable
@@ -32,26 +33,30 @@ def check_not_newer(db: sqlite3.Connection, home: Home) -> None:
 def bring_up_to_date(db: sqlite3.Connection, home: Home) -> None:
     """Apply the missing migrations, all in one transaction, unless an older orch is running."""
     # WAL needs shared memory, which a network file system cannot give.
-    mode = "delete" if shared_file_system(home.path) else "wal"
+    mode = "delete" if shared_file_system(home.database) else "wal"
     if _version(db, home) == FORMAT and scalar(db, "PRAGMA journal_mode") == mode:
-        return
+        return damage.note_created(home)
     # SQLite does not wait for its lock when it changes the journal mode, so take turns here.
-    with open(home.path / "migration.lock", "w") as lock:
+    with open(home.path / "database.lock", "w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         version = _version(db, home)
         if version < FORMAT and (running := older_processes(db, version)):
             raise OlderOrchRunning(home, running)
-        if not version:  # A round touches some twenty pages, and writes each of them whole.
+        if not version:
+            damage.check_is_new(home)
+            # A round touches some twenty pages, and writes each of them whole.
             db.execute("PRAGMA page_size = 1024")
+            db.execute("PRAGMA auto_vacuum = INCREMENTAL")  # So that pruning can shrink the file.
         db.execute(f"PRAGMA journal_mode = {mode}")
         scripts = "\n".join(path.read_text(encoding="utf-8") for path in MIGRATIONS[version:])
-        db.executescript(
-            f"""BEGIN IMMEDIATE;
-            {scripts}
-            PRAGMA application_id = {_APPLICATION_ID};
-            PRAGMA user_version = {FORMAT};
-            COMMIT;"""
-        )
+        with db:
+            db.executescript(
+                f"""BEGIN IMMEDIATE;
+                {scripts}
+                PRAGMA application_id = {_APPLICATION_ID};
+                PRAGMA user_version = {FORMAT};"""
+            )
+        damage.note_created(home)
 
 
 def _version(db: sqlite3.Connection, home: Home) -> int:

@@ -1,18 +1,23 @@
-"""Maintains the full-text index of the run history. New jobs are indexed when someone searches."""
+"""Maintains the full-text index of the run history.
+
+A search scans the newest jobs, so it seldom has to write. Once those are many, it indexes them.
+"""
 
 from orchestrator.store.db.rows import Transaction, scalar
 
 _MOST_TRIGRAMS = 64
 _BATCH = 5_000
-_TEXT = """substr(
+_MOST_SCANNED = 1_000
+TEXT = """substr(
     j.name || char(10) || w.name || char(10) || coalesce(j.profile, '') || char(10)
     || coalesce(j.prompt, '') || char(10) || coalesce(j.schedule, '') || char(10)
     || coalesce(json_extract(j.policy, '$.folder'), w.folder) || char(10)
     || j.command || char(10) || coalesce(p.text, ''), 1, 20000)
     || char(10, 10)"""  # So that each of its characters begins a trigram.
-_INDEX = f"""INSERT OR REPLACE INTO run_texts (rowid, text) SELECT j.id, {_TEXT}
-    FROM jobs j CROSS JOIN workflows w ON w.id = j.workflow_id
-    LEFT JOIN job_prompts p ON p.job_id = j.id WHERE j.hook = ''"""
+JOINS = """CROSS JOIN workflows w ON w.id = j.workflow_id
+    LEFT JOIN job_prompts p ON p.job_id = j.id"""
+_INDEX = f"""INSERT OR REPLACE INTO run_texts (rowid, text)
+    SELECT j.id, {TEXT} FROM jobs j {JOINS} WHERE j.hook = ''"""
 
 
 def query_for(db: Transaction, text: str) -> str | None:
@@ -27,18 +32,19 @@ def query_for(db: Transaction, text: str) -> str | None:
 
 
 def is_behind(db: Transaction) -> bool:
-    """Return whether some jobs have not been indexed yet."""
-    return bool(scalar(db, "SELECT 1 FROM jobs WHERE id > ? AND hook = ''", (_last(db),)))
+    """Return whether more jobs are missing from the index than a search should scan."""
+    sql = f"SELECT 1 FROM jobs WHERE id > ? AND hook = '' LIMIT 1 OFFSET {_MOST_SCANNED}"
+    return bool(scalar(db, sql, (last_indexed(db),)))
 
 
 def catch_up(db: Transaction) -> None:
     """Index the next batch of jobs. One batch is short enough not to hold up running work."""
-    db.execute(f"{_INDEX} AND j.id > ? ORDER BY j.id LIMIT {_BATCH}", (_last(db),))
+    db.execute(f"{_INDEX} AND j.id > ? ORDER BY j.id LIMIT {_BATCH}", (last_indexed(db),))
 
 
 def refresh(db: Transaction, workflow_id: int) -> None:
     """Reindex a workflow's jobs after they have been edited."""
-    db.execute(f"{_INDEX} AND j.workflow_id = ? AND j.id <= ?", (workflow_id, _last(db)))
+    db.execute(f"{_INDEX} AND j.workflow_id = ? AND j.id <= ?", (workflow_id, last_indexed(db)))
 
 
 def _trigrams(db: Transaction, start: str) -> list[str]:
@@ -56,5 +62,6 @@ def _trigrams(db: Transaction, start: str) -> list[str]:
     return found
 
 
-def _last(db: Transaction) -> int:
+def last_indexed(db: Transaction) -> int:
+    """Return the id of the newest job in the index."""
     return int(scalar(db, "SELECT rowid FROM run_texts ORDER BY rowid DESC LIMIT 1") or 0)

@@ -10,6 +10,7 @@ from orchestrator.store.db import text_index
 from orchestrator.store.db.rows import LARGEST_ID, Transaction, column, listed, scalar, select
 from orchestrator.store.queries.jobs import FIGURES, LATEST_ATTEMPT
 from protocol.runs import RunStatus, RunView, Trigger
+from protocol.schedules import ScheduleFailure
 
 _SHOWN_IN_A_LIST = 1_000
 _MANY = 1_000
@@ -59,6 +60,7 @@ def matching(db: Transaction, wanted: RunFilter) -> list[RunView]:
         "before": wanted.before or LARGEST_ID,
         "floor": _floor(db, wanted.since) if wanted.since else 0,
         "phrase": wanted.search and text_index.query_for(db, wanted.search),
+        "indexed": wanted.search and text_index.last_indexed(db),
     }
     pairs = product(set(wanted.statuses) or [None], set(wanted.triggers) or [None])
     found = [one for s, t in pairs for one in _ids(db, given | {"status": s, "trigger": t})]
@@ -69,6 +71,13 @@ def _ids(db: Transaction, given: dict[str, Any]) -> list[int]:
     chosen = [pair for key, pair in _TESTS.items() if given[key] is not None]
     tests = ["j.hook = ''", *(test for _, test in chosen), *([_SINCE] if given["since"] else [])]
     source, key = f"jobs j {f'INDEXED BY {chosen[0][0]}' if chosen else 'NOT INDEXED'}", "j.id"
+    unindexed = []
+    if given["search"]:
+        sql = f"""SELECT j.id FROM jobs j NOT INDEXED {text_index.JOINS}
+            WHERE j.id > :indexed AND j.id < :before AND {" AND ".join(tests)}
+                AND instr(unicode_lower({text_index.TEXT}), unicode_lower(:search))
+            ORDER BY j.id DESC LIMIT :limit"""
+        unindexed = column(db, sql, given)
     if given["phrase"]:
         source, key = "run_texts t CROSS JOIN jobs j NOT INDEXED ON j.id = t.rowid", "t.rowid"
         tests.append("run_texts MATCH :phrase")
@@ -78,7 +87,7 @@ def _ids(db: Transaction, given: dict[str, Any]) -> list[int]:
         )
     sql = f"""SELECT j.id FROM {source} WHERE {key} < :before AND {key} >= :floor
         AND {" AND ".join(tests)} ORDER BY {key} DESC LIMIT :limit"""
-    return column(db, sql, given)
+    return unindexed + column(db, sql, given)
 
 
 def _floor(db: Transaction, since: float) -> int:
@@ -126,6 +135,21 @@ def only_job(db: Transaction, workflow_id: int) -> int | None:
         WHERE w.id = ? AND w.is_one_off AND j.hook = ''"""
     job_id: int | None = scalar(db, sql, (workflow_id,))
     return job_id
+
+
+def failure_to_start(db: Transaction, workflow_id: int) -> ScheduleFailure | None:
+    """Return the failure, if this workflow stands for a scheduled run that could not start."""
+    sql = """SELECT w.schedule, x.scheduled_for, x.note AS error, x.workflow_id, j.id AS job_id
+        FROM windows x CROSS JOIN workflows w ON w.id = x.workflow_id
+        CROSS JOIN jobs j ON j.workflow_id = w.id
+        WHERE x.workflow_id = ? AND x.outcome = 'failed' LIMIT 1"""
+    return next(iter(select(db, ScheduleFailure, sql, (workflow_id,))), None)
+
+
+def latest_failure_to_start(db: Transaction, schedule: str) -> ScheduleFailure | None:
+    """Return the failure, if the schedule's latest run could not start."""
+    sql = "SELECT workflow_id FROM jobs WHERE schedule = ? ORDER BY id DESC LIMIT 1"
+    return failure_to_start(db, scalar(db, sql, (schedule,)) or 0)
 
 
 def mark_retried(db: Transaction, job_id: int) -> None:

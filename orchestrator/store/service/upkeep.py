@@ -17,14 +17,23 @@ class Total(Struct, frozen=True):
     seconds: float
 
 
-_PRUNABLE = """w.state = 'done' AND w.ended_at < :before AND NOT EXISTS (
+_IS_OLD = """w.state = 'done' AND w.ended_at < :before AND NOT EXISTS (
     SELECT 1 FROM attempts a INDEXED BY attempts_open CROSS JOIN jobs j ON j.id = a.job_id
     WHERE a.ended_at IS NULL AND j.workflow_id = w.id
 )"""
+# An allocation's row is all that lets it be canceled, so its workflow stays until it has ended.
+_HOLDS_NODES = "EXISTS (SELECT 1 FROM allocations WHERE workflow_id = w.id AND state != 'ended')"
+_PRUNABLE = f"{_IS_OLD} AND NOT {_HOLDS_NODES}"
+
+
+def holding_nodes(db: Transaction, before: float) -> list[int]:
+    """Return the ids of the workflows that only a live allocation keeps from being pruned."""
+    sql = f"SELECT id FROM workflows w WHERE {_IS_OLD} AND {_HOLDS_NODES}"
+    return column(db, sql, {"before": before})
 
 
 def prunable(db: Transaction, before: float) -> list[int]:
-    """Return the ids of the workflows that ended before this time and have no open attempt."""
+    """Return the ids of the workflows that ended before this time and have nothing running."""
     return column(db, f"SELECT id FROM workflows w WHERE {_PRUNABLE}", {"before": before})
 
 

@@ -1,0 +1,1 @@
+ALTER TABLE allocations ADD COLUMN cluster TEXT;
