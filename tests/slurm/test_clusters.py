@@ -42,7 +42,8 @@ def allocate(orch, environment, slurm_job_id, cluster=None):
     workflow = int(orch("create", orch.write([job("a")]), env=environment).stdout)
     orch.sql(
         """INSERT INTO allocations (workflow_id, scheduler, tag, state, slurm_job_id, cluster,
-            created_at, scheduler_spec, action_spec) VALUES (?, 's', ?, 'pending', ?, ?, 0, '', '')""",
+            created_at, scheduler_spec, action_spec)
+        VALUES (?, 's', ?, 'pending', ?, ?, 0, '', '')""",
         *(workflow, f"tag-{workflow}", slurm_job_id, cluster),
     )
 

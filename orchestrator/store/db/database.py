@@ -7,7 +7,7 @@ Reads have a connection of their own, so that they go on while a write waits for
 import sqlite3
 from collections.abc import AsyncIterator, Callable
 from concurrent.futures import Future
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager, nullcontext, suppress
 from functools import partial
 from pathlib import Path
 from typing import Concatenate, ParamSpec, TypeVar
@@ -19,9 +19,8 @@ from config.home import Home
 from config.mounts import shared_file_system
 from orchestrator.store.db import backup, damage, doorbell, migrating
 from orchestrator.store.db.aiosqlite_adapter import ThreadedConnection
-from orchestrator.store.db.reserve import Reserve
 from orchestrator.store.db.rows import Transaction
-from orchestrator.store.db.space import LOG_LIMIT, Share, Space
+from orchestrator.store.db.space import LOG_LIMIT, NO_INDEX_SPACE, Share, Space, keeping_space
 from protocol.errors import StoreUnavailable
 from protocol.status import JobStatus
 
@@ -154,7 +153,8 @@ class Store:
         try:
             return future.result()
         except sqlite3.Error as error:
-            kind = "_".join(getattr(error, "sqlite_errorname", "").split("_")[:2])
+            name = getattr(error, "sqlite_errorname", "")
+            kind = "SQLITE_FULL" if name == NO_INDEX_SPACE else "_".join(name.split("_")[:2])
             if kind not in _REMEDIES:
                 raise
             raise StoreUnavailable(f"{self.home.database}: {_REMEDIES[kind]}") from None
@@ -182,12 +182,11 @@ async def open_store(home: Home) -> AsyncIterator[Store]:
                 await store._outcome(connection.submit(prepare))
             yield store
         finally:
-            if opened:
-                await store._outcome(store._writer.submit(lambda _: store._space.close()))
-            for connection in reversed(opened):
-                await store._outcome(portal.start_task_soon(connection.close))
-            if len(opened) == len(steps):
-                Reserve(home).refill()  # The last process to close has just freed the log's space.
+            with keeping_space(home) if len(opened) == len(steps) else nullcontext():
+                if opened:
+                    await store._outcome(store._writer.submit(lambda _: store._space.close()))
+                for connection in reversed(opened):
+                    await store._outcome(portal.start_task_soon(connection.close))
 
 
 def connect(home: Home) -> sqlite3.Connection:

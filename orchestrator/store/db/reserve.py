@@ -1,5 +1,6 @@
 """Sets disk space aside, so that work can still be stopped and pruned when the disk is full."""
 
+import errno
 import os
 import shutil
 from contextlib import suppress
@@ -9,7 +10,9 @@ from config.home import Home
 
 _LEAST = 2 << 20
 _MOST = 128 << 20
-_CHUNK = 64 << 10
+_CHUNK = 32 << 10
+_BLOCK = 4 << 10
+_CAN_ALLOCATE = hasattr(os, "posix_fallocate")
 
 
 class Reserve:
@@ -40,6 +43,24 @@ class Reserve:
             os.truncate(self._home.reserve, smaller)
         return self.size < size
 
+    def extend(self, descriptor: int, size: int, keep: int) -> None:
+        """Extend another file towards `size` with zeros, using the reserve but leaving `keep`.
+
+        Space moves a little at a time, so that whatever is filling the disk gets little of it.
+        """
+        reached = os.fstat(descriptor).st_size
+        if not _CAN_ALLOCATE:
+            self.release(size - reached, keep)
+            return
+        while reached < size:
+            try:
+                os.posix_fallocate(descriptor, reached, min(_BLOCK, size - reached))
+                reached += _BLOCK
+            except OSError as error:
+                is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+                if not (is_full and self.release(_CHUNK, keep)):
+                    return
+
     def refill(self) -> None:
         """Bring the file to its full size, or as near to it as the free space allows."""
         wanted = self.full_size
@@ -47,17 +68,12 @@ class Reserve:
             self.release(self.size, wanted)
         elif self.size < wanted:
             with suppress(OSError), open(self._home.reserve, "ab", buffering=0) as file:
-                with suppress(OSError):
-                    allocate(file.fileno(), wanted)
+                if _CAN_ALLOCATE:
+                    with suppress(OSError):
+                        os.posix_fallocate(file.fileno(), 0, wanted)
                 # Random bytes, because a file system that compresses would store no zeros.
                 while (missing := wanted - os.fstat(file.fileno()).st_size) > 0:
                     file.write(os.urandom(min(missing, _CHUNK)))
-
-
-def allocate(descriptor: int, size: int) -> None:
-    """Extend an open file to `size` with real blocks, where the system can do that."""
-    if hasattr(os, "posix_fallocate") and size > (now := os.fstat(descriptor).st_size):
-        os.posix_fallocate(descriptor, now, size - now)
 
 
 def size_of(path: Path | str) -> int:

@@ -4,36 +4,40 @@ Before 3.51.3, SQLite can lose commits if one connection resets the write-ahead 
 begins a checkpoint (https://sqlite.org/wal.html#walresetbug). Only a writer resets the log. So
 automatic checkpoints are off, and each checkpoint here runs while this process has the write lock.
 
-On a full disk, space goes from the reserve straight into the log. It is never left free, where the
-job that filled the disk would take it. After a checkpoint the log is reused from its start, so the
-same space serves any number of small transactions.
+On a full disk, space goes from the reserve straight into SQLite's files. It is not left free, where
+the job that filled the disk would take it. After a checkpoint the log is reused from its start, so
+the same space serves any number of small transactions.
 """
 
 import math
+import os
 import shutil
 import sqlite3
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from enum import Enum, auto
+from functools import cache
+from pathlib import Path
 from typing import TypeVar
 
 from config.home import Home
-from orchestrator.store.db.reserve import Reserve, allocate, size_of
+from orchestrator.store.db.reserve import Reserve, size_of
 from orchestrator.store.db.rows import scalar
 
 T = TypeVar("T")
 
 LOG_LIMIT = 1 << 20  # A longer log is checkpointed, and is then cut back to this size.
 _STEP = 256 << 10
-_INDEX_STEP = 64 << 10  # The log's index, the -shm file, grows by half of this at a time.
-_KEPT_FOR_READS = 2 * _INDEX_STEP
+_INDEX_STEP = 32 << 10  # The log's index, the -shm file, grows by this much at a time.
+_KEPT_FOR_READS = 4 * _INDEX_STEP
 _MOST_TRIES = 12
 _REFILL_SECS = 1.0
+_READER_SECS = 0.02
 _PAGES_AT_ONCE = 128
 _INCREMENTAL = 2
-_NO_INDEX_SPACE = "SQLITE_IOERR_SHMSIZE"
-_NO_SPACE = ("SQLITE_FULL", "SQLITE_IOERR_WRITE", _NO_INDEX_SPACE)  # A quota gives the second.
+NO_INDEX_SPACE = "SQLITE_IOERR_SHMSIZE"
+_NO_SPACE = ("SQLITE_FULL", "SQLITE_IOERR_WRITE", NO_INDEX_SPACE)  # A quota gives the second.
 
 
 class Share(Enum):
@@ -61,14 +65,16 @@ class Space:
 
     def open(self, set_up: Callable[[], None]) -> None:
         """Set a connection up. Even a reader needs space then, for the log's index."""
-        for _ in range(_MOST_TRIES):
+        for tries in range(_MOST_TRIES):
             try:
-                return set_up()
+                set_up()
+                return self._reserve.refill() if tries else None
             except sqlite3.Error as error:
                 if not is_out_of_space(error):
                     raise
-                is_index = error.sqlite_errorname == _NO_INDEX_SPACE
-                amount = _INDEX_STEP if is_index else self._reserve.size  # Else it is migrating.
+                is_index = error.sqlite_errorname == NO_INDEX_SPACE
+                # Another process may take some of what is freed. Any other write is a migration's.
+                amount = _INDEX_STEP << tries if is_index else self._reserve.size
                 if not self._reserve.release(amount, 0):
                     raise
         return set_up()
@@ -78,10 +84,10 @@ class Space:
         if size_of(self._log) > LOG_LIMIT:
             with _write_lock(db):
                 self._checkpoint()
+            self._refill_at = 0  # The commit will cut the log back, which frees space.
         changes = db.total_changes
         result = self._with_retries(db, transaction, share)
-        is_urgent = share is Share.ALL and db.total_changes != changes
-        if is_urgent and shutil.disk_usage(self._home.path).free < _STEP:
+        if share is Share.ALL and db.total_changes != changes and _is_full(self._home):
             with suppress(sqlite3.Error):  # The supervisor needs room to carry the request out.
                 self._make_room(db, _STEP, share)
         if time.monotonic() >= self._refill_at:
@@ -106,9 +112,13 @@ class Space:
         self.write(db, lambda: db.executescript(script), Share.ALL)
         if 0 < scalar(db, "PRAGMA freelist_count") < unused:
             return True
-        with _write_lock(db):
-            self._checkpoint()  # This is what shortens the database's file.
-        self.write(db, lambda: _rewrite_header(db), Share.ALL)  # And this shortens the log.
+        for _ in range(_MOST_TRIES):  # A reader can put off either step.
+            with _write_lock(db):
+                self._checkpoint()  # This is what shortens the database's file.
+            self.write(db, lambda: _rewrite_header(db), Share.ALL)  # And this shortens the log.
+            if size_of(self._home.database) <= _size(db) and size_of(self._log) <= LOG_LIMIT:
+                break
+            time.sleep(_READER_SECS)
         self._reserve.refill()
         return False
 
@@ -127,8 +137,8 @@ class Space:
                     raise
                 db.rollback()
                 before = self._reserve.size
-                if error.sqlite_errorname == _NO_INDEX_SPACE:
-                    self._reserve.release(_INDEX_STEP, self._kept_from(share))
+                if error.sqlite_errorname == NO_INDEX_SPACE:
+                    self._reserve.release(_INDEX_STEP << tries, self._kept_from(share))
                 else:  # At first it may be enough to reuse the log.
                     more = size_of(self._log) + (_STEP << (tries - 1)) if tries else _STEP
                     self._make_room(db, more, share)
@@ -144,15 +154,15 @@ class Space:
                 self._reserve.release(max(log_size, _STEP), keep)
                 return
             if not self._checkpoint():
-                needed = scalar(db, "PRAGMA page_count") * scalar(db, "PRAGMA page_size")
-                if self._reserve.release(needed - size_of(self._home.database), keep):
-                    self._checkpoint()
+                with suppress(OSError):
+                    database = self._home.database
+                    self._reserve.extend(
+                        _never_closed(database, database.stat().st_ino), _size(db), keep
+                    )
+                self._checkpoint()
             # SQLite keeps no lock on the log, so closing it drops none, and it ignores the zeros.
             with suppress(OSError), open(self._log, "r+b") as log:
-                size = size_of(self._log)
-                missing = min(log_size - size, self._reserve.size - keep)
-                if self._reserve.release(missing, keep):
-                    allocate(log.fileno(), size + missing)
+                self._reserve.extend(log.fileno(), log_size, keep)
 
     def _kept_from(self, share: Share) -> int:
         kept = {
@@ -176,6 +186,39 @@ class Space:
                 raise
             return False
         return True
+
+
+@contextmanager
+def keeping_space(home: Home) -> Iterator[None]:
+    """Close a process's connections inside this block, so that their space is not lost.
+
+    The last connection to close deletes the log, unless it is read-only. So on a full disk, a
+    read-only connection closes last. Whatever is free after that goes to the reserve.
+    """
+    with ExitStack() as stack:
+        if _is_full(home):
+            with suppress(sqlite3.Error):
+                last = sqlite3.connect(f"{home.database.as_uri()}?mode=ro", uri=True, timeout=0)
+                scalar(stack.enter_context(closing(last)), "PRAGMA user_version")
+        yield
+    Reserve(home).refill()
+
+
+@cache
+def _never_closed(database: Path, inode: int) -> int:
+    """Open the database's file for good. Closing it would drop SQLite's locks in this process."""
+    return os.open(database, os.O_RDWR)
+
+
+def _size(db: sqlite3.Connection) -> int:
+    return int(scalar(db, "PRAGMA page_count") * scalar(db, "PRAGMA page_size"))
+
+
+def _is_full(home: Home) -> bool:
+    try:
+        return shutil.disk_usage(home.path).free < _STEP
+    except OSError:
+        return False
 
 
 @contextmanager
