@@ -5,6 +5,11 @@ import subprocess
 
 import pytest
 
+from config import mounts
+from config.home import Home
+from orchestrator.operations.service.upkeep import prune
+from orchestrator.operations.workflows.canceling import cancel
+from orchestrator.store.db.database import open_store
 from tests.support.disks import small_disk
 from tests.support.orch import gate, is_running, wait_for
 from tests.support.specs import job, sweep
@@ -106,3 +111,17 @@ def test_a_backup_that_does_not_fit_names_its_own_path_and_leaves_nothing(orch):
         disk.fill()
         assert "small/copy.db: cannot write" in orch("backup", "small/copy.db", code=2).stderr
         assert [path.name for path in disk.path.iterdir()] == ["filler"]
+
+
+async def test_the_reserve_serves_a_home_folder_that_has_no_write_ahead_log(
+    orch, disk, monkeypatch
+):
+    orch("create", orch.write([sweep("a", 1000)]))
+    (table := orch.folder / "mounts").write_text(f"s:/x {orch.home} nfs rw 0 0")
+    monkeypatch.setattr(mounts, "MOUNTS", table)
+    async with open_store(Home(orch.home)) as store:
+        disk.fill()
+        assert (await cancel(store, 1)).counts == {"canceled": 1000}
+        disk.fill()
+        assert (await prune(store, "0s", with_logs=False)).workflows == [1]
+        assert not (orch.home / "orch.db-wal").exists()
