@@ -1,6 +1,7 @@
 """Reads and decodes the text files that users write, whatever their Unicode encoding."""
 
 import codecs
+from contextlib import suppress
 from pathlib import Path
 
 from protocol.errors import InvalidInput
@@ -23,21 +24,31 @@ _PASTED = (
 def read_text(path: Path, shown_as: str | None = None) -> str:
     """Read and decode a file. Raises InvalidInput, which names it as `shown_as` if given."""
     name = shown_as or str(path)
+    return decode_text(read_bytes(path, name), name)
+
+
+def read_bytes(path: Path, name: str) -> bytes:
+    """Read a file of limited size. Raises InvalidInput, which calls it by this name."""
     try:
         with path.open("rb") as file:
-            data = file.read(MAX_FILE_BYTES + 1)
+            return _within_limit(file.read(MAX_FILE_BYTES + 1), name)
     except OSError as error:
         raise InvalidInput(f"{name}: cannot read it: {error.strerror}. Check the path.") from None
-    return decode_text(data, name)
+    except UnicodeEncodeError:
+        raise InvalidInput(f"{name}: the locale cannot spell this path. Use a UTF-8 one.") from None
 
 
-def decode_text(data: bytes, name: str) -> str:
-    """Decode Unicode in any of its forms, and make every line end in a line feed."""
+def _within_limit(data: bytes, name: str) -> bytes:
     if len(data) > MAX_FILE_BYTES:
         raise InvalidInput(
             f"{name}: larger than the limit of {MAX_FILE_BYTES >> 20} MiB. Split it."
         )
-    encoding = _encoding(data)
+    return data
+
+
+def decode_text(data: bytes, name: str) -> str:
+    """Decode Unicode in any of its forms, and make every line end in a line feed."""
+    encoding = _encoding(_within_limit(data, name))
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
@@ -47,6 +58,31 @@ def decode_text(data: bytes, name: str) -> str:
             f"{name}:{line}: byte 0x{data[error.start]:02x} is not {encoding.upper()}. "
             "The file may be in a legacy code page; save it as UTF-8."
         ) from None
+    return _with_line_feeds(text)
+
+
+def decode_data(data: bytes, name: str, encoding: str | None) -> tuple[str, bool]:
+    """Decode a table or a list, and say whether its encoding was a guess.
+
+    A byte-order mark comes first, then `encoding`. Without either, what is not Unicode is taken
+    for Windows-1252, which Excel writes in western Europe and the Americas.
+    """
+    if data.startswith((codecs.BOM_UTF8, *(mark for mark, _ in _MARKS))):
+        return decode_text(data, name), False
+    if encoding is None:
+        with suppress(InvalidInput):
+            return decode_text(data, name), False
+    try:
+        return _with_line_feeds(data.decode(encoding or "cp1252")), encoding is None
+    except UnicodeError as error:
+        line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        raise InvalidInput(
+            f"{name}:{line}: the text is not {encoding or 'UTF-8 or Windows-1252'}. "
+            "Name its encoding with parameters_encoding, or save it as UTF-8."
+        ) from None
+
+
+def _with_line_feeds(text: str) -> str:
     return text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 

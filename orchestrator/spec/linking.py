@@ -53,10 +53,12 @@ class Linker:
 
     def _read_uses(self, place: int) -> Links:
         job, origin = self._jobs.records[place], self._jobs.origins[place]
-        mentioned = references_in(job.command) if "${" in job.command else []
-        if mentioned:
-            command = with_paths(job.command, self._paths)
-            self._jobs.records[place] = structs.replace(job, command=command)
+        mentioned = []
+        for key, text in ("command", job.command), ("invocation_script", job.invocation_script):
+            if text and "${" in text and (references := references_in(text)):
+                mentioned += references
+                job = structs.replace(job, **{key: self._with_paths(text, key, origin)})
+                self._jobs.records[place] = job
         declaration = (_uses_of(job), *mentioned)
         uses = self._uses.get(declaration)
         if uses is None:
@@ -68,6 +70,19 @@ class Linker:
         for record in uses.output_user_data:
             self._data_writers[record].append(place)
         return uses
+
+    def script_with_paths(self, script: str, key: str, origin: Origin) -> str:
+        """Fill the files' paths into an action's command or a recovery script."""
+        names = [name for kind, name in references_in(script) if kind.endswith("files")]
+        self._files.find(names, key, origin)
+        return self._with_paths(script, key, origin)
+
+    def _with_paths(self, text: str, key: str, origin: Origin) -> str:
+        try:
+            return with_paths(text, self._paths)
+        except ValueError as error:
+            origin.scope.error(origin.node.line_of(key), str(error), topic="path")
+            return text
 
     def _resolve(
         self, job: JobSpec, key: str, mentioned: list[tuple[str, str]], origin: Origin

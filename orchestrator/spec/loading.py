@@ -1,11 +1,12 @@
 """Reads a workflow: parse, fill in variables, expand sweeps, link, check."""
 
-import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from orchestrator.spec import formats
+from msgspec import structs
+
+from orchestrator.spec import formats, slips
 from orchestrator.spec.binding import Scope, as_table, bind
 from orchestrator.spec.catalog import Catalog, Origin
 from orchestrator.spec.graph import Graph, Places
@@ -24,8 +25,9 @@ from orchestrator.spec.schema import (
     WorkflowSpec,
 )
 from orchestrator.spec.sweeps import Sweeper
+from orchestrator.spec.templates import Names
 from orchestrator.spec.tree import Node, Table, is_null, members
-from orchestrator.spec.variables import apply_variables
+from orchestrator.spec.variables import SWEPT_SECTIONS, apply_variables
 from protocol.errors import quoted
 from protocol.status import WorkKind
 
@@ -38,9 +40,6 @@ _SECTIONS: dict[str, tuple[str, type[Record]]] = {
     "slurm_schedulers": ("scheduler", Scheduler),
     "actions": ("action", Action),
 }
-_SETS_UP = re.compile(r"(source|\.|module|export|cd|set|ulimit|conda activate) .*[^;&]")
-_NEAR_REFERENCE = re.compile(r"\$\{(?!(files|user_data)\.(in|out)put\.)\w+\.\w+\.[^}\s]{0,99}\}")
-_SWEPT = ("jobs", "files", "user_data")
 _NAMED_BY_JOBS = {
     "resource_requirements": "resource_requirements",
     "failure_handler": "failure_handlers",
@@ -60,8 +59,13 @@ def load_workflow(text: str, source: str, folder: Path, environ: Mapping[str, st
         problems.stop(parsed.line, 'not a workflow. It needs the keys "name" and "jobs".')
     root, variables = apply_variables(parsed, environ, scope)
 
-    elsewhere = (*_SECTIONS, "variables", "parameters", "parameters_file")
+    elsewhere = (*_SECTIONS, "variables", "parameters", "parameters_file", "parameters_encoding")
     workflow = bind(WorkflowSpec, root, scope, also=elsewhere)
+    if (monitor := workflow.resource_monitor).jobs:
+        monitor = structs.replace(monitor, jobs=None, **structs.asdict(monitor.jobs))
+        workflow = structs.replace(workflow, resource_monitor=monitor)
+    slips.check_env(root, scope)
+    slips.check_slots(root.without(SWEPT_SECTIONS), Names(()), variables, scope)
     _check_not_both(root.entries.get("job_defaults"), scope, "retry", "retries")
     sweeper = Sweeper(root, variables, folder, scope)
     found = {section: _read_section(root, section, sweeper, scope) for section in _SECTIONS}
@@ -74,7 +78,9 @@ def load_workflow(text: str, source: str, folder: Path, environ: Mapping[str, st
             if (name := getattr(job, key)) is not None:
                 found[section].find([name], key, origin)
     _check_handlers(found["failure_handlers"])
-    links = Linker(jobs, found["files"], found["user_data"]).link()
+    linker = Linker(jobs, found["files"], found["user_data"])
+    links = linker.link()
+    _fill_scripts(linker, found["actions"], found["failure_handlers"])
     actions = [
         (action, _check_action(action, origin, jobs, found["slurm_schedulers"]))
         for action, origin in zip(found["actions"].records, found["actions"].origins, strict=True)
@@ -113,8 +119,9 @@ def _read_section(root: Table, section: str, sweeper: Sweeper, outer: Scope) -> 
         if record is JobSpec:
             _check_kind(node, scope)
             _check_not_both(node, scope, "retry", "retries")
-            _check_shell(node, scope)
-        if section in _SWEPT:
+            slips.check_shell(node, scope)
+            slips.check_env(node, scope)
+        if section in SWEPT_SECTIONS:
             written.append((sweeper.expand(record, node, scope), origin))
         else:
             written.append(([bind(record, node, scope)], origin))
@@ -151,19 +158,20 @@ def _given_keys(node: Table) -> set[str]:
     return {key for key, value in node.entries.items() if not is_null(value)}
 
 
-def _check_shell(job: Table, scope: Scope) -> None:
-    """Warn about shell text that is valid but is probably a mistake."""
-    if _SETS_UP.fullmatch((job.text_of("invocation_script") or "").strip()):
-        scope.problems.warn(
-            job.line_of("invocation_script"),
-            f"{scope.owner}: the command becomes the arguments of this invocation_script, and "
-            'may never run. To run the one after the other, end the script with "&&".',
-        )
-    if found := _NEAR_REFERENCE.search(job.text_of("command") or ""):
-        scope.problems.warn(
-            job.line_of("command"),
-            f"{scope.owner}: {found[0]} is not a reference. Write it like ${{files.input.NAME}}.",
-        )
+def _fill_scripts(
+    linker: Linker, actions: Catalog[Action], handlers: Catalog[FailureHandler]
+) -> None:
+    """Replace the file references in actions and in recovery scripts."""
+    for place, (action, origin) in enumerate(zip(actions.records, actions.origins, strict=True)):
+        commands = (linker.script_with_paths(one, "commands", origin) for one in action.commands)
+        actions.records[place] = structs.replace(action, commands=tuple(commands))
+    for place, (handler, origin) in enumerate(zip(handlers.records, handlers.origins, strict=True)):
+        rules = []
+        for rule in handler.rules:
+            script = rule.recovery_script
+            script = script and linker.script_with_paths(script, "recovery_script", origin)
+            rules.append(structs.replace(rule, recovery_script=script))
+        handlers.records[place] = structs.replace(handler, rules=tuple(rules))
 
 
 def _check_handlers(handlers: Catalog[FailureHandler]) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 from orchestrator.spec.limits import MAX_COPIES
 
 _NUMBER = r"\s*([-+]?(?:\d{1,30}(?:\.\d{0,30})?|\.\d{1,30})(?:[eE][-+]?\d{1,2})?)\s*"
-_RANGE = re.compile(rf"{_NUMBER}:{_NUMBER}(?::{_NUMBER})?")
+_RANGE = re.compile(rf"{_NUMBER}:{_NUMBER}(?::(?:{_NUMBER})?)?")
 _ITEM = re.compile(r"""\s*+(?:'([^']*)'|"((?:[^"\\]|\\.)*)"|([^,'"\[\]][^,\[\]]*))\s*(?:,|\Z)""")
 _EXACT = Context(prec=300)  # More digits than any sum or product of what _NUMBER admits.
 
@@ -37,6 +37,8 @@ class Range(Sequence[str]):
 def parse_values(written: str) -> Sequence[str]:
     """Parse a range, a list or a single value. Raises ValueError that says how to fix it."""
     text = written.strip()
+    if text[:1] + text[-1:] == "{}" and _RANGE.fullmatch(text[1:-1]):  # Torc takes {1:10} too.
+        text = text[1:-1]
     if text.startswith("["):
         return _list(text)
     if match := _RANGE.fullmatch(text):

@@ -240,13 +240,19 @@ class Action(Record, frozen=True):
     max_parallel_jobs: Positive | None = None
 
 
+class JobMonitor(Record, frozen=True):
+    """The `jobs` key of `resource_monitor`, which overrides the same two keys beside it."""
+
+    enabled: bool = False
+    granularity: Literal["summary", "time_series"] = "summary"
+
+
 class ResourceMonitor(Record, frozen=True):
     """Whether and how often jobs' CPU and memory use is sampled."""
 
     IGNORED = (
         "generate_plots",
         "metrics",
-        "jobs",
         "compute_node",
         "flush_interval_seconds",
         "live_monitoring",
@@ -255,6 +261,7 @@ class ResourceMonitor(Record, frozen=True):
     enabled: bool = False
     granularity: Literal["summary", "time_series"] = "summary"
     sample_interval_seconds: Timeout = 10
+    jobs: JobMonitor | None = None
 
 
 class ExecutionConfig(Record, frozen=True):

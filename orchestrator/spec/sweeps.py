@@ -2,24 +2,30 @@
 
 import itertools
 import math
+import os
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
-from orchestrator.spec import binding
+from orchestrator.spec import binding, slips
 from orchestrator.spec.binding import R, Scope
 from orchestrator.spec.limits import MAX_CHARACTERS, MAX_COPIES
 from orchestrator.spec.parameters import Range, parse_values
-from orchestrator.spec.schema import Record
-from orchestrator.spec.tables import Row, read_rows, text_of
-from orchestrator.spec.templates import fill, filled_length, mentions, names_in
+from orchestrator.spec.schema import FileSpec, JobSpec, Record
+from orchestrator.spec.tables import Row, Sheet, read_list, read_table, text_of
+from orchestrator.spec.templates import SLOTS, Names, Target, folded, readings
 from orchestrator.spec.tree import Items, Node, Scalar, Table, is_null, rewrite, scalars
-from orchestrator.spec.values import Filled
+from orchestrator.spec.values import Encoding, Filled
+from orchestrator.spec.variables import SHELL_KEYS
 from protocol.errors import InvalidInput, quoted, suggest
 
 
-class _Choices(Record, frozen=True):
+class _Reading(Record, frozen=True):
+    parameters_encoding: Encoding | None = None
+
+
+class _Choices(_Reading, frozen=True):
     parameter_mode: Literal["product", "zip"] = "product"
     use_parameters: tuple[str, ...] = ()
     parameters_file: Filled | None = None
@@ -34,6 +40,18 @@ class _Sweep:
     names: Mapping[str, int]  # With the usual length of their values.
     size: int
     rows: Iterable[Row]
+    sheets: Mapping[str, Sheet] = field(default_factory=dict)  # Where each name's data is from.
+    table: Sheet | None = None
+
+
+_Axis = Sequence[str] | Sheet  # A parameter's values, from the workflow file or from an @file.
+_NO_NAMES = Names(())
+_TARGETS: dict[tuple[type, str], Target] = {
+    **{(JobSpec, keys[1]): Target.SHELL for keys in SHELL_KEYS if keys[0] == "jobs"},
+    **{(JobSpec, key): Target.REGEX for key in JobSpec.__struct_fields__ if "regex" in key},
+    (JobSpec, "workspace"): Target.FOLDER,
+    (FileSpec, "path"): Target.FILE,
+}
 
 
 class Sweeper:
@@ -42,7 +60,9 @@ class Sweeper:
     def __init__(self, root: Table, variables: Collection[str], folder: Path, scope: Scope) -> None:
         self._variables = variables
         self._folder = folder
-        self._shared = self._axes(root, scope)
+        reading = binding.bind(_Reading, root.only(_Reading.__struct_fields__), scope)
+        self._encoding = reading.parameters_encoding
+        self._shared = self._axes(root, self._encoding, scope)
         self._shared_table = root.text_of("parameters_file")
         self._copies: dict[type, int] = {}
         self._characters = 0
@@ -51,42 +71,46 @@ class Sweeper:
     def expand(self, record: type[R], node: Table, scope: Scope) -> Iterator[R]:
         """Return a record's copies. They count against the limits now, but are built lazily."""
         sweep = self._sweep(node, scope) if node.only(SWEEP_KEYS).entries else _Sweep({}, 1, [{}])
-        varying = node.only(
-            [
-                key
-                for key, child in node.entries.items()
-                if key in record.__struct_fields__ and _uses(child, sweep)
-            ]
-        )
+        names = Names(sweep.names, data=sweep.sheets) if sweep and sweep.names else _NO_NAMES
+        own = node.only(record.__struct_fields__)
+        varying = own.only([key for key, one in own.entries.items() if _uses(one, sweep, names)])
         binding.require(record, node, scope)
         fixed = binding.read_fields(record, node.without(varying.entries), scope, SWEEP_KEYS)
         if sweep is None:
             self.is_whole = False
             return iter(())
-        self._count(record, sweep, varying, scope)
-        if unfilled := [n for n in names_in(node.text_of("name") or "") if n not in sweep.names]:
-            message = f"{scope.owner}: no parameter is named {quoted(unfilled[0])}."
-            scope.problems.warn(node.line, message + suggest(unfilled[0], sweep.names))
-        return self._copy(record, fixed, varying, sweep.rows, scope)
+        self._count(record, sweep, names, varying, scope)
+        others = [*self._variables, *self._shared]
+        slips.check_slots(own, names, others, scope, sweep.table, self._shared)
+        if sweep.sheets:
+            shell = [key for key in varying.entries if _TARGETS.get((record, key)) is Target.SHELL]
+            slips.check_data(varying, shell, names, sweep.sheets, scope)
+        return self._copy(record, fixed, varying, sweep, names, scope)
 
     def _copy(
         self,
         record: type[R],
         fixed: dict[str, Any],
         varying: Table,
-        rows: Iterable[Row],
-        scope: Scope,
+        sweep: _Sweep,
+        names: Names,
+        outer: Scope,
     ) -> Iterator[R]:
-        for row in rows:
-            if (filled := _fill_table(varying, row, scope)) is None:
+        scope, table = outer, sweep.table
+        for number, row in enumerate(sweep.rows):
+            if table:
+                scope = Scope(outer.problems, f"{outer.owner}, for {table.place_of(number)}")
+            if (filled := _fill_table(record, varying, names, row, scope)) is None:
                 self.is_whole = False
                 return
             yield binding.build(record, fixed | binding.read_fields(record, filled, scope))
 
-    def _count(self, record: type, sweep: _Sweep, varying: Table, scope: Scope) -> None:
+    def _count(
+        self, record: type, sweep: _Sweep, names: Names, varying: Table, scope: Scope
+    ) -> None:
         total = self._copies[record] = self._copies.get(record, 0) + sweep.size
         self._characters += sweep.size * sum(
-            filled_length(s.text, sweep.names) for s in scalars(varying)
+            names.filled_length(s.text, sweep.names) for s in scalars(varying)
         )
         if total > MAX_COPIES:
             count = f"{total:,}" if total < 10**30 else "over 10^30"
@@ -99,27 +123,33 @@ class Sweeper:
 
     def _sweep(self, node: Table, scope: Scope) -> _Sweep | None:
         choices = binding.bind(_Choices, node.only(_Choices.__struct_fields__), scope)
-        axes = self._axes(node, scope)
+        encoding = choices.parameters_encoding or self._encoding
+        written = self._axes(node, encoding, scope)
         for name in choices.use_parameters:
             if name not in self._shared:
                 remedy = suggest(name, self._shared, "Add it to the workflow's parameters.")
                 line = node.line_of("use_parameters", name)
                 scope.error(line, f"unknown parameter {quoted(name)}.{remedy}")
-            axes.setdefault(name, self._shared.get(name, []))
+            written.setdefault(name, self._shared.get(name, []))
 
         if choices.parameters_file or choices.use_parameters_file:
-            return self._table(choices, bool(axes), node, scope)
+            return self._table(choices, bool(written), node, scope)
+        sheets = {name: one for name, one in written.items() if isinstance(one, Sheet)}
+        axes = {
+            name: one.column(name) if isinstance(one, Sheet) else one
+            for name, one in written.items()
+        }
         if not all(axes.values()):
             return None
         sizes = [len(values) for values in axes.values()]
         lengths = {name: _usual_length(values) for name, values in axes.items()}
         if choices.parameter_mode == "product" or not axes:
-            return _Sweep(lengths, math.prod(sizes), _rows(axes, itertools.product))
+            return _Sweep(lengths, math.prod(sizes), _rows(axes, itertools.product), sheets)
         if len(set(sizes)) > 1:
             counts = ", ".join(f"{name} has {len(values)}" for name, values in axes.items())
             scope.error(node.line_of("parameter_mode"), f"zip needs equal lengths, but {counts}.")
             return None
-        return _Sweep(lengths, sizes[0], _rows(axes, zip))
+        return _Sweep(lengths, sizes[0], _rows(axes, zip), sheets)
 
     def _table(self, choices: _Choices, has_axes: bool, node: Table, scope: Scope) -> _Sweep | None:
         line = node.line_of("parameters_file" if choices.parameters_file else "use_parameters_file")
@@ -129,22 +159,29 @@ class Sweeper:
         elif path is None:
             scope.error(line, "the workflow has no parameters_file to use. Add one.")
         else:
-            # As in Torc, the submitter's folder comes first; then the workflow file's own.
-            places = [self._folder / path, self._folder / Path(scope.problems.source).parent / path]
+            encoding = choices.parameters_encoding or self._encoding
             try:
-                rows, doubts = read_rows(next((p for p in places if p.exists()), places[0]), path)
+                sheet = read_table(self._find(path, scope), path, _wanted(node), encoding)
             except InvalidInput as error:
                 for problem in error.problems:
                     scope.error(line, problem)
             else:
-                self._check_names(rows[0], line, scope)
-                for doubt in doubts:
+                columns = sheet.rows[0]
+                self._check_names(columns, line, scope)
+                for doubt in sheet.doubts:
                     scope.problems.warn(line, doubt)
-                lengths = {name: _usual_length([row[name] for row in rows]) for name in rows[0]}
-                return _Sweep(lengths, len(rows), rows)
+                lengths = {name: _usual_length(sheet.column(name)) for name in columns}
+                sheets = dict.fromkeys(columns, sheet)
+                return _Sweep(lengths, len(sheet.rows), sheet.rows, sheets, sheet)
         return None
 
-    def _axes(self, node: Table, scope: Scope) -> dict[str, Sequence[str]]:
+    def _find(self, path: str, scope: Scope) -> Path:
+        """Look for a file in the submitter's folder, as Torc does, then beside the workflow."""
+        path = os.path.expanduser(path)
+        places = [self._folder / path, self._folder / Path(scope.problems.source).parent / path]
+        return next((place for place in places if os.path.exists(place)), places[0])
+
+    def _axes(self, node: Table, encoding: str | None, scope: Scope) -> dict[str, _Axis]:
         """Return each parameter's values. A parameter with an error gets an empty list."""
         written = node.entries.get("parameters")
         table = None
@@ -153,7 +190,21 @@ class Sweeper:
         if table is None:
             return {}
         self._check_names(table.entries, table.line, scope)
-        return {name: _values(name, child, scope) for name, child in table.entries.items()}
+        return {name: self._axis(name, one, encoding, scope) for name, one in table.entries.items()}
+
+    def _axis(self, name: str, node: Node, encoding: str | None, scope: Scope) -> _Axis:
+        if not (isinstance(node, Scalar) and node.text.lstrip().startswith("@")):
+            return _values(name, node, scope)
+        path = node.text.strip()[1:].strip()
+        try:
+            sheet = read_list(self._find(path, scope), path or "@", name, encoding)
+        except InvalidInput as error:
+            remedy = "For a value that starts with @, write a list."
+            scope.error(node.line, f"parameter {name}: {error.problems[0]} {remedy}")
+            return []
+        for doubt in sheet.doubts:
+            scope.problems.warn(node.line, doubt)
+        return sheet
 
     def _check_names(self, names: Iterable[str], line: int, scope: Scope) -> None:
         for name in names:
@@ -186,17 +237,27 @@ def _values(name: str, node: Node, scope: Scope) -> Sequence[str]:
         return []
 
 
-def _uses(node: Node, sweep: _Sweep | None) -> bool:
+def _wanted(record: Table) -> set[str]:
+    """Return the folded names that the record's slots may ask of a table."""
+    insides = (inside for scalar in scalars(record) for inside in SLOTS.findall(scalar.text))
+    return {folded(slot.name) for inside in insides for slot in readings(inside)} - {""}
+
+
+def _uses(node: Node, sweep: _Sweep | None, names: Names) -> bool:
     if sweep is None:  # The parameters are unknown, so skip checking any text with a {slot}.
-        return any(names_in(scalar.text) for scalar in scalars(node))
-    return bool(sweep.names) and any(mentions(s.text, sweep.names) for s in scalars(node))
+        return any(SLOTS.search(scalar.text) for scalar in scalars(node))
+    return bool(sweep.names) and any(names.slots_in(scalar.text) for scalar in scalars(node))
 
 
-def _fill_table(table: Table, row: Row, scope: Scope) -> Table | None:
+def _fill_table(record: type, table: Table, names: Names, row: Row, scope: Scope) -> Table | None:
+    def fill(scalar: Scalar) -> str:
+        return names.fill(scalar.text, row, target)
+
     entries = {}
     for key, child in table.entries.items():
+        target = _TARGETS.get((record, key), Target.TEXT)
         try:
-            entries[key] = rewrite(child, lambda scalar: fill(scalar.text, row))
+            entries[key] = rewrite(child, fill)
         except ValueError as error:
             scope.error(child.line, str(error))
             return None

@@ -1,53 +1,177 @@
 """Fills `{name}`, `{name:03d}` and `${env:NAME}` into text, and leaves all other braces alone."""
 
 import re
-from collections.abc import Collection, Mapping
+import unicodedata
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping
 from decimal import Decimal, InvalidOperation
+from enum import Enum, auto
+from typing import NamedTuple
 
+from config.paths import LITERAL_DOLLAR
+from orchestrator.spec.substitution import Mode, Value, substitute
 from protocol.errors import quoted
 
-# A format must end in a type letter, so that jq's {name:1} or {name: .x} is not mistaken for one.
-_SLOT = (
-    r"(?<!\$)\{(?P<name>[^\W\d][\w-]*)(?::(?P<format>[<>^]?\+?\d{0,3}(?:\.\d{1,2})?[dfegxs]))?\}"
-)
+_SLOT = r"(?<!\$)\{(?P<inside>[^{}\n]{1,200})\}"
 _ENV = r"\$\{env:(?P<env>\w+)(?::-(?P<default>[^{}]*))?\}"
-_SLOTS = re.compile(_SLOT)
+SLOTS = re.compile(_SLOT)
 _SLOTS_AND_ENV = re.compile(f"{_ENV}|{_SLOT}")
+_IDENTIFIER = re.compile(r"[^\W\d][\w-]*")
+_MODES = {"q": Mode.WORD, "raw": Mode.RAW}
+_FORMAT = re.compile(
+    r"(?P<align>[\w*.#=-]?[<>^])?(?P<numeric>\+?#?0?)\d{0,3}"
+    r"(?P<grouping>[,_]?)(?P<precision>\.\d{1,2})?(?P<type>[bdeEfFgGosxX%]?)"
+)
+# What is meant as a format, valid or not. In jq's {a: .x}, {a:.x} and {a:1}, nothing is.
+_MEANT_AS_FORMAT = re.compile(
+    r"(?![01]\Z)(?:q|raw|[\w*.#=-]?[<>^]\S*|%\S+|\+|"
+    r"[+#]*[,_]?(?:[dfegxsXEG%]|(?<=[,_])|\.?\d[\d.,_]*[a-zA-Z%]?))"
+)
+_NUMBER_OR_WIDTH = re.compile(r"[1-9]\d*(\.\d+)?|0\.\d+")
+
+
+class Target(Enum):
+    """What a string is used as, which decides how data is written into it."""
+
+    TEXT = auto()
+    SHELL = auto()
+    REGEX = auto()
+    FILE = auto()  # A path in which a leading ~ and variables are expanded.
+    FOLDER = auto()  # A path in which only a leading ~ is.
+
+
+class Slot(NamedTuple):
+    """A known name that a pair of braces stands for, and the format after its colon."""
+
+    name: str
+    form: str = ""
+
+
+def folded(name: str) -> str:
+    """Return the name without its case and spacing, so that `Sample Name` is `sample_name`."""
+    return re.sub(r"^#|[\s_\u200b\ufeff-]", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def readings(inside: str) -> list[Slot]:
+    """Return the ways to read the text between braces: as a name, or as a name and a format."""
+    if inside != inside.strip():
+        return []
+    name, _, form = inside.rpartition(":")
+    has_format = name and _MEANT_AS_FORMAT.fullmatch(form)
+    return [Slot(inside), Slot(name, form)] if has_format else [Slot(inside)]
+
+
+class Names:
+    """The names that can be filled in. One that differs only in case or spacing matches too."""
+
+    def __init__(
+        self, names: Collection[str], data: Collection[str] = (), others: Iterable[str] = ()
+    ) -> None:
+        """`data` names the values that are not shell text. A later pass fills in `others`."""
+        self.names = names
+        self._data = data
+        counts = Counter(map(folded, [*names, *others]))
+        self._loose = {key: name for name in names if (key := folded(name)) and counts[key] == 1}
+        self._slots: dict[str, Slot | None] = {}
+
+    @classmethod
+    def only(cls, names: Collection[str]) -> "Names":
+        """Return names that match only as they are written."""
+        exact = cls(())
+        exact.names = names
+        return exact
+
+    def slot(self, inside: str) -> Slot | None:
+        """Return what the text between a pair of braces stands for, if it is a known name."""
+        if inside not in self._slots:
+            ways = readings(inside)
+            exact = [one for one in ways if one.name in self.names]
+            loose = [
+                Slot(self._loose[key], one.form)
+                for one in ways
+                if (key := folded(one.name)) in self._loose
+            ]
+            self._slots[inside] = next(iter(exact + loose), None)
+        return self._slots[inside]
+
+    def slots_in(self, text: str) -> list[Slot]:
+        """Return the text's slots that name something known."""
+        return [slot for inside in SLOTS.findall(text) if (slot := self.slot(inside))]
+
+    def filled_length(self, text: str, lengths: Mapping[str, int]) -> int:
+        """Estimate the text's length once it is filled with values of these lengths."""
+        return len(text) + sum(
+            lengths[slot.name] + sum(map(int, re.findall(r"\d{1,3}", slot.form)))
+            for slot in self.slots_in(text)
+        )
+
+    def fill(
+        self,
+        text: str,
+        values: Mapping[str, str],
+        target: Target = Target.TEXT,
+        environ: Mapping[str, str] | None = None,
+    ) -> str:
+        """Fill the known slots. Raises ValueError that says how to fix a bad one."""
+
+        def value_of(match: re.Match[str]) -> Value | None:
+            if environ is not None and match["env"]:
+                return Value(_from_environment(match["env"], match["default"], environ), Mode.RAW)
+            if (slot := self.slot(match["inside"])) is None:
+                return None
+            value = values[slot.name]
+            if slot.form in _MODES:
+                return Value(value, _MODES[slot.form])
+            value = _formatted(value, slot, match[0]) if slot.form else value
+            return Value(value, Mode.WORDS if slot.name in self._data else Mode.RAW)
+
+        def replace(match: re.Match[str]) -> str:
+            if (value := value_of(match)) is None:
+                return match[0]
+            if target is Target.TEXT or value.mode is Mode.RAW:
+                return value.text
+            return _as_data(value.text, target)
+
+        if "{" not in text:
+            return text
+        slots = SLOTS if environ is None else _SLOTS_AND_ENV
+        if target is Target.SHELL:
+            return substitute(text, slots, value_of)
+        filled = slots.sub(replace, text)
+        if target in (Target.FILE, Target.FOLDER) and _DATA_TILDE in filled:
+            return "./" * filled.startswith(_DATA_TILDE) + filled.replace(_DATA_TILDE, "~")
+        return filled
+
+
+_DATA_TILDE = "\0~"
+
+
+def _as_data(text: str, target: Target) -> str:
+    if target is Target.REGEX:
+        return re.escape(text)
+    text = text.replace("~", _DATA_TILDE)
+    return text.replace("$", LITERAL_DOLLAR) if target is Target.FILE else text
 
 
 def names_in(text: str) -> list[str]:
-    """Return the name in each `{name}` slot of the text."""
-    return [match["name"] for match in _SLOTS.finditer(text)]
+    """Return the name in each `{name}` slot of the text, if it is a single word."""
+    ways = (one for inside in SLOTS.findall(text) for one in readings(inside))
+    return [one.name for one in ways if _IDENTIFIER.fullmatch(one.name)]
 
 
 def mentions(text: str, names: Collection[str]) -> bool:
     """Return whether the text has a slot for any of these names."""
-    return any(name in names for name in names_in(text))
+    return bool(Names(names).slots_in(text))
 
 
 def filled_length(text: str, lengths: Mapping[str, int]) -> int:
     """Estimate the text's length once it is filled with values of these lengths."""
-    slots = (slot for slot in _SLOTS.finditer(text) if slot["name"] in lengths)
-    return len(text) + sum(
-        lengths[slot["name"]] + sum(map(int, re.findall(r"\d+", slot["format"] or "")))
-        for slot in slots
-    )
+    return Names(lengths).filled_length(text, lengths)
 
 
 def fill(text: str, values: Mapping[str, str], environ: Mapping[str, str] | None = None) -> str:
     """Fill the slots that `values` names. Raises ValueError that says how to fix a bad one."""
-
-    def replace(match: re.Match[str]) -> str:
-        if environ is not None and match["env"]:
-            return _from_environment(match["env"], match["default"], environ)
-        value = values.get(match["name"])
-        if value is None:
-            return match[0]
-        return _formatted(value, match["format"], match[0]) if match["format"] else value
-
-    if "{" not in text:
-        return text
-    return (_SLOTS if environ is None else _SLOTS_AND_ENV).sub(replace, text)
+    return Names(values).fill(text, values, environ=environ)
 
 
 def _from_environment(name: str, default: str | None, environ: Mapping[str, str]) -> str:
@@ -60,15 +184,34 @@ def _from_environment(name: str, default: str | None, environ: Mapping[str, str]
     return value
 
 
-def _formatted(value: str, form: str, slot: str) -> str:
+def _formatted(value: str, slot: Slot, written: str) -> str:
+    name, form = slot
+    if _NUMBER_OR_WIDTH.fullmatch(form):
+        raise ValueError(
+            f"{written} may be a format or a JSON object. For the format {quoted(form)}, add a "
+            f"type, as in {{{name}:{form}{'f' if '.' in form else 'd'}}}. For an object, put a "
+            "space after the colon."
+        )
+    if not (parts := _FORMAT.fullmatch(form)):
+        raise ValueError(
+            f"{written}: {quoted(form)} is not a format. Write it like 03d, .2f, .0% or >8."
+        )
     try:
-        if form[-1] == "s":
-            return format(value, form)
-        if form[-1] in "feg":
-            return format(float(value), form)
-        number = Decimal(value)
-        if number.adjusted() < 100 and number == number.to_integral_value():
-            return format(int(number), form)
+        return format(_typed(value, parts), form)
     except (ValueError, OverflowError, InvalidOperation):
-        pass
-    raise ValueError(f"{slot} cannot show the value {quoted(value)}. Change or drop the format.")
+        raise ValueError(
+            f"{written} cannot show the value {quoted(value)}. Change or drop the format."
+        ) from None
+
+
+def _typed(value: str, form: re.Match[str]) -> str | int | float:
+    """Convert the value to the type that the format needs. Raises an error if it is not one."""
+    kind = form["type"]
+    if kind == "s" or not (kind or form["numeric"] or form["grouping"] or form["precision"]):
+        return value
+    if kind in tuple("eEfFgG%") or form["precision"]:
+        return float(value)
+    number = Decimal(value)
+    if number.adjusted() < 100 and number == number.to_integral_value():
+        return int(number)
+    return float(value)

@@ -88,6 +88,15 @@ def identifier(written: str) -> str:
     return written
 
 
+def encoding(written: str) -> str:
+    """Return the text if it names a character encoding."""
+    try:
+        "a".encode(written).decode(written)
+    except (LookupError, ValueError):
+        raise ValueError("is not an encoding. Write it like utf-8, cp1250 or shift_jis.") from None
+    return written
+
+
 def _regex(written: str) -> str:
     return patterns.checked(filled(written))
 
@@ -108,6 +117,7 @@ def _log_size(written: str) -> int:
 
 Regex = Annotated[str, _regex]
 Multiplier = Annotated[float, _multiplier]
+Encoding = Annotated[str, encoding]
 Filled = Annotated[str, filled]
 Name = Annotated[str, name]
 Identifier = Annotated[str, identifier]

@@ -1,13 +1,23 @@
 """Writes a workflow's `variables`, and `${env:NAME}`, into every string of its tree."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 from orchestrator.spec.binding import Scope, reader_for
 from orchestrator.spec.limits import MAX_CHARACTERS
-from orchestrator.spec.templates import fill, filled_length
-from orchestrator.spec.tree import Scalar, Table, is_null, rewrite
+from orchestrator.spec.templates import Names, Target
+from orchestrator.spec.tree import Items, Node, Scalar, Table, is_null, members
 from orchestrator.spec.values import Identifier
 
+SHELL_KEYS = {
+    ("jobs", "command"),
+    ("jobs", "invocation_script"),
+    ("failure_handlers", "rules", "recovery_script"),
+    ("actions", "commands"),
+}
+"""The keys that lead to each kind of shell text in a workflow file."""
+
+SWEPT_SECTIONS = ("jobs", "files", "user_data")
+_TABLE_KEYS = {"parameters_file", "use_parameters_file"}
 _read_variables = reader_for(dict[Identifier, str])
 
 
@@ -19,31 +29,52 @@ def apply_variables(
     lengths: dict[str, int] = {}
     room = MAX_CHARACTERS
 
-    def filled(scalar: Scalar) -> str:
+    def filled(scalar: Scalar, names: Names, target: Target) -> Scalar:
         nonlocal room
         if "{" not in scalar.text:
-            return scalar.text
-        room -= filled_length(scalar.text, lengths)
+            return scalar
+        room -= names.filled_length(scalar.text, lengths)
         if room < 0:
             scope.problems.stop(
                 scalar.line, f"variables expand past the limit of {MAX_CHARACTERS:,} characters."
             )
         try:
-            return fill(scalar.text, variables, environ)
+            text = names.fill(scalar.text, variables, target, environ)
         except ValueError as error:
             scope.error(scalar.line, str(error))
-            return scalar.text
+            return scalar
+        return scalar if text == scalar.text else Scalar(scalar.line, text)
+
+    def rewritten(node: Node, keys: tuple[str, ...], names: Names) -> Node:
+        if isinstance(node, Scalar):
+            return filled(node, names, Target.SHELL if keys in SHELL_KEYS else Target.TEXT)
+        if isinstance(node, Items):
+            return Items(node.line, [rewritten(item, keys, names) for item in node.items])
+        if not _TABLE_KEYS.isdisjoint(node.entries):
+            names = exact  # Its columns are not known yet, and {n} may be one beside a variable N.
+        entries = {key: rewritten(one, (*keys, key), names) for key, one in node.entries.items()}
+        return Table(node.line, entries, node.key_lines)
 
     node = root.entries.get("variables")
     if node and not is_null(node):
         for name, text in (_read_variables(node, "variables", scope) or {}).items():
             line = node.line_of(name) if isinstance(node, Table) else node.line
-            variables[name] = filled(Scalar(line, text))
+            variables[name] = filled(Scalar(line, text), Names.only(variables), Target.SHELL).text
             lengths[name] = len(variables[name])
 
+    exact = Names.only(variables)
+    loose = Names(variables, others=set(_parameter_names(root)) if variables else ())
     entries = {
-        key: rewrite(child, filled)
+        key: rewritten(child, (key,), loose)
         for key, child in root.entries.items()
         if key != "variables" and not key.startswith("x-")
     }
     return Table(root.line, entries, root.key_lines), variables
+
+
+def _parameter_names(root: Table) -> Iterator[str]:
+    records = (one for section in SWEPT_SECTIONS for one in members(root.entries.get(section)))
+    for record in (root, *records):
+        written = record.entries.get("parameters") if isinstance(record, Table) else None
+        if isinstance(written, Table):
+            yield from written.entries

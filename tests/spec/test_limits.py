@@ -63,3 +63,24 @@ def test_many_regexes_share_one_budget(monkeypatch):
     assert len(graph_of(jobs).jobs) == 400
     monkeypatch.setattr(catalog, "MAX_REGEX_SECONDS", 0)
     assert "all the regexes" in problems(as_json(*jobs), "w.json")[0]
+
+
+def all_to_all(width):
+    return as_json(sweep("a", width), sweep("b", width, depends_on_regexes=["^a"]))
+
+
+@pytest.mark.parametrize("command", [("validate", "--json"), ("graph",), ("graph", "--json")])
+def test_too_many_dependencies_to_list(orch, command):
+    (orch.folder / "w.json").write_text(all_to_all(10_000))
+    done = orch(*command, "w.json", code=2, preexec_fn=capped)
+    assert "limit of 10,000,000" in done.stdout + done.stderr
+
+
+def test_many_dependencies_are_counted_or_streamed(orch):
+    (orch.folder / "w.json").write_text(all_to_all(10_000))
+    assert "100,000,000 dependencies" in orch("validate", "w.json", preexec_fn=capped).stdout
+    (orch.folder / "w.json").write_text(all_to_all(200))
+    outline = json.loads(orch("validate", "--json", "w.json").stdout)
+    assert sum(len(one["depends_on"]) for one in outline["jobs"]) == 40_000
+    assert list(outline) == ["name", "jobs", "warnings"]
+    assert orch("graph", "w.json").stdout.count("-->") == 40_000

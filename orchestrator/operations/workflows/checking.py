@@ -6,7 +6,9 @@ from pathlib import Path
 
 from config.text import MAX_FILE_BYTES, decode_text, read_text
 from orchestrator.spec.graph import Graph
+from orchestrator.spec.limits import MAX_LISTED_LINKS
 from orchestrator.spec.loading import load_workflow
+from protocol.errors import InvalidInput, quoted
 from protocol.views import Outline, OutlinedJob
 
 
@@ -31,3 +33,22 @@ def outline_of(graph: Graph) -> Outline:
         for job, links in zip(graph.jobs, graph.links, strict=True)
     ]
     return Outline(graph.workflow.name, jobs, graph.warnings)
+
+
+def count_links(outline: Outline) -> int:
+    """Return how many dependencies the outline has, if each is written out."""
+    return sum(len(job.depends_on) for job in outline.jobs)
+
+
+def listable(outline: Outline) -> Outline:
+    """Return the outline. Raises InvalidInput if it has too many dependencies to write out.
+
+    Jobs share their lists of dependencies, so a small outline can be vast as text.
+    """
+    if (links := count_links(outline)) > MAX_LISTED_LINKS:
+        raise InvalidInput(
+            f"The workflow {quoted(outline.name)} is valid, but its {links:,} dependencies are "
+            f"past the limit of {MAX_LISTED_LINKS:,} that can be listed. Put one job between two "
+            "stages and depend on that, or use `orch validate` without --json."
+        )
+    return outline

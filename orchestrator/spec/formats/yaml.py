@@ -9,18 +9,23 @@ from config.text import remedy_for_pasting
 from orchestrator.spec.formats import TOO_DEEP
 from orchestrator.spec.limits import MAX_CHARACTERS, MAX_DEPTH, MAX_VALUES
 from orchestrator.spec.problems import Problems
+from orchestrator.spec.shell_syntax import is_unfinished
 from orchestrator.spec.tree import Items, Node, Scalar, Table, members
-from protocol.errors import InvalidInput
+from protocol.errors import InvalidInput, quoted
 
 _Loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 # Tabs after spaces are left alone: they may be part of a command.
 _TAB_INDENT = re.compile(r"^\t+(?:-\t)?", re.MULTILINE)
+_COMMENT = re.compile(r"[ \t]+#(.?)")
+_SHELL_KEYS = ("command", "commands", "invocation_script", "recovery_script")
 
 
 def parse(text: str, problems: Problems) -> Node:
     """Parse YAML into a tree. Raises InvalidInput for a syntax error."""
     try:
-        return _Builder(text, problems).document()
+        root = (builder := _Builder(text, problems)).document()
+        builder.warn_of_cuts(problems)
+        return root
     except yaml.MarkedYAMLError as error:
         if _TAB_INDENT.search(text) and (tree := _without_tabs(text, problems)):
             return tree
@@ -45,10 +50,13 @@ def _without_tabs(text: str, problems: Problems) -> Node | None:
         spaced = _TAB_INDENT.sub(lambda found: found[0].expandtabs(width), text)  # noqa: B023
         with suppress(yaml.YAMLError, InvalidInput):
             trial = Problems(problems.source)
-            tree = _Builder(spaced, trial).document()
+            tree = (builder := _Builder(spaced, trial)).document()
             trial.raise_if_any()
-            trees.append(tree)
-    return trees[0] if trees and all(tree == trees[0] for tree in trees) else None
+            trees.append((tree, builder))
+    if not trees or any(tree != trees[0][0] for tree, _ in trees):
+        return None
+    trees[0][1].warn_of_cuts(problems)
+    return trees[0][0]
 
 
 class _Builder:
@@ -58,6 +66,18 @@ class _Builder:
         self._anchors: dict[str, tuple[Node, int, int, int]] = {}  # Node, values, chars, height.
         self._values = self._characters = 0
         self._deepest = 0
+        self._lines = re.split("[\n\x85\u2028\u2029]", text) if "#" in text else []
+        self._comments: dict[int, str] = {}  # By the id() of a scalar: the character after its #.
+        self._cut: list[Scalar] = []
+
+    def warn_of_cuts(self, problems: Problems) -> None:
+        """Warn of each value whose end YAML has probably taken for a comment."""
+        for scalar in self._cut:
+            problems.warn(
+                scalar.line,
+                f'YAML cut this value at " #", which starts a comment, and left '
+                f"{quoted(scalar.text)}. Put the whole value in quotes, or in a | block.",
+            )
 
     def document(self) -> Node:
         root: Node | None = None
@@ -85,6 +105,7 @@ class _Builder:
             if event.tag and event.tag.startswith("!"):
                 self._problems.error(line, f'YAML reads "{event.tag}" as a tag. Quote the value.')
             node = Scalar(line, event.value, bare=event.implicit[0] and not event.style)
+            self._note_comment(node, event)
         elif isinstance(event, yaml.SequenceStartEvent):
             node = Items(line, self._children(depth))
         else:
@@ -94,6 +115,24 @@ class _Builder:
             self._anchors[event.anchor] = node, *own, self._deepest - depth
         self._deepest = max(self._deepest, deepest_before)
         return node
+
+    def _note_comment(self, node: Scalar, event: yaml.ScalarEvent) -> None:
+        end = event.end_mark
+        is_plain = node.bare and node.text and end and end.line < len(self._lines)
+        if is_plain and end and (comment := _COMMENT.match(self._lines[end.line], end.column)):
+            self._comments[id(node)] = comment[1]
+
+    def _note_cuts(self, key: str, value: Node) -> None:
+        for node in members(value):
+            if (
+                isinstance(node, Scalar)
+                and (after := self._comments.pop(id(node), None)) is not None
+            ):
+                is_open = (
+                    is_unfinished(node.text) if key in _SHELL_KEYS else node.text.count('"') % 2
+                )
+                if is_open or after.isdigit() or (key.startswith("prompt") and after.strip()):
+                    self._cut.append(node)
 
     def _children(self, depth: int) -> list[Node]:
         children = []
@@ -111,6 +150,8 @@ class _Builder:
                 merged += members(value)
             else:
                 table.add(key.text, key.line, value, self._problems)
+                if self._comments:
+                    self._note_cuts(key.text, value)
         for other in merged:
             if not isinstance(other, Table):
                 self._problems.stop(line, "<< merges mappings only. Give it an alias of one.")

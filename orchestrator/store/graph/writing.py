@@ -7,7 +7,7 @@ from operator import attrgetter
 from typing import Any
 from uuid import uuid4
 
-from msgspec import Struct
+from msgspec import Struct, structs
 
 from orchestrator.spec.graph import Graph, Places
 from orchestrator.spec.references import with_user_data_ids
@@ -137,6 +137,9 @@ class GraphWriter:
         last: tuple[Any, str] = None, ""  # The copies of a sweep mostly share a policy.
         for place, (job, links) in enumerate(zip(graph.jobs, graph.links, strict=True)):
             retry = None
+            if user_data and job.invocation_script:
+                script = with_user_data_ids(job.invocation_script, user_data)
+                job = structs.replace(job, invocation_script=script)
             if job.kind is WorkKind.PROMPT:
                 prompted = prompter.resolve(job)
                 job, retry = prompted.job, prompted.retry

@@ -1,14 +1,23 @@
 """The `orch validate` and `orch graph` commands."""
 
+import sys
 from collections.abc import Iterator
+from itertools import islice
 
 import click
 
 from orchestrator.cli.context import CliContext, file_or_id, with_context
 from orchestrator.cli.output import terminal
 from orchestrator.cli.output.wording import plural, warnings
-from orchestrator.operations.workflows.checking import outline_of, read_workflow
+from orchestrator.operations.workflows.checking import (
+    count_links,
+    listable,
+    outline_of,
+    read_workflow,
+)
 from protocol.views import Outline
+
+_BATCH = 10_000
 
 
 @click.command()
@@ -19,8 +28,11 @@ def validate(cli: CliContext, file: str) -> None:
     outline = outline_of(read_workflow(file))
     terminal.complain(*warnings(outline.warnings))
     jobs = plural(len(outline.jobs), "job")
-    links = plural(sum(len(job.depends_on) for job in outline.jobs), "dependency", "dependencies")
-    cli.report(outline, lambda _: [f"{outline.name} is valid: {jobs}, {links}."])
+    links = plural(count_links(outline), "dependency", "dependencies")
+    if cli.as_json:
+        _stream_json(listable(outline))
+    else:
+        terminal.show(f"{outline.name} is valid: {jobs}, {links}.")
 
 
 @click.command()
@@ -37,7 +49,24 @@ def graph(cli: CliContext, workflow: str, form: str, is_dot: bool) -> None:
         outline = cli.with_store(lambda store: viewing.outline(store, source))
     else:
         outline = outline_of(read_workflow(source))
-    cli.report(outline, _dot if is_dot or form == "dot" else _mermaid)
+    listable(outline)
+    if cli.as_json:
+        _stream_json(outline)
+        return
+    lines = (_dot if is_dot or form == "dot" else _mermaid)(outline)
+    while batch := list(islice(lines, _BATCH)):
+        terminal.show(*batch)
+
+
+def _stream_json(outline: Outline) -> None:
+    """Print the outline as JSON. A large one is encoded a job at a time, to keep memory flat."""
+    if count_links(outline) <= _BATCH:
+        terminal.show_json(outline)
+        return
+    sys.stdout.write(f'{{"name":{terminal.as_json(outline.name)},"jobs":[')
+    for number, job in enumerate(outline.jobs):
+        sys.stdout.write("," * bool(number) + terminal.as_json(job))
+    sys.stdout.write(f'],"warnings":{terminal.as_json(outline.warnings)}}}\n')
 
 
 def _mermaid(outline: Outline) -> Iterator[str]:

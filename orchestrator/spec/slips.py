@@ -1,0 +1,124 @@
+"""Warns about text in a workflow file that is valid, but is probably a mistake."""
+
+import re
+from collections.abc import Collection, Mapping
+from difflib import get_close_matches
+from functools import lru_cache
+
+from orchestrator.spec.binding import Scope
+from orchestrator.spec.shell_syntax import REFERENCE
+from orchestrator.spec.substitution import has_syntax
+from orchestrator.spec.tables import Sheet
+from orchestrator.spec.templates import SLOTS, Names, folded, readings
+from orchestrator.spec.tree import Scalar, Table, scalars
+from protocol.errors import quoted, some
+
+_SETS_UP = re.compile(r"(source|\.|module|export|cd|set|ulimit|conda activate) .*[^;&]")
+_NEAR_REFERENCE = re.compile(r"\$\{(?!(files|user_data)\.(in|out)put\.)\w+\.\w+\.[^}\s]{0,99}\}")
+_FOR_A_SHELL = re.compile(
+    r"(?:^|:)(?P<home>~)(?=[/:]|$)|\$\{(?P<braced>\w+)|\$(?P<name>[A-Z_][A-Z\d_]*\b|[a-z_]+(?=/))"
+    r"|\$\(.*\)"
+)
+_LIKE_A_NAME = re.compile(r"[^\W\d][\w -]*")
+_AWK = {"print", "next", "exit", "getline"}
+
+
+def check_shell(job: Table, scope: Scope) -> None:
+    """Warn about a wrapper that would swallow the command, and about a misspelled reference."""
+    script = job.text_of("invocation_script") or ""
+    if "\n" not in script and _SETS_UP.fullmatch(script.strip()):
+        scope.problems.warn(
+            job.line_of("invocation_script"),
+            f"{scope.owner}: the command becomes the arguments of this invocation_script, and "
+            'may never run. To run the one after the other, end the script with "&&".',
+        )
+    if found := _NEAR_REFERENCE.search(job.text_of("command") or ""):
+        scope.problems.warn(
+            job.line_of("command"),
+            f"{scope.owner}: {found[0]} is not a reference. Write it like ${{files.input.NAME}}.",
+        )
+
+
+def check_env(record: Table, scope: Scope) -> None:
+    """Warn about values of `env` that are written as if a shell would expand them."""
+    env = record.entries.get("env")
+    for key, node in env.entries.items() if isinstance(env, Table) else ():
+        if isinstance(node, Scalar) and (found := _FOR_A_SHELL.search(node.text)):
+            name = "HOME" if found["home"] else found["braced"] or found["name"]
+            remedy = "Export it in the command instead."
+            if name and not re.match(r"ORCH_|TORC_|SLURM_|files$|user_data$", name):
+                remedy = f"For the submitter's {name}, write ${{env:{name}}}."
+            scope.problems.warn(
+                node.line,
+                f"{scope.owner}: env {key} is passed as it is written, and its "
+                f"{found['home'] or '$'} is not expanded. {remedy}",
+            )
+
+
+def check_slots(
+    record: Table,
+    names: Names,
+    others: Collection[str],
+    scope: Scope,
+    table: Sheet | None = None,
+    shared: Collection[str] = (),
+) -> None:
+    """Warn about braces that nothing fills, if they seem meant to be filled.
+
+    `others` are the workflow's variables and its `shared` parameters.
+    """
+    known = (*names.names, *others)
+    for key, node in record.entries.items() if known else record.only(["name"]).entries.items():
+        for scalar in scalars(node):
+            for inside in SLOTS.findall(scalar.text):
+                if names.slot(inside):
+                    continue
+                name = (readings(inside) or readings(inside.strip()))[-1].name
+                if not _LIKE_A_NAME.fullmatch(name) or name in _AWK:
+                    continue
+                if name in shared and name not in names.names:
+                    remedy = " Add it to use_parameters."
+                elif close := _close_to(name, known):
+                    remedy = f" Did you mean {{{close}}}?"
+                elif table and name == inside and (key == "name" or " " not in name):
+                    remedy = f" The columns of {table.source} are {some(list(names.names), 10)}."
+                elif key == "name":
+                    remedy = ""
+                else:
+                    continue
+                message = f"no parameter is named {quoted(inside)}, so it is left as text."
+                scope.problems.warn(scalar.line, f"{scope.owner}: {message}{remedy}")
+
+
+@lru_cache(maxsize=256)
+def _close_to(name: str, known: tuple[str, ...]) -> str | None:
+    by_key = {folded(one): one for one in known[:2_000]}
+    close = get_close_matches(folded(name), by_key, n=1, cutoff=0.75)
+    return by_key[close[0]] if close else None
+
+
+def check_data(
+    record: Table, shell_keys: list[str], names: Names, sheets: Mapping[str, Sheet], scope: Scope
+) -> None:
+    """Warn, once for each column, about cells that look like shell text but are passed as data."""
+    for key in shell_keys:
+        text = record.text_of(key) or ""
+        if SLOTS.fullmatch(text.strip()):
+            continue
+        for glued in re.finditer(r"(\$[A-Za-z_]\w*)\{([^{}]+)\}", text):
+            if (slot := names.slot(glued[2])) and slot.name in sheets and not slot.form:
+                scope.problems.warn(
+                    record.line_of(key),
+                    f"{scope.owner}: in {glued[0]}, the value becomes part of the variable's "
+                    f"name. To keep them apart, write ${{{glued[1][1:]}}}{{{glued[2]}}}.",
+                )
+        outside = REFERENCE.sub("", SLOTS.sub(lambda slot: f"\0{slot[1]}\0", text))
+        slots = (names.slot(inside) for inside in outside.split("\0")[1::2])
+        for name in dict.fromkeys(one.name for one in slots if one and not one.form):
+            if name in sheets and (first := sheets[name].first(name, has_syntax)):
+                scope.problems.warn(
+                    record.line_of(key),
+                    f"{first[0]}: {quoted(name)} holds shell syntax, as in {quoted(first[1])}, "
+                    f"which is passed as text. Write {{{name}:raw}} for the shell to act on it, "
+                    f"or {{{name}:q}} for exactly one word and no warning.",
+                )
