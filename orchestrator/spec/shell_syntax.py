@@ -60,7 +60,7 @@ class Place:
     follows: str = ""  # What the value would continue: a backslash, "$", "$name" or an escape.
     splits: bool = False  # Whether bash would split `$var` into words here.
     danger: Danger | None = None
-    is_delicate: bool = False  # Even a plain word could be misread, as 2 is before ">".
+    misread: str = ""  # A regex for the plain values that would be syntax, as 2 is before ">".
     heredoc: Heredoc | None = None
     endings: tuple[str, ...] = ()  # A line that goes on with one of these ends a here-document.
     rest_of_line: str = ""
@@ -126,7 +126,10 @@ class _Command:
     def add(self, word: str, places: list[Place]) -> None:
         """Take the next word, and note what its position means for the places in it."""
         name = self.words[0] if self.words else None
-        assigns = bool(_ASSIGNMENT.match(word)) and (name is None or name in _DECLARES)
+        if (name, word) in (("function", "{"), ("for", "do"), ("coproc", "{")):
+            self.words, name = [], None
+        declares = name is None or name == "sudo" or not _DECLARES.isdisjoint(self.words)
+        assigns = declares and bool(_ASSIGNMENT.match(word))
         if assigns or self.is_redirected or self.is_test or name == "case":
             for place in places:
                 place.splits = False
@@ -196,6 +199,7 @@ class _Scanner:
         self._places: list[Place] = []
         self._own: list[Place] = []  # Those in the current word, but not in a command inside it.
         self._pending: list[Heredoc] = []
+        self._depth = 0  # Of $(...).
         self.is_unfinished = False
 
     def scan(self) -> list[Place]:
@@ -225,7 +229,8 @@ class _Scanner:
     def _mark(self, context: Context, follows: str = "") -> None:
         if self._take(MARK):
             place = Place(self._at - 1, context, follows, splits=context is Context.BARE)
-            place.is_delicate = self._peek() in ("<", ">")
+            if context is Context.BARE and self._peek() in ("<", ">"):
+                place.misread = r"(?<!\S)[0-9]+\Z"
             self._places.append(place)
             self._own.append(place)
 
@@ -297,6 +302,9 @@ class _Scanner:
             opened.append(word)
         elif word == "esac" and not command.words and opened[-1:] == ["case"]:
             opened.pop()
+        if opened[-1:] == ["case"] and self._peek() == ")":  # The word is a pattern.
+            for place in self._own:
+                place.splits = False
         if not (word.isdigit() and self._peek() in ("<", ">")):
             command.add(word, self._own)
 
@@ -329,7 +337,9 @@ class _Scanner:
         elif self._take("$["):
             self._arithmetic("[", "]")
         elif self._take("$("):
+            self._depth += 1
             self._commands(is_nested=True)
+            self._depth -= 1
         elif self._take("${"):
             self._expansion(context)
         elif context is Context.BARE and self._take("$'"):
@@ -388,7 +398,8 @@ class _Scanner:
             _endanger(self._own[first:], Danger.NAME)
         for place in self._own[word:]:
             place.splits &= not is_pattern and "=" not in operator
-            place.is_delicate |= is_pattern
+            if is_pattern and place.context is inner:
+                place.misread = "/|^%" if operator[0] == "/" else "^[%,]"
             if place.context is Context.DOUBLE and inner is not Context.BARE:
                 place.context = Context.TWICE_QUOTED
 
@@ -416,7 +427,8 @@ class _Scanner:
     def _heredoc(self, heredoc: Heredoc) -> None:
         tabs = r"\t*" if heredoc.strips_tabs else ""
         joined = "" if heredoc.is_quoted else r"(?<![^\\]\\\n)"
-        closer = re.compile(rf"(?m)^{joined}{tabs}{re.escape(heredoc.delimiter)}(?=$|\))")
+        after = r"(?=$|\))" if self._depth else "$"
+        closer = re.compile(rf"(?m)^{joined}{tabs}{re.escape(heredoc.delimiter)}{after}")
         found = closer.search(self._text, self._at, self._end)
         body_end, heredoc.end = found.span() if found else (self._end, self._end)
         heredoc.body = slice(self._at, body_end)

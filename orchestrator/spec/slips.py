@@ -80,7 +80,7 @@ def check_slots(
                     remedy = " Add it to use_parameters."
                 elif close := _close_to(name, known):
                     remedy = f" Did you mean {{{close}}}?"
-                elif table and name == inside and (key == "name" or " " not in name):
+                elif table and inside == inside.strip() and (key == "name" or " " not in name):
                     remedy = f" The columns of {table.source} are {some(list(names.names), 10)}."
                 elif key == "name":
                     remedy = ""

@@ -143,7 +143,10 @@ def _filled(marked: str, data: list[tuple[str, Value]]) -> str:
 
 def _prepared(slot: str, value: Value, place: Place) -> Value:
     """Check the value against its place, and quote it for any inner shell that will read it."""
-    if place.danger and not _ADMITTED[place.danger](value.text):
+    text = value.text
+    if value.mode is Mode.PATH and place.danger is Danger.SCRIPT:
+        text = _IN_PATH.sub(lambda found: "$" * (found[0] == LITERAL_DOLLAR), text)
+    if place.danger and not _ADMITTED[place.danger](text):
         raise _refusal(slot, value, place.danger)
     if not (inner := place.inner):
         return value
@@ -184,9 +187,11 @@ def _is_exposed(value: Value, place: Place, before: str, after: str) -> bool:
             return True
     if _CLOSED_SLOT.match(after) and _OPEN_SLOT.search(before):
         return True
+    if place.misread and re.search(place.misread, value.text):
+        return True
     if value.mode is Mode.WORDS and _PLAIN.fullmatch(value.text):
         return False  # The author may mean to complete a name, as in $PORT_{n}.
-    return bool(place.follows) or (place.is_delicate and place.context is Context.BARE)
+    return bool(place.follows)
 
 
 def _can_be_pasted(value: Value, place: Place, is_exposed: bool) -> bool:
@@ -218,21 +223,20 @@ def _written(value: Value, place: Place, is_exposed: bool) -> str:
     style = _STYLES[place.context]
     if value.mode is Mode.WORDS and place.splits:
         words = re.split(r"[ \t\n]", value.text)
-        text = " ".join(_literal(word, style) if word else "" for word in words)
-        return style.nothing + text if is_exposed and words[0] else text
-    parts = _path_parts(value.text, style) if value.mode is Mode.PATH else ()
-    text = "".join(parts) or _literal(value.text, style)
-    return style.nothing + text if is_exposed else text
+        return " ".join(word and _literal(word, style, is_exposed) for word in words)
+    parts = _path_parts(value.text, style, is_exposed) if value.mode is Mode.PATH else ()
+    return "".join(parts) or _literal(value.text, style, is_exposed)
 
 
-def _literal(text: str, style: _Style) -> str:
-    if _PLAIN.fullmatch(text):
+def _literal(text: str, style: _Style, is_exposed: bool) -> str:
+    if _PLAIN.fullmatch(text) and not is_exposed:
         return text
     escaped = _BECOMES_A_SLOT.sub(lambda found: found[0] + MARK, text).translate(style.escapes)
-    return style.around + escaped.replace(MARK, style.nothing) + style.around
+    opening = style.around or style.nothing * is_exposed
+    return opening + escaped.replace(MARK, style.nothing) + style.around
 
 
-def _path_parts(path: str, style: _Style) -> Iterator[str]:
+def _path_parts(path: str, style: _Style, is_exposed: bool) -> Iterator[str]:
     """Yield a path's text, quoted, and expansions for its `~` and its variables."""
     literal, position = "", 0
     for found in _IN_PATH.finditer(path):
@@ -242,7 +246,7 @@ def _path_parts(path: str, style: _Style) -> Iterator[str]:
             literal += "$"
             continue
         if literal:
-            yield _literal(literal, style)
+            yield _literal(literal, style, is_exposed)
         literal = ""
         if name := found["name"]:
             expansion = rf"${{{name}-\${name}}}"  # If it is not set, it stays as it is written.
@@ -252,7 +256,7 @@ def _path_parts(path: str, style: _Style) -> Iterator[str]:
             expansion = f"$(printf %s {found[0]})" if found["user"] else "${HOME}"
         yield style.expansion.format(expansion)
     if literal := literal + path[position:]:
-        yield _literal(literal, style)
+        yield _literal(literal, style, is_exposed)
 
 
 def _in_backticks(text: str, place: Place) -> str:

@@ -17,6 +17,7 @@ _ENV = r"\$\{env:(?P<env>\w+)(?::-(?P<default>[^{}]*))?\}"
 SLOTS = re.compile(_SLOT)
 _SLOTS_AND_ENV = re.compile(f"{_ENV}|{_SLOT}")
 _IDENTIFIER = re.compile(r"[^\W\d][\w-]*")
+_SPACING = re.compile(r"^#|(?<=[^\W_])[\s_-]+(?=[^\W_])|[\s\u200b\ufeff]")  # Not awk's {n--}.
 _MODES = {"q": Mode.WORD, "raw": Mode.RAW}
 _FORMAT = re.compile(
     r"(?P<align>[\w*.#=-]?[<>^])?(?P<numeric>\+?#?0?)\d{0,3}"
@@ -49,7 +50,7 @@ class Slot(NamedTuple):
 
 def folded(name: str) -> str:
     """Return the name without its case and spacing, so that `Sample Name` is `sample_name`."""
-    return re.sub(r"^#|[\s_\u200b\ufeff-]", "", unicodedata.normalize("NFKC", name).casefold())
+    return _SPACING.sub("", unicodedata.normalize("NFKC", name).casefold())
 
 
 def readings(inside: str) -> list[Slot]:

@@ -75,6 +75,8 @@ CONTEXTS = [
     'x=; printf %s "<$x§>"',
     "x=; cat <<EOF\n<$x§>\nEOF",
     "printf '<%s>' §>&1",
+    'x=§; y="$x."; y="${y/§}"; [[ $y == . ]] && printf "<%s>" "$x"',
+    "tail -n +2 <<EOF\nEOF)\n<§>\nEOF",
     "bash -c 'printf \"<%s>\" §'",
     "env bash -ec \"printf %s '<§>'\"",
     r'bash -c "printf %s \"<§>\""',
@@ -113,7 +115,7 @@ def outputs(commands, folder, **env):
 def random_texts(seed, count=20):
     chance = random.Random(seed)
     texts = ["".join(chance.choices(PIECES, k=chance.randint(1, 6))) for _ in range(count)]
-    return ["", "EOF", "2", "item", "\tx\n\tEOF\n", "".join(PIECES), *texts]
+    return ["", "EOF", "2", "a 2", "%a/b", "item", "\tx\n\tEOF\n", "".join(PIECES), *texts]
 
 
 @pytest.mark.parametrize("template", CONTEXTS)
@@ -144,6 +146,8 @@ def test_a_path_names_the_file_that_orch_looks_for(tmp_path, template):
         "printf %s \"$(printf '<%s>' . §)\"",
         'x=§ printenv x; export y=§; printf "<%s>" "$y"',
         'cat <<< §; [[ § == "§" ]] && case § in *) echo same;; esac',
+        'function f { x=§; printf "<%s>" "$x"; }; f',
+        "case a in\n§) echo same;;\n*) echo other;;\nesac",
         'a=(. §); printf "<%s>" "${a[@]}"',
     ],
 )
@@ -156,7 +160,7 @@ def test_a_cell_is_split_where_a_variable_is(tmp_path, template):
     assert outputs([ours[n] for n in keep], tmp_path) == outputs([bashs[n] for n in keep], tmp_path)
 
 
-@pytest.mark.parametrize("template", [one for one in CONTEXTS if "{§}" not in one])
+@pytest.mark.parametrize("template", [one for one in CONTEXTS if not re.search(r"\{§\}|/§", one)])
 def test_a_plain_cell_is_pasted(template):
     assert filled(template, "run-7/a_b.txt", Mode.WORDS) == template.replace("§", "run-7/a_b.txt")
 

@@ -177,7 +177,10 @@ def test_torcs_other_ways_to_write_values(value):
         ("{p:#x}", "255", "0xff"),
         ("{p:04b}", "5", "0101"),
         ("{p:.1E}", "1500", "1.5E+03"),
-        *((text, "7", text) for text in ("{p: .x}", "{p:.x}", "{p:1}", "{p:$x}", "{p:true}")),
+        *(
+            (text, "7", text)
+            for text in ("{p: .x}", "{p:.x}", "{p:1}", "{p:$x}", "{p:true}", "{p--}")
+        ),
     ],
 )
 def test_formats(slot, value, expected):
