@@ -14,6 +14,7 @@ USER_DATA_IDS = "ORCH_USER_DATA_IDS"
 # These are set for each job. Work that a job submits or starts must not inherit them.
 _PER_JOB = re.compile(
     r"(ORCH|TORC)_((WORKFLOW|RUN|JOB|ATTEMPT)_ID|JOB_NAME|OUTPUT_DIR|RETURN_CODE|ATTEMPT_TOKEN)"
+    r"|(ORCH|TORC)_WORKFLOW_SUBMISSION_DIR|ORCH_(NUM_CPUS|MEMORY_BYTES)"
     rf"|ORCH_RUNNER_.*|ORCH_SCHEDULED_FOR|{USER_DATA_IDS}"
 )
 

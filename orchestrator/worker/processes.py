@@ -136,6 +136,11 @@ def tree_memory(pids: list[int], if_above: int) -> int:
     return present_memory(pids, if_above)
 
 
+def mapped_file_bytes(pids: list[int]) -> int:
+    """Return the most bytes of files that any one of these processes has in memory."""
+    return max((_size(_read(f"/proc/{pid}/status"), b"RssFile:") for pid in pids), default=0)
+
+
 def tree_cpu(pids: list[int]) -> float:
     """Return the CPU seconds used by these processes and the children that they have reaped."""
     return sum(int(ticks) for pid in pids for ticks in _stat(pid)[11:15]) / os.sysconf("SC_CLK_TCK")

@@ -29,6 +29,7 @@ _KILL_PATIENCE = 10.0  # A process that is stuck in the kernel may never go.
 _SHUTDOWN_LAG = 0.2
 _SUSPENSION_LAG = 0.2
 _ON_REQUEST = ("canceled", "interrupted")
+_LARGE_MAPPING = 64 << 20
 _PAGE = resource.getpagesize()
 _MAXRSS_UNIT = 1 if sys.platform == "darwin" else 1024
 
@@ -62,6 +63,7 @@ class Watch:
         self._exit_code: int | None = None
         self._cpu_secs = 0.0
         self._peak = 0
+        self._maps_files = False
 
     def until_ended(self) -> Record:
         """Wait until the command exits or is stopped, and return the fields of its outcome."""
@@ -174,6 +176,8 @@ class Watch:
     def _sample(self, now: float) -> None:
         tree = processes.descendants(os.getpid())
         self._peak = max(self._peak, processes.tree_memory(tree, if_above=self._peak))
+        if self._launch.memory and not self._maps_files:
+            self._maps_files = processes.mapped_file_bytes(tree) > _LARGE_MAPPING
         self._was_idle = self._pulse.is_idle(now)
         if now >= self._pulse.beat_at:
             self._pulse.beat(now, tree, self._cpu_secs)
@@ -196,7 +200,8 @@ class Watch:
         self._cpu_secs += usage.ru_utime + usage.ru_stime
         # The kernel's peak includes mapped files, which do not count. Each page of a process's own
         # costs a fault, while files are mapped many pages to a fault, so the faults are a bound.
-        self._count_peak(min(usage.ru_maxrss * _MAXRSS_UNIT, usage.ru_minflt * _PAGE))
+        if not self._maps_files:
+            self._count_peak(min(usage.ru_maxrss * _MAXRSS_UNIT, usage.ru_minflt * _PAGE))
         if pid == self._pid:
             self._exit_code = os.waitstatus_to_exitcode(status)
 

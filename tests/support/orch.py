@@ -138,3 +138,5 @@ class Orch:
             process.kill()
             with suppress(ValueError):
                 process.communicate()
+        with suppress(OSError):
+            (self.home / "reserve").unlink()

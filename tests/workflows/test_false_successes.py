@@ -165,3 +165,11 @@ def test_what_python_prints_before_it_is_stopped_is_in_the_log(orch):
     orch.reach("go")
     orch("cancel", 1)
     assert orch("logs", "a").stdout == "7\n"
+
+
+def test_a_mapped_file_does_not_count_as_memory(orch):
+    (orch.folder / "large").write_bytes(bytes(200 << 20))
+    read = "import mmap, zlib; f = open('large'); zlib.crc32(mmap.mmap(f.fileno(), 0, prot=1))"
+    reader = job("a", f'{sys.executable} -c "{read}"', resource_requirements="r")
+    assert orch.run([reader], **resources(r={"memory": "100m"}))["a"]["status"] == "completed"
+    (orch.folder / "large").unlink()

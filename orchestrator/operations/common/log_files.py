@@ -24,7 +24,8 @@ def _opened(path: str) -> Iterator[BinaryIO]:
     except OSError as error:
         raise NotFound(
             f"{path}: cannot read the log: {error.strerror}. "
-            "It may have been moved, or removed by delete_on_success."
+            "delete_on_success may have removed it. If the workflow's folder has moved, go there "
+            "and run `orch run ID --here`."
         ) from None
 
 

@@ -94,7 +94,7 @@ async def end(daemon: Daemon) -> None:
 @asynccontextmanager
 async def registered(store: Store, kind: Kind, daemon: Daemon) -> AsyncIterator[None]:
     """Record the daemon in the database for the duration of the block."""
-    await store.request(daemons.register, kind, daemon)
+    await store.urgent_request(daemons.register, kind, daemon)
     try:
         yield
     finally:

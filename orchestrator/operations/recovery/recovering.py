@@ -154,7 +154,7 @@ async def _clear_orphans(
             async with open_supervisor(store, settings, Duty.NOBODY):
                 while found & await orphans():  # noqa: ASYNC110
                     await trio.sleep(0.05)
-    return len(found)
+    return len(found if dry_run else found - await orphans())
 
 
 async def _run_hook(hook: str, workflow_id: int, timeout_secs: float) -> None:

@@ -17,7 +17,7 @@ from orchestrator.store.db.rows import Transaction
 from orchestrator.store.graph import copying
 from orchestrator.store.queries import jobs, runs, samples, workflows
 from orchestrator.store.queries.runs import RunFilter
-from protocol.errors import Conflict, InvalidInput, quoted
+from protocol.errors import Conflict, InvalidInput, StoreUnavailable, quoted
 from protocol.runs import RunPage, RunView, Sample
 from protocol.status import FAILURES, JobStatus
 from protocol.units import parse_duration
@@ -39,8 +39,9 @@ def moment_of(since: str | None) -> float | None:
 async def history(store: Store, wanted: RunFilter) -> RunPage:
     """Return one page of the matching runs. A text search first updates the search index."""
     if wanted.search:
-        while await store.read(text_index.is_behind):
-            await store.write(text_index.catch_up)
+        with suppress(StoreUnavailable):  # The search also scans what is not indexed.
+            while await store.read(text_index.is_behind):
+                await store.write(text_index.catch_up)
     found = await store.read(runs.matching, structs.replace(wanted, limit=wanted.limit + 1))
     page = found[: wanted.limit]
     return RunPage(page, str(page[-1].id) if len(found) > len(page) else None)

@@ -120,7 +120,10 @@ async def attend(store: Store, workflow_id: int) -> tuple[WorkflowView, int]:
             attend_in(db, workflow_id)
         return workflow, events.latest_id(db)
 
-    return await store.request(join)
+    workflow, after = await store.read(
+        lambda db: (workflows.get(db, workflow_id), events.latest_id(db))
+    )
+    return (workflow, after) if workflow.state is WorkflowState.DONE else await store.request(join)
 
 
 async def dry_run(

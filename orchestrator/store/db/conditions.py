@@ -15,3 +15,8 @@ def has_unfinished(hook: str | None = None) -> str:
     kind = "" if hook is None else f"AND c.hook = '{hook}'"
     return f"""EXISTS (SELECT 1 FROM job_counts c
         WHERE c.workflow_id = w.id {kind} AND c.status {NOT_FINAL} AND c.n > 0)"""
+
+
+def policy_key(key: str) -> str:
+    """Return the SQL for one key of the policy of the job `j`, which is null if that is damaged."""
+    return f"iif(json_valid(j.policy), json_extract(j.policy, '$.{key}'), NULL)"

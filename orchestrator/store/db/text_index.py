@@ -8,10 +8,10 @@ from orchestrator.store.db.rows import Transaction, scalar
 _MOST_TRIGRAMS = 64
 _BATCH = 5_000
 _MOST_SCANNED = 1_000
-TEXT = """substr(
+TEXT = f"""substr(
     j.name || char(10) || w.name || char(10) || coalesce(j.profile, '') || char(10)
     || coalesce(j.prompt, '') || char(10) || coalesce(j.schedule, '') || char(10)
-    || coalesce(json_extract(j.policy, '$.folder'), w.folder) || char(10)
+    || coalesce({policy_key("folder")}, w.folder) || char(10)
     || j.command || char(10) || coalesce(p.text, ''), 1, 20000)
     || char(10, 10)"""  # So that each of its characters begins a trigram.
 JOINS = """CROSS JOIN workflows w ON w.id = j.workflow_id

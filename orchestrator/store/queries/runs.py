@@ -7,6 +7,7 @@ from typing import Any
 from msgspec import Struct, structs
 
 from orchestrator.store.db import text_index
+from orchestrator.store.db.conditions import policy_key
 from orchestrator.store.db.rows import LARGEST_ID, Transaction, column, listed, scalar, select
 from orchestrator.store.queries.jobs import FIGURES, LATEST_ATTEMPT
 from protocol.runs import RunStatus, RunView, Trigger
@@ -116,8 +117,8 @@ def _views(db: Transaction, job_ids: list[int], longest: int) -> list[RunView]:
         f"""SELECT j.id, j.run_status AS status, j.name, j.prompt, j.profile, j.schedule, j.note,
             j.triggered_by AS trigger, j.attempt_id, j.workflow_id, j.timeout_secs,
             j.reason, j.kind, j.memory_limit AS memory_limit_bytes, q.agent, q.num_cpus,
-            coalesce(json_extract(j.policy, '$.folder'), w.folder) AS workspace,
-            coalesce(json_extract(j.policy, '$.pty'), 0) AS pty,
+            coalesce({policy_key("folder")}, w.folder) AS workspace,
+            coalesce({policy_key("pty")}, 0) AS pty,
             substr(j.command, 1, :longest) AS command, substr(p.text, 1, :longest) AS prompt_text,
             iif(w.is_one_off OR w.is_direct, NULL, w.name) AS workflow,
             w.created_at, w.scheduled_for, w.rerun_of, {FIGURES}
