@@ -119,6 +119,14 @@ class Reason(StrEnum):
     # It was canceled.
     CANCELED_BY_USER = "canceled_by_user"
     DEPENDENCY_FAILED = "dependency_failed"
+    # It is blocked, and waits for a person.
+    AWAITING_APPROVAL = "awaiting_approval"
+    # It has ended without a process.
+    SKIPPED = "skipped"  # Its `if` was false, or something that it depends on was skipped.
+    CACHED = "cached"
+    APPROVED = "approved"
+    APPROVAL_REJECTED = "approval_rejected"
+    APPROVAL_EXPIRED = "approval_expired"
 
 
 class WorkKind(StrEnum):
@@ -127,6 +135,7 @@ class WorkKind(StrEnum):
     COMMAND = "command"
     AGENT_CALL = "agent_call"
     PROMPT = "prompt"
+    APPROVAL = "approval"
     HOOK = "hook"
 
 

@@ -37,6 +37,17 @@ class WorkflowView(View, frozen=True):
     started_at: datetime | None
     ended_at: datetime | None
     stalled: str | None = None  # Why it can make no progress, and what to do about that.
+    inputs: dict[str, Any] = {}
+    after: int | None = None  # The workflow whose end it is still waiting for.
+    awaiting_approval: int = 0  # These are among the blocked jobs.
+    allowed_failures: int = 0  # These are among the failed and terminated jobs.
+    skipped: int = 0  # These are among the disabled jobs.
+    cached: int = 0  # These are among the completed jobs.
+
+    @property
+    def failures(self) -> int:
+        """Return how many jobs have failed for good, without `allow_failure`."""
+        return self.count(JobStatus.FAILED, JobStatus.TERMINATED) - self.allowed_failures
 
     def count(self, *statuses: JobStatus) -> int:
         """Return how many of the workflow's jobs have any of these statuses."""
@@ -72,6 +83,8 @@ class JobView(View, frozen=True):
     runner_stderr: str | None  # The tail of stderr, as a remote runner sent it.
     reason: Reason | None = None
     kind: WorkKind = WorkKind.COMMAND
+    added_by: int | None = None  # The job whose `for_each` or `orch spawn` added it.
+    allow_failure: bool = False
 
     @property
     def job_status(self) -> JobStatus:
@@ -130,6 +143,8 @@ class OutlinedJob(View, frozen=True):
     name: str
     command: str
     depends_on: list[str]
+    cached: bool = False  # In a dry run, an earlier success would stand in for it.
+    note: str | None = None  # In a dry run, why it would be skipped, or not taken from the cache.
 
 
 class Outline(View, frozen=True):

@@ -1,5 +1,7 @@
 """A workflow that has been expanded and checked: every name in it is known, and it has no cycle."""
 
+from typing import Any
+
 from msgspec import Struct
 
 from orchestrator.spec.schema import (
@@ -24,6 +26,10 @@ class Links(Struct, frozen=True):
     output_files: Places = ()
     input_user_data: Places = ()
     output_user_data: Places = ()
+    # The names of the jobs whose result or status it reads. It waits for each of them too.
+    sources: tuple[str, ...] = ()
+    # In a file that a job spawns, the names of its dependencies that the file does not define.
+    outside: tuple[str, ...] = ()
 
 
 class Graph(Struct, frozen=True):
@@ -40,3 +46,4 @@ class Graph(Struct, frozen=True):
     actions: list[tuple[Action, Places]] = []  # With the jobs that each one watches.
     warnings: list[str] = []
     sweeps: list[str | None] = []  # For each job, its name as written if that had parameters.
+    inputs: dict[str, Any] = {}  # The value of each input, as JSON would have it.

@@ -78,6 +78,12 @@ class JobOptions(Record, frozen=True, kw_only=True):
     retries: Annotated[Count | None, Operational] = None
     strict: bool | None = None  # None means as its workflow says.
     max_log_size: Annotated[LogSize | None, Operational] = None
+    result: Literal["text", "lines", "json"] | None = None
+    condition: Filled | None = None  # It is written as `if`.
+    for_each: Any = None  # Once it is loaded, a list or the text of one reference to a result.
+    max_parallel: Annotated[Positive | None, Operational] = None
+    approval: Filled | None = None
+    cache: Annotated[bool | None, Operational] = None  # None means as its workflow says.
 
     @property
     def names_retries(self) -> bool:
@@ -96,6 +102,8 @@ class JobDefaults(Record, frozen=True):
 
 class JobSpec(JobOptions, frozen=True):
     """One entry of `jobs`."""
+
+    ALIASES: ClassVar[dict[str, str]] = {"if": "condition"}
 
     name: Name
     command: Filled = ""
@@ -132,11 +140,15 @@ class JobSpec(JobOptions, frozen=True):
     prompt_text: Filled | None = None
     workspace: Filled | None = None
     share_workspace: bool = False
+    always: bool = False
+    allow_failure: bool = False
 
     @property
     def kind(self) -> WorkKind:
         if self.agent:
             return WorkKind.AGENT_CALL
+        if self.approval:
+            return WorkKind.APPROVAL
         return WorkKind.PROMPT if self.profile else WorkKind.COMMAND
 
     @property
@@ -144,7 +156,7 @@ class JobSpec(JobOptions, frozen=True):
         """Return a line that shows what the job runs."""
         if self.agent:
             return f"{self.agent} {self.action}"
-        return self.command or f"{self.profile}: {self.prompt or self.prompt_text}"
+        return self.command or self.approval or f"{self.profile}: {self.prompt or self.prompt_text}"
 
 
 class FileSpec(Record, frozen=True):
@@ -284,6 +296,12 @@ class ExecutionConfig(Record, frozen=True):
     stdio: Stdio = Stdio()
 
 
+class DynamicJobs(Record, frozen=True):
+    """The bound on jobs that add jobs."""
+
+    max_iterations: Positive = 1_000
+
+
 class WorkflowSpec(Record, frozen=True):
     """A workflow's top-level keys. Its lists of records are read separately, one at a time."""
 
@@ -292,7 +310,6 @@ class WorkflowSpec(Record, frozen=True):
         "jobs_sort_method",
         "enable_ro_crate",
         "access_groups",
-        "dynamic_jobs",
         "slurm_config",
         "use_srun",
         "srun_*",
@@ -313,4 +330,6 @@ class WorkflowSpec(Record, frozen=True):
     slurm_defaults: dict[Name, str] | None = None
     job_defaults: JobDefaults = JobDefaults()
     strict: bool = False
+    cache: bool = False
+    dynamic_jobs: DynamicJobs = DynamicJobs()
     max_log_size: LogSize | None = None

@@ -123,7 +123,7 @@ class Names:
             value = values[slot.name]
             if slot.form in _MODES:
                 return Value(value, _MODES[slot.form])
-            value = _formatted(value, slot, match[0]) if slot.form else value
+            value = formatted(value, *slot, match[0]) if slot.form else value
             return Value(value, Mode.WORDS if slot.name in self._data else Mode.RAW)
 
         def replace(match: re.Match[str]) -> str:
@@ -185,8 +185,8 @@ def _from_environment(name: str, default: str | None, environ: Mapping[str, str]
     return value
 
 
-def _formatted(value: str, slot: Slot, written: str) -> str:
-    name, form = slot
+def formatted(value: str, name: str, form: str, written: str) -> str:
+    """Apply the format of the slot that is `written`. Raises ValueError that says how to fix it."""
     if _NUMBER_OR_WIDTH.fullmatch(form):
         raise ValueError(
             f"{written} may be a format or a JSON object. For the format {quoted(form)}, add a "

@@ -57,6 +57,8 @@ class RunOptions(Struct, frozen=True):
     inside: int | None = None  # The row id of the calling job's attempt, if it waits for this.
     needs_inputs: bool = True
     move_to: Move | None = None
+    after: int | None = None  # The id of a workflow that must end before this one begins.
+    no_cache: bool = False
 
 
 def submitter_here(settings: Settings, output_dir: str | None = None) -> Submitter:
