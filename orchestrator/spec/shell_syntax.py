@@ -69,9 +69,17 @@ class Place:
     is_bash: bool = True  # Another shell may not know $'...'.
 
 
-@lru_cache(maxsize=1024)
+_AS_ZEROS = str.maketrans("123456789", "0" * 9)
+
+
 def places_in(marked: str) -> list[Place]:
     """Return a place for each mark in the text, in order. Callers must not change them."""
+    # Copies in a sweep mostly differ in digits, which matter only in a here-document's delimiter.
+    return _places_in(marked if "<<" in marked else marked.translate(_AS_ZEROS))
+
+
+@lru_cache(maxsize=1024)
+def _places_in(marked: str) -> list[Place]:
     references = [found.span() for found in REFERENCE.finditer(marked)]
     masked = REFERENCE.sub(lambda found: re.sub(f"[^{MARK}]", ".", found[0]), marked)
     try:

@@ -86,7 +86,8 @@ def check_slots(
                     remedy = ""
                 else:
                     continue
-                message = f"no parameter is named {quoted(inside)}, so it is left as text."
+                written = name if inside == inside.strip() else inside
+                message = f"no parameter is named {quoted(written)}, so it is left as text."
                 scope.problems.warn(scalar.line, f"{scope.owner}: {message}{remedy}")
 
 

@@ -63,7 +63,10 @@ def has_syntax(text: str) -> bool:
 _PLAIN = re.compile(r"[\w@%+=:,./-]+")
 _SYNTAX = re.compile(r"""[$`\\"'&|;<>()*?\[\n]|\{.*(,|\.\.).*\}|(?<!\S)[~#]""")
 # Without any of these, a plain value can be pasted anywhere, and the text need not be scanned.
-_MAY_BE_DELICATE = re.compile(r"<<|\[|\(\(|\$\{|\$'|\blet\b|-i\b|[$\\{][\w.\0]*\0|\0[<>]")
+_MAY_BE_DELICATE = re.compile(
+    r"<<|\(\(|\$\[|\$\{(?!\w+\})|[$\\{][\w.\0]*\0|\0[<>]"
+    r"|\b(let|declare|local|typeset)\b|-(eq|ne|lt|le|gt|ge)\b"
+)
 _OPEN_SLOT = re.compile(r"(?<!\$)\{[\w.]*\Z")
 _CLOSED_SLOT = re.compile(r"[\w.]*\}")
 _BECOMES_A_SLOT = re.compile(r"\{(?=\w|\Z)|\$\Z")
@@ -185,7 +188,7 @@ def _is_exposed(value: Value, place: Place, before: str, after: str) -> bool:
             return True
         if newline and not line:
             return True
-    if _CLOSED_SLOT.match(after) and _OPEN_SLOT.search(before):
+    if "{" in before and _CLOSED_SLOT.match(value.text + after) and _OPEN_SLOT.search(before):
         return True
     if place.misread and re.search(place.misread, value.text):
         return True

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from decimal import Decimal, InvalidOperation
 from enum import Enum, auto
+from functools import lru_cache
 from typing import NamedTuple
 
 from config.paths import LITERAL_DOLLAR
@@ -74,6 +75,7 @@ class Names:
         counts = Counter(map(folded, [*names, *others]))
         self._loose = {key: name for name in names if (key := folded(name)) and counts[key] == 1}
         self._slots: dict[str, Slot | None] = {}
+        self._simple = lru_cache(maxsize=256)(self._as_simple)
 
     @classmethod
     def only(cls, names: Collection[str]) -> "Names":
@@ -114,7 +116,32 @@ class Names:
         environ: Mapping[str, str] | None = None,
     ) -> str:
         """Fill the known slots. Raises ValueError that says how to fix a bad one."""
+        if "{" not in text:
+            return text
+        if environ is None and (simple := self._simple(text, target is Target.TEXT)):
+            return simple[0].format(*[values[name] for name in simple[1]])
+        return self._fill(text, values, target, environ)
 
+    def _as_simple(self, text: str, pastes_data: bool) -> tuple[str, list[str]] | None:
+        """Return the text as a pattern for `str.format`, if each of its values is just pasted."""
+        pattern, names = "", []
+        for number, piece in enumerate(SLOTS.split(text)):
+            if not (number % 2 and (slot := self.slot(piece))):
+                pattern += re.sub("[{}]", r"\g<0>\g<0>", f"{{{piece}}}" if number % 2 else piece)
+            elif slot.form or (slot.name in self._data and not pastes_data):
+                return None
+            else:
+                pattern += "{}"
+                names.append(slot.name)
+        return pattern, names
+
+    def _fill(
+        self,
+        text: str,
+        values: Mapping[str, str],
+        target: Target,
+        environ: Mapping[str, str] | None,
+    ) -> str:
         def value_of(match: re.Match[str]) -> Value | None:
             if environ is not None and match["env"]:
                 return Value(_from_environment(match["env"], match["default"], environ), Mode.RAW)
@@ -133,8 +160,6 @@ class Names:
                 return value.text
             return _as_data(value.text, target)
 
-        if "{" not in text:
-            return text
         slots = SLOTS if environ is None else _SLOTS_AND_ENV
         if target is Target.SHELL:
             return substitute(text, slots, value_of)

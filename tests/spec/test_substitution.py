@@ -75,6 +75,7 @@ CONTEXTS = [
     'x=; printf %s "<$x§>"',
     "x=; cat <<EOF\n<$x§>\nEOF",
     "printf '<%s>' §>&1",
+    'x="{§"; printf "<%s>" "${x:1}"',
     'x=§; y="$x."; y="${y/§}"; [[ $y == . ]] && printf "<%s>" "$x"',
     "tail -n +2 <<EOF\nEOF)\n<§>\nEOF",
     "bash -c 'printf \"<%s>\" §'",
@@ -115,7 +116,7 @@ def outputs(commands, folder, **env):
 def random_texts(seed, count=20):
     chance = random.Random(seed)
     texts = ["".join(chance.choices(PIECES, k=chance.randint(1, 6))) for _ in range(count)]
-    return ["", "EOF", "2", "a 2", "%a/b", "item", "\tx\n\tEOF\n", "".join(PIECES), *texts]
+    return ["", "EOF", "2", "a 2", "%a/b", "item", "item}", "\tx\n\tEOF\n", "".join(PIECES), *texts]
 
 
 @pytest.mark.parametrize("template", CONTEXTS)
@@ -211,10 +212,10 @@ def test_a_command_inside_arithmetic_takes_any_value(tmp_path):
 
 
 def test_a_template_is_scanned_once():
-    shell_syntax.places_in.cache_clear()
-    for number in range(50):
-        filled('echo "§" §', f"a & {number}")
-    assert shell_syntax.places_in.cache_info().misses == 1
+    shell_syntax._places_in.cache_clear()
+    for number in range(10, 99):
+        filled(f'echo {number} "§" §', f"a & {number}")
+    assert shell_syntax._places_in.cache_info().misses == 1
 
 
 def test_any_text_can_be_scanned():

@@ -53,6 +53,7 @@ def test_the_same_jobs_and_no_warning(read, text):
     [
         ("Details,,Values\n" + CLEAN, "t.csv:1"),
         ("Runs, May, all, final\n" + CLEAN, "t.csv:1"),
+        (CLEAN.replace("\n", ",,\n").replace("2,,", "2,,check this"), "t.csv:3"),
         (CLEAN + "\nSource: me\nChecked twice\n", "t.csv:6"),
         (CLEAN.replace("b,", "# left out\nb,"), "t.csv:3"),
     ],

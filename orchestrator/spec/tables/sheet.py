@@ -95,12 +95,19 @@ def sheet_of(lines: Iterable[Line], wanted: Collection[str], problems: Problems)
             f"{header.number}, which is taken for the header."
         )
     misfits: list[Line] = []
+    aside: Line | None = None  # The first with a cell under the empty end of the header.
     for line in chain(top[top.index(header) + 1 :], rest):
-        if len(line.cells) >= len(names) and not any(line.cells[len(names) :]):
+        if len(line.cells) >= len(names) and not any(line.cells[len(header.cells) :]):
+            aside = aside or (line if any(line.cells[len(names) :]) else None)
             if line.cells != ["```"]:
                 sheet.add(line.number, dict(zip(names, line.cells, strict=False)), problems)
         elif not (line.width == 1 and line.is_note and line.cells[0].startswith("```")):
             misfits.append(line)
+    if aside:
+        sheet.doubts.append(
+            f"{sheet.source}:{aside.number}: {aside.shown} has a cell in a column without a name, "
+            "which is passed over."
+        )
     if misfits:
         _check_misfits(misfits, header, len(names), sheet, problems)
     return sheet
