@@ -62,7 +62,9 @@ class Linker:
         declaration = (_uses_of(job), *mentioned)
         uses = self._uses.get(declaration)
         if uses is None:
-            found = {key: self._resolve(job, key, mentioned, origin) for key in _REGEX_KEYS}
+            found: dict[str, Any] = {
+                key: self._resolve(job, key, mentioned, origin) for key in _REGEX_KEYS
+            }
             uses = self._uses[declaration] = Links(**found)
         self._spend(sum(map(len, structs.astuple(uses))), origin)
         for file in uses.output_files:

@@ -8,7 +8,7 @@ from msgspec import Struct
 from starlette.requests import Request
 
 from orchestrator.operations.workflows import canceling, submitting, user_data, viewing
-from orchestrator.operations.workflows.checking import outline_of, parse_workflow
+from orchestrator.operations.workflows.checking import listable, outline_of, parse_workflow
 from orchestrator.operations.workflows.starting import RunOptions, Submission
 from orchestrator.spec.graph import Graph
 from orchestrator.store.graph.creating import Submitter
@@ -79,7 +79,7 @@ async def validate_workflow(
     api: Api, request: Request, spec: bytes, cwd: Text | None = None
 ) -> Outline:
     """Check a workflow without storing it, and return its jobs and any warnings."""
-    return outline_of(await parse_spec(request, spec, folder_of(api, cwd)))
+    return listable(outline_of(await parse_spec(request, spec, folder_of(api, cwd))))
 
 
 @route("GET", "/workflows")
@@ -113,7 +113,7 @@ async def list_workflow_jobs(
 @route("GET", "/workflows/{id}/graph")
 async def get_graph(api: Api, id: Id) -> Outline:
     """List each of a workflow's jobs, with the jobs that it depends on."""
-    return await viewing.outline(api.store, id)
+    return listable(await viewing.outline(api.store, id))
 
 
 @route("POST", "/workflows/{id}/start")

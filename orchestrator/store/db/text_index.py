@@ -3,6 +3,7 @@
 A search scans the newest jobs, so it seldom has to write. Once those are many, it indexes them.
 """
 
+from orchestrator.store.db.conditions import policy_key
 from orchestrator.store.db.rows import Transaction, scalar
 
 _MOST_TRIGRAMS = 64

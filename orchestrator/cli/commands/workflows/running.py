@@ -28,7 +28,7 @@ from orchestrator.cli.output.progress import open_progress
 from orchestrator.cli.output.summary import exit_code, summarise
 from orchestrator.operations.common.folders import current_folder
 from orchestrator.operations.workflows import canceling, following, lending, starting, viewing
-from orchestrator.operations.workflows.checking import read_workflow
+from orchestrator.operations.workflows.checking import listable, read_workflow
 from orchestrator.operations.workflows.starting import Move, RunOptions, Submission
 from orchestrator.store.db.database import Store
 from protocol.errors import InvalidInput, some
@@ -76,7 +76,7 @@ def run(
     )
     if isinstance(chosen, Submission):
         outline = structs.replace(outline, warnings=chosen.graph.warnings)
-    cli.report(outline, _dry_run_lines)
+    cli.report(listable(outline) if cli.as_json else outline, _dry_run_lines)
     return Exit.DONE
 
 
