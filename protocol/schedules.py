@@ -1,9 +1,9 @@
 """The records for schedules and their windows, the times at which they fall due."""
 
-from datetime import datetime
-from typing import Annotated, Literal
+from datetime import date, datetime
+from typing import Annotated, Any, Literal
 
-from msgspec import Meta
+from msgspec import Meta, Struct, field
 
 from protocol.prompts import Line
 from protocol.runs import Work
@@ -15,7 +15,7 @@ Overlap = Literal["skip", "queue", "replace", "allow"]
 
 # This is stored as JSON, so fields are only ever added.
 class Schedule(Work, frozen=True, kw_only=True):
-    """A single job or a workflow file to run on a cron expression or at an interval."""
+    """A single job or a workflow file to run on a cron expression, at an interval, or once."""
 
     name: Line
     cron: Line | None = None
@@ -26,6 +26,8 @@ class Schedule(Work, frozen=True, kw_only=True):
     max_catch_up: Annotated[int, Meta(ge=1, le=1_000)] = 100
     workflow: Line | None = None
     paused: bool = False
+    at: Line | None = None  # Given as an ISO time or HH:MM, and stored as an ISO time with offset.
+    inputs: dict[str, Any] | None = None  # For the workflow file.
 
 
 class Window(View, frozen=True):
@@ -49,6 +51,7 @@ class ScheduleView(Schedule, frozen=True, kw_only=True):
     next_at: datetime | None
     coming: list[datetime]
     windows: list[Window]  # The latest few, newest first.
+    done: bool = False  # It was to run once, and that time has been dealt with.
 
 
 class ScheduleFailure(View, frozen=True):
@@ -61,6 +64,12 @@ class ScheduleFailure(View, frozen=True):
     job_id: int
 
 
+class TriggerRequest(Struct, frozen=True, forbid_unknown_fields=True):
+    """The inputs for one triggered run, which go over the schedule's own."""
+
+    inputs: dict[str, Any] | None = None
+
+
 class Triggered(View, frozen=True):
     """The run that was made by triggering a schedule."""
 
@@ -68,3 +77,28 @@ class Triggered(View, frozen=True):
     workflow_id: int
     job_id: int | None
     status: str
+
+
+class BackfillRequest(Struct, frozen=True, forbid_unknown_fields=True):
+    """The days to backfill, both included, in the schedule's time zone."""
+
+    first_day: date = field(name="from")
+    last_day: date = field(name="to")
+    dry_run: bool = False
+
+
+class BackfillRun(View, frozen=True):
+    """The run that a backfill made for one window. A dry run gives no ids."""
+
+    scheduled_for: datetime
+    workflow_id: int | None
+    job_id: int | None
+
+
+class Backfill(View, frozen=True):
+    """The runs that a backfill made, oldest first, and how many windows needed none."""
+
+    schedule: str
+    dry_run: bool
+    runs: list[BackfillRun]
+    already_run: int

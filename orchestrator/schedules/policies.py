@@ -34,6 +34,8 @@ def due_windows(
 ) -> list[Due]:
     """Return the windows due since the checkpoint, oldest first, marking those to skip."""
     windows, total = times.between(checkpoint, int(now), schedule.max_catch_up + _SKIPS_LISTED)
+    if times.once is not None:  # No later window can stand in for it, so no policy may skip it.
+        return [Due(window, is_replay=True) for window in windows]
     missed = sum(window < max(serving_since, now - _LATE) for window in windows)
     replays, why = {
         "none": (0, "missed, and catch-up is none"),
@@ -51,14 +53,21 @@ def due_windows(
     ]
 
 
-def entrance(schedule: Schedule, going: int, in_line: int, is_owed: bool) -> Entrance:
+def entrance(
+    schedule: Schedule, going: int, in_line: int, is_owed: bool, is_backfilling: bool = False
+) -> Entrance:
     """Apply the overlap policy to a new run, given how many runs are active and queued.
 
     A run is owed if a person asked for it, or if catch-up is "all" and its window was missed. An
     owed run waits instead of being skipped, unless the queue is full.
+
+    The counts leave out a backfill's runs. A new run waits for those, but is never skipped because
+    of them and never replaces them.
     """
-    if schedule.overlap == "allow" or not (going or in_line):
+    if schedule.overlap == "allow":
         return Entrance.START
+    if not (going or in_line):
+        return Entrance.WAIT if is_backfilling else Entrance.START
     if is_owed or schedule.overlap == "queue":
         return Entrance.WAIT if in_line < schedule.max_catch_up else Entrance.SKIP
     return Entrance.REPLACE if schedule.overlap == "replace" else Entrance.SKIP

@@ -12,6 +12,10 @@ from protocol.schedules import Window
 from protocol.status import ACTIVE, DEAD, JobStatus
 
 _IN_LINE = "state = 'created' AND schedule IS NOT NULL"
+_IS_BACKFILL = "EXISTS (SELECT 1 FROM windows WHERE workflow_id = w.id AND outcome = 'backfilled')"
+# The window `x` got a run, which may since have been pruned. One canceled in line does not count.
+_HAS_RUN = """x.outcome IN ('fired', 'backfilled') AND NOT EXISTS (SELECT 1 FROM workflows
+    WHERE id = x.workflow_id AND state = 'done' AND started_at IS NULL)"""
 
 
 def _has(statuses: str) -> str:
@@ -91,6 +95,36 @@ def record(
     insert(db, "windows", schedule_id=schedule_id, scheduled_for=window, **about)
 
 
+def record_backfill(db: Transaction, schedule_id: int, window: int, workflow_id: int) -> None:
+    """Store a backfill's run of a window, in place of a row that says that it did not run."""
+    db.execute(
+        f"""DELETE FROM windows AS x
+        WHERE schedule_id = ? AND scheduled_for = ? AND NOT ({_HAS_RUN})""",
+        (schedule_id, window),
+    )
+    record(db, schedule_id, window, "backfilled", workflow_id, "backfill")
+
+
+def have_run(db: Transaction, schedule_id: int, first: int, last: int) -> set[int]:
+    """Return the windows from `first` to `last` that have run, are running or are queued."""
+    sql = f"""SELECT scheduled_for FROM windows x
+        WHERE schedule_id = ? AND scheduled_for BETWEEN ? AND ? AND {_HAS_RUN}"""
+    return set(column(db, sql, (schedule_id, first, last)))
+
+
+def backfilled_after(db: Transaction, schedule_id: int, checkpoint: int) -> set[int]:
+    """Return the windows that a backfill took before the scheduler had reached them."""
+    sql = """SELECT scheduled_for FROM windows
+        WHERE schedule_id = ? AND scheduled_for > ? AND outcome = 'backfilled'"""
+    return set(column(db, sql, (schedule_id, checkpoint)))
+
+
+def keep_window_of(db: Transaction, workflow_id: int) -> None:
+    """Keep the record that a window has run, as its workflow is about to be pruned."""
+    sql = f"UPDATE windows AS x SET workflow_id = NULL WHERE workflow_id = ? AND {_HAS_RUN}"
+    db.execute(sql, (workflow_id,))
+
+
 def annotate(db: Transaction, workflow_id: int, note: str) -> None:
     """Set the note of the window that created this workflow."""
     db.execute("UPDATE windows SET note = ? WHERE workflow_id = ?", (note, workflow_id))
@@ -101,7 +135,8 @@ def windows(db: Transaction, schedule_id: int, limit: int) -> list[Window]:
     return select(
         db,
         Window,
-        f"""SELECT x.*, iif(w.id IS NULL, x.outcome, {_STANDING}) AS status,
+        f"""SELECT x.*,
+            iif(w.id IS NULL, iif({_HAS_RUN}, 'pruned', x.outcome), {_STANDING}) AS status,
             (SELECT id FROM jobs WHERE workflow_id = w.id AND w.is_one_off AND hook = '') AS job_id
         FROM windows x LEFT JOIN workflows w ON w.id = x.workflow_id
         WHERE x.schedule_id = ? ORDER BY x.scheduled_for DESC LIMIT ?""",
@@ -125,12 +160,23 @@ def in_line(db: Transaction, name: str) -> list[int]:
     return column(db, f"SELECT id FROM workflows WHERE {_IN_LINE} AND schedule = ?", (name,))
 
 
+def backfilling(db: Transaction, name: str) -> set[int]:
+    """Return the ids of the schedule's running and queued workflows that a backfill made."""
+    sql = f"""SELECT id FROM workflows w
+        WHERE id IN (SELECT value FROM json_each(?)) AND {_IS_BACKFILL}"""
+    return set(column(db, sql, (json.dumps(going(db, name) + in_line(db, name)),)))
+
+
 def start_next_in_line(db: Transaction, gpus: tuple[str, ...], now: float) -> None:
-    """Start the oldest queued workflow of each schedule that has none running."""
-    firsts = f"SELECT schedule, min(id) FROM workflows WHERE {_IN_LINE} GROUP BY schedule"
-    for name, workflow_id in db.execute(firsts).fetchall():
+    """Start the next queued workflow of each schedule that has none running.
+
+    A backfill's runs go last, oldest window first, so that a long one delays no regular window.
+    """
+    first = f"""SELECT id FROM workflows w WHERE {_IN_LINE} AND schedule = ?
+        ORDER BY iif({_IS_BACKFILL}, scheduled_for, 0), id LIMIT 1"""
+    for name in column(db, f"SELECT DISTINCT schedule FROM workflows WHERE {_IN_LINE}"):
         if not going(db, name):
-            lifecycle.start_workflow(db, workflow_id, None, None, gpus, now)
+            lifecycle.start_workflow(db, scalar(db, first, (name,)), None, None, gpus, now)
 
 
 def users_of(db: Transaction, key: str, name: str) -> list[str]:

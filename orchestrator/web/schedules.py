@@ -5,11 +5,19 @@ from typing import Annotated, Any
 
 from msgspec import Meta, structs
 
-from orchestrator.operations.schedules import schedules
+from orchestrator.operations.schedules import backfilling, schedules
 from orchestrator.web.api import Api
 from orchestrator.web.routing import Limit, Routes, Text
 from orchestrator.web.workflows import submitter_of
-from protocol.schedules import Schedule, ScheduleView, Triggered, Window
+from protocol.schedules import (
+    Backfill,
+    BackfillRequest,
+    Schedule,
+    ScheduleView,
+    Triggered,
+    TriggerRequest,
+    Window,
+)
 
 route = Routes()
 
@@ -59,9 +67,15 @@ async def resume_schedule(api: Api, name: Text) -> ScheduleView:
 
 
 @route("POST", "/schedules/{name}/trigger", 201)
-async def trigger_schedule(api: Api, name: Text) -> Triggered:
+async def trigger_schedule(api: Api, name: Text, body: TriggerRequest) -> Triggered:
     """Run a schedule's work now, even if it is paused, and return the new run's ids and status."""
-    return await schedules.trigger(api.store, api.settings, name, "api")
+    return await schedules.trigger(api.store, api.settings, name, "api", body.inputs)
+
+
+@route("POST", "/schedules/{name}/backfill")
+async def backfill_schedule(api: Api, name: Text, body: BackfillRequest) -> Backfill:
+    """Run each window of the given days that has not run, and return the runs, oldest first."""
+    return await backfilling.backfill(api.store, api.settings, name, body)
 
 
 @route("GET", "/schedules/{name}/next")

@@ -1,6 +1,8 @@
 """The `orch schedule` commands."""
 
+import shlex
 from collections.abc import Iterator
+from datetime import datetime
 from typing import Any, get_args
 
 import click
@@ -14,13 +16,32 @@ from orchestrator.cli.output import terminal
 from orchestrator.cli.output.wording import local_time
 from orchestrator.operations.common.folders import as_named
 from orchestrator.operations.daemons import supervisor
-from orchestrator.operations.schedules import schedules
+from orchestrator.operations.schedules import backfilling, schedules
 from orchestrator.operations.workflows import starting
+from orchestrator.spec.inputs import parse_assignments
 from orchestrator.store.db.database import Store
 from orchestrator.store.graph.creating import Submitter
-from protocol.schedules import CatchUp, Overlap, Schedule, ScheduleView, Triggered, Window
+from protocol.schedules import (
+    Backfill,
+    BackfillRequest,
+    CatchUp,
+    Overlap,
+    Schedule,
+    ScheduleView,
+    Triggered,
+    Window,
+)
 from protocol.values import parse_json
 
+_DAY = click.DateTime(["%Y-%m-%d"])
+_inputs = click.option(
+    "-i",
+    "--input",
+    "inputs",
+    multiple=True,
+    metavar="NAME=VALUE",
+    help="An input of the workflow file. It may use {scheduled_for} and {scheduled_date}.",
+)
 _options = options.options(
     click.argument("name"),
     click.option(
@@ -29,8 +50,9 @@ _options = options.options(
     click.option(
         "--every", metavar="AGE", help="An interval, such as 30s or 4h, counted from now."
     ),
+    click.option("--at", metavar="TIME", help="Run once, at an ISO time or at the next HH:MM."),
     click.option(
-        "--timezone", metavar="ZONE", help="The time zone for --cron. [default: this machine's]"
+        "--timezone", metavar="ZONE", help="The schedule's time zone. [default: this machine's]"
     ),
     click.option(
         "--catch-up",
@@ -54,6 +76,7 @@ _options = options.options(
         type=as_named,
         help="A workflow file, read again for each run.",
     ),
+    _inputs,
     click.option("--agent", metavar="A", help="An agent to call."),
     click.option("--action", help="The agent's action."),
     click.option("--payload", metavar="JSON", help="The agent's payload."),
@@ -74,13 +97,14 @@ def group() -> None:
 @_options
 @click.option("--paused", is_flag=True, help="Add the schedule in the paused state.")
 @with_store
-async def add(cli: CliContext, store: Store, **chosen: Any) -> None:
+async def add(cli: CliContext, store: Store, inputs: tuple[str, ...], **chosen: Any) -> None:
     """Add a schedule.
 
     Its runs use the current folder and environment.
     """
     settings = load_settings(cli.home)
-    added = await schedules.add(store, settings, _given(**chosen), _submitter(settings))
+    given = _given(inputs=parse_assignments(inputs) or None, **chosen)
+    added = await schedules.add(store, settings, given, _submitter(settings))
     await _report(cli, store, "Added", added)
 
 
@@ -106,12 +130,12 @@ async def show(cli: CliContext, store: Store, name: str) -> None:
 @with_store
 async def edit(cli: CliContext, store: Store, name: str, here: bool, **chosen: Any) -> None:
     """Change a schedule. Only the given options change."""
+    inputs = parse_assignments(chosen.pop("inputs"))
     settings, changes = load_settings(cli.home), _given(**chosen)
     submitter = _submitter(settings) if here else None
-    changes = changes if here else dict(options.something(changes))
-    await _report(
-        cli, store, "Changed", await schedules.edit(store, settings, name, changes, submitter)
-    )
+    changes = changes if here or inputs else dict(options.something(changes))
+    changed = await schedules.edit(store, settings, name, changes, submitter, inputs)
+    await _report(cli, store, "Changed", changed)
 
 
 @group.command()
@@ -147,10 +171,30 @@ async def resume(cli: CliContext, store: Store, name: str) -> None:
 
 @group.command()
 @_name
+@_inputs
 @with_store
-async def trigger(cli: CliContext, store: Store, name: str) -> None:
+async def trigger(cli: CliContext, store: Store, name: str, inputs: tuple[str, ...]) -> None:
     """Run a schedule's work now, in the background."""
-    cli.report(await schedules.trigger(store, load_settings(cli.home), name, "manual"), _started)
+    settings, given = load_settings(cli.home), parse_assignments(inputs)
+    cli.report(await schedules.trigger(store, settings, name, "manual", given), _started)
+
+
+@group.command()
+@_name
+@click.option("--from", "first", type=_DAY, metavar="DATE", required=True, help="The first day.")
+@click.option("--to", "last", type=_DAY, metavar="DATE", required=True, help="The last day.")
+@click.option("--dry-run", is_flag=True, help="List the windows that would run, and store nothing.")
+@with_store
+async def backfill(
+    cli: CliContext, store: Store, name: str, first: datetime, last: datetime, dry_run: bool
+) -> None:
+    """Run the past windows that have not run.
+
+    Both days are included, and are in the schedule's time zone. The runs go oldest first, in the
+    background.
+    """
+    request = BackfillRequest(first.date(), last.date(), dry_run)
+    cli.report(await backfilling.backfill(store, load_settings(cli.home), name, request), _filled)
 
 
 @group.command("next")
@@ -197,20 +241,37 @@ def _started(run: Triggered) -> list[str]:
     return [f"Queued a run of {run.schedule}.", f"Next:  orch {step}"]
 
 
+def _filled(done: Backfill) -> Iterator[str]:
+    if done.dry_run:
+        yield from (run.scheduled_for.isoformat() for run in done.runs)
+    verb = "Would queue" if done.dry_run else "Queued"
+    runs = f"{len(done.runs):,} run{'' if len(done.runs) == 1 else 's'}"
+    others = f" Windows that have a run already: {done.already_run:,}." if done.already_run else ""
+    yield f"{verb} {runs} of {done.schedule}.{others}"
+    if done.runs and not done.dry_run:
+        yield f"Next:  orch schedule windows {shlex.quote(done.schedule)}"
+
+
 def _table(found: list[ScheduleView]) -> list[str]:
     if not found:
         return ["No schedules yet. Add one with `orch schedule add NAME --every 1h -- COMMAND`."]
     rows = [
         (
             one.name,
-            f"{one.cron} ({one.timezone})" if one.cron else f"every {one.every}",
-            local_time(one.next_at) or "paused",
+            _when(one),
+            "done" if one.done else local_time(one.next_at) or "paused",
             one.windows[0].status if one.windows else None,
             options.abridged(_work(one)),
         )
         for one in found
     ]
     return terminal.table(("NAME", "WHEN", "NEXT", "LAST", "RUNS"), rows)
+
+
+def _when(one: ScheduleView) -> str:
+    if one.at:
+        return f"once at {one.at}"
+    return f"{one.cron} ({one.timezone})" if one.cron else f"every {one.every}"
 
 
 def _work(one: ScheduleView) -> str:

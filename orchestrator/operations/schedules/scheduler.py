@@ -8,7 +8,10 @@ changed meanwhile.
 import logging
 import os
 import time
+from collections.abc import Callable
+from functools import cache
 from pathlib import Path
+from typing import Any
 
 import trio
 from msgspec import structs
@@ -21,8 +24,9 @@ from config.withholding import restored
 from orchestrator.operations.schedules.failures import record_failure
 from orchestrator.operations.workflows import one_offs, starting
 from orchestrator.operations.workflows.starting import RunOptions, Submission
+from orchestrator.schedules.inputs import for_window
 from orchestrator.schedules.policies import Due, Entrance, due_windows, entrance
-from orchestrator.schedules.times import Timetable
+from orchestrator.schedules.times import Timetable, zone_of
 from orchestrator.spec.loading import load_workflow
 from orchestrator.store import lifecycle, schedules
 from orchestrator.store.db.database import Store
@@ -55,25 +59,22 @@ async def run_scheduler(
 
 async def fire(store: Store, settings: Settings, name: str, term: WindowDue, now: float) -> None:
     """Start or skip each due window of one schedule, and advance its checkpoint."""
-
-    def look(db: Transaction) -> tuple[Entry[Schedule], Clock, Submitter]:
-        entry = SCHEDULES.get(db, name)
-        return entry, schedules.clock(db, entry.id), schedules.submitter(db, entry.id)
-
-    seen = entry, clock, submitter = await store.read(look)
+    seen = entry, clock, submitter = await store.read(look, name)
     times = Timetable(entry.spec, clock.anchor)
     windows = await trio.to_thread.run_sync(
         due_windows, entry.spec, times, clock.checkpoint, term.serving_since, now
     )
-    made = await trio.to_thread.run_sync(submission_or_error, store.home, entry.spec, submitter)
-    most = max(1, _MOST_JOBS_AT_ONCE // len(made.graph.jobs)) if isinstance(made, Submission) else 0
-    if most and (later := [one for one in windows if not one.skipped][most:]):
-        windows = windows[: windows.index(later[0])]
+    batch = await trio.to_thread.run_sync(_batch, store.home, entry.spec, submitter, windows)
 
     def settle(db: Transaction) -> None:
-        if lease.current(db).epoch != term.epoch or entry.spec.paused or look(db) != seen:
+        if lease.current(db).epoch != term.epoch or entry.spec.paused or look(db, name) != seen:
             return
-        errors = {one.window: _settle(db, settings, entry, one, made) for one in windows}
+        taken = schedules.backfilled_after(db, entry.id, clock.checkpoint)
+        errors = {
+            due.window: _settle(db, settings, entry, due, made)
+            for due, made in batch
+            if due.window not in taken
+        }
         failed = [(window, error) for window, error in errors.items() if error is not None]
         for window, error in failed:
             note = settings.scrubbed(error)[:2_000]
@@ -82,11 +83,33 @@ async def fire(store: Store, settings: Settings, name: str, term: WindowDue, now
                 record_failure(db, store.home, entry, window, note)
             else:
                 schedules.record(db, entry.id, window, "failed", None, note)
-        last = windows[-1].window if windows else clock.checkpoint
+        last = batch[-1][0].window if batch else clock.checkpoint
         schedules.set_clock(db, entry.id, Clock(clock.anchor, last, next(times.after(last), None)))
         SCHEDULES.announce(db, entry, "fired")
 
     await store.request(settle)
+
+
+def look(db: Transaction, key: str) -> tuple[Entry[Schedule], Clock, Submitter]:
+    """Return all that a schedule's runs are made from."""
+    entry = SCHEDULES.get(db, key)
+    return entry, schedules.clock(db, entry.id), schedules.submitter(db, entry.id)
+
+
+def _batch(
+    home: Home, schedule: Schedule, submitter: Submitter, windows: list[Due]
+) -> list[tuple[Due, Submission | str]]:
+    """Return the first windows that fit in a transaction, each with its run or why it has none."""
+    make, jobs = run_maker(home, schedule, submitter), 0
+    batch: list[tuple[Due, Submission | str]] = []
+    for due in windows:
+        made = due.skipped or _or_error(make, schedule, due.window)
+        size = len(made.graph.jobs) if isinstance(made, Submission) else 0
+        if jobs and size and jobs + size > _MOST_JOBS_AT_ONCE:
+            break
+        jobs += size
+        batch.append((due, made))
+    return batch
 
 
 def _settle(
@@ -122,8 +145,10 @@ def enqueue(
 
     `is_owed` marks a manual trigger or a replayed window, which is queued instead of skipped.
     """
-    going, in_line = schedules.going(db, schedule.name), schedules.in_line(db, schedule.name)
-    way = entrance(schedule, len(going), len(in_line), is_owed)
+    backfill = schedules.backfilling(db, schedule.name)
+    going = [one for one in schedules.going(db, schedule.name) if one not in backfill]
+    in_line = [one for one in schedules.in_line(db, schedule.name) if one not in backfill]
+    way = entrance(schedule, len(going), len(in_line), is_owed, bool(backfill))
     if way is Entrance.SKIP:
         return None
     if way is Entrance.START:
@@ -137,9 +162,15 @@ def enqueue(
 
 
 def submission_or_error(home: Home, schedule: Schedule, submitter: Submitter) -> Submission | str:
-    """Build the submission for one run, or return the reason why that is not possible."""
+    """Build the submission for a run now, or return the reason why that is not possible."""
+    return _or_error(run_maker(home, schedule, submitter), schedule, int(time.time()))
+
+
+def _or_error(
+    make: Callable[[int], Submission], schedule: Schedule, window: int
+) -> Submission | str:
     try:
-        return submission_for(home, schedule, submitter)
+        return make(window)
     except OrchError as error:
         return str(error)
     except Exception as error:  # Nobody is watching, and the other schedules must still fire.
@@ -147,8 +178,29 @@ def submission_or_error(home: Home, schedule: Schedule, submitter: Submitter) ->
         return f"{schedule.workflow or schedule.name}: {type(error).__name__}: {error}"
 
 
-def submission_for(home: Home, schedule: Schedule, submitter: Submitter) -> Submission:
-    """Build the submission for one run. A workflow file is reread, so that edits take effect."""
+def run_maker(home: Home, schedule: Schedule, submitter: Submitter) -> Callable[[int], Submission]:
+    """Return a function that builds a window's submission. They share one if inputs are fixed."""
+    shared = cache(lambda: submission_for(home, schedule, submitter))
+
+    def make(window: int) -> Submission:
+        if _inputs(schedule, window) == (schedule.inputs or {}):
+            return shared()
+        return submission_for(home, schedule, submitter, window)
+
+    return make
+
+
+def _inputs(schedule: Schedule, window: int) -> dict[str, Any]:
+    return for_window(schedule.inputs or {}, window, zone_of(schedule))
+
+
+def submission_for(
+    home: Home, schedule: Schedule, submitter: Submitter, window: int | None = None
+) -> Submission:
+    """Build the submission for a window, or for a run now.
+
+    A workflow file is reread, so that edits take effect.
+    """
     folder = schedule.workspace or submitter.folder
     if not os.path.isdir(folder):
         raise InvalidInput(
@@ -162,7 +214,8 @@ def submission_for(home: Home, schedule: Schedule, submitter: Submitter) -> Subm
     given = submitter.environment
     environ = os.environ if given is None else restored(given, os.environ)
     text = read_text(Path(schedule.workflow))
-    graph = load_workflow(text, schedule.workflow, Path(folder), environ)
+    inputs = _inputs(schedule, window or int(time.time()))
+    graph = load_workflow(text, schedule.workflow, Path(folder), environ, inputs)
     return Submission(
         graph, structs.replace(submitter, folder=folder, output_dir=os.path.join(folder, "output"))
     )

@@ -2,6 +2,7 @@
 
 import os
 import time
+from collections.abc import Mapping
 from datetime import UTC, datetime
 from itertools import islice
 from typing import Any
@@ -16,7 +17,7 @@ from orchestrator.operations.common.editing import Changes
 from orchestrator.operations.daemons import supervisor
 from orchestrator.operations.schedules import scheduler
 from orchestrator.operations.workflows import one_offs, starting
-from orchestrator.schedules.times import Timetable, local_zone
+from orchestrator.schedules.times import Timetable, future_time, local_zone, zone_of
 from orchestrator.store import lifecycle, schedules
 from orchestrator.store.db.database import Store
 from orchestrator.store.db.named_tables import PROFILES, PROMPTS, SCHEDULES, Entry
@@ -31,14 +32,15 @@ from protocol.schedules import Schedule, ScheduleView, Triggered, Window
 _WINDOWS_SHOWN = 10
 _TIMES_SHOWN = 5
 _JOB_ONLY_KEYS = ("pty", "timeout_secs", "idle_timeout_secs", "share_workspace")
+_CLOCK_KEYS = ("cron", "every", "at", "timezone", "paused")
 _ALTERNATIVES = (  # Setting one key of a group clears the others and their listed keys.
-    {"cron": (), "every": ()},
+    {"cron": (), "every": (), "at": ()},
     {"prompt": (), "text": ()},
     {
         "command": ("pty",),
         "profile": ("prompt", "text"),
         "agent": ("action", "payload"),
-        "workflow": (),
+        "workflow": ("inputs",),
     },
 )
 
@@ -47,7 +49,7 @@ async def add(
     store: Store, settings: Settings, given: Changes, submitter: Submitter
 ) -> ScheduleView:
     """Validate and store a schedule. Its runs use the submitter's folder and environment."""
-    spec = await _checked(store, settings, _zoned(editing.built(Schedule, given)), submitter)
+    spec = await _checked(store, settings, _timed(editing.built(Schedule, given)), submitter)
 
     def keep(db: Transaction) -> ScheduleView:
         entry = SCHEDULES.add(db, _by_name(db, spec), time.time())
@@ -81,11 +83,17 @@ async def edit(
     key: str,
     changes: Changes,
     submitter: Submitter | None = None,
+    more_inputs: Mapping[str, Any] | None = None,
 ) -> ScheduleView:
-    """Change a schedule. A `submitter` replaces its stored folder and environment."""
+    """Change a schedule. A `submitter` replaces its stored folder and environment.
+
+    `inputs` in the changes replaces all the inputs, while `more_inputs` keeps the others.
+    """
     old = await store.read(SCHEDULES.get, key)
     origin = submitter or await store.read(schedules.submitter, old.id)
-    spec = _zoned(editing.built(Schedule, _dropped(changes, old.spec) | dict(changes), old.spec))
+    changes = {k: v for k, v in changes.items() if k != "done"}  # A fetched view may be sent back.
+    spec = editing.built(Schedule, _dropped(changes, old.spec) | changes, old.spec)
+    spec = _timed(_with_inputs(spec, more_inputs), old.spec)
     await _checked(store, settings, spec, origin)
 
     def replace(db: Transaction) -> ScheduleView:
@@ -121,16 +129,21 @@ async def remove(store: Store, key: str) -> ScheduleView:
     return await store.request(delete)
 
 
-async def trigger(store: Store, settings: Settings, key: str, by: Trigger) -> Triggered:
-    """Run a schedule now, even if paused. Where a window would be skipped, this run is queued."""
+async def trigger(
+    store: Store, settings: Settings, key: str, by: Trigger, inputs: Mapping[str, Any] | None = None
+) -> Triggered:
+    """Run a schedule now, even if paused. Where a window would be skipped, this run is queued.
+
+    `inputs` go over the schedule's own, for this run only.
+    """
     entry = await store.read(SCHEDULES.get, key)
     submitter = await store.read(schedules.submitter, entry.id)
-    made = await trio.to_thread.run_sync(
-        scheduler.submission_for, store.home, entry.spec, submitter
-    )
+    spec, now = _with_inputs(entry.spec, inputs), int(time.time())
+    _check_takes_inputs(spec)
+    made = await trio.to_thread.run_sync(scheduler.submission_for, store.home, spec, submitter, now)
 
     def fire(db: Transaction) -> Triggered:
-        run = scheduler.stamped(made, entry.spec.name, int(time.time()), by)
+        run = scheduler.stamped(made, entry.spec.name, now, by)
         workflow_id = scheduler.enqueue(db, settings, entry.spec, run, is_owed=True)
         if workflow_id is None:
             raise Conflict(f"{entry.spec.max_catch_up} runs wait in line already. Let them run.")
@@ -142,12 +155,24 @@ async def trigger(store: Store, settings: Settings, key: str, by: Trigger) -> Tr
     return run
 
 
+def _with_inputs(spec: Schedule, inputs: Mapping[str, Any] | None) -> Schedule:
+    return structs.replace(spec, inputs={**(spec.inputs or {}), **(inputs or {})} or None)
+
+
+def _timed(spec: Schedule, old: Schedule | None = None) -> Schedule:
+    """Settle the schedule's time zone, and the instant that a new `at` stands for."""
+    spec = _zoned(spec)
+    if spec.at is None or (old and old.at == spec.at):
+        return spec
+    return structs.replace(spec, at=future_time(spec.at, zone_of(spec), time.time()))
+
+
 def _zoned(spec: Schedule) -> Schedule:
     """Give the schedule the local time zone if it names none. An interval can do without."""
     try:
         return structs.replace(spec, timezone=spec.timezone or local_zone())
     except InvalidInput:
-        if spec.cron:
+        if spec.cron or spec.at:
             raise
         return spec
 
@@ -175,6 +200,7 @@ async def _checked(
         raise InvalidInput(
             "Say what is to run: a workflow file, a profile, an agent or a command. Give just one."
         )
+    _check_takes_inputs(spec)
     if spec.workflow:
         _check_workflow(spec)
     else:
@@ -182,6 +208,14 @@ async def _checked(
     made = await trio.to_thread.run_sync(scheduler.submission_for, store.home, spec, submitter)
     await store.dry_run(starting.start_in, settings, made, starting.RunOptions(needs_inputs=False))
     return spec
+
+
+def _check_takes_inputs(spec: Schedule) -> None:
+    if spec.inputs and not spec.workflow:
+        raise InvalidInput(
+            f"inputs: only a workflow file takes them, and {quoted(spec.name)} runs none. "
+            "Leave them out. A job finds its window in $ORCH_SCHEDULED_FOR."
+        )
 
 
 def _check_workflow(spec: Schedule) -> None:
@@ -202,10 +236,10 @@ def _by_name(db: Transaction, spec: Schedule) -> Schedule:
 
 def _replace(db: Transaction, old: Entry[Schedule], spec: Schedule) -> ScheduleView:
     entry = SCHEDULES.replace(db, spec, time.time())
-    if any(
-        getattr(spec, k) != getattr(old.spec, k) for k in ("cron", "every", "timezone", "paused")
-    ):
+    if any(getattr(spec, key) != getattr(old.spec, key) for key in _CLOCK_KEYS):
         _restart_clock(db, entry, keeps_anchor=spec.every == old.spec.every)
+    if spec.at and spec.at == old.spec.at and old.spec.paused and not spec.paused:
+        _skip_if_passed(db, entry)
     return _view(db, entry)
 
 
@@ -213,8 +247,20 @@ def _restart_clock(db: Transaction, entry: Entry[Schedule], keeps_anchor: bool) 
     old = schedules.clock(db, entry.id)
     checkpoint = max(old.checkpoint, int(time.time()))
     anchor = old.anchor if keeps_anchor else checkpoint
-    first = None if entry.spec.paused else next(Timetable(entry.spec, anchor).after(checkpoint))
+    times = Timetable(entry.spec, anchor)
+    if times.once is not None:  # An edit must not pass over an only window that is overdue.
+        checkpoint = max(old.checkpoint, min(checkpoint, times.once - 1))
+    first = None if entry.spec.paused else next(times.after(checkpoint), None)
     schedules.set_clock(db, entry.id, Clock(anchor, checkpoint, first))
+
+
+def _skip_if_passed(db: Transaction, entry: Entry[Schedule]) -> None:
+    """Record the only window of a resumed schedule as skipped, if it passed during the pause."""
+    clock = schedules.clock(db, entry.id)
+    if (window := clock.next_at) and window <= time.time():
+        if window not in schedules.backfilled_after(db, entry.id, clock.checkpoint):
+            schedules.record(db, entry.id, window, "skipped", None, "the schedule was paused")
+        schedules.set_clock(db, entry.id, Clock(clock.anchor, window, None))
 
 
 def _coming(db: Transaction, entry: Entry[Schedule], count: int) -> list[datetime]:
@@ -226,10 +272,12 @@ def _coming(db: Transaction, entry: Entry[Schedule], count: int) -> list[datetim
 
 
 def _view(db: Transaction, entry: Entry[Schedule]) -> ScheduleView:
-    next_at = schedules.clock(db, entry.id).next_at
+    clock = schedules.clock(db, entry.id)
+    once = Timetable(entry.spec, clock.anchor).once
     more = {
         "folder": entry.spec.workspace or schedules.submitter(db, entry.id).folder,
-        "next_at": next_at and datetime.fromtimestamp(next_at, UTC),
+        "next_at": clock.next_at and datetime.fromtimestamp(clock.next_at, UTC),
+        "done": once is not None and once <= clock.checkpoint,
         "coming": _coming(db, entry, _TIMES_SHOWN),
         "windows": schedules.windows(db, entry.id, _WINDOWS_SHOWN),
     }

@@ -13,7 +13,7 @@ import { html } from "../vendor/preact.js";
 const KINDS = {
   command: ["command"],
   profile: ["profile", "prompt", "text"],
-  workflow: ["workflow"],
+  workflow: ["workflow", "inputs"],
   agent: ["agent", "action", "payload"],
 };
 
@@ -31,7 +31,7 @@ function result(window) {
   return html`<a class="result ${tone}" href=${linkTo(window) || null} title=${text} aria-label=${text}><${Icon} name=${icon} /></a>`;
 }
 
-function Controls({ schedule: { name, paused } }) {
+function Controls({ schedule: { name, paused, done } }) {
   const path = at`schedules/${name}`;
   const toggle = () =>
     post(`${path}/${paused ? "resume" : "pause"}`).then(
@@ -41,17 +41,22 @@ function Controls({ schedule: { name, paused } }) {
     go(linkTo(await post(`${path}/trigger`)));
     return `Queued a run of ${name}.`;
   }
-  return html`<${Action} name=${paused ? "Resume" : "Pause"} act=${toggle} /><${Action} name="Run now" act=${trigger} />`;
+  return html`${!done && html`<${Action} name=${paused ? "Resume" : "Pause"} act=${toggle} />`}<${Action} name="Run now" act=${trigger} />`;
 }
 
 const next = (one) =>
   one.next_at
     ? html`<span title=${moment(one.next_at)}><${Countdown} until=${one.next_at} then="due" /></span>`
-    : html`<${Badge} status="paused" />`;
+    : html`<${Badge} status=${one.done ? "done" : "paused"} />`;
+
+function timing(one) {
+  if (one.at) return `once, ${moment(one.at)}`;
+  return one.cron ? `${one.cron} (${one.timezone})` : `every ${one.every}`;
+}
 
 const COLUMNS = [
   ["Name", (one) => one.name, "main clipped"],
-  ["When", (one) => (one.cron ? `${one.cron} (${one.timezone})` : `every ${one.every}`), "minor"],
+  ["When", timing, "minor"],
   ["Runs", work, "wide minor muted"],
   ["Next", next],
   [
@@ -73,7 +78,7 @@ function Details({ of }) {
     </li>`;
   return html`
     <div class="pair padded times">
-      <div><h3>Coming${of.paused && ", once resumed"}</h3><ul>${of.coming.map((time) => html`<li><${When} time=${time} /></li>`)}</ul></div>
+      <div><h3>Coming${of.paused && ", once resumed"}</h3><ul>${of.coming.length ? of.coming.map((time) => html`<li><${When} time=${time} /></li>`) : html`<li class="muted">None.</li>`}</ul></div>
       <div><h3>Last windows</h3><ul>${of.windows.length ? of.windows.slice(0, 5).map(past) : html`<li class="muted">None yet.</li>`}</ul></div>
     </div>`;
 }
@@ -87,7 +92,10 @@ function workFields(values, profiles, prompts) {
       { key: "prompt", name: "Prompt", options: ["", ...prompts] },
       !values.prompt && needed("text", "Text", { type: "lines" }),
     ],
-    workflow: [needed("workflow", "Workflow file", { placeholder: "/path/to/workflow.yaml" })],
+    workflow: [
+      needed("workflow", "Workflow file", { placeholder: "/path/to/workflow.yaml" }),
+      { key: "inputs", name: "Inputs", type: "json", placeholder: '{"day": "{scheduled_date}"}' },
+    ],
     agent: [
       needed("agent", "Agent"),
       needed("action", "Action"),
@@ -102,7 +110,7 @@ const fields = (profiles, prompts) => (values) => [
     name: "When",
     required: true,
     placeholder: "30 2 * * mon-fri",
-    hint: "Cron, or an interval such as 30m.",
+    hint: "Cron, an interval such as 30m, or one time such as 18:00 or 2030-01-31T18:00.",
   },
   { key: "timezone", name: "Time zone", placeholder: "the server's" },
   { key: "kind", name: "What it runs", options: Object.keys(KINDS) },
@@ -118,17 +126,20 @@ const fields = (profiles, prompts) => (values) => [
 
 const toForm = (old) => ({
   ...old,
-  when: old.cron ?? old.every,
+  when: old.cron ?? old.every ?? old.at,
   kind: Object.keys(KINDS).find((kind) => old[kind]),
   payload: old.payload && JSON.stringify(old.payload),
+  inputs: old.inputs && JSON.stringify(old.inputs),
 });
 
 function toBody({ when, kind, ...rest }) {
   const unused = Object.entries(KINDS).flatMap(([other, keys]) => (other === kind ? [] : keys));
   const isCron = /[@*]/.test(when) || when.trim().split(/\s+/).length >= 5;
+  const isOnce = !isCron && /:|\d{4}-\d\d-\d\d/.test(when);
   const times = {
     cron: isCron ? when : null,
-    every: isCron ? null : when.replace(/^every\s+/, ""),
+    every: isCron || isOnce ? null : when.replace(/^every\s+/, ""),
+    at: isOnce ? when : null,
   };
   return {
     ...Object.fromEntries([...unused, "text"].map((key) => [key, null])),
