@@ -12,19 +12,21 @@ from itertools import islice
 
 import trio
 
+from config.home import Home
 from config.settings import Settings
 from orchestrator.operations.daemons import supervisor
 from orchestrator.operations.schedules import scheduler
 from orchestrator.operations.workflows import starting
 from orchestrator.operations.workflows.starting import RunOptions, Submission
-from orchestrator.schedules.times import Timetable
+from orchestrator.schedules.times import Timetable, zone_of
 from orchestrator.store import schedules
 from orchestrator.store.db.database import Store
 from orchestrator.store.db.named_tables import SCHEDULES
 from orchestrator.store.db.rows import Transaction
+from orchestrator.store.graph.creating import Submitter
 from orchestrator.store.queries import runs
 from protocol.errors import Conflict, InvalidInput, quoted
-from protocol.schedules import Backfill, BackfillRequest, BackfillRun
+from protocol.schedules import Backfill, BackfillRequest, BackfillRun, Schedule
 
 MOST_RUNS = 2_000
 MOST_JOBS = 50_000  # Over all runs, unless there is only one.
@@ -37,30 +39,15 @@ async def backfill(
 
     Raises InvalidInput, and stores nothing, if there are too many or one of them cannot be made.
     """
-    seen = entry, clock, submitter = await store.read(scheduler.look, key)
+    entry, clock, submitter = await store.read(scheduler.look, key)
     name, times = entry.spec.name, Timetable(entry.spec, clock.anchor)
     first, last = times.span(request.first_day, request.last_day, time.time())
     ran = await store.read(schedules.have_run, entry.id, first, last)
-
-    def build() -> dict[int, Submission]:
-        missing = (window for window in times.within(first, last) if window not in ran)
-        windows = list(islice(missing, MOST_RUNS + 1))
-        if len(windows) > MOST_RUNS:
-            raise _too_many(f"{MOST_RUNS:,} runs")
-        make, made, jobs = scheduler.run_maker(store.home, entry.spec, submitter), {}, 0
-        for window in windows:
-            with _naming(window, times.zone):
-                made[window] = scheduler.stamped(make(window), name, window, "schedule")
-            jobs += len(made[window].graph.jobs)
-            if jobs > MOST_JOBS and len(made) > 1:
-                raise _too_many(f"{MOST_JOBS:,} jobs")
-        return made
-
-    made = await trio.to_thread.run_sync(build)
+    missing = (window for window in times.within(first, last) if window not in ran)
+    made = await trio.to_thread.run_sync(_build, store.home, entry.spec, submitter, missing)
 
     def keep(db: Transaction) -> Backfill:
-        now = scheduler.look(db, key)
-        if (now[0], now[2]) != (seen[0], seen[2]):
+        if SCHEDULES.get(db, key) != entry:
             raise Conflict(f"The schedule {quoted(name)} has just been changed. Try again.")
         have_run = schedules.have_run(db, entry.id, first, last)
         is_idle = not (schedules.going(db, name) or schedules.in_line(db, name))
@@ -89,6 +76,23 @@ async def backfill(
     return done
 
 
+def _build(
+    home: Home, schedule: Schedule, submitter: Submitter, missing: Iterator[int]
+) -> dict[int, Submission]:
+    """Build each window's run. Raises InvalidInput as soon as a limit is passed."""
+    windows = list(islice(missing, MOST_RUNS + 1))
+    if len(windows) > MOST_RUNS:
+        raise _too_many(f"{MOST_RUNS:,} runs")
+    make, made, jobs = scheduler.run_maker(home, schedule, submitter), {}, 0
+    for window in windows:
+        with _naming(window, zone_of(schedule)):
+            made[window] = scheduler.stamped(make(window), schedule.name, window, "schedule")
+        jobs += len(made[window].graph.jobs)
+        if jobs > MOST_JOBS and len(made) > 1:
+            raise _too_many(f"{MOST_JOBS:,} jobs")
+    return made
+
+
 def _too_many(limit: str) -> InvalidInput:
     return InvalidInput(f"A backfill makes at most {limit}, and these days need more. Give fewer.")
 
@@ -100,4 +104,5 @@ def _naming(window: int, zone: tzinfo) -> Iterator[None]:
         yield
     except InvalidInput as error:
         when = datetime.fromtimestamp(window, zone).isoformat()
-        raise InvalidInput(f"The window {when} cannot run, so none was queued: {error}") from None
+        heading = f"The window {when} cannot run, so none was queued."
+        raise InvalidInput(heading, *error.problems) from None
