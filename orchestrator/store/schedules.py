@@ -125,6 +125,15 @@ def keep_window_of(db: Transaction, workflow_id: int) -> None:
     db.execute(sql, (workflow_id,))
 
 
+def prune_windows(db: Transaction, before: float) -> None:
+    """Delete the old windows that got no run. The others stay, so that no backfill repeats them."""
+    db.execute(
+        f"""DELETE FROM windows AS x
+        WHERE workflow_id IS NULL AND scheduled_for < ? AND NOT ({_HAS_RUN})""",
+        (before,),
+    )
+
+
 def annotate(db: Transaction, workflow_id: int, note: str) -> None:
     """Set the note of the window that created this workflow."""
     db.execute("UPDATE windows SET note = ? WHERE workflow_id = ?", (note, workflow_id))
