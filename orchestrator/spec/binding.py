@@ -58,12 +58,12 @@ def read_fields(
     fields = {}
     for written, child in node.entries.items():
         key = record.ALIASES.get(written, written)
-        if key not in readers:
+        if key not in readers or written in record.HIDDEN:
             if key not in also:
                 _stray_key(record, key, node.key_lines[key], scope, [*readers, *also])
-        elif key != written and key in node.entries:
+        elif key != written and key in node.entries and key not in record.HIDDEN:
             scope.error(child.line, f'"{written}" is another name for "{key}". Keep one.')
-        elif not is_null(child) and (value := readers[key](child, key, scope)) is not None:
+        elif not is_null(child) and (value := readers[key](child, written, scope)) is not None:
             fields[key] = value
     return fields
 
@@ -79,7 +79,11 @@ def as_table(node: Node, key: str, scope: Scope) -> Table | None:
 def _stray_key(record: type[Record], key: str, line: int, scope: Scope, known: list[str]) -> None:
     if any(fnmatchcase(key, pattern) for pattern in record.IGNORED):
         scope.problems.warn(line, f"{quoted(key)} is a Torc setting that orch does not act on.")
+    elif key in record.HIDDEN:
+        alias = next(alias for alias, field in record.ALIASES.items() if field == key)
+        scope.error(line, f'unknown key {quoted(key)}. Did you mean "{alias}"?')
     elif not key.startswith("x-"):
+        known = [one for one in (*known, *record.ALIASES) if one not in record.HIDDEN]
         remedy = suggest(key, known, 'Remove it, or start it with "x-" if it is your own.')
         scope.error(line, f"unknown key {quoted(key)}.{remedy}")
 

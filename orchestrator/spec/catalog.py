@@ -146,7 +146,9 @@ _LIST_KEYS = [field.name for field in structs.fields(JobSpec) if field.default =
 
 def _merge_key(record: Record) -> Any:
     """Return the part of a record that copies must share in order to be merged."""
-    return (record.what, record.payload) if isinstance(record, JobSpec) else record
+    if isinstance(record, JobSpec):
+        return record.what, record.payload, record.condition, record.for_each
+    return record
 
 
 def _topic(key: str, name: str) -> str:

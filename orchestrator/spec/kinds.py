@@ -14,12 +14,22 @@ class Keys(NamedTuple):
     refuses: frozenset[str] = frozenset()
 
 
+_OF_A_PROCESS = frozenset(
+    {"command", "agent", "profile", "invocation_script", "env", "result", "cache", "circuit"}
+    | {"retry", "retries", "failure_handler", "max_lost_attempts", "supports_termination"}
+    | {"output_files", "output_file_regexes", "output_user_data", "output_user_data_regexes"}
+    | {"pty", "idle_timeout_secs", "stdio", "max_log_size", "strict"}
+    | {"resource_requirements", "scheduler", "workspace", "share_workspace"}
+)
 KEYS = {
+    WorkKind.APPROVAL: Keys("approval", needs_one_of=("approval",), refuses=_OF_A_PROCESS),
     WorkKind.AGENT_CALL: Keys(
         "agent",
         needs_one_of=("action",),
         owns=("action", "payload"),
-        refuses=frozenset({"command", "invocation_script", "profile", "pty", "idle_timeout_secs"}),
+        refuses=frozenset(
+            {"command", "invocation_script", "profile", "pty", "idle_timeout_secs", "result"}
+        ),
     ),
     WorkKind.PROMPT: Keys(
         "profile",

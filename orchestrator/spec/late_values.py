@@ -9,10 +9,9 @@ import re
 from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
-import msgspec
-
 from orchestrator.spec.substitution import Mode, Value, substitute
 from orchestrator.spec.templates import formatted
+from orchestrator.spec.tree import as_text as as_text
 from protocol.errors import quoted, some
 
 _MARK = "\u2060"
@@ -87,11 +86,6 @@ def descend(value: Any, keys: list[str], owner: str) -> Any:
     for key in keys:
         value, owner = member(value, key, owner), f"{owner}.{key}"
     return value
-
-
-def as_text(value: Any) -> str:
-    """Return a string as it is, and any other value as JSON."""
-    return value if isinstance(value, str) else msgspec.json.encode(value).decode()
 
 
 class Filler:

@@ -2,6 +2,7 @@
 
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
+from collections.abc import Iterable
 from graphlib import CycleError, TopologicalSorter
 from operator import attrgetter
 from typing import Any
@@ -10,6 +11,8 @@ from msgspec import structs
 
 from orchestrator.spec.catalog import Catalog, Origin
 from orchestrator.spec.graph import Links, Places
+from orchestrator.spec.late_keys import LATE_KEYS, jobs_in_condition, result_references
+from orchestrator.spec.late_values import split_path
 from orchestrator.spec.limits import MAX_LINKS
 from orchestrator.spec.references import references_in, with_paths
 from orchestrator.spec.schema import FileSpec, JobSpec, UserDataSpec
@@ -22,6 +25,7 @@ _REGEX_KEYS = {
     "output_user_data": "output_user_data_regexes",
 }
 _uses_of = attrgetter(*_REGEX_KEYS, *_REGEX_KEYS.values())
+_late_of = attrgetter(*(key for key in LATE_KEYS if key != "command"), "for_each", "condition")
 _MOST_CYCLES = 10
 
 
@@ -32,8 +36,14 @@ class Linker:
     """
 
     def __init__(
-        self, jobs: Catalog[JobSpec], files: Catalog[FileSpec], user_data: Catalog[UserDataSpec]
+        self,
+        jobs: Catalog[JobSpec],
+        files: Catalog[FileSpec],
+        user_data: Catalog[UserDataSpec],
+        allows_outside: bool = False,
     ) -> None:
+        """With `allows_outside`, an unknown job is taken to be one that the workflow has."""
+        self._allows_outside = allows_outside
         self._jobs = jobs
         self._files = files
         self._user_data = user_data
@@ -98,11 +108,17 @@ class Linker:
 
     def _add_blockers(self, place: int, uses: Links) -> Links:
         job, origin = self._jobs.records[place], self._jobs.origins[place]
-        declaration = job.depends_on, job.depends_on_regexes, uses.input_files, uses.input_user_data
+        sources = self._sources(job, origin)
+        named = job.depends_on + sources
+        declaration = named, job.depends_on_regexes, uses.input_files, uses.input_user_data
         if not any(declaration):
             return uses
+        if sources or self._allows_outside:
+            outside = (name for name in dict.fromkeys(named) if name not in self._jobs.index)
+            uses = structs.replace(uses, sources=sources, outside=tuple(outside))
         if declaration not in self._blockers:
-            found = set(self._jobs.find(job.depends_on, "depends_on", origin))
+            found = {self._jobs.index[name] for name in named if name in self._jobs.index}
+            self._require(job.depends_on, "depends_on", origin)
             for pattern in job.depends_on_regexes:
                 found.update(self._jobs.search(pattern, "depends_on_regexes", origin, but=place))
             found.update(*(self._file_writers[file] for file in uses.input_files))
@@ -112,10 +128,26 @@ class Linker:
         blockers = self._blockers[declaration]
         is_among_them = bisect_left(blockers, place) != bisect_right(blockers, place)
         # A job may match its own regex, or update a file in place. Only naming itself is a cycle.
-        if is_among_them and job.name not in job.depends_on:
+        if is_among_them and job.name not in named:
             self._spend(len(blockers), origin)
             blockers = tuple(other for other in blockers if other != place)
         return structs.replace(uses, blockers=blockers)
+
+    def _sources(self, job: JobSpec, origin: Origin) -> tuple[str, ...]:
+        """Return the names of the jobs whose result or status the job reads."""
+        if "${results." not in job.command and not any(_late_of(job)):
+            return ()
+        read = dict.fromkeys(jobs_in_condition(job), "if")
+        for key, path in result_references(job):
+            known = split_path(path, self._jobs.index)
+            read.setdefault(known[0] if known else path.partition(".")[0], key)
+        for name, key in read.items():
+            self._require([name], key, origin)
+        return tuple(sorted(read))
+
+    def _require(self, names: Iterable[str], key: str, origin: Origin) -> None:
+        if not self._allows_outside:
+            self._jobs.find(names, key, origin)
 
     def _spend(self, links: int, origin: Origin) -> None:
         """Count links against MAX_LINKS, and stop loading if the limit is passed."""

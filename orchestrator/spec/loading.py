@@ -1,15 +1,17 @@
 """Reads a workflow: parse, fill in variables, expand sweeps, link, check."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from msgspec import structs
 
-from orchestrator.spec import formats, slips
+from orchestrator.spec import formats, late_keys, slips
 from orchestrator.spec.binding import Scope, as_table, bind
 from orchestrator.spec.catalog import Catalog, Origin
+from orchestrator.spec.filling import with_inputs
 from orchestrator.spec.graph import Graph, Places
+from orchestrator.spec.inputs import Declaration, read_declarations, resolve
 from orchestrator.spec.kinds import KEYS, OWNERS
 from orchestrator.spec.linking import Linker
 from orchestrator.spec.problems import Problems
@@ -24,9 +26,9 @@ from orchestrator.spec.schema import (
     UserDataSpec,
     WorkflowSpec,
 )
-from orchestrator.spec.sweeps import Sweeper
+from orchestrator.spec.sweeps import SWEEP_KEYS, Sweeper
 from orchestrator.spec.templates import Names
-from orchestrator.spec.tree import Node, Table, is_null, members
+from orchestrator.spec.tree import Node, Scalar, Table, is_null, members
 from orchestrator.spec.variables import SWEPT_SECTIONS, apply_variables
 from protocol.errors import quoted
 from protocol.status import WorkKind
@@ -45,40 +47,63 @@ _NAMED_BY_JOBS = {
     "failure_handler": "failure_handlers",
     "scheduler": "slurm_schedulers",
 }
+_NOT_SPAWNED = ("actions", "slurm_schedulers")
+_FREE_TEXT = ("description", "metadata", "inputs")
 
 
-def load_workflow(text: str, source: str, folder: Path, environ: Mapping[str, str]) -> Graph:
+def load_workflow(
+    text: str,
+    source: str,
+    folder: Path,
+    environ: Mapping[str, str],
+    inputs: Mapping[str, Any] | None = None,
+    *,
+    stored: Mapping[str, Any] | None = None,
+    inherited: Mapping[str, Any] | None = None,
+) -> Graph:
     """Parse and check a workflow, and return its graph. Raises InvalidInput with every problem.
 
-    `source` names the workflow in messages, and its suffix chooses the format.
+    `source` names the workflow in messages, and its suffix chooses the format. Each of `inputs` is
+    text from a command line, or a JSON value. `stored` has earlier values, beneath those; any that
+    the file no longer declares is dropped. If `inherited` is given, the file is one that a job
+    spawns, and these are the inputs of that job's workflow.
     """
     problems = Problems(source)
     scope = Scope(problems, "workflow")
-    parsed = formats.parse(text, problems)
-    if not isinstance(parsed, Table):
-        problems.stop(parsed.line, 'not a workflow. It needs the keys "name" and "jobs".')
-    root, variables = apply_variables(parsed, environ, scope)
+    is_spawned = inherited is not None
+    root, variables = apply_variables(_parsed(text, problems), environ, scope, inherited or ())
+    if is_spawned:
+        root = _as_spawned(root, scope)
+    declared = read_declarations(root, scope)
+    kept = {name: value for name, value in (stored or {}).items() if name in declared}
+    values = resolve(declared, {**kept, **(inputs or {})}, inherited or {}, root, scope)
+    if not values.keys() >= {*declared, *(inherited or ())}:
+        problems.raise_if_any()  # Every use of an input that has no value would be an error too.
+    names = Names((), inputs=values)
+    root = _with_top_filled(root, names, variables, scope)
 
-    elsewhere = (*_SECTIONS, "variables", "parameters", "parameters_file", "parameters_encoding")
-    workflow = bind(WorkflowSpec, root, scope, also=elsewhere)
+    elsewhere = (*_SECTIONS, "inputs", "parameters", "parameters_file", "parameters_encoding")
+    workflow = bind(WorkflowSpec, root, scope, also=(*elsewhere, "variables"))
     if (monitor := workflow.resource_monitor).jobs:
         monitor = structs.replace(monitor, jobs=None, **structs.asdict(monitor.jobs))
         workflow = structs.replace(workflow, resource_monitor=monitor)
-    slips.check_env(root, scope)
-    slips.check_slots(root.without(SWEPT_SECTIONS), Names(()), variables, scope)
     _check_not_both(root.entries.get("job_defaults"), scope, "retry", "retries")
-    sweeper = Sweeper(root, variables, folder, scope)
-    found = {section: _read_section(root, section, sweeper, scope) for section in _SECTIONS}
+    taken = dict.fromkeys(variables, "a variable") | dict.fromkeys(declared, "an input")
+    sweeper = Sweeper(root, taken, names, folder, scope)
+    found = {section: _read_section(root, section, sweeper, names, scope) for section in _SECTIONS}
     jobs = found["jobs"]
-    if not members(root.entries.get("jobs")):
+    if not members(root.entries.get("jobs")) and not (is_spawned and "jobs" in root.entries):
         scope.error(root.line_of("jobs"), 'there are no jobs. List at least one under "jobs".')
 
+    for job, origin in zip(jobs.records, jobs.origins, strict=True):
+        if job.result or job.for_each or job.condition:
+            late_keys.check_job(job, origin, values)
     for key, section in _NAMED_BY_JOBS.items():
         for job, origin in zip(jobs.records, jobs.origins, strict=True):
             if (name := getattr(job, key)) is not None:
                 found[section].find([name], key, origin)
     _check_handlers(found["failure_handlers"])
-    linker = Linker(jobs, found["files"], found["user_data"])
+    linker = Linker(jobs, found["files"], found["user_data"], allows_outside=is_spawned)
     links = linker.link()
     _fill_scripts(linker, found["actions"], found["failure_handlers"])
     actions = [
@@ -86,7 +111,10 @@ def load_workflow(text: str, source: str, folder: Path, environ: Mapping[str, st
         for action, origin in zip(found["actions"].records, found["actions"].origins, strict=True)
     ]
     problems.raise_if_any()
-    written = (origin.node.text_of("name") for origin in jobs.origins)
+    written = (
+        None if node.entries.keys().isdisjoint(SWEEP_KEYS) else node.text_of("name")
+        for node, _ in jobs.origins
+    )
     return Graph(
         workflow=workflow,
         jobs=jobs.records,
@@ -102,10 +130,53 @@ def load_workflow(text: str, source: str, folder: Path, environ: Mapping[str, st
             None if job.name == name else name
             for job, name in zip(jobs.records, written, strict=True)
         ],
+        inputs=values,
     )
 
 
-def _read_section(root: Table, section: str, sweeper: Sweeper, outer: Scope) -> Catalog[Any]:
+def declared_inputs(text: str, source: str, environ: Mapping[str, str]) -> list[Declaration]:
+    """Return the inputs that a workflow declares, and check nothing else. Raises InvalidInput."""
+    problems = Problems(source)
+    scope = Scope(problems, "workflow")
+    root, _ = apply_variables(_parsed(text, problems).only(["inputs", "variables"]), environ, scope)
+    declared = read_declarations(root, scope)
+    problems.raise_if_any()
+    return list(declared.values())
+
+
+def _parsed(text: str, problems: Problems) -> Table:
+    parsed = formats.parse(text, problems)
+    if not isinstance(parsed, Table):
+        problems.stop(parsed.line, 'not a workflow. It needs the keys "name" and "jobs".')
+    return parsed
+
+
+def _as_spawned(root: Table, scope: Scope) -> Table:
+    """Refuse the keys that only a whole workflow can have, and supply a name if there is none."""
+    for key in _NOT_SPAWNED:
+        if members(root.entries.get(key)):
+            remedy = "Move them to the workflow's own file."
+            scope.error(root.line_of(key), f'a job cannot spawn "{key}". {remedy}')
+    entries = {"name": Scalar(root.line, "spawned"), **root.without(_NOT_SPAWNED).entries}
+    return Table(root.line, entries, root.key_lines)
+
+
+def _with_top_filled(root: Table, names: Names, variables: Collection[str], scope: Scope) -> Table:
+    """Check the slots outside the jobs, and fill the inputs into all that no sweep expands."""
+    slips.check_env(root, scope)
+    slips.check_slots(root.without([*SWEPT_SECTIONS, "inputs"]), names, variables, scope)
+    for key, node in root.entries.items():
+        if key not in ("jobs", *_FREE_TEXT):
+            late_keys.refuse_results(node, key, scope)
+        if key not in ("jobs", "inputs"):
+            late_keys.check_input_slots(node, names, scope)
+    top = with_inputs(root.without([*SWEPT_SECTIONS, "inputs", "parameters"]), names, scope)
+    return Table(root.line, root.entries | top.entries, root.key_lines)
+
+
+def _read_section(
+    root: Table, section: str, sweeper: Sweeper, inputs: Names, outer: Scope
+) -> Catalog[Any]:
     noun, record = _SECTIONS[section]
     catalog: Catalog[Any] = Catalog(noun, section)
     sweeper.is_whole = True
@@ -115,12 +186,14 @@ def _read_section(root: Table, section: str, sweeper: Sweeper, outer: Scope) -> 
             continue
         name = node.text_of("name")
         scope = Scope(outer.problems, f"{noun} {quoted(name) if name else number}")
-        origin = Origin(node, scope)
         if record is JobSpec:
             _check_kind(node, scope)
             _check_not_both(node, scope, "retry", "retries")
             slips.check_shell(node, scope)
             slips.check_env(node, scope)
+            late_keys.check_input_slots(node, inputs, scope)
+            node = late_keys.prepared(node, inputs, scope)
+        origin = Origin(node, scope)
         if section in SWEPT_SECTIONS:
             written.append((sweeper.expand(record, node, scope), origin))
         else:

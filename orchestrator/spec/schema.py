@@ -39,6 +39,7 @@ class Record(Struct, frozen=True, omit_defaults=True):
 
     IGNORED: ClassVar[tuple[str, ...]] = ()  # Patterns for Torc's keys that we do not act on.
     ALIASES: ClassVar[dict[str, str]] = {}
+    HIDDEN: ClassVar[tuple[str, ...]] = ()  # Fields that a file may name only by their alias.
     SHORT_FORM: ClassVar[str | None] = None  # The field that a lone value stands for.
 
 
@@ -104,6 +105,7 @@ class JobSpec(JobOptions, frozen=True):
     """One entry of `jobs`."""
 
     ALIASES: ClassVar[dict[str, str]] = {"if": "condition"}
+    HIDDEN = ("condition",)
 
     name: Name
     command: Filled = ""

@@ -11,6 +11,8 @@ MARK = "\0"
 REFERENCE = re.compile(r"\$\{(files|user_data)\.(input|output)\.([^}]+)\}")
 """A reference that is replaced before bash sees it, so that its name is not shell text."""
 
+_ANY_REFERENCE = re.compile(REFERENCE.pattern + r"|\$\{results\.[^{}]+\}")
+
 
 class Context(Enum):
     """How bash reads the text at a place."""
@@ -80,8 +82,8 @@ def places_in(marked: str) -> list[Place]:
 
 @lru_cache(maxsize=1024)
 def _places_in(marked: str) -> list[Place]:
-    references = [found.span() for found in REFERENCE.finditer(marked)]
-    masked = REFERENCE.sub(lambda found: re.sub(f"[^{MARK}]", ".", found[0]), marked)
+    references = [found.span() for found in _ANY_REFERENCE.finditer(marked)]
+    masked = _ANY_REFERENCE.sub(lambda found: re.sub(f"[^{MARK}]", ".", found[0]), marked)
     try:
         places = _Scanner(masked).scan()
     except RecursionError:

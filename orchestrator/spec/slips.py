@@ -6,6 +6,8 @@ from difflib import get_close_matches
 from functools import lru_cache
 
 from orchestrator.spec.binding import Scope
+from orchestrator.spec.late_keys import LATE_KEYS, has_items
+from orchestrator.spec.late_values import ITEMS
 from orchestrator.spec.shell_syntax import REFERENCE
 from orchestrator.spec.substitution import has_syntax
 from orchestrator.spec.tables import Sheet
@@ -14,10 +16,12 @@ from orchestrator.spec.tree import Scalar, Table, scalars
 from protocol.errors import quoted, some
 
 _SETS_UP = re.compile(r"(source|\.|module|export|cd|set|ulimit|conda activate) .*[^;&]")
-_NEAR_REFERENCE = re.compile(r"\$\{(?!(files|user_data)\.(in|out)put\.)\w+\.\w+\.[^}\s]{0,99}\}")
+_NEAR_REFERENCE = re.compile(
+    r"\$\{(?!(files|user_data)\.(in|out)put\.|results\.|inputs\.)\w+\.\w+\.[^}\s]{0,99}\}"
+)
 _FOR_A_SHELL = re.compile(
-    r"(?:^|:)(?P<home>~)(?=[/:]|$)|\$\{(?P<braced>\w+)|\$(?P<name>[A-Z_][A-Z\d_]*\b|[a-z_]+(?=/))"
-    r"|\$\(.*\)"
+    r"(?:^|:)(?P<home>~)(?=[/:]|$)|\$\{(?!inputs\.|results\.)(?P<braced>\w+)"
+    r"|\$(?P<name>[A-Z_][A-Z\d_]*\b|[a-z_]+(?=/))|\$\(.*\)"
 )
 _LIKE_A_NAME = re.compile(r"[^\W\d][\w -]*")
 _AWK = {"print", "next", "exit", "getline"}
@@ -67,14 +71,15 @@ def check_slots(
 
     `others` are the workflow's variables and its `shared` parameters.
     """
-    known = (*names.names, *others)
+    known = (*names.names, *others, *names.inputs)
+    of_a_copy = ("item", "index") if has_items(record) else ()
     for key, node in record.entries.items() if known else record.only(["name"]).entries.items():
         for scalar in scalars(node):
             for inside in SLOTS.findall(scalar.text):
                 if names.slot(inside):
                     continue
                 name = (readings(inside) or readings(inside.strip()))[-1].name
-                if not _LIKE_A_NAME.fullmatch(name) or name in _AWK:
+                if not _LIKE_A_NAME.fullmatch(name) or name in _AWK or name in of_a_copy:
                     continue
                 if name in shared and name not in names.names:
                     remedy = " Add it to use_parameters."
@@ -89,6 +94,15 @@ def check_slots(
                 written = name if inside == inside.strip() else inside
                 message = f"no parameter is named {quoted(written)}, so it is left as text."
                 scope.problems.warn(scalar.line, f"{scope.owner}: {message}{remedy}")
+
+
+def check_items(job: Table, names: Names, scope: Scope) -> None:
+    """Warn about an `{item}` that nothing fills, because the job has no `for_each`."""
+    for scalar in () if has_items(job) else scalars(job.only(LATE_KEYS)):
+        for found in ITEMS.in_shell.finditer(scalar.text):
+            if found["path"] != "index" and not names.slot(found[0][1:-1]):
+                message = f'{found[0]} is left as text. To fill it in, add "for_each".'
+                scope.problems.warn(scalar.line, f"{scope.owner}: {message}")
 
 
 @lru_cache(maxsize=256)

@@ -174,6 +174,8 @@ def _in_reference(slot: str, value: Value) -> str:
             f"{slot} is part of a reference, whose name cannot hold the braces in "
             f"{quoted(value.text)}. Name the record after another column."
         )
+    if value.text.endswith(":raw"):
+        raise ValueError(f'{slot} is part of a reference, and cannot end in ":raw". Change it.')
     return value.text
 
 
@@ -271,7 +273,7 @@ def _in_backticks(text: str, place: Place) -> str:
 def _unquoted(marked: str, heredoc: Heredoc) -> str:
     """Rewrite a quoted here-document, in which nothing can be escaped, as an equal unquoted one."""
     body = re.sub(
-        r"(\$\{(?:files|user_data|results)\.[^}]+\})|[\\$`]",
+        r"(\$\{(?:files|user_data|results|inputs)\.[^}]+\})|[\\$`]",
         lambda found: found[1] or "\\" + found[0],
         marked[heredoc.body],
     )

@@ -10,14 +10,15 @@ from typing import Any, Literal
 
 from orchestrator.spec import binding, slips
 from orchestrator.spec.binding import R, Scope
+from orchestrator.spec.filling import TARGETS, filled, with_inputs
+from orchestrator.spec.late_keys import has_items
 from orchestrator.spec.limits import MAX_CHARACTERS, MAX_COPIES
 from orchestrator.spec.parameters import Range, parse_values
-from orchestrator.spec.schema import FileSpec, JobSpec, Record
+from orchestrator.spec.schema import FileSpec, JobSpec, Record, UserDataSpec
 from orchestrator.spec.tables import Row, Sheet, read_list, read_table, text_of
 from orchestrator.spec.templates import SLOTS, Names, Target, folded, readings
-from orchestrator.spec.tree import Items, Node, Scalar, Table, is_null, rewrite, scalars
+from orchestrator.spec.tree import Items, Node, Scalar, Table, as_text, is_null, scalars
 from orchestrator.spec.values import Encoding, Filled
-from orchestrator.spec.variables import SHELL_KEYS
 from protocol.errors import InvalidInput, quoted, suggest
 
 
@@ -42,23 +43,31 @@ class _Sweep:
     rows: Iterable[Row]
     sheets: Mapping[str, Sheet] = field(default_factory=dict)  # Where each name's data is from.
     table: Sheet | None = None
+    words: Collection[str] = ()  # The names whose values come from inputs.
+
+
+class _FromInputs(list[str]):
+    """A parameter's values that were made from inputs, and so are data."""
 
 
 _Axis = Sequence[str] | Sheet  # A parameter's values, from the workflow file or from an @file.
-_NO_NAMES = Names(())
-_TARGETS: dict[tuple[type, str], Target] = {
-    **{(JobSpec, keys[1]): Target.SHELL for keys in SHELL_KEYS if keys[0] == "jobs"},
-    **{(JobSpec, key): Target.REGEX for key in JobSpec.__struct_fields__ if "regex" in key},
-    (JobSpec, "workspace"): Target.FOLDER,
-    (FileSpec, "path"): Target.FILE,
-}
+_SECTIONS: dict[type, str] = {JobSpec: "jobs", FileSpec: "files", UserDataSpec: "user_data"}
 
 
 class Sweeper:
     """Expands a workflow's sweeps, which share its parameters, its parameters file and limits."""
 
-    def __init__(self, root: Table, variables: Collection[str], folder: Path, scope: Scope) -> None:
-        self._variables = variables
+    def __init__(
+        self,
+        root: Table,
+        taken: Mapping[str, str],
+        inputs: Names,
+        folder: Path,
+        scope: Scope,
+    ) -> None:
+        """`taken` says of each name that no parameter may have what it is, such as "a variable"."""
+        self._taken = taken
+        self._inputs = inputs
         self._folder = folder
         reading = binding.bind(_Reading, root.only(_Reading.__struct_fields__), scope)
         self._encoding = reading.parameters_encoding
@@ -71,8 +80,10 @@ class Sweeper:
     def expand(self, record: type[R], node: Table, scope: Scope) -> Iterator[R]:
         """Return a record's copies. They count against the limits now, but are built lazily."""
         sweep = self._sweep(node, scope) if node.only(SWEEP_KEYS).entries else _Sweep({}, 1, [{}])
-        names = Names(sweep.names, data=sweep.sheets) if sweep and sweep.names else _NO_NAMES
-        own = node.only(record.__struct_fields__)
+        names = self._inputs
+        if sweep and sweep.names:
+            names = Names(sweep.names, sweep.sheets, inputs=names.inputs, words=sweep.words)
+        own = node.only([*record.__struct_fields__, *record.ALIASES])
         varying = own.only([key for key, one in own.entries.items() if _uses(one, sweep, names)])
         binding.require(record, node, scope)
         fixed = binding.read_fields(record, node.without(varying.entries), scope, SWEEP_KEYS)
@@ -80,10 +91,14 @@ class Sweeper:
             self.is_whole = False
             return iter(())
         self._count(record, sweep, names, varying, scope)
-        others = [*self._variables, *self._shared]
+        others = [*self._taken, *self._shared]
+        if record is JobSpec:
+            slips.check_items(own, names, scope)
+            self._check_item_names(own, names, scope)
         slips.check_slots(own, names, others, scope, sweep.table, self._shared)
         if sweep.sheets:
-            shell = [key for key in varying.entries if _TARGETS.get((record, key)) is Target.SHELL]
+            section = _SECTIONS[record]
+            shell = [key for key in varying.entries if TARGETS.get((section, key)) is Target.SHELL]
             slips.check_data(varying, shell, names, sweep.sheets, scope)
         return self._copy(record, fixed, varying, sweep, names, scope)
 
@@ -100,10 +115,10 @@ class Sweeper:
         for number, row in enumerate(sweep.rows):
             if table:
                 scope = Scope(outer.problems, f"{outer.owner}, for {table.place_of(number)}")
-            if (filled := _fill_table(record, varying, names, row, scope)) is None:
+            if (copy := _fill_table(record, varying, names, row, scope)) is None:
                 self.is_whole = False
                 return
-            yield binding.build(record, fixed | binding.read_fields(record, filled, scope))
+            yield binding.build(record, fixed | binding.read_fields(record, copy, scope))
 
     def _count(
         self, record: type, sweep: _Sweep, names: Names, varying: Table, scope: Scope
@@ -122,7 +137,8 @@ class Sweeper:
         scope.problems.stop(varying.line, f"{scope.owner} {excess}. Split the workflow.")
 
     def _sweep(self, node: Table, scope: Scope) -> _Sweep | None:
-        choices = binding.bind(_Choices, node.only(_Choices.__struct_fields__), scope)
+        keys = with_inputs(node.only(_Choices.__struct_fields__), self._inputs, scope)
+        choices = binding.bind(_Choices, keys, scope)
         encoding = choices.parameters_encoding or self._encoding
         written = self._axes(node, encoding, scope)
         for name in choices.use_parameters:
@@ -143,13 +159,15 @@ class Sweeper:
             return None
         sizes = [len(values) for values in axes.values()]
         lengths = {name: _usual_length(values) for name, values in axes.items()}
+        words = [name for name, values in axes.items() if isinstance(values, _FromInputs)]
         if choices.parameter_mode == "product" or not axes:
-            return _Sweep(lengths, math.prod(sizes), _rows(axes, itertools.product), sheets)
+            rows = _rows(axes, itertools.product)
+            return _Sweep(lengths, math.prod(sizes), rows, sheets, words=words)
         if len(set(sizes)) > 1:
             counts = ", ".join(f"{name} has {len(values)}" for name, values in axes.items())
             scope.error(node.line_of("parameter_mode"), f"zip needs equal lengths, but {counts}.")
             return None
-        return _Sweep(lengths, sizes[0], _rows(axes, zip), sheets)
+        return _Sweep(lengths, sizes[0], _rows(axes, zip), sheets, words=words)
 
     def _table(self, choices: _Choices, has_axes: bool, node: Table, scope: Scope) -> _Sweep | None:
         line = node.line_of("parameters_file" if choices.parameters_file else "use_parameters_file")
@@ -161,7 +179,8 @@ class Sweeper:
         else:
             encoding = choices.parameters_encoding or self._encoding
             try:
-                sheet = read_table(self._find(path, scope), path, _wanted(node), encoding)
+                wanted = _wanted(node, self._inputs)
+                sheet = read_table(self._find(path, scope), path, wanted, encoding)
             except InvalidInput as error:
                 for problem in error.problems:
                     scope.error(line, problem)
@@ -193,9 +212,13 @@ class Sweeper:
         return {name: self._axis(name, one, encoding, scope) for name, one in table.entries.items()}
 
     def _axis(self, name: str, node: Node, encoding: str | None, scope: Scope) -> _Axis:
-        if not (isinstance(node, Scalar) and node.text.lstrip().startswith("@")):
-            return _values(name, node, scope)
-        path = node.text.strip()[1:].strip()
+        try:
+            if not (isinstance(node, Scalar) and node.text.lstrip().startswith("@")):
+                return self._listed(name, node, scope)
+            path = self._inputs.fill(node.text.strip()[1:].strip(), {})
+        except ValueError as error:
+            scope.error(node.line, f"parameter {name}: {error}")
+            return []
         try:
             sheet = read_list(self._find(path, scope), path or "@", name, encoding)
         except InvalidInput as error:
@@ -206,10 +229,31 @@ class Sweeper:
             scope.problems.warn(node.line, doubt)
         return sheet
 
+    def _listed(self, name: str, node: Node, scope: Scope) -> Sequence[str]:
+        """Return the values that the workflow file gives. Raises ValueError for a bad slot."""
+        inputs = self._inputs
+        if not (inputs.inputs and any(inputs.slots_in(one.text) for one in scalars(node))):
+            return _values(name, node, scope)
+        if not isinstance(node, Scalar) or node.text.lstrip().startswith("["):
+            return _FromInputs(inputs.fill(one, {}) for one in _values(name, node, scope))
+        if not isinstance(items := inputs.whole_input(node.text), list):
+            values = _values(name, filled(node, (), inputs, {}), scope)
+            return values if isinstance(values, Range) else _FromInputs(values)
+        if not items:
+            raise ValueError(f"{node.text} is an empty list. Give it a value, or use for_each.")
+        return _FromInputs(map(as_text, items))
+
+    def _check_item_names(self, job: Table, names: Names, scope: Scope) -> None:
+        for name in ("item", "index") if has_items(job) else ():
+            if name in self._taken or names.slot(name):
+                other = self._taken.get(name, "a parameter or an input")
+                message = f'for_each fills in {{{name}}}, but "{name}" is {other} too. Rename that.'
+                scope.error(job.line_of("for_each"), message)
+
     def _check_names(self, names: Iterable[str], line: int, scope: Scope) -> None:
         for name in names:
-            if name in self._variables:
-                scope.error(line, f"{quoted(name)} is a variable and a parameter. Rename one.")
+            if other := self._taken.get(name):
+                scope.error(line, f"{quoted(name)} is {other} and a parameter. Rename one.")
 
 
 def _rows(
@@ -237,27 +281,25 @@ def _values(name: str, node: Node, scope: Scope) -> Sequence[str]:
         return []
 
 
-def _wanted(record: Table) -> set[str]:
+def _wanted(record: Table, inputs: Names) -> set[str]:
     """Return the folded names that the record's slots may ask of a table."""
     insides = (inside for scalar in scalars(record) for inside in SLOTS.findall(scalar.text))
-    return {folded(slot.name) for inside in insides for slot in readings(inside)} - {""}
+    slots = (slot for inside in insides if not inputs.slot(inside) for slot in readings(inside))
+    return {folded(slot.name) for slot in slots} - {""}
 
 
 def _uses(node: Node, sweep: _Sweep | None, names: Names) -> bool:
     if sweep is None:  # The parameters are unknown, so skip checking any text with a {slot}.
         return any(SLOTS.search(scalar.text) for scalar in scalars(node))
-    return bool(sweep.names) and any(names.slots_in(scalar.text) for scalar in scalars(node))
+    has_names = bool(sweep.names or names.inputs)
+    return has_names and any(names.slots_in(scalar.text) for scalar in scalars(node))
 
 
 def _fill_table(record: type, table: Table, names: Names, row: Row, scope: Scope) -> Table | None:
-    def fill(scalar: Scalar) -> str:
-        return names.fill(scalar.text, row, target)
-
-    entries = {}
+    section, entries = _SECTIONS[record], {}
     for key, child in table.entries.items():
-        target = _TARGETS.get((record, key), Target.TEXT)
         try:
-            entries[key] = rewrite(child, fill)
+            entries[key] = filled(child, (section, key), names, row)
         except ValueError as error:
             scope.error(child.line, str(error))
             return None

@@ -7,13 +7,14 @@ from collections.abc import Collection, Iterable, Mapping
 from decimal import Decimal, InvalidOperation
 from enum import Enum, auto
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from config.paths import LITERAL_DOLLAR
 from orchestrator.spec.substitution import Mode, Value, substitute
+from orchestrator.spec.tree import as_text
 from protocol.errors import quoted
 
-_SLOT = r"(?<!\$)\{(?P<inside>[^{}\n]{1,200})\}"
+_SLOT = r"(?:\$(?=\{inputs\.)|(?<!\$))\{(?P<inside>[^{}\n]{1,200})\}"
 _ENV = r"\$\{env:(?P<env>\w+)(?::-(?P<default>[^{}]*))?\}"
 SLOTS = re.compile(_SLOT)
 _SLOTS_AND_ENV = re.compile(f"{_ENV}|{_SLOT}")
@@ -29,6 +30,7 @@ _MEANT_AS_FORMAT = re.compile(
     r"(?![01]\Z)(?:q|raw|[\w*.#=-]?[<>^]\S*|%\S+|\+|"
     r"[+#]*[,_]?(?:[dfegxsXEG%]|(?<=[,_])|\.?\d[\d.,_]*[a-zA-Z%]?))"
 )
+_OUTSIDE_QUOTES = re.compile(r"""(?:[^'"]|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")*+""", re.DOTALL)
 _NUMBER_OR_WIDTH = re.compile(r"[1-9]\d*(\.\d+)?|0\.\d+")
 
 
@@ -40,6 +42,7 @@ class Target(Enum):
     REGEX = auto()
     FILE = auto()  # A path in which a leading ~ and variables are expanded.
     FOLDER = auto()  # A path in which only a leading ~ is.
+    CONDITION = auto()  # An `if`, in which data may stand only between quotes.
 
 
 class Slot(NamedTuple):
@@ -67,11 +70,23 @@ class Names:
     """The names that can be filled in. One that differs only in case or spacing matches too."""
 
     def __init__(
-        self, names: Collection[str], data: Collection[str] = (), others: Iterable[str] = ()
+        self,
+        names: Collection[str],
+        data: Collection[str] = (),
+        others: Iterable[str] = (),
+        inputs: Mapping[str, Any] | None = None,
+        words: Collection[str] = (),
     ) -> None:
-        """`data` names the values that are not shell text. A later pass fills in `others`."""
+        """`data` names the values that are not shell text. A later pass fills in `others`.
+
+        `inputs` are filled in too. They, and the values that `words` names, are data that is
+        never split into words.
+        """
         self.names = names
-        self._data = data
+        self.inputs = inputs or {}
+        self._texts = {f"inputs.{name}": as_text(value) for name, value in self.inputs.items()}
+        self._modes = dict.fromkeys(data, Mode.WORDS)
+        self._modes |= dict.fromkeys([*words, *self._texts], Mode.WORD)
         counts = Counter(map(folded, [*names, *others]))
         self._loose = {key: name for name in names if (key := folded(name)) and counts[key] == 1}
         self._slots: dict[str, Slot | None] = {}
@@ -89,6 +104,11 @@ class Names:
         if inside not in self._slots:
             ways = readings(inside)
             exact = [one for one in ways if one.name in self.names]
+            exact += [
+                Slot(name, one.form)
+                for one in ways
+                if (name := "inputs." + one.name.removeprefix("inputs.")) in self._texts
+            ]
             loose = [
                 Slot(self._loose[key], one.form)
                 for one in ways
@@ -101,10 +121,18 @@ class Names:
         """Return the text's slots that name something known."""
         return [slot for inside in SLOTS.findall(text) if (slot := self.slot(inside))]
 
+    def whole_input(self, text: str) -> Any:
+        """Return the typed value if the text is one slot for an input, and otherwise None."""
+        slot = self.inputs and (found := SLOTS.fullmatch(text)) and self.slot(found["inside"])
+        if slot and not slot.form and slot.name in self._texts:
+            return self.inputs[slot.name.removeprefix("inputs.")]
+        return None
+
     def filled_length(self, text: str, lengths: Mapping[str, int]) -> int:
         """Estimate the text's length once it is filled with values of these lengths."""
         return len(text) + sum(
-            lengths[slot.name] + sum(map(int, re.findall(r"\d{1,3}", slot.form)))
+            (len(self._texts[slot.name]) if slot.name in self._texts else lengths[slot.name])
+            + sum(map(int, re.findall(r"\d{1,3}", slot.form)))
             for slot in self.slots_in(text)
         )
 
@@ -124,16 +152,20 @@ class Names:
 
     def _as_simple(self, text: str, pastes_data: bool) -> tuple[str, list[str]] | None:
         """Return the text as a pattern for `str.format`, if each of its values is just pasted."""
-        pattern, names = "", []
-        for number, piece in enumerate(SLOTS.split(text)):
-            if not (number % 2 and (slot := self.slot(piece))):
-                pattern += re.sub("[{}]", r"\g<0>\g<0>", f"{{{piece}}}" if number % 2 else piece)
-            elif slot.form or (slot.name in self._data and not pastes_data):
+        pattern, names, position = "", [], 0
+        for found in SLOTS.finditer(text):
+            if not (slot := self.slot(found["inside"])):
+                continue
+            if slot.form or (slot.name in self._modes and not pastes_data):
                 return None
+            pattern += _doubled(text[position : found.start()])
+            position = found.end()
+            if slot.name in self._texts:
+                pattern += _doubled(self._texts[slot.name])
             else:
                 pattern += "{}"
                 names.append(slot.name)
-        return pattern, names
+        return pattern + _doubled(text[position:]), names
 
     def _fill(
         self,
@@ -147,17 +179,24 @@ class Names:
                 return Value(_from_environment(match["env"], match["default"], environ), Mode.RAW)
             if (slot := self.slot(match["inside"])) is None:
                 return None
-            value = values[slot.name]
+            value = self._texts[slot.name] if slot.name in self._texts else values[slot.name]
+            mode = self._modes.get(slot.name, Mode.RAW)
             if slot.form in _MODES:
-                return Value(value, _MODES[slot.form])
-            value = formatted(value, *slot, match[0]) if slot.form else value
-            return Value(value, Mode.WORDS if slot.name in self._data else Mode.RAW)
+                return Value(value, mode if target is Target.CONDITION else _MODES[slot.form])
+            return Value(formatted(value, *slot, match[0]) if slot.form else value, mode)
 
         def replace(match: re.Match[str]) -> str:
             if (value := value_of(match)) is None:
                 return match[0]
             if target is Target.TEXT or value.mode is Mode.RAW:
                 return value.text
+            if target is Target.CONDITION and _OUTSIDE_QUOTES.fullmatch(text, 0, match.start()):
+                name = self.slots_in(match[0])[0].name
+                usual = f'Put it in quotes, as in "{match[0]}" == "a" or int("{match[0]}") > 1.'
+                remedy = f"Write {name}, with no braces." if name in self._texts else usual
+                raise ValueError(
+                    f"if: {match[0]} is data, and cannot be part of the code. {remedy}"
+                )
             return _as_data(value.text, target)
 
         slots = SLOTS if environ is None else _SLOTS_AND_ENV
@@ -172,9 +211,15 @@ class Names:
 _DATA_TILDE = "\0~"
 
 
+def _doubled(text: str) -> str:
+    return text.replace("{", "{{").replace("}", "}}")
+
+
 def _as_data(text: str, target: Target) -> str:
     if target is Target.REGEX:
         return re.escape(text)
+    if target is Target.CONDITION:
+        return re.sub(r"[^\w-]", lambda found: f"\\U{ord(found[0]):08x}", text)
     text = text.replace("~", _DATA_TILDE)
     return text.replace("$", LITERAL_DOLLAR) if target is Target.FILE else text
 

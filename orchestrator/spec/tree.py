@@ -9,6 +9,7 @@ import re
 from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
+import msgspec
 from msgspec import Struct
 
 from orchestrator.spec.problems import Problems
@@ -103,6 +104,11 @@ def rewrite(node: Node, change: Callable[[Scalar], str]) -> Node:
         return Items(node.line, [rewrite(item, change) for item in node.items])
     entries = {key: rewrite(value, change) for key, value in node.entries.items()}
     return Table(node.line, entries, node.key_lines)
+
+
+def as_text(value: Any) -> str:
+    """Return a string as it is, and any other value as JSON."""
+    return value if isinstance(value, str) else msgspec.json.encode(value).decode()
 
 
 def plain(node: Node) -> Any:

@@ -1,6 +1,6 @@
 """Writes a workflow's `variables`, and `${env:NAME}`, into every string of its tree."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
 from orchestrator.spec.binding import Scope, reader_for
 from orchestrator.spec.limits import MAX_CHARACTERS
@@ -22,9 +22,15 @@ _read_variables = reader_for(dict[Identifier, str])
 
 
 def apply_variables(
-    root: Table, environ: Mapping[str, str], scope: Scope
+    root: Table, environ: Mapping[str, str], scope: Scope, inherited: Collection[str] = ()
 ) -> tuple[Table, dict[str, str]]:
-    """Return the filled tree and the variables. A variable may use those above it."""
+    """Return the filled tree and the variables. A variable may use those above it.
+
+    Slots for inputs, which the file declares or has `inherited`, are left for a later pass.
+    """
+    written = root.entries.get("inputs")
+    declared = written.entries if isinstance(written, Table) else {}
+    inputs = Names((), inputs=dict.fromkeys([*inherited, *declared], ""))
     variables: dict[str, str] = {}
     lengths: dict[str, int] = {}
     room = MAX_CHARACTERS
@@ -39,6 +45,13 @@ def apply_variables(
                 scalar.line, f"variables expand past the limit of {MAX_CHARACTERS:,} characters."
             )
         try:
+            for name, form in names.slots_in(scalar.text) if inputs.inputs else ():
+                is_pasted = form in ("", "raw") or (form == "q" and target is Target.TEXT)
+                if not is_pasted and inputs.slots_in(variables[name]):
+                    raise ValueError(
+                        f"the variable {name} holds an input, so it takes no :{form}. "
+                        f'Write "{{{name}}}", in double quotes if it must be one word.'
+                    )
             text = names.fill(scalar.text, variables, target, environ)
         except ValueError as error:
             scope.error(scalar.line, str(error))
@@ -59,11 +72,13 @@ def apply_variables(
     if node and not is_null(node):
         for name, text in (_read_variables(node, "variables", scope) or {}).items():
             line = node.line_of(name) if isinstance(node, Table) else node.line
+            if name in declared:
+                scope.error(line, f'"{name}" is an input and a variable. Rename one.')
             variables[name] = filled(Scalar(line, text), Names.only(variables), Target.SHELL).text
             lengths[name] = len(variables[name])
 
     exact = Names.only(variables)
-    loose = Names(variables, others=set(_parameter_names(root)) if variables else ())
+    loose = Names(variables, others={*_parameter_names(root), *inputs.inputs} if variables else ())
     entries = {
         key: rewritten(child, (key,), loose)
         for key, child in root.entries.items()

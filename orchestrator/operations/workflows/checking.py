@@ -2,26 +2,47 @@
 
 import os
 import sys
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from config.text import MAX_FILE_BYTES, decode_text, read_text
 from orchestrator.spec.graph import Graph
+from orchestrator.spec.late_values import unmarked
 from orchestrator.spec.limits import MAX_LISTED_LINKS
 from orchestrator.spec.loading import load_workflow
 from protocol.errors import InvalidInput, quoted
 from protocol.views import Outline, OutlinedJob
 
 
-def read_workflow(path: str) -> Graph:
-    """Read and validate a workflow file. The path `-` means stdin."""
+def read_workflow(
+    path: str,
+    inputs: Mapping[str, Any] | None = None,
+    *,
+    stored: Mapping[str, Any] | None = None,
+    inherited: Mapping[str, Any] | None = None,
+) -> Graph:
+    """Read and validate a workflow file, as `load_workflow` does. The path `-` means stdin."""
     if path == "-":
-        return parse_workflow(sys.stdin.buffer.read(MAX_FILE_BYTES + 1), "stdin", ".")
-    return load_workflow(read_text(Path(path), path), path, Path(), os.environ)
+        source, text = "stdin", decode_text(sys.stdin.buffer.read(MAX_FILE_BYTES + 1), "stdin")
+    else:
+        source, text = path, read_text(Path(path), path)
+    return load_workflow(
+        text, source, Path(), os.environ, inputs, stored=stored, inherited=inherited
+    )
 
 
-def parse_workflow(data: bytes, source: str, folder: str) -> Graph:
+def parse_workflow(
+    data: bytes,
+    source: str,
+    folder: str,
+    inputs: Mapping[str, Any] | None = None,
+    *,
+    stored: Mapping[str, Any] | None = None,
+) -> Graph:
     """Parse and validate a workflow from bytes. `source` names it in error messages."""
-    return load_workflow(decode_text(data, source), source, Path(folder), os.environ)
+    text = decode_text(data, source)
+    return load_workflow(text, source, Path(folder), os.environ, inputs, stored=stored)
 
 
 def outline_of(graph: Graph) -> Outline:
@@ -29,7 +50,7 @@ def outline_of(graph: Graph) -> Outline:
     shared = {id(links.blockers): links.blockers for links in graph.links}
     names = {key: [graph.jobs[place].name for place in places] for key, places in shared.items()}
     jobs = [
-        OutlinedJob(job.name, job.what, names[id(links.blockers)])
+        OutlinedJob(job.name, unmarked(job.what), names[id(links.blockers)])
         for job, links in zip(graph.jobs, graph.links, strict=True)
     ]
     return Outline(graph.workflow.name, jobs, graph.warnings)

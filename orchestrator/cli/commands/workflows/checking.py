@@ -15,17 +15,29 @@ from orchestrator.operations.workflows.checking import (
     outline_of,
     read_workflow,
 )
+from orchestrator.spec.inputs import parse_assignments
+from protocol.errors import InvalidInput
 from protocol.views import Outline
 
 _BATCH = 10_000
 
+input_option = click.option(
+    "-i",
+    "--input",
+    "inputs",
+    metavar="NAME=VALUE",
+    multiple=True,
+    help="Give a value to one of the file's inputs.",
+)
+
 
 @click.command()
 @click.argument("file", type=click.Path(allow_dash=True))
+@input_option
 @with_context
-def validate(cli: CliContext, file: str) -> None:
+def validate(cli: CliContext, file: str, inputs: tuple[str, ...]) -> None:
     """Check a workflow file and list every problem."""
-    outline = outline_of(read_workflow(file))
+    outline = outline_of(read_workflow(file, parse_assignments(inputs)))
     terminal.complain(*warnings(outline.warnings))
     jobs = plural(len(outline.jobs), "job")
     links = plural(count_links(outline), "dependency", "dependencies")
@@ -39,16 +51,19 @@ def validate(cli: CliContext, file: str) -> None:
 @click.argument("workflow", metavar="FILE|ID", type=click.Path(allow_dash=True))
 @click.option("--format", "form", type=click.Choice(["mermaid", "dot"]), default="mermaid")
 @click.option("--dot", "is_dot", is_flag=True, help="Short for --format dot.")
+@input_option
 @with_context
-def graph(cli: CliContext, workflow: str, form: str, is_dot: bool) -> None:
+def graph(cli: CliContext, workflow: str, form: str, is_dot: bool, inputs: tuple[str, ...]) -> None:
     """Print a workflow's dependency graph as Mermaid or DOT."""
     source = file_or_id(workflow)
     if isinstance(source, int):
         from orchestrator.operations.workflows import viewing
 
+        if inputs:
+            raise InvalidInput(f"Workflow {source} has its inputs already. Leave out --input.")
         outline = cli.with_store(lambda store: viewing.outline(store, source))
     else:
-        outline = outline_of(read_workflow(source))
+        outline = outline_of(read_workflow(source, parse_assignments(inputs)))
     listable(outline)
     if cli.as_json:
         _stream_json(outline)
