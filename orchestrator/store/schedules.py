@@ -119,21 +119,6 @@ def backfilled_after(db: Transaction, schedule_id: int, checkpoint: int) -> set[
     return set(column(db, sql, (schedule_id, checkpoint)))
 
 
-def keep_window_of(db: Transaction, workflow_id: int) -> None:
-    """Keep the record that a window has run, as its workflow is about to be pruned."""
-    sql = f"UPDATE windows AS x SET workflow_id = NULL WHERE workflow_id = ? AND {_HAS_RUN}"
-    db.execute(sql, (workflow_id,))
-
-
-def prune_windows(db: Transaction, before: float) -> None:
-    """Delete the old windows that got no run. The others stay, so that no backfill repeats them."""
-    db.execute(
-        f"""DELETE FROM windows AS x
-        WHERE workflow_id IS NULL AND scheduled_for < ? AND NOT ({_HAS_RUN})""",
-        (before,),
-    )
-
-
 def annotate(db: Transaction, workflow_id: int, note: str) -> None:
     """Set the note of the window that created this workflow."""
     db.execute("UPDATE windows SET note = ? WHERE workflow_id = ?", (note, workflow_id))
