@@ -205,4 +205,5 @@ def test_backfill_over_http(server):
     assert [run["workflow_id"] for run in planned["runs"]] == [None, None]
     done = server.post("/schedules/s/backfill", json=days).json()
     assert [run["job_id"] for run in done["runs"]] == [1, 2]
-    assert server.settle(2)["counts"]["completed"] == 1
+    all_done(server.orch)
+    assert [one["status"] for one in server.get("/schedules/s/windows").json()] == ["completed"] * 2

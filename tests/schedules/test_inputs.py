@@ -21,12 +21,14 @@ def test_inputs_are_stored_edited_by_name_and_overridden_by_a_trigger(orch):
     assert orch.json("schedule", "show", "s")["inputs"] == own
     fresh = orch.json("schedule", "edit", "s", "--unset", "inputs", "-i", "day=2025-01-01")
     assert fresh["inputs"] == {"day": "2025-01-01"}
-    assert orch.json("schedule", "edit", "s", "--", "true")["inputs"] is None
+    orch("schedule", "edit", "s", "--", "true")
+    assert orch.json("schedule", "show", "s")["inputs"] is None
     assert "runs none" in orch("schedule", "trigger", "s", "-i", "a=b", code=2).stderr
 
 
 async def test_each_replayed_window_gets_its_own_inputs(orch):
     work = {"command": None, "workflow": str(orch.folder / daily_file(orch))}
+    work["workspace"] = str(orch.folder)
     async with open_store(Home(orch.home)) as store:
         added = await add(
             store, cron="@daily", catch_up="all", inputs={"day": "{scheduled_date}"}, **work

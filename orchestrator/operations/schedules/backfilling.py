@@ -71,7 +71,7 @@ async def backfill(
         return await store.dry_run(keep)
     done = await store.request(keep)
     # Also if nothing is new, as an earlier backfill may have been killed just before this step.
-    if done.runs or await store.read(schedules.backfilling, name):
+    if await store.read(schedules.backfilling, name):
         await supervisor.ensure_supervisor(store)
     return done
 
