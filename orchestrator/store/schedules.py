@@ -6,10 +6,13 @@ import msgspec
 from msgspec import Struct
 
 from orchestrator.store import lifecycle
+from orchestrator.store.db.named_tables import SCHEDULES
 from orchestrator.store.db.rows import Transaction, column, insert, scalar, select
 from orchestrator.store.graph.creating import Submitter
 from protocol.schedules import Window
 from protocol.status import ACTIVE, DEAD, JobStatus
+
+STARTS_AT_ONCE = 50  # For each schedule in one transaction, which must stay short.
 
 _IN_LINE = "state = 'created' AND schedule IS NOT NULL"
 _IS_BACKFILL = "EXISTS (SELECT 1 FROM windows WHERE workflow_id = w.id AND outcome = 'backfilled')"
@@ -162,15 +165,22 @@ def backfilling(db: Transaction, name: str) -> set[int]:
 
 
 def start_next_in_line(db: Transaction, gpus: tuple[str, ...], now: float) -> None:
-    """Start the next queued workflow of each schedule that has none running.
+    """Start the next queued workflow of each schedule that has none running, or allows overlaps.
 
     A backfill's runs go last, oldest window first, so that a long one delays no regular window.
     """
     first = f"""SELECT id FROM workflows w WHERE {_IN_LINE} AND schedule = ?
-        ORDER BY iif({_IS_BACKFILL}, scheduled_for, 0), id LIMIT 1"""
+        ORDER BY iif({_IS_BACKFILL}, scheduled_for, 0), id LIMIT ?"""
     for name in column(db, f"SELECT DISTINCT schedule FROM workflows WHERE {_IN_LINE}"):
-        if not going(db, name):
-            lifecycle.start_workflow(db, scalar(db, first, (name,)), None, None, gpus, now)
+        entry = SCHEDULES.look_up(db, name)
+        if entry and entry.spec.overlap == "allow":
+            most = STARTS_AT_ONCE
+        elif going(db, name):
+            continue
+        else:
+            most = 1
+        for workflow_id in column(db, first, (name, most)):
+            lifecycle.start_workflow(db, workflow_id, None, None, gpus, now)
 
 
 def users_of(db: Transaction, key: str, name: str) -> list[str]:

@@ -136,6 +136,13 @@ async def test_the_scheduler_passes_over_a_due_window_that_a_backfill_took(orch,
     assert sorted(days) == [(0,), (1,), (2,)]
 
 
+async def test_with_overlaps_allowed_no_run_of_a_long_backfill_waits_for_another(orch, store):
+    await add(store, cron="@hourly", overlap="allow")
+    await backfill(store, "2025-03-01", "2025-03-03")
+    await store.write(start_next_in_line, (), 0)
+    assert len(active(orch)) == 72
+
+
 async def test_no_future_window_runs(store):
     await add(store, every="1h")
     done = await backfill(store, datetime.now(UTC).date() - timedelta(days=1), date.max)

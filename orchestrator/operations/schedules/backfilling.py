@@ -51,12 +51,13 @@ async def backfill(
             raise Conflict(f"The schedule {quoted(name)} has just been changed. Try again.")
         have_run = schedules.have_run(db, entry.id, first, last)
         is_idle = not (schedules.going(db, name) or schedules.in_line(db, name))
+        at_once = schedules.STARTS_AT_ONCE if entry.spec.overlap == "allow" else int(is_idle)
         stored: list[BackfillRun] = []
         for window, run in made.items():
             if window in have_run:
                 continue
             with _naming(window, times.zone):
-                if entry.spec.overlap == "allow" or (is_idle and not stored):
+                if len(stored) < at_once:
                     workflow_id = starting.start_in(db, settings, run, RunOptions())[0].id
                 else:  # The planner starts it when its turn comes.
                     workflow_id = starting.stored(db, run, settings)
