@@ -44,6 +44,18 @@ class Reply(Message, frozen=True):
     text: str | None = None  # None if the agent never started.
 
 
+Fingerprint = tuple[str, str]  # A file's stamp, which is cheap to read, and its content's digest.
+
+
+class Recipe(Message, frozen=True):
+    """All that a cached job's success follows from, and the files that it leaves."""
+
+    parts: dict[str, str]  # The digest of its command, of its env, and so on.
+    # These are by absolute path. In a launch they hold what is known already, if anything.
+    inputs: dict[str, Fingerprint | None]
+    outputs: dict[str, Fingerprint | None]
+
+
 class Launch(Message, frozen=True):
     """All that a worker needs to run one attempt."""
 
@@ -76,6 +88,8 @@ class Launch(Message, frozen=True):
     pipes_logs: bool = False  # It writes to pipes, and the worker copies from them to its logs.
     max_log_size: int | None = None
     process_limits: str | None = None  # The submitter's, if they are not the supervisor's.
+    result: str | None = None  # How its stdout is read as its result: text, lines or json.
+    recipe: Recipe | None = None  # Set if its success is to be cached.
 
 
 class Outcome(Message, frozen=True):
@@ -99,6 +113,9 @@ class Outcome(Message, frozen=True):
     missing_outputs: tuple[str, ...] = ()
     logs: tuple[str | None, str | None] | None = None  # Set if their usual names were taken.
     met_full_disk: bool = False  # It failed, and the disk of its logs was full.
+    result_json: str | None = None
+    additions: str | None = None  # The jobs that it spawned, as spec/additions.py encodes them.
+    recipe: Recipe | None = None  # With every fingerprint, if its success can be cached.
 
 
 class Beat(Message, frozen=True):

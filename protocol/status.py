@@ -139,6 +139,15 @@ class WorkKind(StrEnum):
     HOOK = "hook"
 
 
+class Hold(StrEnum):
+    """What a job waits for, with no process, before it can start or end."""
+
+    DECISION = "decision"  # Once it is ready, its `if`, `for_each` or `approval` is acted on.
+    CACHE = "cache"  # It is looked up in the cache.
+    APPROVAL = "approval"
+    WITHDRAWN = "withdrawn"  # The job that added it was reset. It is deleted once it has stopped.
+
+
 class Hook(StrEnum):
     """A job that the engine adds to a workflow. It runs like any other, but is not counted."""
 

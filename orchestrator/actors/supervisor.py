@@ -18,6 +18,7 @@ from orchestrator.actors.executor.workers import allow_many_workers
 from orchestrator.actors.health import HealthTracker
 from orchestrator.actors.machine import this_machine
 from orchestrator.actors.notifier import Notifier
+from orchestrator.actors.planner.caching import run_cache
 from orchestrator.actors.planner.planner import Duty, Planner, Term
 from orchestrator.actors.restarting import keep_running
 from orchestrator.store.db.database import Store
@@ -139,8 +140,13 @@ async def _run_term(
     tracker = HealthTracker(store, term.epoch, settings)
     notifier = Notifier(store, settings)
     executor = Executor(store.home, term.epoch, to_planner, tracker.inbox, await _claims(store))
-    planner = Planner(store, term, settings, tracker, notifier.inbox, scheduler)
+    to_cache, lookups = trio.open_memory_channel[Nudge](1)
+    planner = Planner(store, term, settings, tracker, notifier.inbox, scheduler, to_cache)
     actors = trio.CancelScope(shield=True)  # They get `Leave`, so they can send a last report.
+
+    def wake() -> None:
+        with suppress(trio.WouldBlock):
+            executor.inbox.send_nowait(Nudge())
 
     async def run_actors(term_scope: trio.CancelScope) -> None:
         with actors:
@@ -152,6 +158,7 @@ async def _run_term(
                 first.start_soon(
                     keep_running, "health tracker", partial(tracker.run, executor.inbox)
                 )
+                first.start_soon(keep_running, "cache", partial(run_cache, store, lookups, wake))
                 await keep_running("executor", executor.run)
                 await notifier.inbox.send(Leave())
                 first.cancel_scope.cancel()

@@ -33,11 +33,15 @@ CREATE TABLE workflows (
     scheduled_for INTEGER,
     rerun_of INTEGER,                   -- The job that it is a copy of.
     job_defaults TEXT NOT NULL DEFAULT '{}',  -- The settings' [jobs.default] when it was stored.
-    process_limits TEXT                 -- The submitter's niceness and ulimits, as JSON.
+    process_limits TEXT,                -- The submitter's niceness and ulimits, as JSON.
+    inputs TEXT NOT NULL DEFAULT '{}',  -- The values of its inputs, as JSON.
+    after_id INTEGER,                   -- The workflow that must end before its jobs are initialized.
+    skips_cache INTEGER NOT NULL DEFAULT 0
 );
 CREATE INDEX workflows_active ON workflows (id) WHERE state = 'active';
 CREATE INDEX workflows_in_line ON workflows (schedule, id)
     WHERE state = 'created' AND schedule IS NOT NULL;
+CREATE INDEX workflows_held ON workflows (after_id) WHERE after_id IS NOT NULL;
 CREATE INDEX workflows_by_end ON workflows (ended_at);
 CREATE INDEX workflows_listed ON workflows (id) WHERE NOT is_direct AND NOT is_one_off;
 
@@ -60,7 +64,9 @@ CREATE TABLE queues (
     is_for_actions INTEGER NOT NULL DEFAULT 0,
     agent TEXT,
     circuit TEXT,
-    workspace TEXT                      -- A folder that its jobs take one at a time.
+    workspace TEXT,                     -- A folder that its jobs take one at a time.
+    group_id INTEGER,                   -- The job whose copies these are, if it has a max_parallel.
+    group_limit INTEGER
 );
 CREATE INDEX queues_by_workflow ON queues (workflow_id);
 CREATE INDEX queues_by_circuit ON queues (circuit) WHERE circuit IS NOT NULL;
@@ -113,7 +119,18 @@ CREATE TABLE jobs (
     END),
     sweep TEXT,                         -- Its name as written, if that had parameters.
     reason TEXT,                        -- Why it has its status, as a Reason.
-    kind TEXT NOT NULL DEFAULT 'command'  -- A WorkKind.
+    kind TEXT NOT NULL DEFAULT 'command',  -- A WorkKind.
+    is_always INTEGER NOT NULL DEFAULT 0,
+    allow_failure INTEGER NOT NULL DEFAULT 0,
+    first_hold TEXT,                    -- The Hold that it has whenever it starts afresh.
+    hold TEXT,                          -- What must happen, with no process, before it can go on.
+    expires_at REAL,                    -- When it stops waiting for an approval.
+    added_by INTEGER,                   -- The job whose for_each or spawn added it.
+    depth INTEGER NOT NULL DEFAULT 0,   -- How many spawns lie between it and the workflow's file.
+    item TEXT,                          -- For a copy, its item as JSON. Copies have ids in order.
+    is_expanded INTEGER NOT NULL DEFAULT 0,  -- It has copies, and now waits for them.
+    own_barrier_id INTEGER,             -- What it waited for until then.
+    cache_miss TEXT                     -- Why it was not taken from the cache.
 );
 CREATE UNIQUE INDEX jobs_by_name ON jobs (name, workflow_id) WHERE hook = '';
 CREATE INDEX jobs_by_workflow ON jobs (workflow_id);
@@ -121,9 +138,15 @@ CREATE INDEX jobs_by_barrier ON jobs (barrier_id) WHERE barrier_id IS NOT NULL;
 CREATE INDEX jobs_blocked ON jobs (workflow_id, priority) WHERE status = 1;
 CREATE INDEX jobs_backing_off ON jobs (not_before) WHERE not_before IS NOT NULL;
 CREATE INDEX jobs_ready ON jobs (queue_id, priority DESC, id)
-    WHERE status = 2 AND not_before IS NULL AND held_by IS NULL;
+    WHERE status = 2 AND not_before IS NULL AND held_by IS NULL AND hold IS NULL;
 CREATE INDEX jobs_least_tried ON jobs (queue_id, attempt_id, priority DESC, id)
-    WHERE status = 2 AND not_before IS NULL AND held_by IS NULL AND is_gated;
+    WHERE status = 2 AND not_before IS NULL AND held_by IS NULL AND hold IS NULL AND is_gated;
+CREATE INDEX jobs_held ON jobs (hold, status, expires_at) WHERE hold IS NOT NULL;
+CREATE INDEX jobs_added ON jobs (added_by) WHERE added_by IS NOT NULL;
+CREATE INDEX jobs_expanded ON jobs (workflow_id) WHERE is_expanded;
+CREATE INDEX jobs_allowed_to_fail ON jobs (workflow_id, status) WHERE allow_failure;
+CREATE INDEX jobs_by_reason ON jobs (workflow_id, reason)
+    WHERE reason IN ('skipped', 'cached', 'awaiting_approval');
 CREATE INDEX runs_by_status ON jobs (run_status);
 CREATE INDEX runs_by_trigger ON jobs (triggered_by);
 CREATE INDEX runs_by_schedule ON jobs (schedule) WHERE schedule IS NOT NULL;
@@ -146,12 +169,15 @@ CREATE TABLE barriers (
     id INTEGER PRIMARY KEY,
     workflow_id INTEGER NOT NULL REFERENCES workflows ON DELETE CASCADE,
     size INTEGER NOT NULL,
-    unready INTEGER NOT NULL,           -- Members that are UNREADY.
+    unready INTEGER NOT NULL,           -- Members that are UNREADY, and not expanded.
     unfinished INTEGER NOT NULL,        -- Members that are not FINAL.
-    failed INTEGER NOT NULL DEFAULT 0,  -- Members that are UNSUCCESSFUL.
-    has_changed INTEGER NOT NULL DEFAULT 0  -- The life cycle has yet to look at it.
+    failed INTEGER NOT NULL DEFAULT 0,  -- Members that are UNSUCCESSFUL, and may not be.
+    has_changed INTEGER NOT NULL DEFAULT 0,  -- The life cycle has yet to look at it.
+    skipped INTEGER NOT NULL DEFAULT 0,  -- Members that were skipped.
+    added_by INTEGER                    -- As for a job.
 );
 CREATE INDEX barriers_by_workflow ON barriers (workflow_id);
+CREATE INDEX barriers_added ON barriers (added_by) WHERE added_by IS NOT NULL;
 CREATE INDEX barriers_to_open ON barriers (id) WHERE has_changed AND unfinished = 0;
 
 CREATE TABLE barrier_members (
@@ -205,6 +231,7 @@ CREATE TABLE failure_handlers (
     workflow_id INTEGER NOT NULL REFERENCES workflows ON DELETE CASCADE,
     name TEXT NOT NULL,
     rules TEXT NOT NULL,
+    added_by INTEGER,                   -- As for a job.
     UNIQUE (workflow_id, name)
 );
 
@@ -213,6 +240,7 @@ CREATE TABLE files (
     workflow_id INTEGER NOT NULL REFERENCES workflows ON DELETE CASCADE,
     name TEXT NOT NULL,
     path TEXT NOT NULL,
+    added_by INTEGER,                   -- As for a job.
     UNIQUE (workflow_id, name)
 );
 
@@ -279,6 +307,35 @@ CREATE TABLE events (
     reason TEXT                         -- A job's Reason, or that a circuit opened or closed.
 );
 CREATE INDEX events_by_workflow ON events (workflow_id);
+
+-- Results and the cache
+-- =====================
+
+-- A job's result, as JSON. An agent's is in `tasks`, and that of a job with copies is theirs.
+CREATE TABLE results (
+    job_id INTEGER PRIMARY KEY REFERENCES jobs ON DELETE CASCADE,
+    value TEXT NOT NULL
+);
+
+-- A success that can stand in for a later job. It goes with the last workflow that used it.
+CREATE TABLE cache (
+    key TEXT PRIMARY KEY,               -- A digest of `parts`.
+    workflow_id INTEGER NOT NULL REFERENCES workflows ON DELETE CASCADE,
+    name TEXT NOT NULL,                 -- These two find the entry to explain a miss by.
+    folder TEXT NOT NULL,
+    parts TEXT NOT NULL,                -- The digest of its command, each input file and so on.
+    outputs TEXT NOT NULL,              -- The digest of each output file.
+    result TEXT
+);
+CREATE INDEX cache_by_workflow ON cache (workflow_id);
+CREATE INDEX cache_by_name ON cache (name, folder);
+
+-- A file's digest, which holds for as long as its size, inode and times are those in `stamp`.
+CREATE TABLE file_digests (
+    path TEXT PRIMARY KEY,
+    stamp TEXT NOT NULL,
+    digest TEXT NOT NULL
+) WITHOUT ROWID;
 
 -- Agents
 -- ======
@@ -528,13 +585,16 @@ END;
 -- Keeps the counts of a job's barriers. UNREADY is 0 to 1, FINAL is 5 to 9, and UNSUCCESSFUL is 6
 -- to 8.
 CREATE TRIGGER member_updated AFTER UPDATE OF status ON jobs
-WHEN (new.status <= 1) != (old.status <= 1)
+WHEN (new.status <= 1) != (old.status <= 1) OR new.is_expanded != old.is_expanded
     OR new.status BETWEEN 5 AND 9 OR old.status BETWEEN 5 AND 9
 BEGIN
     UPDATE barriers SET
-        unready = unready + (new.status <= 1) - (old.status <= 1),
+        unready = unready + (new.status <= 1 AND NOT new.is_expanded)
+            - (old.status <= 1 AND NOT old.is_expanded),
         unfinished = unfinished + (old.status BETWEEN 5 AND 9) - (new.status BETWEEN 5 AND 9),
-        failed = failed + (new.status BETWEEN 6 AND 8) - (old.status BETWEEN 6 AND 8),
+        failed = failed + (new.status = 7 OR new.status IN (6, 8) AND NOT new.allow_failure)
+            - (old.status = 7 OR old.status IN (6, 8) AND NOT old.allow_failure),
+        skipped = skipped + (new.reason IS 'skipped') - (old.reason IS 'skipped'),
         has_changed = 1
     WHERE id IN (SELECT barrier_id FROM barrier_members WHERE job_id = new.id);
 END;
@@ -620,9 +680,12 @@ WHEN new.state != old.state AND new.state != 'paused'
 BEGIN
     UPDATE plans SET status = CASE
         WHEN new.state = 'active' THEN 'pending'
-        WHEN EXISTS (
-            SELECT 1 FROM job_counts
-            WHERE workflow_id = new.id AND hook = '' AND status IN (6, 8) AND n > 0
+        WHEN (
+            SELECT total(n) FROM job_counts
+            WHERE workflow_id = new.id AND hook = '' AND status IN (6, 8)
+        ) > (
+            SELECT count(*) FROM jobs
+            WHERE workflow_id = new.id AND allow_failure AND status IN (6, 8)
         ) OR new.is_direct AND EXISTS (
             SELECT 1 FROM jobs WHERE workflow_id = new.id AND reason = 'rejected'
         ) THEN 'failed'

@@ -12,6 +12,8 @@ import select
 import signal
 from contextlib import suppress
 
+from orchestrator.worker.products import MAX_RESULT_BYTES
+
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from protocol.messages import Launch
@@ -98,7 +100,9 @@ class Logs:
         self.is_renamed = False
         self._launch = launch
         self._files: dict[str, Log] = {}
-        self._pipes: dict[int, Log] = {}
+        self._pipes: dict[int, Log | None] = {}
+        self.captured = bytearray()  # It stops growing just past the limit of a result.
+        self._capturing: int | None = None
 
     def create(self) -> None:
         """Create the files, under other names if theirs are taken. Raises OSError."""
@@ -129,9 +133,18 @@ class Logs:
             return os.open(os.devnull, os.O_WRONLY)
         if not (may_pipe and self._launch.pipes_logs):
             return os.dup(self._files[path].descriptor)
+        return self._open_pipe(self._files[path])
+
+    def capture_stream(self, path: str | None) -> int:
+        """Do as `open_stream` does, and also keep what is written in `captured`."""
+        writer = self._open_pipe(self._files.get(path or ""))
+        self._capturing = self.descriptors[-1]
+        return writer
+
+    def _open_pipe(self, log: Log | None) -> int:
         reader, writer = os.pipe()
         os.set_blocking(reader, False)
-        self._pipes[reader] = self._files[path]
+        self._pipes[reader] = log
         self.descriptors.append(reader)
         return writer
 
@@ -144,7 +157,10 @@ class Logs:
                         self.descriptors.remove(reader)
                         os.close(reader)
                         break
-                    self._pipes[reader].write(chunk)
+                    if log := self._pipes[reader]:
+                        log.write(chunk)
+                    if reader == self._capturing and len(self.captured) <= MAX_RESULT_BYTES:
+                        self.captured += chunk
         if self._launch.max_log_size:
             for log in self._files.values():
                 log.trim()

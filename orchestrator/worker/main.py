@@ -8,7 +8,7 @@ import sys
 import time
 from contextlib import suppress
 
-from orchestrator.worker import processes
+from orchestrator.worker import processes, products
 from orchestrator.worker.exchange import Reply
 from orchestrator.worker.link import Environment, Link
 from orchestrator.worker.logs import Logs
@@ -50,7 +50,7 @@ class Worker:
         """Run commands until there are no more, or until this worker must retire."""
         while taken := self._link.take():
             record = self._run(*taken)
-            may_go_on = record.pop("has_succeeded", False) and not record["is_last"]
+            may_go_on = record.pop("may_go_on", False) and not record["is_last"]
             line = encode(record)
             with suppress(OSError):  # With the disk full, the supervisor must still hear of it.
                 self._spool.append(line)
@@ -70,6 +70,7 @@ class Worker:
         reply = Reply(launch.exchange) if launch.exchange else None
         terminal = _new_terminal() if launch.pty else None
         logs = Logs(launch)
+        recipe = _before_cached_run(launch)
         has_leftovers = False
         try:
             pid = spawn(launch, environment, self._spool, reply, terminal, logs)
@@ -87,14 +88,33 @@ class Worker:
         if reply:
             outcome |= reply.finish(launch.stdout)
         has_succeeded = outcome["cause"] is None and (not reply or reply.reports_success())
-        if has_succeeded and launch.output_files:
-            outcome["missing_outputs"] = self._missing_outputs(launch, environment)
-            has_succeeded = not outcome["missing_outputs"]
+        if has_succeeded:
+            outcome |= self._check_success(launch, environment, logs, recipe)
+            has_succeeded = not (outcome["cause"] or outcome.get("missing_outputs"))
+        if not has_succeeded:
+            products.discard(self._spool)
         outcome |= _settle_logs(launch, logs, has_succeeded)
         # Processes that a job left running would count towards the next job, so the worker retires.
         is_last = has_leftovers or self._link.signals.told_to_end
+        may_go_on = has_succeeded and "additions" not in outcome  # Dependants wait for those too.
         ended = outcome | {"ended_at": time.time()}
-        return {"ended": ended, "is_last": is_last, "has_succeeded": has_succeeded}
+        return {"ended": ended, "is_last": is_last, "may_go_on": may_go_on}
+
+    def _check_success(
+        self, launch: Launch, environment: Environment, logs: Logs, recipe: Record | None
+    ) -> Record:
+        """Return the fields for what a command that exited with 0 gave, or failed to give."""
+        if launch.output_files and (missing := self._missing_outputs(launch, environment)):
+            return {"missing_outputs": missing}
+        try:
+            found = products.collect(self._spool, launch.result, bytes(logs.captured))
+        except ValueError as error:
+            return {"cause": "unknown", "error": str(error)}
+        if recipe and "additions" not in found:
+            from orchestrator.worker.caching import after_success
+
+            found["recipe"] = after_success(recipe)
+        return found
 
     def _missing_outputs(self, launch: Launch, environment: Environment) -> list[str]:
         from orchestrator.worker import outputs  # Most workers never need it.
@@ -107,6 +127,14 @@ class Worker:
         given = variables_of(launch, environment).items()
         variables = {os.fsdecode(name): os.fsdecode(value) for name, value in given}
         return outputs.missing(launch.output_files, launch.folder, variables, pause)[:_MOST_NAMED]
+
+
+def _before_cached_run(launch: Launch) -> Record | None:
+    if not launch.recipe:
+        return None
+    from orchestrator.worker.caching import before_run  # It is slow to import.
+
+    return before_run(launch.recipe)  # type: ignore[arg-type]
 
 
 def _new_terminal() -> Terminal:

@@ -51,6 +51,8 @@ def spawn(
     """Start the command in a new process group, and return its pid. Raises CannotStart."""
     variables = variables_of(launch, environment)
     variables[MARK.encode()] = spool.mark(launch.attempt_row_id).encode()
+    variables[b"ORCH_RESULT_FILE"] = os.fsencode(spool.result)
+    variables[b"ORCH_SPAWN_FILE"] = os.fsencode(spool.spawned)
     logs = logs or Logs(launch)
     streams: dict[int, int] = {}  # Our descriptors, by the number that the command gives each.
     step = f"enter the folder {launch.folder}"
@@ -71,7 +73,9 @@ def spawn(
         else:
             streams[2] = logs.open_stream(launch.stderr, may_pipe=True)
             is_combined = launch.stdout == launch.stderr
-            if not reply:
+            if launch.result:
+                streams[1] = logs.capture_stream(launch.stdout)
+            elif not reply:
                 streams[1] = streams[2] if is_combined else logs.open_stream(launch.stdout, True)
         if terminal or launch.process_limits:
             from orchestrator.worker.forking import fork_and_exec  # It is slow to import.

@@ -58,6 +58,8 @@ class Spool:
         self.path = path
         self.script = path + ".sh"
         self.prompt = path + ".prompt"
+        self.result = path + ".result"
+        self.spawned = path + ".spawned"
         self._stop = path + STOP_SUFFIX
         self._beats = path + ".beats"  # A separate file, so that a long job's spool stays short.
         self._beats_read = 0
@@ -131,7 +133,15 @@ class Spool:
             return None
 
     def delete(self) -> None:
-        for path in (self.script, self.prompt, self._stop, self._beats, self.path):
+        for path in (
+            self.script,
+            self.prompt,
+            self.result,
+            self.spawned,
+            self._stop,
+            self._beats,
+            self.path,
+        ):
             with suppress(OSError):
                 os.unlink(path)
 

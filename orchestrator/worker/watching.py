@@ -57,7 +57,9 @@ class Watch:
         self._reply = reply
         self._terminal = terminal
         # These must be read while the command runs.
-        self._sources = [one for one in (reply, terminal, launch.pipes_logs and logs) if one]
+        self._sources = [
+            one for one in (reply, terminal, (launch.pipes_logs or launch.result) and logs) if one
+        ]
         self._pulse = Pulse(launch, spool, monotonic())
         self._was_idle = False
         self._exit_code: int | None = None

@@ -52,9 +52,11 @@ class Rounds:
         with self.db:
             return function(self.db, *arguments)
 
-    def submit(self, job_list, slots=None, **keys):
+    def submit(self, job_list, slots=None, after=None, **keys):
         graph = graph_of(job_list, **keys)
         workflow = self.call(create_workflow, graph, Submitter("/", "/out", {}), self.now)
+        if after:
+            self.call(workflows.hold_until_after, workflow, after)
         self.call(lifecycle.start_workflow, workflow, slots, None, self._machine.gpus, self.now)
         self.attend(workflow)
         return workflow

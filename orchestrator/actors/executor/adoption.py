@@ -27,7 +27,9 @@ WORKER_CODE = (
 )
 _POLL = 0.05
 _GRACE = 5.0
-_WORKERS_FILE = re.compile(rf"[0-9a-f]{{12}}{re.escape(SUFFIX)}(\.(sh|prompt|stop|beats|result))?")
+_WORKERS_FILE = re.compile(
+    rf"[0-9a-f]{{12}}{re.escape(SUFFIX)}(\.(sh|prompt|stop|beats|result|spawned))?"
+)
 
 
 class Started(Renamable, frozen=True):

@@ -44,6 +44,7 @@ class Gates:
         self._probed: set[str] = set()
         self._direct = self._one_offs = 0
         self._workspaces: set[str | None] = set()
+        self._groups: Counter[int | None] = Counter()
         for attempt in held:
             self._pass(attempt, attempt.claimed_at)
 
@@ -56,6 +57,8 @@ class Gates:
                 return answer.reason
         if queue.workspace and queue.workspace in self._workspaces:
             return f"another run has the workspace {queue.workspace}"
+        if queue.group_limit and self._groups[queue.group_id] >= queue.group_limit:
+            return f"its for_each is at its max_parallel of {queue.group_limit}"
         if queue.is_direct and self._direct >= _MOST_UNPACKED:
             return f"{_MOST_UNPACKED} direct calls are running"
         if queue.is_one_off and self._one_offs >= _MOST_UNPACKED:
@@ -81,8 +84,13 @@ class Gates:
     def is_clear(self, queue: Queue) -> bool:
         """Return whether the queue's jobs may be prefetched, which bypasses these checks."""
         names = (self._runner, *services(queue))
-        is_limited = queue.workspace or any(
-            policy.max_concurrency or policy.rate_per_minute for policy in map(self._policy, names)
+        is_limited = (
+            queue.workspace
+            or queue.group_limit
+            or any(
+                policy.max_concurrency or policy.rate_per_minute
+                for policy in map(self._policy, names)
+            )
         )
         return not is_limited and not any(self._circuit(n).has_recent_failures for n in names)
 
@@ -99,6 +107,7 @@ class Gates:
         self._direct += who.is_direct
         self._one_offs += who.is_one_off
         self._workspaces.add(who.workspace)
+        self._groups[who.group_id] += 1
         own = [self._runner] if isinstance(who, Queue) or who.runner_id == self._runner_id else []
         for name in (*own, *services(who)):
             self._passing[name] += 1

@@ -24,7 +24,7 @@ from orchestrator.actors.planner.dispatching import Dispatch
 from orchestrator.actors.planner.launching import claim
 from orchestrator.actors.planner.packing import Choice
 from orchestrator.actors.planner.recording import record
-from orchestrator.store import lifecycle, schedules
+from orchestrator.store import cache, lifecycle, schedules
 from orchestrator.store.cluster import allocations, runners
 from orchestrator.store.db.database import Store
 from orchestrator.store.db.rows import Transaction
@@ -74,6 +74,7 @@ class Round:
     circuits: dict[str, Circuit]
     has_notifications: bool
     has_due_windows: bool = False
+    has_lookups: bool = False  # Jobs are waiting to be looked up in the cache.
 
 
 class Planner:
@@ -87,7 +88,9 @@ class Planner:
         tracker: HealthTracker,
         notifier: trio.MemorySendChannel[Nudge],
         scheduler: trio.MemorySendChannel[WindowDue] | None = None,
+        lookups: trio.MemorySendChannel[Nudge] | None = None,
     ) -> None:
+        self._lookups = lookups
         self._store = store
         self._term = term
         self._settings = settings
@@ -125,6 +128,9 @@ class Planner:
         with suppress(trio.WouldBlock):
             if done.has_due_windows and self._scheduler:
                 self._scheduler.send_nowait(self._window_due)
+        with suppress(trio.WouldBlock):
+            if done.has_lookups and self._lookups:
+                self._lookups.send_nowait(Nudge())
         for one in done.closed:
             level = logging.INFO if one.outcome.cause or one.attempt.agent else logging.DEBUG
             if log.isEnabledFor(level):
@@ -188,9 +194,8 @@ class Planner:
             return Round(
                 _for_runner(db, runner, report, held, closed, orders), calls, closed, {}, False
             )
-        return Round(
-            orders, calls, closed, circuits, store_notifications(db, settings), has_due_windows
-        )
+        is_news, has_lookups = store_notifications(db, settings), is_serving and cache.due(db, 1)
+        return Round(orders, calls, closed, circuits, is_news, has_due_windows, bool(has_lookups))
 
     def _fence(self, db: Transaction, report: Report, settings: Settings, now: float) -> bool:
         """Renew the lease or session, or raise LeaseLost. Return whether jobs may be claimed."""

@@ -7,8 +7,9 @@ from orchestrator.actors.executor.adoption import REBOOTED
 from orchestrator.actors.machine import most_memory
 from orchestrator.actors.planner.decisions import after_attempt, as_recorded
 from orchestrator.recovery import sizing
+from orchestrator.spec import additions
 from orchestrator.spec.schema import Rule
-from orchestrator.store import lifecycle
+from orchestrator.store import cache, lifecycle
 from orchestrator.store.agents import health, plans
 from orchestrator.store.db.rows import Transaction
 from orchestrator.store.graph import limits
@@ -19,7 +20,7 @@ from orchestrator.store.queries import attempts, samples
 from orchestrator.store.queries.attempts import OpenAttempt
 from protocol.messages import Outcome, Report
 from protocol.recovery import Limits
-from protocol.status import WAITING, Cause, Hook, JobStatus, Reason
+from protocol.status import WAITING, Cause, Hook, JobStatus, Reason, WorkKind
 
 _NOT_STARTED = (*WAITING, JobStatus.PENDING)
 
@@ -95,6 +96,8 @@ def _close(
         is_probe = attempt.is_direct and health.circuit(db, name).is_probe(attempt.claimed_at)
         own = None if is_probe else agent.retry
     outcome = as_recorded(attempt, outcome, now)
+    if outcome.additions and outcome.cause is None and not attempt.is_replaced:
+        outcome = _with_spawned(db, attempt, outcome, now)
     verdict, rule = after_attempt(attempt, outcome, own, now)
     if rule and (rule.memory_multiplier or rule.runtime_multiplier):
         old = Limits(limits.limits_of(db, attempt.job_id).memory, attempt.timeout_secs)
@@ -103,17 +106,31 @@ def _close(
         limits.set_limits(db, attempt.job_id, new)
         note = "; ".join([verdict.note or "", *sizing.changes(old, new)])
         verdict = structs.replace(verdict, note=note)
-    if outcome.result:
+    if outcome.result and not attempt.is_replaced:
         plans.save_result(db, attempt.job_id, outcome.result, now)
     if outcome.agent_error:
         plans.save_error(db, attempt.job_id, outcome.agent_error)
     if outcome.stderr_tail:
         outcome = structs.replace(outcome, stderr_tail=settings.scrubbed(outcome.stderr_tail))
     lifecycle.end_attempt(db, attempt, outcome, verdict)
+    if outcome.recipe and outcome.cause is None and not attempt.is_replaced:
+        cache.save(db, attempt.job_id, outcome.recipe)
     if rule and rule.recovery_script and not attempt.is_replaced:
         script = _add_recovery(db, attempt, outcome, rule)
         lifecycle.hold(db, attempt.job_id, until_job_id=script)
     return Closed(attempt, outcome, verdict)
+
+
+def _with_spawned(db: Transaction, attempt: OpenAttempt, outcome: Outcome, now: float) -> Outcome:
+    """Add the jobs that the attempt spawned, or else return its outcome as a failure."""
+    try:
+        if attempt.kind is WorkKind.HOOK:
+            raise ValueError("an action or a recovery script cannot spawn jobs")
+        lifecycle.add_spawned(db, attempt, additions.decode(outcome.additions or ""), now)
+    except ValueError as error:
+        what = f"the jobs that it spawned cannot be added: {str(error).rstrip('.')}"
+        return structs.replace(outcome, cause=Cause.UNKNOWN, error=what, result=None)
+    return outcome
 
 
 def _add_recovery(db: Transaction, attempt: OpenAttempt, outcome: Outcome, rule: Rule) -> int:
@@ -133,6 +150,8 @@ def _add_recovery(db: Transaction, attempt: OpenAttempt, outcome: Outcome, rule:
         name=f"recovery_j{attempt.job_id}_a{attempt.attempt_id}",
         command=rule.recovery_script or "",
         timeout_secs=rule.recovery_timeout_secs,
-        policy=structs.replace(HOOK_POLICY, env=attempt.policy.env, variables=variables),
+        policy=structs.replace(
+            HOOK_POLICY, env=attempt.policy.env, sources=attempt.policy.sources, variables=variables
+        ),
         parent_id=attempt.job_id,
     )

@@ -2,16 +2,19 @@
 
 import time
 
+import msgspec
+
 from config.settings import Settings
 from orchestrator.operations.daemons import supervisor
 from orchestrator.operations.workflows import starting
-from orchestrator.store import lifecycle
+from orchestrator.store import lifecycle, results
 from orchestrator.store.agents import health, plans
 from orchestrator.store.db.database import Store
 from orchestrator.store.db.rows import Transaction
 from orchestrator.store.queries import jobs, workflows
 from protocol.agents import Result
 from protocol.errors import Conflict, NotFound, quoted
+from protocol.status import JobStatus
 from protocol.views import PlanView, TaskView
 
 
@@ -24,13 +27,22 @@ async def task(store: Store, key: str) -> TaskView:
 
 
 async def result(store: Store, key: str, workflow_id: int | None) -> Result:
-    """Return an agent job's result. Raise NotFound if it has none."""
-    job = await store.read(jobs.find, key, workflow_id)
-    if found := await store.read(plans.result_of, job.id):
-        return found
-    if job.agent:
-        raise NotFound(f"Job {quoted(job.name)} is {job.status}, so it has no result.")
-    raise NotFound(f"Job {quoted(job.name)} calls no agent. See `orch logs {job.id}`.")
+    """Return the result of a job of any kind. Raise NotFound if it has none."""
+
+    def read(db: Transaction) -> Result:
+        job = jobs.find(db, key, workflow_id)
+        if found := plans.result_of(db, job.id):
+            return found
+        if (text := results.as_json(db, job.id)) is not None:
+            return Result("json", msgspec.json.decode(text))
+        if job.job_status is not JobStatus.COMPLETED:
+            raise NotFound(f"Job {quoted(job.name)} is {job.status}, so it has no result.")
+        raise NotFound(
+            f"Job {quoted(job.name)} has no result. See `orch logs {job.id}`, or give it "
+            "`result: text`, `lines` or `json`."
+        )
+
+    return await store.read(read)
 
 
 async def dead_letters(store: Store) -> list[TaskView]:

@@ -17,7 +17,7 @@ from orchestrator.store.queries.jobs import JobFilter
 from protocol.errors import Conflict, quoted
 from protocol.recovery import JobReset, Reset
 from protocol.status import UNSUCCESSFUL, JobStatus, Reason, WorkflowState
-from protocol.views import WorkflowView
+from protocol.views import JobView, WorkflowView
 
 _RESET_AS_FAILED = (*UNSUCCESSFUL, JobStatus.PENDING_FAILED)
 _DEPENDANT_REASON = "it depends on a job that runs again"
@@ -34,12 +34,16 @@ async def reset_status(store: Store, workflow_id: int, failed_only: bool, keys: 
             job.id: f"it was {job.status}"
             for job in named or jobs.matching(db, wanted)
             if job.job_status in _RESET_AS_FAILED
-            or not (failed_only or job.status in ("uninitialized", "disabled"))
+            or not (failed_only or job.status == "uninitialized" or _is_switched_off(job))
         }
         others = lifecycle.reset_jobs(db, workflow_id, reasons, "reset", time.time(), Reason.RESET)
         return _reset_report(db, workflow, reasons | dict.fromkeys(others, _DEPENDANT_REASON))
 
     return await store.request(reset)
+
+
+def _is_switched_off(job: JobView) -> bool:
+    return job.job_status is JobStatus.DISABLED and job.reason is not Reason.SKIPPED
 
 
 async def reinitialize(store: Store, workflow_id: int, graph: Graph | None, dry_run: bool) -> Reset:
@@ -62,6 +66,7 @@ def _reinitialize(db: Transaction, workflow_id: int, graph: Graph | None, dry_ru
         names = set(lineage.names(db, workflow_id).values())
         if graph.workflow.name != workflow.name and names.isdisjoint(j.name for j in graph.jobs):
             raise Conflict(f"That file is no edit of {quoted(workflow.name)}. Check its path.")
+        lifecycle.remove_copies_before_edit(db, workflow_id, graph)
         removed = rewrite_workflow(db, workflow_id, graph, now)
         for job_id, after in lineage.definitions(db, workflow_id).items():
             if after != before.get(job_id):

@@ -14,6 +14,7 @@ from config.loading import LiveSettings
 from config.syncing import make_folder, sync_folder
 from orchestrator.actors.notifier import targets_of
 from orchestrator.operations.slurm import slurm
+from orchestrator.store import cache
 from orchestrator.store.db.database import Store
 from orchestrator.store.service import deliveries, upkeep
 from protocol.errors import Conflict, InvalidInput, StoreUnavailable, some
@@ -59,6 +60,8 @@ async def _delete(store: Store, before: float, with_logs: bool, may_rebuild: boo
             doomed = [one for one in logs if with_logs or Path(one).is_relative_to(store.home.path)]
             await trio.to_thread.run_sync(_remove, doomed)
     await store.urgent_request(upkeep.prune_other_events, before)
+    if pruned:
+        await store.urgent_request(cache.forget_unused_fingerprints)
     try:
         await store.shrink(may_rebuild)
     except StoreUnavailable as error:

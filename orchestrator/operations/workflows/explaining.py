@@ -16,7 +16,7 @@ from orchestrator.store.queries import attempts, jobs, queues, runs, workflows
 from orchestrator.store.service import daemons, lease
 from orchestrator.worker.logs import is_full
 from protocol.errors import quoted
-from protocol.status import JobStatus, Reason, WorkflowState
+from protocol.status import Hold, JobStatus, Reason, WorkflowState
 from protocol.units import format_duration, format_size
 from protocol.views import Explanation, JobView
 
@@ -39,6 +39,11 @@ def _explain(db: Transaction, settings: Settings, key: str, workflow_id: int | N
     waiting_for: list[JobView] = []
     caused_by: list[JobView] = []
     match job.job_status:
+        case JobStatus.BLOCKED if job.reason is Reason.AWAITING_APPROVAL:
+            reason = (
+                f"it waits for an answer to {quoted(job.note or '')}. "
+                f"Run `orch approve {job.id}` or `orch reject {job.id}`"
+            )
         case JobStatus.BLOCKED:
             waiting_for, count = jobs.unfinished_blockers(db, job.id, _MOST_JOBS)
             more = f" and {count - 1:,} more" if count > 1 else ""
@@ -51,12 +56,16 @@ def _explain(db: Transaction, settings: Settings, key: str, workflow_id: int | N
             reason = job.note or ""
         case _:
             reason = _plain(db, job)
+    if miss := jobs.hold_of(db, job.id)[1]:
+        reason = f"{reason.rstrip('.')}. It was not taken from the cache, because {miss}"
     tried = jobs.attempts_of(db, job.id)
     return Explanation(job.id, job.name, job.status, reason, waiting_for, caused_by, tried, [])
 
 
 def _plain(db: Transaction, job: JobView) -> str:
     match job.job_status:
+        case JobStatus.UNINITIALIZED if after := workflows.get(db, job.workflow_id).after:
+            return f"its workflow waits for workflow {after} to end"
         case JobStatus.UNINITIALIZED if schedule := runs.get(db, job.id).schedule:
             return f"it waits for an earlier run of the schedule {quoted(schedule)} to end"
         case JobStatus.UNINITIALIZED:
@@ -67,7 +76,16 @@ def _plain(db: Transaction, job: JobView) -> str:
             ago = format_duration(max(0, time.time() - job.started_at.timestamp()))
             return f"attempt {job.attempt_id} started {ago} ago{_standstill(db, job)}"
         case JobStatus.COMPLETED:
-            return f"attempt {job.attempt_id} succeeded"
+            own = (
+                f"attempt {job.attempt_id} succeeded" if job.started_at else "its copies have ended"
+            )
+            return (
+                f"it was taken from the cache: {job.note}"
+                if job.reason is Reason.CACHED
+                else job.note or own
+            )
+        case JobStatus.DISABLED if job.reason is Reason.SKIPPED:
+            return f"it was skipped: {job.note}"
         case JobStatus.DISABLED:
             return "its file says `disabled: true`"
         case JobStatus.PENDING_FAILED:
@@ -88,6 +106,8 @@ def _ready(db: Transaction, settings: Settings, job: JobView, holders: list[JobV
         return f"it waits, and spends no attempts: {obstacle}{standstill}"
     if standstill:
         return f"it could start{standstill}"
+    if jobs.hold_of(db, job.id)[0] == Hold.CACHE and not holders:
+        return "its files are being compared with the cache"
     if is_full(folder := workflows.get(db, job.workflow_id).output_dir):
         return f"it waits for space: the disk that holds {folder} is full"
     if holders and holders[0].id == job.id:
@@ -96,6 +116,10 @@ def _ready(db: Transaction, settings: Settings, job: JobView, holders: list[JobV
         return f"it waits for the {holders[0].hook} script {quoted(holders[0].name)} to end"
     if job.not_before and (left := job.not_before.timestamp() - time.time()) > 0:
         return f"it is backing off: attempt {job.attempt_id} is due in {format_duration(left)}"
+    return _lack_of_room(db, settings, job, queue)
+
+
+def _lack_of_room(db: Transaction, settings: Settings, job: JobView, queue: queues.Queue) -> str:
     if queue.on_slurm and not queue.is_for_actions:
         if allocations.count_live(db, job.workflow_id):
             return f"it waits for an allocation. See `orch slurm allocations {job.workflow_id}`"

@@ -13,7 +13,7 @@ from orchestrator.actors.planner.gates import services
 from orchestrator.store.agents import health
 from orchestrator.store.cluster import allocations, runners
 from orchestrator.store.db.rows import Transaction
-from orchestrator.store.queries import queues
+from orchestrator.store.queries import queues, workflows
 from orchestrator.store.queries.queues import Queue
 from orchestrator.store.service import lease
 from orchestrator.worker import processes
@@ -48,6 +48,8 @@ class _Survey:
             return _full_disk(str(self._home.path), ", for example with `orch prune`")
         if reason := self._why_unsupervised(workflow):
             return reason
+        if workflow.after:
+            return self._why_not_after(workflows.get(self._db, workflow.after))
         if self._is_working(workflow):
             return None
         if not (waiting := self._waiting.get(workflow.id)):
@@ -56,6 +58,14 @@ class _Survey:
             return _full_disk(workflow.output_dir, "")
         reasons = [self._why_held(queue) for queue in waiting]
         return reasons[0] if all(reasons) else None
+
+    def _why_not_after(self, earlier: WorkflowView) -> str | None:
+        if not earlier.settled and lease.is_served(self._db, earlier.id, self._now):
+            return None
+        return (
+            f"it waits for workflow {earlier.id} to end, which is not going on by itself. "
+            f"See `orch status {earlier.id}`"
+        )
 
     def _is_working(self, workflow: WorkflowView) -> bool:
         """Return whether a job is running. On a failing machine, a job only seems to, briefly."""
@@ -93,6 +103,11 @@ class _Survey:
             return None
         if self._settings.supervisor.local_slots == 0:
             return "local_slots is 0, and no runner is connected. Start one with `orch runner`"
+        is_packed = not (
+            queue.max_parallel or self._lease.slots or self._settings.supervisor.local_slots
+        )
+        if is_packed and queue.num_gpus > len(list(filter(None, queue.gpus.split(",")))):
+            return "a job asks for more GPUs than this machine has. Start a runner that has them"
         return self._why_host_fails()
 
     def _why_host_fails(self) -> str | None:

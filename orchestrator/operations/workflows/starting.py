@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
+import trio
 from msgspec import Struct
 
 from config import process_limits
@@ -15,10 +16,11 @@ from config.paths import expand_path
 from config.settings import Settings
 from config.withholding import restored, withheld
 from orchestrator.actors.machine import this_machine
+from orchestrator.actors.planner import caching
 from orchestrator.operations.common.folders import current_folder
 from orchestrator.operations.workflows import lending
 from orchestrator.spec.graph import Graph
-from orchestrator.store import lifecycle
+from orchestrator.store import cache, lifecycle
 from orchestrator.store.db.database import Store
 from orchestrator.store.db.rows import Transaction
 from orchestrator.store.graph import environments, moving
@@ -26,7 +28,9 @@ from orchestrator.store.graph.creating import Submitter, create_workflow
 from orchestrator.store.queries import events, workflows
 from orchestrator.store.service import daemons, lease
 from orchestrator.worker import processes
+from orchestrator.worker.fingerprints import fingerprint
 from protocol.errors import Conflict, InvalidInput, quoted, some
+from protocol.messages import Fingerprint
 from protocol.status import WorkflowState
 from protocol.views import Outline, WorkflowView
 
@@ -131,10 +135,32 @@ async def attend(store: Store, workflow_id: int) -> tuple[WorkflowView, int]:
 async def dry_run(
     store: Store, settings: Settings, workflow: Submission | int, options: RunOptions
 ) -> Outline:
-    """Make every check that `start` makes, and store nothing."""
-    return await store.dry_run(
-        lambda db: workflows.outline(db, start_in(db, settings, workflow, options)[0].id)
-    )
+    """Make every check that `start` makes, see what the cache would give, and store nothing."""
+    found: caching.Fingerprints = {}
+
+    def rehearse(db: Transaction) -> Outline | dict[str, Fingerprint | None]:
+        """Return the outline, or else files that must first be read outside the transaction."""
+        started = start_in(db, settings, workflow, options)[0]
+        while (batch := caching.read_batch(db, started.id)).due:
+            paths = {path for one in batch.recipes.values() for path in (*one.inputs, *one.outputs)}
+            if not paths <= found.keys():
+                paths.update(_places_of_files(db, started))
+                return dict.fromkeys(paths - found.keys()) | cache.fingerprints(db, paths)
+            caching.settle(db, batch, {path: found[path] for path in paths})
+        return workflows.outline(db, started.id)
+
+    def read(known: dict[str, Fingerprint | None]) -> None:
+        found.update({path: fingerprint(path, one) for path, one in known.items()})
+
+    while not isinstance(answer := await store.dry_run(rehearse), Outline):
+        await trio.to_thread.run_sync(read, answer, abandon_on_cancel=True)
+    return answer
+
+
+def _places_of_files(db: Transaction, workflow: WorkflowView) -> list[str]:
+    environment = json.loads(environments.as_json(db, workflow.id))
+    paths = workflows.cached_files(db, workflow.id)
+    return [place_of(path, workflow.folder, environment) for path in paths]
 
 
 def stored(db: Transaction, workflow: Submission | int, settings: Settings | None = None) -> int:
@@ -153,6 +179,10 @@ def start_in(
     if options.move_to:
         moving.move_workflow(db, workflow_id, options.move_to.folder, options.move_to.home)
     _check_folder(db, workflows.get(db, workflow_id))
+    if options.after:
+        workflows.hold_until_after(db, workflow_id, options.after)
+    if options.no_cache:
+        workflows.skip_cache(db, workflow_id)
     slots = (
         options.max_parallel
         or workflows.get(db, workflow_id).max_parallel

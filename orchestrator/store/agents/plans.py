@@ -6,6 +6,7 @@ from typing import Any
 import msgspec
 from msgspec import Raw
 
+from orchestrator.store import results
 from orchestrator.store.db.rows import Transaction, as_json, dictionaries, listed, scalar
 from protocol.agents import AgentError, Result
 from protocol.errors import NotFound, quoted
@@ -86,18 +87,19 @@ def save_error(db: Transaction, job_id: int, error: AgentError) -> None:
 
 
 def _results(db: Transaction, barrier_id: int) -> Raw:
-    """Return a job's context: the result data of the agent jobs that it depends on."""
-    results, room = {}, _MOST_RESULT_BYTES
-    for name, stored in db.execute(
-        """SELECT j.name, t.result FROM barrier_members m
-        CROSS JOIN tasks t ON t.job_id = m.job_id CROSS JOIN jobs j ON j.id = t.job_id
-        WHERE m.barrier_id = ? AND t.result IS NOT NULL""",
+    """Return a job's context: the results of the jobs that it depends on."""
+    found, room = {}, _MOST_RESULT_BYTES
+    for job_id, name in db.execute(
+        """SELECT j.id, j.name FROM barrier_members m CROSS JOIN jobs j ON j.id = m.job_id
+        WHERE m.barrier_id = ? AND (j.kind = 'agent_call' OR j.is_expanded
+            OR EXISTS (SELECT 1 FROM results WHERE job_id = j.id))""",
         (barrier_id,),
     ):
-        if (room := room - len(stored)) < 0:
-            return Raw(as_json({"results": None}))
-        results[name] = msgspec.json.decode(stored, type=Result).data
-    return Raw(as_json({"results": results}))
+        if (text := results.as_json(db, job_id)) is not None:
+            if (room := room - len(text)) < 0:
+                return Raw(as_json({"results": None}))
+            found[name] = Raw(text)
+    return Raw(as_json({"results": found}))
 
 
 def _tasks(db: Transaction, condition: str, *parameters: Any) -> list[TaskView]:

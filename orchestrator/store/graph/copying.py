@@ -5,16 +5,29 @@ import re
 from typing import Any
 from uuid import uuid4
 
+import msgspec
+from msgspec import structs
+
 from config.environment import USER_DATA_IDS, copied_ids
+from orchestrator.spec.late_values import Filler
+from orchestrator.store import results
 from orchestrator.store.agents import plans
-from orchestrator.store.db.rows import Transaction, dictionaries, insert
+from orchestrator.store.db.rows import Transaction, as_json, dictionaries, insert
 from orchestrator.store.graph.definition import JobDefinition, QueueShape
+from orchestrator.store.graph.policy import read_policy
+from protocol.errors import Conflict, quoted
 from protocol.status import WorkKind
 
 
 def copy_job(db: Transaction, job_id: int, now: float) -> int:
     """Copy the job into a new workflow, and return that workflow's id. It is not started."""
+    try:
+        return _copy(db, job_id, now)
+    except ValueError as error:
+        raise Conflict(f"Job {job_id} cannot be run again: {error}") from None
 
+
+def _copy(db: Transaction, job_id: int, now: float) -> int:
     def row(table: str, key: str, value: int | None, names: str) -> dict[str, Any]:
         return next(dictionaries(db, f"SELECT {names} FROM {table} WHERE {key} = ?", (value,)), {})
 
@@ -42,6 +55,7 @@ def copy_job(db: Transaction, job_id: int, now: float) -> int:
     }
     if job["kind"] == WorkKind.HOOK:  # Its copy belongs to no other job.
         job["kind"] = WorkKind.COMMAND
+    job, filler = _settled(db, job_id, old["workflow_id"], job)
     copy = add("jobs", job | links | {"triggered_by": "retry"})
     _copy_files(db, job_id, copy, workflow_id)
     ids = _copy_user_data(db, old["workflow_id"], workflow_id)
@@ -50,13 +64,32 @@ def copy_job(db: Transaction, job_id: int, now: float) -> int:
     variables = _with_copied_ids(environment["variables"], job["command"], ids)
     add("environments", environment | {"variables": variables})
     if prompt := row("job_prompts", "job_id", job_id, "text"):
-        insert(db, "job_prompts", job_id=copy, **prompt)
+        insert(db, "job_prompts", job_id=copy, text=filler.text(prompt["text"]))
     for call in plans.calls(db, [job_id]).values():
         context = bytes(call.context).decode()
         add("plans", {"id": str(uuid4()), "correlation_id": str(uuid4()), "context": context})
         task = row("tasks", "job_id", job_id, "agent, action, payload")
+        task["payload"] = as_json(filler.json(msgspec.json.decode(task["payload"])))
         insert(db, "tasks", job_id=copy, id=str(uuid4()), **task)
     return workflow_id
+
+
+def _settled(
+    db: Transaction, job_id: int, workflow_id: int, job: dict[str, Any]
+) -> tuple[dict[str, Any], Filler]:
+    """Return the job with its results filled in, and the filler for its prompt or payload."""
+    policy, name = read_policy(job["policy"]), quoted(job["name"])
+    if policy.approval or policy.for_each is not None:
+        raise Conflict(
+            f"Job {name} has no command of its own to run again. "
+            f"Use `orch reset-status {workflow_id} --job {job_id}`."
+        )
+    filler = results.Reader(db).filler(workflow_id, policy.sources or {})
+    if not (policy.sources or policy.condition):
+        return job, filler
+    alone = structs.replace(policy.filled(filler), sources=None, condition=None, inputs=None)
+    command = alone.command_of(job["kind"], job["command"], filler)
+    return job | {"policy": as_json(alone), "command": command}, filler
 
 
 def _copy_files(db: Transaction, job_id: int, copy: int | None, workflow_id: int) -> None:

@@ -10,12 +10,14 @@ from msgspec import Struct
 from config.settings import DefaultJob
 from orchestrator.spec.graph import Graph
 from orchestrator.store.db import text_index
-from orchestrator.store.db.rows import Transaction, as_json, insert
-from orchestrator.store.graph import defaults, environments
+from orchestrator.store.db.rows import Transaction, as_json, column, insert
+from orchestrator.store.graph import defaults, environments, fanning, growth, spawning
 from orchestrator.store.graph.writing import Direct as Direct
 from orchestrator.store.graph.writing import GraphWriter
+from protocol.errors import Conflict, quoted
 from protocol.runs import Trigger
-from protocol.status import NOT_FINAL, UNREADY, UNSUCCESSFUL
+
+_LONGEST_INPUTS = 30_000
 
 
 class Submitter(Struct, frozen=True):
@@ -61,12 +63,15 @@ def create_workflow(
         schedule=submitter.schedule,
         scheduled_for=submitter.scheduled_for,
         job_defaults=as_json(kept),
+        inputs=as_json(graph.inputs),
         created_at=now,
     )
     given, window = submitter.environment, {}
     if submitter.scheduled_for:
         moment = datetime.fromtimestamp(submitter.scheduled_for, UTC)
         window["ORCH_SCHEDULED_FOR"] = f"{moment:%Y-%m-%dT%H:%M:%SZ}"
+    if graph.inputs and len(inputs := as_json(graph.inputs)) < _LONGEST_INPUTS:
+        window["ORCH_INPUTS"] = inputs  # For the files that its jobs spawn.
     # The standard encoder, because it keeps bytes of the environment that are not UTF-8.
     variables = json.dumps(environments.with_env(given or {}, graph.workflow.env or {}) | window)
     insert(db, "environments", workflow_id=workflow_id, inherits=given is None, variables=variables)
@@ -77,7 +82,7 @@ def create_workflow(
 def rewrite_workflow(db: Transaction, workflow_id: int, graph: Graph, now: float) -> list[str]:
     """Replace a workflow's definition with the graph, and return the names of removed jobs.
 
-    Jobs and user data are matched by name, and keep their ids.
+    Jobs and user data are matched by name, and keep their ids. What a job has added stays with it.
     """
     own = {"id": workflow_id}
     old_spec, stored = db.execute(
@@ -91,30 +96,37 @@ def rewrite_workflow(db: Transaction, workflow_id: int, graph: Graph, now: float
         "UPDATE environments SET variables = ? WHERE workflow_id = ?",
         (json.dumps(environments.with_env(variables, graph.workflow.env or {})), workflow_id),
     )
-    sql = "UPDATE workflows SET name = ?, spec = ? WHERE id = ?"
-    db.execute(sql, (graph.workflow.name, as_json(graph.workflow), workflow_id))
+    sql = "UPDATE workflows SET name = ?, spec = ?, inputs = ? WHERE id = ?"
+    db.execute(
+        sql, (graph.workflow.name, as_json(graph.workflow), as_json(graph.inputs), workflow_id)
+    )
 
-    known = dict(db.execute("SELECT name, id FROM jobs WHERE workflow_id = :id AND hook = ''", own))
+    written = "FROM jobs WHERE workflow_id = :id AND hook = '' AND added_by IS NULL"
+    known = dict(db.execute(f"SELECT name, id {written}", own))
     gone = sorted(known.keys() - {job.name for job in graph.jobs})
-    for table in ("barriers", "actions", "files", "schedulers", "failure_handlers"):
+    owners = set(column(db, "SELECT DISTINCT added_by FROM jobs WHERE workflow_id = :id", own))
+    for job_id in owners.intersection(known[name] for name in gone):
+        growth.remove_added(db, job_id)
+    new = [job.name for job in graph.jobs if job.name not in known]
+    for name, free in zip(new, growth.free_names(db, workflow_id, new), strict=True):
+        if name != free:
+            raise Conflict(f"The workflow has added a job named {quoted(name)}. Use another name.")
+    for table in ("actions", "schedulers"):
         db.execute(f"DELETE FROM {table} WHERE workflow_id = :id", own)
-    jobs = "SELECT id FROM jobs WHERE workflow_id = :id"
+    for table in ("barriers", "files", "failure_handlers"):
+        db.execute(f"DELETE FROM {table} WHERE workflow_id = :id AND added_by IS NULL", own)
     for table in ("job_user_data", "job_prompts"):
-        db.execute(f"DELETE FROM {table} WHERE job_id IN ({jobs})", own)
+        db.execute(f"DELETE FROM {table} WHERE job_id IN (SELECT id {written})", own)
     db.executemany("DELETE FROM jobs WHERE id = ?", ((known[name],) for name in gone))
     GraphWriter(db, graph, workflow_id, known).write(None, now)
+    for job_id in column(db, f"SELECT id {written} AND is_expanded", own):
+        fanning.rewrite_copies(db, job_id)
+    spawning.rejoin_barriers(db, workflow_id)
     text_index.refresh(db, workflow_id)
     db.execute(
         """DELETE FROM queues WHERE workflow_id = :id AND NOT is_for_actions
         AND id NOT IN (SELECT queue_id FROM jobs WHERE workflow_id = :id)""",
         own,
     )
-    db.execute(
-        f"""UPDATE barriers SET has_changed = 1, (unready, unfinished, failed) = (
-            SELECT sum(status {UNREADY}), sum(status {NOT_FINAL}),
-                sum(status {UNSUCCESSFUL})
-            FROM barrier_members m JOIN jobs j ON j.id = m.job_id WHERE m.barrier_id = barriers.id
-        ) WHERE workflow_id = :id""",
-        own,
-    )
+    growth.recount(db, "workflow_id = :id", own)
     return gone

@@ -29,6 +29,8 @@ def with_defaults(
     job: JobSpec, defaults: JobDefaults, asked: Resources, profile: ProfileRetry | None
 ) -> JobSpec:
     """Fill in each default that the job does not get from itself, its profile or its runtime."""
+    if job.approval:  # They are meant for work, and a person takes longer than that.
+        return job
     changes: dict[str, Any] = {"circuit": job.circuit or defaults.circuit}
     if not (job.timeout_secs or asked.runtime):
         changes["timeout_secs"] = defaults.timeout_secs

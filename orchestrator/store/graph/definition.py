@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from protocol.status import WorkKind
+from protocol.status import Hold, WorkKind
 
 
 class JobDefinition(NamedTuple):
@@ -24,6 +24,12 @@ class JobDefinition(NamedTuple):
     is_disabled: bool = False
     cancel_on_failure: bool = True
     sweep: str | None = None
+    is_always: bool = False
+    allow_failure: bool = False
+    first_hold: Hold | None = None
+    added_by: int | None = None
+    depth: int = 0
+    item: str | None = None
 
 
 class QueueShape(NamedTuple):

@@ -20,10 +20,11 @@ class FileUse(Struct, frozen=True):
 
 
 # A job that updates something in place has seen it as it was when the job ended.
-_SINCE = """(SELECT CASE WHEN EXISTS (
+# One that was taken from the cache saw it when it became ready.
+_SINCE = """iif(j.reason = 'cached', j.ready_at, (SELECT CASE WHEN EXISTS (
         SELECT 1 FROM job_{kind} o WHERE o.job_id = j.id AND o.{key} = u.{key} AND o.is_output
     ) THEN ended_at ELSE started_at END
-    FROM attempts WHERE job_id = j.id ORDER BY id DESC LIMIT 1)"""
+    FROM attempts WHERE job_id = j.id ORDER BY id DESC LIMIT 1))"""
 _HAS_ENDED = f"j.status {ENDED} AND j.status != {JobStatus.DISABLED}"
 
 

@@ -1,5 +1,6 @@
 """Defines how a job is run and retried. Each job stores a complete policy of its own."""
 
+from collections.abc import Mapping
 from functools import cache, lru_cache
 from typing import Annotated, Any, get_args, get_type_hints
 
@@ -7,6 +8,8 @@ import msgspec
 from msgspec import structs
 
 from config.settings import Retry
+from orchestrator.spec.conditions import read_condition
+from orchestrator.spec.late_values import Filler, unmarked
 from orchestrator.spec.schema import (
     FailureHandler,
     JobOptions,
@@ -18,6 +21,7 @@ from orchestrator.spec.schema import (
     WorkflowSpec,
 )
 from protocol.errors import InvalidInput, quoted
+from protocol.status import Hold, WorkKind
 
 _FASTEST_SAMPLES = 0.1
 _GRACE = 5.0
@@ -54,6 +58,9 @@ class JobPolicy(JobOptions, frozen=True):
     sample_secs: Annotated[float | None, Operational] = None
     folder: str | None = None  # In place of its workflow's.
     profile_retry: Annotated[ProfileRetry | None, Operational] = None
+    # The real name of each job whose result or status it reads, by the name that it uses.
+    sources: Annotated[dict[str, str] | None, Operational] = None
+    inputs: dict[str, Any] | None = None  # The values that its condition reads.
     damage: str | None = None  # Why the stored policy cannot be read. This is never stored.
 
     def retry_over(self, usual: Retry | None) -> Retry | None:
@@ -67,6 +74,31 @@ class JobPolicy(JobOptions, frozen=True):
         if longest is None:
             longest = max(Retry().max_backoff_ms, own.initial_backoff_ms)
         return structs.replace(base, **structs.asdict(own) | {"max_backoff_ms": longest})
+
+    @property
+    def first_hold(self) -> Hold | None:
+        """Return what must happen, once the job is ready, before it can be claimed."""
+        if self.condition or self.approval or self.for_each is not None:
+            return Hold.DECISION
+        return Hold.CACHE if self.cache else None
+
+    def filled(self, filler: Filler) -> "JobPolicy":
+        """Return the policy with results or an item filled into its texts. Raises ValueError."""
+        env = self.env and {name: filler.text(value) for name, value in self.env.items()}
+        if env and any("\0" in value for value in env.values()):
+            raise ValueError("a value for its env holds a NUL, which no variable can.")
+        return structs.replace(
+            self,
+            env=env,
+            invocation_script=self.invocation_script and filler.shell(self.invocation_script),
+            approval=self.approval and filler.text(self.approval),
+        )
+
+    def command_of(self, kind: str, command: str, filler: Filler) -> str:
+        """Return a job's command, filled in. For other kinds, it only shows what the job does."""
+        if self.approval:
+            return unmarked(self.approval)
+        return filler.shell(command) if kind == WorkKind.COMMAND else command
 
     def bearing_on_the_result(self) -> list[object]:
         """Return the values of all the keys that are not marked as operational."""
@@ -92,6 +124,8 @@ def policy_for(
     handler: FailureHandler | None,
     folder: str | None = None,
     profile_retry: ProfileRetry | None = None,
+    sources: dict[str, str] | None = None,
+    inputs: Mapping[str, Any] | None = None,
 ) -> JobPolicy:
     """Build a job's policy from its own spec, its workflow and its failure handler."""
     config, monitor = workflow.execution_config, workflow.resource_monitor
@@ -104,10 +138,19 @@ def policy_for(
             f"job {quoted(job.name)}: an idle timeout watches its logs, and stdio keeps none. "
             "Use another mode, with delete_on_success if you like."
         )
+    if job.pty and job.result:
+        raise InvalidInput(
+            f"job {quoted(job.name)}: `result` reads stdout, which a terminal mixes with stderr. "
+            "Write the result to $ORCH_RESULT_FILE."
+        )
+    read = read_condition(job.condition).reads["inputs"] if job.condition else ()
+    # A workflow's `cache` leaves out the jobs that must really run.
+    is_cached = workflow.cache and not job.always if job.cache is None else job.cache
     grace = _GRACE_TO_CHECKPOINT if job.supports_termination else _GRACE
     inherited: dict[str, Any] = {
         "strict": (workflow.strict if job.strict is None else job.strict) or None,
         "max_log_size": workflow.max_log_size if job.max_log_size is None else job.max_log_size,
+        "cache": (is_cached and not job.approval) or None,
     }
     return JobPolicy(
         **{key: getattr(job, key) for key in _AS_WRITTEN} | inherited,
@@ -117,11 +160,13 @@ def policy_for(
         timeout_exit_code=config.timeout_exit_code,
         oom_exit_code=config.oom_exit_code,
         rules=handler.rules if handler else (),
-        use_pending_failed=workflow.use_pending_failed,
+        use_pending_failed=workflow.use_pending_failed and not job.allow_failure,
         idle_timeout=job.idle_timeout_secs,
         sample_secs=max(_FASTEST_SAMPLES, monitor.sample_interval_seconds) if is_sampled else None,
         folder=folder,
         profile_retry=profile_retry,
+        sources=sources or None,
+        inputs={name: (inputs or {}).get(name) for name in sorted(read)} or None,
     )
 
 

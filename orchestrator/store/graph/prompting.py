@@ -6,6 +6,7 @@ from functools import cache, partial
 from msgspec import Struct, structs
 
 from config.settings import Gate, Settings
+from orchestrator.spec.late_values import has_marks
 from orchestrator.spec.schema import JobSpec
 from orchestrator.store.db.named_tables import PROFILES, PROMPTS
 from orchestrator.store.db.rows import Transaction, listed
@@ -66,7 +67,9 @@ class Prompter:
         """
         if job.prompt is None:
             return None, job.prompt_text or ""
-        if len(job.prompt.split()) > 1 and not PROMPTS.look_up(self._db, job.prompt):
+        if (len(job.prompt.split()) > 1 or has_marks(job.prompt)) and not PROMPTS.look_up(
+            self._db, job.prompt
+        ):
             return None, job.prompt
         stored = PROMPTS.get(self._db, job.prompt).spec
         return stored.name, stored.text

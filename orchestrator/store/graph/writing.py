@@ -10,6 +10,7 @@ from uuid import uuid4
 from msgspec import Struct, structs
 
 from orchestrator.spec.graph import Graph, Places
+from orchestrator.spec.late_values import unmarked
 from orchestrator.spec.references import with_user_data_ids
 from orchestrator.spec.schema import JobSpec, Resources, UserDataSpec
 from orchestrator.store.db.rows import Transaction, as_json, insert, insert_many, scalar
@@ -17,7 +18,7 @@ from orchestrator.store.graph import defaults
 from orchestrator.store.graph.definition import JobDefinition, QueueShape
 from orchestrator.store.graph.policy import policy_for
 from orchestrator.store.graph.prompting import Prompter
-from protocol.status import WorkKind
+from protocol.status import Hold, WorkKind
 
 _ORDINARY = Resources(name="default")
 _all_but_name_and_command = attrgetter(*JobSpec.__struct_fields__[2:])
@@ -30,17 +31,32 @@ class Direct(Struct, frozen=True):
     context: Any
 
 
+class Graft(Struct, frozen=True):
+    """Says how the graph that a job has spawned joins that job's workflow."""
+
+    added_by: int | None = None
+    depth: int = 0
+    names: dict[str, str] = {}  # The real name of each job that the graph mentions.
+    outside: dict[str, list[int]] = {}  # The jobs that each of its outside dependencies means.
+
+
 class GraphWriter:
     """Writes one graph into one workflow. Jobs whose names are in `known` keep their ids."""
 
     def __init__(
-        self, db: Transaction, graph: Graph, workflow_id: int, known: dict[str, int]
+        self,
+        db: Transaction,
+        graph: Graph,
+        workflow_id: int,
+        known: dict[str, int],
+        graft: Graft | None = None,
     ) -> None:
         self._db = db
         self._graph = graph
         self._workflow_id = workflow_id
+        self._graft = graft or Graft()
         self._queues: dict[QueueShape, int] = {}
-        self._barriers: dict[int, tuple[int, Places]] = {}  # By the id() of a shared tuple.
+        self._barriers: dict[object, tuple[int, list[int]]] = {}  # With their members' ids.
         self._prompts: dict[int, str] = {}
         sql = "SELECT folder, job_defaults, triggered_by, schedule FROM workflows WHERE id = ?"
         self._folder, job_defaults, *self._origin = db.execute(sql, (workflow_id,)).fetchone()
@@ -51,7 +67,7 @@ class GraphWriter:
     def write(self, origin: Direct | None, now: float) -> None:
         """Insert or update all of the graph's rows."""
         graph, columns = self._graph, JobDefinition._fields
-        files = [self._add("files", name=file.name, path=file.path) for file in graph.files]
+        files = [self._add_named("files", file.name, path=file.path) for file in graph.files]
         records = [self._put_user_data(record, now) for record in graph.user_data]
         insert_many(
             self._db,
@@ -72,9 +88,9 @@ class GraphWriter:
             self._db,
             "INSERT INTO barrier_members VALUES {}",
             (
-                (self._ids[place], barrier_id)
+                (job_id, barrier_id)
                 for barrier_id, members in self._barriers.values()
-                for place in members
+                for job_id in members
             ),
         )
 
@@ -88,6 +104,8 @@ class GraphWriter:
         if not (found := scalar(self._db, sql, (self._workflow_id, record.name))):
             columns = {"data": data, "as_written": data, "is_ephemeral": record.is_ephemeral}
             return self._add("user_data", name=record.name, updated_at=now, **columns)
+        if self._graft.added_by:  # A spawned file shares the records that the workflow has.
+            return int(found)
         self._db.execute(
             """UPDATE user_data SET data = :data, as_written = :data, updated_at = :now
             WHERE id = :id AND as_written != :data""",
@@ -125,16 +143,27 @@ class GraphWriter:
     def _add(self, table: str, **values: Any) -> int:
         return insert(self._db, table, workflow_id=self._workflow_id, **values)
 
+    def _add_named(self, table: str, name: str, **values: Any) -> int:
+        """Add a record whose name is unique in the workflow. A spawned one gets a prefix."""
+        if not (owner := self._graft.added_by):
+            return self._add(table, name=name, **values)
+        return self._add(table, name=f"{self._ids[0]}/{name}", added_by=owner, **values)
+
     def _job_rows(self, user_data: Mapping[Any, int]) -> Iterator[tuple[Any, ...]]:
         graph = self._graph
         resources = {record.name: record for record in graph.resources}
         handlers = {
-            one.name: (self._add("failure_handlers", name=one.name, rules=as_json(one.rules)), one)
+            one.name: (self._add_named("failure_handlers", one.name, rules=as_json(one.rules)), one)
             for one in graph.handlers
         }
         is_limited = graph.workflow.execution_config.limit_resources
         prompter = Prompter(self._db)
-        last: tuple[Any, str] = None, ""  # The copies of a sweep mostly share a policy.
+        graft = self._graft
+        last: tuple[Any, str, Hold | None] = (
+            None,
+            "",
+            None,
+        )  # The copies of a sweep mostly share a policy.
         for place, (job, links) in enumerate(zip(graph.jobs, graph.links, strict=True)):
             retry = None
             if user_data and job.invocation_script:
@@ -150,11 +179,15 @@ class GraphWriter:
                 job = defaults.with_defaults(job, self._defaults, asked, retry)
             limits = asked if is_limited else _ORDINARY
             handler_id, handler = handlers.get(job.failure_handler or "", (None, None))
-            if (basis := (_all_but_name_and_command(job), folder, retry)) != last[0]:
-                last = basis, as_json(policy_for(job, graph.workflow, handler, folder, retry))
+            if (basis := (_all_but_name_and_command(job), folder, retry, links.sources)) != last[0]:
+                sources = {name: graft.names.get(name, name) for name in links.sources}
+                policy = policy_for(
+                    job, graph.workflow, handler, folder, retry, sources, graph.inputs
+                )
+                last = basis, as_json(policy), policy.first_hold
             definition = JobDefinition(
                 kind=job.kind,
-                command=with_user_data_ids(job.what, user_data) if user_data else job.what,
+                command=_command_of(job, user_data),
                 policy=last[1],
                 timeout_secs=min(filter(None, (job.timeout_secs, limits.runtime)), default=None),
                 memory_limit=limits.memory or None,
@@ -163,13 +196,24 @@ class GraphWriter:
                 prompt=job.prompt,
                 queue_id=self._queue(asked, job, workspace),
                 handler_id=handler_id,
-                barrier_id=self._barrier(links.blockers),
+                barrier_id=self._barrier(links.blockers, links.outside),
                 priority=job.priority,
                 is_disabled=job.disabled,
                 cancel_on_failure=job.cancel_on_blocking_job_failure,
                 sweep=graph.sweeps[place] if graph.sweeps else None,
+                is_always=job.always,
+                allow_failure=job.allow_failure,
+                first_hold=last[2],
+                added_by=graft.added_by,
+                depth=graft.depth,
             )
-            yield self._ids[place], self._workflow_id, job.name, *self._origin, *definition
+            yield (
+                self._ids[place],
+                self._workflow_id,
+                graft.names.get(job.name, job.name),
+                *self._origin,
+                *definition,
+            )
 
     def _folders(self, job: JobSpec) -> tuple[str | None, str | None]:
         """Return the job's own folder and the workspace that it needs exclusively, if any."""
@@ -193,15 +237,19 @@ class GraphWriter:
             self._queues[shape] = self._add("queues", **shape._asdict())
         return self._queues[shape]
 
-    def _barrier(self, members: Places) -> int | None:
-        if not members:
+    def _barrier(self, members: Places, outside: tuple[str, ...] = ()) -> int | None:
+        if not (members or outside):
             return None
-        if id(members) not in self._barriers:
-            whole = self._through_disabled(members)
-            size = len(whole)
-            barrier_id = self._add("barriers", size=size, unready=size, unfinished=size)
-            self._barriers[id(members)] = barrier_id, whole
-        return self._barriers[id(members)][0]
+        key = id(members), outside  # Jobs with the same blockers share one tuple.
+        if key not in self._barriers:
+            ids = [self._ids[place] for place in self._through_disabled(members)]
+            ids += {job_id for name in outside for job_id in self._graft.outside[name]}
+            counts = dict.fromkeys(("size", "unready", "unfinished"), len(ids))
+            self._barriers[key] = (
+                self._add("barriers", added_by=self._graft.added_by, **counts),
+                ids,
+            )
+        return self._barriers[key][0]
 
     def _through_disabled(self, members: Places) -> Places:
         """Return the members, plus the blockers of any that are disabled.
@@ -240,3 +288,9 @@ class GraphWriter:
                 barrier_id=self._barrier(watched),
                 spec=as_json(action),
             )
+
+
+def _command_of(job: JobSpec, user_data: Mapping[Any, int]) -> str:
+    if job.approval:
+        return unmarked(job.approval)
+    return with_user_data_ids(job.what, user_data) if user_data else job.what

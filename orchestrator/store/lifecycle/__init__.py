@@ -9,6 +9,7 @@ from orchestrator.store.lifecycle.advancing import add_hook, settling
 from orchestrator.store.lifecycle.attempts import (
     Closed,
     Verdict,
+    add_spawned,
     end_attempt,
     hand_back,
     hold,
@@ -19,6 +20,7 @@ from orchestrator.store.lifecycle.claiming import (
     Claimed,
     Logs,
     add_attempts,
+    as_claimed,
     claim_jobs,
     end_backoffs,
     fail_unstarted,
@@ -26,6 +28,7 @@ from orchestrator.store.lifecycle.claiming import (
 )
 from orchestrator.store.lifecycle.control import (
     CANCELED_BY_HAND,
+    answer_approval,
     cancel,
     give_up,
     interrupt_attempts,
@@ -33,9 +36,11 @@ from orchestrator.store.lifecycle.control import (
     reject_call,
     start_workflow,
 )
+from orchestrator.store.lifecycle.deciding import resolve
 from orchestrator.store.lifecycle.resetting import (
     follow_new_barriers,
     reinitialize,
+    remove_copies_before_edit,
     reset_jobs,
     retry_job,
 )
@@ -50,6 +55,9 @@ __all__ = [
     "Verdict",
     "add_attempts",
     "add_hook",
+    "add_spawned",
+    "answer_approval",
+    "as_claimed",
     "cancel",
     "claim_jobs",
     "end_attempt",
@@ -66,7 +74,9 @@ __all__ = [
     "pause_workflow",
     "reinitialize",
     "reject_call",
+    "remove_copies_before_edit",
     "reset_jobs",
+    "resolve",
     "retry_job",
     "settling",
     "start_workflow",

@@ -9,36 +9,68 @@ import msgspec
 
 from orchestrator.spec.schema import Action, Trigger
 from orchestrator.store.cluster import allocations
-from orchestrator.store.db.conditions import IS_CLAIMED, has_unfinished
-from orchestrator.store.db.rows import Transaction, as_json, insert, scalar
+from orchestrator.store.db.conditions import has_unfinished
+from orchestrator.store.db.rows import Transaction, as_json, column, insert, scalar
+from orchestrator.store.graph import growth
 from orchestrator.store.graph.policy import HOOK_POLICY, JobPolicy
-from orchestrator.store.lifecycle.claiming import mark_claimed
+from orchestrator.store.lifecycle.barriers import initialize, open_barriers
+from orchestrator.store.lifecycle.deciding import decide
 from orchestrator.store.lifecycle.transitions import (
     JobEvent,
     WorkflowEvent,
     move_jobs,
     move_workflows,
 )
-from protocol.errors import quoted
-from protocol.status import UNSUCCESSFUL, Hook, JobStatus, Reason, WorkflowState, WorkKind
+from protocol.status import (
+    Cause,
+    Hold,
+    Hook,
+    JobStatus,
+    Reason,
+    WorkflowState,
+    WorkKind,
+)
 
 _HOOK_PRIORITY = 2**31  # Above any that a file can give.
 _TRIGGERS = get_args(Trigger)
 _IS_OVER = f"state = 'active' AND NOT {has_unfinished()}"
-_BLOCKED_BY = f"barrier_id = ? AND status = {JobStatus.BLOCKED}"
-_PREFETCHED_BEHIND = f"barrier_id = ? AND status = {JobStatus.READY} AND {IS_CLAIMED}"
+_IS_RELEASED = """after_id IS NOT NULL AND state = 'active'
+    AND NOT EXISTS (SELECT 1 FROM workflows WHERE id = w.after_id AND state != 'done')"""
 
 
 def advance(db: Transaction, now: float) -> None:
-    """Unblock or cancel dependants, fire due actions, and finish workflows that are complete.
+    """Unblock, decide or cancel dependants, fire due actions, and finish complete workflows.
 
     It ends every transaction that changes a status, so that no reader sees work half settled.
     """
-    open_barriers(db)
-    _fire_actions(db, now)
-    move_workflows(
-        db, WorkflowEvent.FINISH, WorkflowState.DONE, _IS_OVER, (now,), also="ended_at = ?"
-    )
+    growth.remove_withdrawn(db)
+    _expire_approvals(db, now)
+    while True:
+        open_barriers(db)
+        if decide(db, now):
+            continue
+        _fire_actions(db, now)
+        move_workflows(
+            db, WorkflowEvent.FINISH, WorkflowState.DONE, _IS_OVER, (now,), also="ended_at = ?"
+        )
+        if not (released := column(db, f"SELECT id FROM workflows w WHERE {_IS_RELEASED}")):
+            return
+        for workflow_id in released:
+            db.execute("UPDATE workflows SET after_id = NULL WHERE id = ?", (workflow_id,))
+            initialize_workflow(db, workflow_id)
+
+
+def initialize_workflow(db: Transaction, workflow_id: int) -> None:
+    """Give a workflow's new jobs their first status, and have all of its barriers looked at."""
+    initialize(db, "workflow_id = ?", (workflow_id,))
+    db.execute("UPDATE barriers SET has_changed = 1 WHERE workflow_id = ?", (workflow_id,))
+
+
+def _expire_approvals(db: Transaction, now: float) -> None:
+    late = f"hold = '{Hold.APPROVAL}' AND status = {JobStatus.BLOCKED} AND expires_at <= ?"
+    why = f"""reason = '{Reason.APPROVAL_EXPIRED}', last_cause = '{Cause.TIMEOUT}', hold = NULL,
+        note = 'timed out: nobody answered ' || json_quote(note)"""
+    move_jobs(db, JobEvent.FAIL_UNSTARTED, JobStatus.TERMINATED, late, (now,), also=why)
 
 
 @contextmanager
@@ -78,47 +110,15 @@ def add_hook(
     )
 
 
-def open_barriers(db: Transaction) -> None:
-    """Release the jobs whose dependencies have all ended, or cancel them after a failure.
-
-    Canceling a job may complete further barriers, which is how a failure cascades.
-    """
-    due = "SELECT id, failed FROM barriers WHERE has_changed AND unfinished = 0"
-    while barriers := db.execute(due).fetchall():
-        for barrier_id, failed in barriers:
-            db.execute("UPDATE barriers SET has_changed = 0 WHERE id = ?", (barrier_id,))
-            if failed:
-                move_jobs(
-                    db,
-                    JobEvent.CANCEL_DEPENDANT,
-                    JobStatus.CANCELED,
-                    f"{_BLOCKED_BY} AND cancel_on_failure",
-                    (_blame(db, barrier_id), barrier_id),
-                    also=f"reason = '{Reason.DEPENDENCY_FAILED}', note = ?",
-                )
-            move_jobs(db, JobEvent.UNBLOCK, JobStatus.READY, _BLOCKED_BY, (barrier_id,))
-            mark_claimed(db, _PREFETCHED_BEHIND, (barrier_id,))
-
-
-def _blame(db: Transaction, barrier_id: int) -> str:
-    """Return the note that says which dependency caused a job to be canceled."""
-    name, status = db.execute(
-        f"""SELECT j.name, j.status FROM barrier_members m JOIN jobs j ON j.id = m.job_id
-        WHERE m.barrier_id = ? AND j.status {UNSUCCESSFUL} LIMIT 1""",
-        (barrier_id,),
-    ).fetchone()
-    ending = "failed" if status == JobStatus.FAILED else f"was {JobStatus(status).label}"
-    return f"it depends on {quoted(name)}, which {ending}"
-
-
 def _fire_actions(db: Transaction, now: float) -> None:
     """Start the first due action of each workflow that is not running one."""
     due = db.execute(
-        f"""SELECT a.workflow_id, a.trigger_type, a.number, a.id, a.spec, b.failed = b.size,
-            a.tops_up
+        f"""SELECT a.workflow_id, a.trigger_type, a.number, a.id, a.spec,
+            b.failed + b.skipped = b.size, a.tops_up
         FROM workflows w CROSS JOIN actions a ON a.workflow_id = w.id
         LEFT JOIN barriers b ON b.id = a.barrier_id
-        WHERE w.state = 'active' AND (a.action_type = 'run_commands' OR w.on_slurm)
+        WHERE w.state = 'active' AND w.after_id IS NULL
+            AND (a.action_type = 'run_commands' OR w.on_slurm)
             AND NOT a.is_spent
             AND NOT {has_unfinished(Hook.ACTION)}
             AND CASE
@@ -135,7 +135,7 @@ def _fire_actions(db: Transaction, now: float) -> None:
             continue
         db.execute("UPDATE actions SET is_spent = 1 WHERE id = ?", (action_id,))
         if trigger == "on_jobs_ready" and all_failed:
-            continue  # They were canceled, and never became ready.
+            continue  # They were canceled or skipped, and never became ready.
         action = msgspec.json.decode(spec, type=Action)
         if action.action_type == "schedule_nodes":
             allocations.request(db, workflow_id, action, tops_up, now)

@@ -1,17 +1,23 @@
 """The events of an attempt after its claim: it starts, is handed back, or ends."""
 
 from collections.abc import Iterable
+from functools import partial
 
 from msgspec import Struct
 
-from orchestrator.store.db.rows import Transaction
-from orchestrator.store.lifecycle.advancing import open_barriers
+from orchestrator.spec.graph import Graph
+from orchestrator.store import results
+from orchestrator.store.db.rows import Transaction, savepoint
+from orchestrator.store.graph import spawning
+from orchestrator.store.lifecycle.barriers import initialize, open_barriers
 from orchestrator.store.lifecycle.control import cancel_jobs
+from orchestrator.store.lifecycle.resetting import dependants
 from orchestrator.store.lifecycle.transitions import JobEvent, move_jobs
 from orchestrator.store.queries.attempts import OpenAttempt
+from protocol.errors import InvalidInput
 from protocol.messages import Outcome
 from protocol.records import Renamable
-from protocol.status import UNDER_WAY, Cause, JobStatus, Reason
+from protocol.status import NOT_FINAL, UNDER_WAY, Cause, JobStatus, Reason
 
 _TAIL = 4_000
 # These leave out a prefetched dependant whose turn has not come. It must stay blocked.
@@ -80,6 +86,8 @@ def end_attempt(db: Transaction, attempt: OpenAttempt, outcome: Outcome, verdict
     _save_outcome(db, attempt, outcome)
     if attempt.is_replaced:
         return _release(db, attempt.job_id)
+    if outcome.result_json is not None and verdict.status is JobStatus.COMPLETED:
+        results.save(db, attempt.job_id, outcome.result_json)
     is_retry = verdict.status is JobStatus.READY
     own_retries = attempt.own_retries_used + verdict.spends_own_retry
     counts = (
@@ -102,6 +110,21 @@ def end_attempt(db: Transaction, attempt: OpenAttempt, outcome: Outcome, verdict
         db.execute(f"UPDATE jobs SET {_COUNTS} WHERE id = ?", (*counts, attempt.job_id))
     if not is_retry:
         _release_parent(db, attempt)
+
+
+def add_spawned(db: Transaction, attempt: OpenAttempt, graphs: list[Graph], now: float) -> None:
+    """Add the jobs that a successful attempt spawned: all of them, or none and raise ValueError."""
+    job = {"id": attempt.job_id}
+    try:
+        with savepoint(db):
+            for graph in (one for one in graphs if one.jobs):
+                waiting = partial(dependants, db, [attempt.job_id])
+                spawning.add_spawned(db, attempt.job_id, graph, waiting, now)
+    except InvalidInput as error:
+        raise ValueError(str(error)) from None
+    initialize(db, "added_by = :id", job)
+    if attempt.stop is Cause.CANCELED:
+        cancel_jobs(db, f"added_by = :id AND status {NOT_FINAL} AND NOT is_always", {**job})
 
 
 def hold(db: Transaction, job_id: int, until_job_id: int) -> None:

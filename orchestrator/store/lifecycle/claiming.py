@@ -35,6 +35,20 @@ class Claimed(Struct, frozen=True):
     def policy(self) -> JobPolicy:
         return read_policy(self.stored_policy)
 
+    def identity(self) -> dict[str, str]:
+        """Return the variables that tell the job who it is, under both of their prefixes."""
+        own = {
+            "WORKFLOW_ID": str(self.workflow_id),
+            "RUN_ID": str(self.run_id),
+            "JOB_ID": str(self.job_id),
+            "JOB_NAME": self.name,
+            "ATTEMPT_ID": str(self.attempt_id),
+            "OUTPUT_DIR": self.output_dir,
+            "WORKFLOW_SUBMISSION_DIR": self.folder,
+            **(self.policy.variables or {}),
+        }
+        return {f"{who}_{name}": value for name, value in own.items() for who in ("ORCH", "TORC")}
+
 
 def end_backoffs(db: Transaction, now: float) -> float | None:
     """Release the jobs whose retry delay is over, and return when the next delay ends."""
@@ -45,8 +59,12 @@ def end_backoffs(db: Transaction, now: float) -> float | None:
 
 def claim_jobs(db: Transaction, job_ids: list[int]) -> dict[int, Claimed]:
     """Claim the jobs, and return them by id. A prefetched dependant stays blocked for now."""
-    chosen = (listed(job_ids),)
-    mark_claimed(db, _CHOSEN_AND_READY, chosen)
+    mark_claimed(db, _CHOSEN_AND_READY, (listed(job_ids),))
+    return as_claimed(db, job_ids)
+
+
+def as_claimed(db: Transaction, job_ids: list[int]) -> dict[int, Claimed]:
+    """Return what `claim_jobs` would, without claiming anything."""
     found = select(
         db,
         Claimed,
@@ -55,7 +73,7 @@ def claim_jobs(db: Transaction, job_ids: list[int]) -> dict[int, Claimed]:
             w.folder, w.output_dir, w.umask, w.process_limits
         FROM jobs j CROSS JOIN workflows w ON w.id = j.workflow_id
         WHERE j.id IN (SELECT value FROM json_each(?))""",
-        chosen,
+        (listed(job_ids),),
     )
     return {job.job_id: job for job in found}
 
@@ -67,9 +85,10 @@ def mark_claimed(db: Transaction, where: str, parameters: Parameters) -> None:
 
 
 def fail_unstarted(db: Transaction, job_id: int, note: str) -> None:
-    """Fail a claimed job that cannot be started as it is stored. It gets no attempt."""
-    why = f"reason = '{Reason.CANNOT_START}', note = ?"
-    move_jobs(db, JobEvent.FAIL, JobStatus.FAILED, "id = ?", (note, job_id), also=why)
+    """Fail a job that cannot be started as it is stored. It gets no attempt."""
+    why = f"reason = '{Reason.CANNOT_START}', note = ?, hold = NULL"
+    given = (note.rstrip("."), job_id)
+    move_jobs(db, JobEvent.FAIL_UNSTARTED, JobStatus.FAILED, "id = ?", given, also=why)
     parent = "id = (SELECT parent_id FROM jobs WHERE id = :id) AND held_by = :id"
     db.execute(f"UPDATE jobs SET held_by = NULL WHERE {parent}", {"id": job_id})
 

@@ -2,12 +2,13 @@
 
 import time
 
+from orchestrator.store import results
 from orchestrator.store.agents import plans
 from orchestrator.store.db.conditions import IS_CLAIMED
-from orchestrator.store.db.rows import Transaction, column
-from orchestrator.store.lifecycle.advancing import advance
+from orchestrator.store.db.rows import Transaction, column, scalar
+from orchestrator.store.lifecycle.advancing import advance, initialize_workflow
+from orchestrator.store.lifecycle.deciding import resolve
 from orchestrator.store.lifecycle.transitions import (
-    FIRST_STATUS,
     Case,
     JobEvent,
     WorkflowEvent,
@@ -15,7 +16,7 @@ from orchestrator.store.lifecycle.transitions import (
     move_workflows,
 )
 from protocol.agents import AgentError
-from protocol.status import FINAL, NOT_FINAL, Cause, JobStatus, Reason, WorkflowState
+from protocol.status import FINAL, NOT_FINAL, Cause, Hold, JobStatus, Reason, WorkflowState
 
 CANCELED_BY_HAND = "canceled on request"  # The note that goes with Reason.CANCELED_BY_USER.
 
@@ -38,9 +39,8 @@ def start_workflow(
         also="""started_at = coalesce(started_at, ?), gpus = ?,
             max_parallel = coalesce(?, max_parallel), output_dir = coalesce(?, output_dir)""",
     )
-    new = f"workflow_id = ? AND status = {JobStatus.UNINITIALIZED}"
-    move_jobs(db, JobEvent.INITIALIZE, FIRST_STATUS, new, (workflow_id,))
-    db.execute("UPDATE barriers SET has_changed = 1 WHERE workflow_id = ?", (workflow_id,))
+    if not scalar(db, "SELECT after_id FROM workflows WHERE id = ?", (workflow_id,)):
+        initialize_workflow(db, workflow_id)
     advance(db, now)
 
 
@@ -61,18 +61,39 @@ def interrupt_attempts(db: Transaction, workflow_id: int | None, at_once: bool) 
     )
 
 
-def cancel(db: Transaction, workflow_id: int, job_id: int | None, now: float) -> None:
-    """Cancel a workflow or one job. A job that runs stays `running` until it has stopped."""
-    chosen = "workflow_id = :workflow AND (:job IS NULL OR :job IN (id, parent_id))"
+def cancel(
+    db: Transaction, workflow_id: int, job_id: int | None, now: float, force: bool = False
+) -> None:
+    """Cancel a workflow or one job. A job that runs stays `running` until it has stopped.
+
+    Unless `force` is set, canceling a workflow that has begun leaves its `always` jobs to run.
+    """
+    chosen = "workflow_id = :workflow"
     parameters = {"workflow": workflow_id, "job": job_id}
+    if job_id is not None:
+        chosen += " AND (:job IN (id, parent_id) OR added_by = :job AND item IS NOT NULL)"
+    elif not force:
+        chosen += f""" AND NOT EXISTS (SELECT 1 FROM jobs spared
+            WHERE spared.id IN (jobs.id, jobs.parent_id) AND spared.is_always
+                AND spared.status != {JobStatus.UNINITIALIZED})"""
     db.execute(
         f"""UPDATE attempts SET stop = '{Cause.CANCELED}' WHERE ended_at IS NULL
         AND EXISTS (SELECT 1 FROM jobs WHERE id = job_id AND {chosen})""",
         parameters,
     )
-    cancel_jobs(db, f"{chosen} AND status {NOT_FINAL} AND NOT {IS_CLAIMED}", parameters)
+    cancel_jobs(
+        db,
+        f"{chosen} AND status {NOT_FINAL} AND NOT {IS_CLAIMED} AND hold IS NOT '{Hold.WITHDRAWN}'",
+        parameters,
+    )
     if job_id is None:
-        db.execute("UPDATE allocations SET is_unwanted = 1 WHERE workflow_id = ?", (workflow_id,))
+        db.execute(
+            f"""UPDATE allocations SET is_unwanted = 1 WHERE workflow_id = :workflow AND (:force
+            OR NOT EXISTS (SELECT 1 FROM jobs
+                WHERE workflow_id = :workflow AND is_always AND status {NOT_FINAL}))""",
+            {"workflow": workflow_id, "force": force},
+        )
+        db.execute("UPDATE workflows SET after_id = NULL WHERE id = ?", (workflow_id,))
         db.execute("UPDATE actions SET is_spent = 1 WHERE workflow_id = ?", (workflow_id,))
         is_idle = "state IN ('created', 'paused')"
     else:
@@ -93,6 +114,19 @@ def cancel_jobs(db: Transaction, where: str, parameters: dict[str, int | None]) 
     """Mark the jobs that `where` selects as canceled by a user."""
     why = f"reason = '{Reason.CANCELED_BY_USER}', note = '{CANCELED_BY_HAND}', not_before = NULL"
     move_jobs(db, JobEvent.CANCEL, JobStatus.CANCELED, where, parameters, also=why)
+
+
+def answer_approval(
+    db: Transaction, job_id: int, is_approved: bool, note: str, result: str, now: float
+) -> None:
+    """End a job that is waiting for a person, with their answer as its result."""
+    results.save(db, job_id, result)
+    if is_approved:
+        resolve(db, job_id, Reason.APPROVED, note)
+    else:
+        why = f"reason = '{Reason.APPROVAL_REJECTED}', note = ?, hold = NULL"
+        move_jobs(db, JobEvent.FAIL_UNSTARTED, JobStatus.FAILED, "id = ?", (note, job_id), also=why)
+    advance(db, now)
 
 
 def give_up(db: Transaction, job_id: int, note: str, now: float) -> None:

@@ -1,10 +1,14 @@
 """The events that send jobs back to be run again."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 
+from orchestrator.spec.graph import Graph
 from orchestrator.store.db.conditions import IS_CLAIMED, has_unfinished
-from orchestrator.store.db.rows import Transaction, column, listed
+from orchestrator.store.db.rows import Transaction, column, listed, scalar
+from orchestrator.store.graph import growth
+from orchestrator.store.graph.policy import read_policy
 from orchestrator.store.lifecycle.advancing import advance
+from orchestrator.store.lifecycle.deciding import deciding_sources
 from orchestrator.store.lifecycle.transitions import (
     FIRST_STATUS,
     Case,
@@ -13,7 +17,7 @@ from orchestrator.store.lifecycle.transitions import (
     move_jobs,
     move_workflows,
 )
-from protocol.status import NOT_FINAL, Cause, JobStatus, Reason, WorkflowState
+from protocol.status import NOT_FINAL, UNSUCCESSFUL, Cause, Hold, JobStatus, Reason, WorkflowState
 from protocol.views import JobView, WorkflowView
 
 _CHOSEN = "IN (SELECT value FROM json_each(:ids))"
@@ -21,6 +25,11 @@ _CHOSEN = "IN (SELECT value FROM json_each(:ids))"
 UNRUN = f"""(status = {JobStatus.READY}
     OR status = {JobStatus.CANCELED} AND reason IS NOT '{Reason.CANCELED_BY_USER}')"""
 _IS_PREFETCHED = f"status = {JobStatus.BLOCKED} AND {IS_CLAIMED}"
+
+# Besides those, these dependants come back when a job is reset.
+_FOLLOWS = f"""({UNRUN} OR {_IS_PREFETCHED} OR is_always
+    OR is_expanded AND reason IS NOT '{Reason.CANCELED_BY_USER}'
+    OR reason IN ('{Reason.SKIPPED}', '{Reason.AWAITING_APPROVAL}'))"""
 
 
 def dependants(db: Transaction, job_ids: Collection[int], condition: str = "1") -> list[int]:
@@ -49,9 +58,10 @@ def reset_jobs(
 ) -> list[int]:
     """Queue the jobs again with fresh retries, and return the dependants that come back too.
 
-    A workflow that was done is left paused.
+    The jobs that they spawned are removed. A workflow that was done is left paused.
     """
-    others = dependants(db, job_ids, f"({UNRUN} OR {_IS_PREFETCHED})")
+    job_ids, replaced = _with_copies(db, job_ids, reason)
+    others = dependants(db, job_ids, _FOLLOWS)
     chosen = {
         "ids": listed([*job_ids, *others]),
         "workflow": workflow_id,
@@ -60,6 +70,10 @@ def reset_jobs(
     }
     if job_ids:
         resume(db, workflow_id, WorkflowState.PAUSED, only_if=WorkflowState.DONE)
+    spawners = f"""SELECT DISTINCT added_by FROM jobs WHERE added_by {_CHOSEN} AND item IS NULL
+        AND hold IS NOT '{Hold.WITHDRAWN}' ORDER BY 1"""
+    for job_id in column(db, spawners, chosen):
+        growth.remove_added(db, job_id)
     # Stop open attempts. `held_by = id` keeps each job from restarting until its attempt has ended.
     is_open = f"ended_at IS NULL AND job_id {_CHOSEN}"
     db.execute(f"UPDATE attempts SET stop = '{Cause.INTERRUPTED}' WHERE {is_open}", chosen)
@@ -71,9 +85,10 @@ def reset_jobs(
         db,
         JobEvent.RESET,
         FIRST_STATUS,
-        f"id {_CHOSEN}",
+        f"id {_CHOSEN} AND hold IS NOT '{Hold.WITHDRAWN}'",
         chosen,
-        also="""reason = :reason, note = :note, not_before = NULL, last_cause = NULL,
+        also="""hold = first_hold, expires_at = NULL, cache_miss = NULL,
+            reason = :reason, note = :note, not_before = NULL, last_cause = NULL,
             handler_retries_used = 0, own_retries_used = 0, lost_attempts = 0, usage_limit_hits = 0,
             attempt_id = 1 + (
                 SELECT coalesce(max(a.attempt_id), 0) FROM attempts a WHERE a.job_id = jobs.id
@@ -82,6 +97,9 @@ def reset_jobs(
             )""",
     )
     db.execute(f"UPDATE tasks SET result = NULL WHERE job_id {_CHOSEN}", chosen)
+    db.execute(f"DELETE FROM results WHERE job_id {_CHOSEN}", chosen)
+    for job_id in sorted({*replaced, *_outdated_fan_outs(db, workflow_id)}):
+        remove_copies(db, job_id)
     db.execute(
         f"""UPDATE barriers SET has_changed = 1
         WHERE id IN (SELECT barrier_id FROM jobs WHERE id {_CHOSEN})""",
@@ -91,6 +109,70 @@ def reset_jobs(
         _rearm_commands(db, workflow_id)
     advance(db, now)
     return others
+
+
+def _with_copies(
+    db: Transaction, job_ids: Collection[int], reason: Reason
+) -> tuple[set[int], list[int]]:
+    """Work out what it means to reset a job that has copies, if none of those is named with it.
+
+    If it did not succeed, the copies that did not are reset. Otherwise all are to be replaced.
+    Return all the jobs to reset, and those whose copies are to be replaced.
+    """
+    chosen, replaced = set(job_ids), []
+    expanded = f"SELECT id, status, barrier_id FROM jobs WHERE id {_CHOSEN} AND is_expanded"
+    members = (
+        "SELECT id, status FROM barrier_members m JOIN jobs ON id = job_id WHERE m.barrier_id = ?"
+    )
+    fan_outs = db.execute(expanded, {"ids": listed(chosen)}).fetchall()
+    for job_id, status, barrier_id in fan_outs:
+        copies = dict(db.execute(members, (barrier_id,)))
+        if not chosen.isdisjoint(copies):
+            continue
+        if status in UNSUCCESSFUL and reason is not Reason.REINITIALIZED:
+            failed = [copy for copy, its_status in copies.items() if its_status in UNSUCCESSFUL]
+            chosen.update(failed)
+            fan_outs += db.execute(expanded, {"ids": listed(failed)})
+        else:
+            replaced.append(job_id)
+    return chosen, replaced
+
+
+def _outdated_fan_outs(db: Transaction, workflow_id: int) -> Iterator[int]:
+    """Yield the unfinished jobs whose copies follow from a job that is now to run again."""
+    sql = (
+        f"SELECT id, policy FROM jobs WHERE workflow_id = ? AND is_expanded AND status {NOT_FINAL}"
+    )
+    unfinished = f"""SELECT 1 FROM jobs WHERE name {_CHOSEN} AND workflow_id = :workflow
+        AND hook = '' AND status {NOT_FINAL}"""
+    for job_id, policy in db.execute(sql, (workflow_id,)).fetchall():
+        names = listed(deciding_sources(read_policy(policy)))
+        if scalar(db, unfinished, {"ids": names, "workflow": workflow_id}):
+            yield job_id
+
+
+def remove_copies_before_edit(db: Transaction, workflow_id: int, graph: Graph) -> None:
+    """Remove the copies of each job whose `for_each` or `if` the graph changes."""
+    edited = {job.name: (job.for_each, job.condition) for job in graph.jobs}
+    sql = "SELECT id, name, policy FROM jobs WHERE workflow_id = ? AND is_expanded AND NOT depth"
+    for job_id, name, stored in db.execute(sql, (workflow_id,)).fetchall():
+        policy = read_policy(stored)
+        if edited.get(name) != (policy.for_each, policy.condition):
+            remove_copies(db, job_id)
+
+
+def remove_copies(db: Transaction, job_id: int) -> None:
+    """Remove a job's copies, and have it wait again for its own dependencies."""
+    growth.remove_added(db, job_id)
+    first = Case((("own_barrier_id IS NULL", JobStatus.READY),), JobStatus.BLOCKED)
+    undone = (
+        "is_expanded = 0, barrier_id = own_barrier_id, own_barrier_id = NULL, hold = first_hold"
+    )
+    move_jobs(db, JobEvent.RESET, first, "id = ?", (job_id,), also=undone)
+    sql = (
+        "UPDATE barriers SET has_changed = 1 WHERE id = (SELECT barrier_id FROM jobs WHERE id = ?)"
+    )
+    db.execute(sql, (job_id,))
 
 
 def _rearm_commands(db: Transaction, workflow_id: int) -> None:
@@ -142,19 +224,24 @@ def resume(db: Transaction, workflow_id: int, state: WorkflowState, only_if: Wor
 def follow_new_barriers(db: Transaction, workflow_id: int) -> list[int]:
     """Block or release waiting jobs after an edit of their dependencies.
 
-    Return the jobs that were canceled for a dependency that they no longer have.
+    Return the jobs that were canceled or skipped for a dependency that they no longer have.
     """
-    is_held_up = "(SELECT unfinished OR failed FROM barriers WHERE id = barrier_id)"
+    is_held_up = "(SELECT unfinished OR failed OR skipped FROM barriers WHERE id = barrier_id)"
     move_jobs(
         db,
         JobEvent.RELINK,
         Case(((is_held_up, JobStatus.BLOCKED),), JobStatus.READY),
         f"workflow_id = ? AND hook = '' AND status IN ({JobStatus.BLOCKED}, {JobStatus.READY})",
         (workflow_id,),
+        also=f"hold = first_hold, reason = nullif(reason, '{Reason.AWAITING_APPROVAL}')",
     )
-    sql = f"""SELECT id FROM jobs WHERE workflow_id = ? AND hook = '' AND {UNRUN}
-        AND status = {JobStatus.CANCELED}
-        AND NOT EXISTS (SELECT 1 FROM barriers WHERE id = barrier_id AND failed)"""
+    sql = f"""SELECT j.id FROM jobs j LEFT JOIN barriers b ON b.id = j.barrier_id
+        WHERE j.workflow_id = ? AND hook = '' AND CASE
+            WHEN reason = '{Reason.SKIPPED}' THEN (is_always OR NOT coalesce(b.skipped, 0))
+                AND first_hold IS NOT '{Hold.DECISION}'
+            ELSE {UNRUN} AND status = {JobStatus.CANCELED}
+                AND (is_always OR NOT coalesce(b.failed, 0))
+        END"""
     return column(db, sql, (workflow_id,))
 
 

@@ -10,7 +10,7 @@ from enum import Enum, auto
 from functools import lru_cache
 
 from orchestrator.store.db.rows import Parameters, Transaction
-from protocol.status import FAILURES, NOT_FINAL, UNDER_WAY, StatusSet
+from protocol.status import DEAD, FAILURES, NOT_FINAL, UNDER_WAY, StatusSet
 from protocol.status import JobStatus as Job
 from protocol.status import WorkflowState as Workflow
 
@@ -25,6 +25,10 @@ class JobEvent(Enum):
     INITIALIZE = auto()  # Its workflow starts.
     UNBLOCK = auto()  # Everything that it depends on has ended.
     CANCEL_DEPENDANT = auto()  # Something that it depends on did not succeed.
+    SKIP = auto()  # Its condition is false, or something that it depends on was skipped.
+    DEFER = auto()  # It begins to wait for its copies, or for a person.
+    RESOLVE = auto()  # It completes with no process: by its copies, a person or the cache.
+    FAIL_UNSTARTED = auto()  # It fails with no process.
     CLAIM = auto()  # The planner gives it an attempt.
     HAND_BACK = auto()  # That attempt never started.
     START = auto()
@@ -57,7 +61,11 @@ JOB_TRANSITIONS: dict[JobEvent, tuple[tuple[Job, ...], tuple[Job, ...]]] = {
     # Event: (from, to)
     JobEvent.INITIALIZE: ((Job.UNINITIALIZED,), _FIRST),
     JobEvent.UNBLOCK: ((Job.BLOCKED,), (Job.READY,)),
-    JobEvent.CANCEL_DEPENDANT: ((Job.BLOCKED,), (Job.CANCELED,)),
+    JobEvent.CANCEL_DEPENDANT: (_QUEUED, (Job.CANCELED,)),
+    JobEvent.SKIP: (_QUEUED, (Job.DISABLED,)),
+    JobEvent.DEFER: ((Job.READY,), (Job.BLOCKED,)),
+    JobEvent.RESOLVE: (_QUEUED, (Job.COMPLETED,)),
+    JobEvent.FAIL_UNSTARTED: ((*_QUEUED, Job.PENDING), DEAD),
     JobEvent.CLAIM: ((Job.READY,), (Job.PENDING,)),
     JobEvent.HAND_BACK: (UNDER_WAY, (Job.READY,)),
     JobEvent.START: ((Job.PENDING,), (Job.RUNNING,)),

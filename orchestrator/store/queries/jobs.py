@@ -16,7 +16,7 @@ from orchestrator.store.db.rows import (
     select,
 )
 from protocol.errors import Conflict, NotFound, quoted, suggest
-from protocol.status import NOT_FINAL, UNSUCCESSFUL, JobStatus, StatusSet
+from protocol.status import NOT_FINAL, UNSUCCESSFUL, Hold, JobStatus, StatusSet
 from protocol.values import as_id
 from protocol.views import AttemptView, HandlerView, JobView
 
@@ -124,6 +124,19 @@ def failed_blockers(db: Transaction, job_id: int, limit: int) -> list[JobView]:
     return _blockers(db, job_id, UNSUCCESSFUL, limit)
 
 
+def awaiting_approval(db: Transaction, workflow_id: int | None) -> list[JobView]:
+    """Return the jobs of one workflow, or of all, that are waiting for a person."""
+    tail = f"""j.hold = '{Hold.APPROVAL}' AND j.status = {JobStatus.BLOCKED}
+        AND (:id IS NULL OR j.workflow_id = :id) ORDER BY j.id"""
+    return _views(db, tail, {"id": workflow_id})
+
+
+def hold_of(db: Transaction, job_id: int) -> tuple[str | None, str | None]:
+    """Return the job's Hold, and why it was not taken from the cache. Either may be None."""
+    hold, miss = db.execute("SELECT hold, cache_miss FROM jobs WHERE id = ?", (job_id,)).fetchone()
+    return hold, miss
+
+
 def holders(db: Transaction, job_id: int) -> list[JobView]:
     """Return the recovery script or the action that must end before this job can start."""
     tail = f"""j.id = (SELECT held_by FROM jobs WHERE id = :job)
@@ -150,7 +163,8 @@ def _views(db: Transaction, tail: str, parameters: Parameters) -> list[JobView]:
         JobView,
         f"""SELECT j.id, j.name, label(j.status) AS status, j.attempt_id, j.note, j.workflow_id,
             nullif(j.hook, '') AS hook, q.agent, q.circuit, j.command, j.priority, j.not_before,
-            j.reason, j.kind, j.handler_id AS failure_handler_id, {FIGURES}
+            j.reason, j.kind, j.added_by, j.allow_failure,
+            j.handler_id AS failure_handler_id, {FIGURES}
         FROM jobs j CROSS JOIN queues q ON q.id = j.queue_id {LATEST_ATTEMPT}
         WHERE {tail}""",
         parameters,

@@ -9,7 +9,9 @@ from orchestrator.store.db.rows import Transaction, listed, scalar, select
 from orchestrator.store.graph.policy import read_policy
 from protocol.status import Hook, JobStatus
 
-_STARTABLE = f"status = {JobStatus.READY} AND not_before IS NULL AND held_by IS NULL"
+_STARTABLE = (
+    f"status = {JobStatus.READY} AND not_before IS NULL AND held_by IS NULL AND hold IS NULL"
+)
 
 
 class Queue(Struct, frozen=True):
@@ -32,6 +34,8 @@ class Queue(Struct, frozen=True):
     gpus: str
     last_turn: int
     may_start: bool  # Its workflow is active, and does not wait for an action.
+    group_id: int | None = None  # The job whose copies these are, if it limits how many run.
+    group_limit: int | None = None
 
 
 class Candidate(Struct, frozen=True):
@@ -96,7 +100,8 @@ def chain_after(db: Transaction, queue: Queue, job_id: int) -> Iterator[int]:
     if scalar(db, sql, (queue.workflow_id,)):
         return
     sql = f"""SELECT j.id, j.policy, j.lost_attempts, j.queue_id = :queue
-            AND j.priority = :top AND NOT b.failed AND j.held_by IS NULL AND j.not_before IS NULL
+            AND j.priority = :top AND NOT b.failed AND NOT b.skipped AND j.hold IS NULL
+            AND j.held_by IS NULL AND j.not_before IS NULL
             AND NOT EXISTS (SELECT 1 FROM attempts WHERE job_id = j.id AND ended_at IS NULL)
         FROM barrier_members m CROSS JOIN barriers b ON b.id = m.barrier_id
         CROSS JOIN jobs j ON j.barrier_id = b.id
@@ -108,6 +113,8 @@ def chain_after(db: Transaction, queue: Queue, job_id: int) -> Iterator[int]:
         # Its dependants could then start too early.
         if not may_follow or lost_attempts >= read_policy(policy).max_lost_attempts:
             return
+        if read_policy(policy).sources:  # Its command cannot be filled in ahead.
+            return
         yield job_id
 
 
@@ -118,12 +125,12 @@ def top_blocked_priority(db: Transaction, workflow_id: int) -> int | None:
     return priority
 
 
-def output_files(db: Transaction, job_ids: Iterable[int]) -> dict[int, list[str]]:
-    """Return the stored paths of the files that each of these jobs is to write."""
+def files_of(db: Transaction, job_ids: Iterable[int], is_output: bool) -> dict[int, list[str]]:
+    """Return the stored paths of the files that each of these jobs is to write, or to read."""
     found: dict[int, list[str]] = {}
     sql = """SELECT job_id, path FROM job_files CROSS JOIN files f ON f.id = file_id
-        WHERE job_id IN (SELECT value FROM json_each(?)) AND is_output"""
-    for job_id, path in db.execute(sql, (listed(job_ids),)):
+        WHERE job_id IN (SELECT value FROM json_each(?)) AND is_output = ?"""
+    for job_id, path in db.execute(sql, (listed(job_ids), is_output)):
         found.setdefault(job_id, []).append(path)
     return found
 

@@ -1,13 +1,15 @@
 """Reads workflows."""
 
 from collections import defaultdict
+from typing import Any
 
 import msgspec
 
-from orchestrator.store.db.rows import LARGEST_ID, Transaction, dictionaries, scalar, select
+from orchestrator.store.db.conditions import HAS_COUNTED_REASON, policy_key
+from orchestrator.store.db.rows import LARGEST_ID, Transaction, column, dictionaries, scalar, select
 from orchestrator.store.queries.queues import Queue
-from protocol.errors import NotFound
-from protocol.status import DEAD, WAITING, Hook, JobStatus, WorkflowState
+from protocol.errors import Conflict, NotFound
+from protocol.status import DEAD, OUTSTANDING, WAITING, Hook, JobStatus, Reason, WorkflowState
 from protocol.views import Outline, OutlinedJob, WorkflowView
 
 
@@ -37,14 +39,18 @@ def newest(
     rows = dictionaries(
         db,
         f"""SELECT id, name, run_id, state, is_direct, on_slurm, max_parallel, folder, output_dir,
-            created_at, started_at, ended_at
+            created_at, started_at, ended_at, inputs, after_id AS after
         FROM workflows WHERE id < ? AND {kinds} ORDER BY id DESC LIMIT ?""",
         (before or LARGEST_ID, limit or -1),
     )
-    return [
-        msgspec.convert(row | _tally(db, row["id"], row["state"]), WorkflowView, strict=False)
-        for row in rows
-    ]
+    return [_view(db, row) for row in rows]
+
+
+def _view(db: Transaction, row: dict[str, Any]) -> WorkflowView:
+    row |= _tally(db, row["id"], row["state"]) | {"inputs": msgspec.json.decode(row["inputs"])}
+    if row["after"] and row["state"] == WorkflowState.ACTIVE:
+        row["settled"] = False
+    return msgspec.convert(row, WorkflowView, strict=False)
 
 
 def _tally(db: Transaction, workflow_id: int, state: str) -> dict[str, object]:
@@ -56,7 +62,14 @@ def _tally(db: Transaction, workflow_id: int, state: str) -> dict[str, object]:
     if state != WorkflowState.ACTIVE:
         present.discard(JobStatus.READY)
     actions = by_hook[Hook.ACTION]
+    sql = f"""SELECT reason, count(*) FROM jobs
+        WHERE workflow_id = ? AND {HAS_COUNTED_REASON} GROUP BY 1"""
+    by_reason = dict(db.execute(sql, (workflow_id,)))
+    if not present.isdisjoint(DEAD):
+        sql = f"SELECT count(*) FROM jobs WHERE workflow_id = ? AND allow_failure AND status {DEAD}"
+        by_reason["allowed_failures"] = scalar(db, sql, (workflow_id,))
     return {
+        **by_reason,
         "counts": {status.label: n for status, n in by_hook[""].items()},
         "total": sum(by_hook[""].values()),
         "complete": all(status.is_final for status in by_hook[""]),
@@ -76,11 +89,17 @@ def outline(db: Transaction, workflow_id: int) -> Outline:
         (workflow_id,),
     ):
         members[barrier_id].append(member)
-    jobs = db.execute(
-        "SELECT name, command, barrier_id FROM jobs WHERE workflow_id=? AND hook='' ORDER BY id",
+    rows = db.execute(
+        f"""SELECT name, command, barrier_id, reason IS '{Reason.CACHED}',
+            iif(reason IN ('{Reason.SKIPPED}', '{Reason.CANNOT_START}'), note, cache_miss)
+        FROM jobs WHERE workflow_id = ? AND hook = '' ORDER BY id""",
         (workflow_id,),
     )
-    return Outline(name, [OutlinedJob(job, command, members[on]) for job, command, on in jobs])
+    jobs = [
+        OutlinedJob(job, command, members[on], bool(is_cached), note)
+        for job, command, on, is_cached, note in rows
+    ]
+    return Outline(name, jobs)
 
 
 def demands(db: Transaction, workflow_id: int) -> list[tuple[Queue, str]]:
@@ -118,11 +137,42 @@ def outside_inputs(db: Transaction, workflow_id: int) -> list[tuple[str, str]]:
     return [(path, reader) for path, reader, _ in rows]
 
 
+def cached_files(db: Transaction, workflow_id: int) -> list[str]:
+    """Return the stored paths of the files that the workflow's cached jobs read or write."""
+    sql = f"""SELECT DISTINCT path FROM files f JOIN job_files ON file_id = f.id
+        JOIN jobs j ON j.id = job_id WHERE f.workflow_id = ? AND {policy_key("cache")}"""
+    return column(db, sql, (workflow_id,))
+
+
+def has_always_jobs_to_run(db: Transaction, workflow_id: int) -> bool:
+    """Return whether the workflow is going on, and has an `always` job that has not ended."""
+    workflow = get(db, workflow_id)
+    sql = f"SELECT 1 FROM jobs WHERE workflow_id = ? AND is_always AND status {OUTSTANDING}"
+    return not workflow.settled and bool(scalar(db, sql, (workflow_id,)))
+
+
 def is_stopping(db: Transaction, workflow_id: int) -> bool:
     """Return whether any of the workflow's open attempts has been asked to stop."""
     sql = """SELECT 1 FROM attempts a INDEXED BY attempts_open CROSS JOIN jobs j ON j.id = a.job_id
         WHERE a.ended_at IS NULL AND a.stop IS NOT NULL AND j.workflow_id = ?"""
     return bool(scalar(db, sql, (workflow_id,)))
+
+
+def hold_until_after(db: Transaction, workflow_id: int, other_id: int) -> None:
+    """Keep a workflow from beginning until another has ended. Raises NotFound or Conflict."""
+    if get(db, workflow_id).state is not WorkflowState.CREATED:
+        raise Conflict(f"Workflow {workflow_id} has begun already, so it cannot wait for another.")
+    earlier: int | None = get(db, other_id).id
+    while earlier:
+        if earlier == workflow_id:
+            raise Conflict(f"Workflow {workflow_id} would wait for itself. Name another.")
+        earlier = scalar(db, "SELECT after_id FROM workflows WHERE id = ?", (earlier,))
+    db.execute("UPDATE workflows SET after_id = ? WHERE id = ?", (other_id, workflow_id))
+
+
+def skip_cache(db: Transaction, workflow_id: int) -> None:
+    """Have the workflow's jobs run even if the cache has their results."""
+    db.execute("UPDATE workflows SET skips_cache = 1 WHERE id = ?", (workflow_id,))
 
 
 def with_key(db: Transaction, key: str) -> int | None:

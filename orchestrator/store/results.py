@@ -1,0 +1,77 @@
+"""Stores and reads the one JSON value that a job can give."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import msgspec
+
+from orchestrator.spec.late_values import RESULTS, Filler, descend, split_path
+from orchestrator.store.db.rows import Transaction
+from protocol.errors import quoted
+from protocol.status import JobStatus
+
+_STORED = """SELECT j.id, j.status, j.is_expanded, r.value, t.result FROM jobs j
+    LEFT JOIN results r ON r.job_id = j.id LEFT JOIN tasks t ON t.job_id = j.id"""
+
+
+class _Reply(msgspec.Struct):
+    data: msgspec.Raw = msgspec.Raw(b"null")
+
+
+def save(db: Transaction, job_id: int, value: str) -> None:
+    """Store a job's result, given as JSON."""
+    db.execute("INSERT OR REPLACE INTO results VALUES (?, ?)", (job_id, value))
+
+
+def as_json(db: Transaction, job_id: int) -> str | None:
+    """Return a job's result as JSON, or None if it has none."""
+    row = db.execute(f"{_STORED} WHERE j.id = ?", (job_id,)).fetchone()
+    return _result(db, *row) if row else None
+
+
+def _result(
+    db: Transaction, job_id: int, status: int, is_expanded: bool, own: str | None, reply: str | None
+) -> str | None:
+    if reply:
+        return bytes(msgspec.json.decode(reply, type=_Reply).data).decode()
+    if not (is_expanded and status == JobStatus.COMPLETED):
+        return own
+    sql = f"{_STORED} WHERE j.added_by = ? AND j.item IS NOT NULL ORDER BY j.id"
+    return f"[{','.join(_result(db, *row) or 'null' for row in db.execute(sql, (job_id,)))}]"
+
+
+class Reader:
+    """Reads the results that jobs refer to, each only once. Use it within one transaction."""
+
+    def __init__(self, db: Transaction) -> None:
+        self._db = db
+        self._values: dict[tuple[int, str], Any] = {}
+
+    def filler(self, workflow_id: int, sources: Mapping[str, str]) -> Filler:
+        """Return the filler for a job. `sources` maps the names that it uses to the real ones."""
+        return Filler(RESULTS, lambda path: self.at(workflow_id, sources, path))
+
+    def at(self, workflow_id: int, sources: Mapping[str, str], path: str) -> Any:
+        """Return the value at a path such as `results.count.rows`. Raises ValueError."""
+        if not (found := split_path(path.removeprefix("results."), sources)):
+            raise ValueError(f"{path} names no job that it depends on.")
+        name, keys = found
+        return descend(self.of(workflow_id, sources[name]), keys, f"results.{name}")
+
+    def of(self, workflow_id: int, name: str) -> Any:
+        """Return a job's result, which is null if it did not succeed. Raises ValueError."""
+        if (workflow_id, name) not in self._values:
+            sql = f"{_STORED} WHERE j.name = ? AND j.workflow_id = ? AND j.hook = ''"
+            row = self._db.execute(sql, (name, workflow_id)).fetchone()
+            text = _result(self._db, *row) if row else None
+            if text is None and (row is None or not _has_ended_otherwise(JobStatus(row[1]))):
+                raise ValueError(
+                    f"the job {quoted(name)} has no result. Give it `result: text`, `lines` or "
+                    "`json`, or have it write to $ORCH_RESULT_FILE."
+                )
+            self._values[workflow_id, name] = msgspec.json.decode(text or "null")
+        return self._values[workflow_id, name]
+
+
+def _has_ended_otherwise(status: JobStatus) -> bool:
+    return status.is_final and status is not JobStatus.COMPLETED
