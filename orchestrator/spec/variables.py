@@ -45,13 +45,7 @@ def apply_variables(
                 scalar.line, f"variables expand past the limit of {MAX_CHARACTERS:,} characters."
             )
         try:
-            for name, form in names.slots_in(scalar.text) if inputs.inputs else ():
-                is_pasted = form in ("", "raw") or (form == "q" and target is Target.TEXT)
-                if not is_pasted and inputs.slots_in(variables[name]):
-                    raise ValueError(
-                        f"the variable {name} holds an input, so it takes no :{form}. "
-                        f'Write "{{{name}}}", in double quotes if it must be one word.'
-                    )
+            _check_forms(scalar.text, names, target, variables, inputs)
             text = names.fill(scalar.text, variables, target, environ)
         except ValueError as error:
             scope.error(scalar.line, str(error))
@@ -85,6 +79,19 @@ def apply_variables(
         if key != "variables" and not key.startswith("x-")
     }
     return Table(root.line, entries, root.key_lines), variables
+
+
+def _check_forms(
+    text: str, names: Names, target: Target, variables: Mapping[str, str], inputs: Names
+) -> None:
+    """Raise ValueError if a variable would be quoted or formatted before its inputs are filled."""
+    for name, form in names.slots_in(text) if inputs.inputs else ():
+        is_pasted = form in ("", "raw") or (form == "q" and target is Target.TEXT)
+        if not is_pasted and inputs.slots_in(variables[name]):
+            raise ValueError(
+                f"the variable {name} holds an input, so it takes no :{form}. "
+                f'Write "{{{name}}}", in double quotes if it must be one word.'
+            )
 
 
 def _parameter_names(root: Table) -> Iterator[str]:

@@ -38,3 +38,42 @@ SAME = {
         }
     """,
 }
+
+DYNAMIC = {
+    "w.yaml": """
+        name: dynamic
+        inputs:
+          files: {type: list, default: [a, b]}
+          mode: {choices: [quick, full], default: quick}
+        jobs:
+          - {name: find, command: "ls {mode}", result: lines}
+          - {name: each, command: "echo {item}", for_each: "${results.find}", max_parallel: 2}
+          - {name: given, command: "echo {item}", for_each: {files}, if: false}
+          - {name: listed, command: "echo {item}", for_each: [1, x]}
+          - {name: objects, command: "echo {item.n}", for_each: [{n: 1}]}
+    """,
+    "w.json5": """
+        {name: 'dynamic',
+         inputs: {files: {type: 'list', default: ['a', 'b']},
+                  mode: {choices: ['quick', 'full'], default: 'quick'}},
+         jobs: [
+           {name: 'find', command: 'ls {mode}', result: 'lines'},
+           {name: 'each', command: 'echo {item}', for_each: 'results.find', max_parallel: 2},
+           {name: 'given', command: 'echo {item}', for_each: 'inputs.files', if: false},
+           {name: 'listed', command: 'echo {item}', for_each: [1, 'x']},
+           {name: 'objects', command: 'echo {item.n}', for_each: [{n: 1}]},
+         ]}
+    """,
+    "w.kdl": """
+        name "dynamic"
+        inputs {
+            files { type "list"; default "a" "b"; }
+            mode { choices "quick" "full"; default "quick"; }
+        }
+        job "find" { command "ls {mode}"; result "lines"; }
+        job "each" { command "echo {item}"; for_each "${results.find}"; max_parallel 2; }
+        job "given" { command "echo {item}"; for_each "{files}"; if #false; }
+        job "listed" { command "echo {item}"; for_each 1 "x"; }
+        job "objects" { command "echo {item.n}"; for_each "[{n: 1}]"; }
+    """,
+}

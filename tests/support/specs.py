@@ -12,8 +12,8 @@ from orchestrator.spec.loading import load_workflow
 from protocol.errors import InvalidInput
 
 
-def load(text, source="w.yaml", folder=Path(), environ=None):
-    return load_workflow(dedent(text).lstrip("\n"), source, folder, environ or {})
+def load(text, source="w.yaml", folder=Path(), environ=None, **options):
+    return load_workflow(dedent(text).lstrip("\n"), source, folder, environ or {}, **options)
 
 
 def graph_of(jobs, **keys):

@@ -43,7 +43,8 @@ def _inherited() -> dict[str, Any]:
 
 def _append(target: str, line: bytes) -> None:
     """Add the whole line or none of it, even if the job spawns from several processes."""
-    with open(target, "ab", buffering=0, opener=lambda *how: os.open(*how, 0o600)) as file:
+    descriptor = os.open(target, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o600)
+    with open(descriptor, "ab", buffering=0) as file:
         fcntl.flock(file, fcntl.LOCK_EX)
         size = file.seek(0, os.SEEK_END)
         if size + len(line) > additions.MAX_BYTES:
