@@ -27,7 +27,8 @@ _HOLD_JSON = {("jobs", "payload"), ("jobs", "for_each"), ("user_data", "data"), 
 def filled(node: Node, keys: Keys, names: Names, row: Mapping[str, str]) -> Node:
     """Fill a tree in one pass, so that no value is taken for a slot. Raises ValueError."""
     if isinstance(node, Scalar):
-        if keys in _HOLD_JSON and (value := names.whole_input(node.text)) is not None:
+        may_be_typed = names.inputs and keys in _HOLD_JSON
+        if may_be_typed and (value := names.whole_input(node.text)) is not None:
             return _node_of(value, node.line)
         text = names.fill(node.text, row, TARGETS.get(keys, Target.TEXT))
         return node if text == node.text else Scalar(node.line, text)

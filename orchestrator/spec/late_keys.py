@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterator
+from operator import attrgetter
 
 from orchestrator.spec.binding import Scope
 from orchestrator.spec.catalog import Origin
@@ -17,6 +18,7 @@ _TEXT_KEYS = ("env", "payload", "prompt", "prompt_text", "approval")
 LATE_KEYS = (*_SHELL_KEYS, *_TEXT_KEYS)
 """The keys of a job in which results and items are filled."""
 
+_rarer_keys_of = attrgetter(*{*LATE_KEYS, "for_each", "condition"} - {"command", "env"})
 _ONLY_THERE = "is filled in only in a job's command, env, payload, prompt or approval"
 _FOR_EACH = "Give a list, a list input such as ${inputs.files}, or a result such as ${results.JOB}."
 
@@ -28,19 +30,25 @@ def has_items(job: Table) -> bool:
 
 def prepared(job: Table, names: Names, scope: Scope) -> Table:
     """Return a job with its slots marked and its `for_each` in one form, before data is filled."""
-    entries, has_copies = dict(job.entries), has_items(job)
+    has_copies = has_items(job)
+    if job.text_of("max_parallel") and not has_copies:
+        scope.error(job.line_of("max_parallel"), '"max_parallel" needs "for_each". Add that.')
+    if not (has_copies or any("{" in one.text for one in scalars(job))):
+        return job
+    entries = dict(job.entries)
     for key, node in job.entries.items():
+        if key.startswith("x-"):
+            continue
+        check_input_slots(node, names, scope)
         if key in _TEXT_KEYS:
             entries[key] = rewrite(node, lambda one: marked(one.text, has_copies))
         elif key == "for_each" and has_copies:
             entries[key] = _for_each(node, names, scope)
-        elif key not in _SHELL_KEYS and not key.startswith("x-"):
+        elif key not in _SHELL_KEYS:
             if key != "if":
                 refuse_results(node, key, scope)
             if has_copies:
                 _refuse_items(node, key, scope)
-    if job.text_of("max_parallel") and not has_copies:
-        scope.error(job.line_of("max_parallel"), '"max_parallel" needs "for_each". Add that.')
     return Table(job.line, entries, job.key_lines)
 
 
@@ -86,6 +94,12 @@ def check_job(job: JobSpec, origin: Origin, inputs: Collection[str]) -> None:
             scope.error(line, f"if: {_unknown_input(name, inputs)}")
     if condition.reads_item and not has_items(node):
         scope.error(line, 'if reads item or index, which need "for_each". Add that.')
+
+
+def may_read_jobs(job: JobSpec) -> bool:
+    """Return False, quickly, for most jobs that read no result and no status."""
+    text = job.command + "".join(job.env.values()) if job.env else job.command
+    return "results." in text or any(_rarer_keys_of(job))
 
 
 def result_references(job: JobSpec) -> Iterator[tuple[str, str]]:

@@ -11,7 +11,7 @@ from msgspec import structs
 
 from orchestrator.spec.catalog import Catalog, Origin
 from orchestrator.spec.graph import Links, Places
-from orchestrator.spec.late_keys import LATE_KEYS, jobs_in_condition, result_references
+from orchestrator.spec.late_keys import jobs_in_condition, may_read_jobs, result_references
 from orchestrator.spec.late_values import split_path
 from orchestrator.spec.limits import MAX_LINKS
 from orchestrator.spec.references import references_in, with_paths
@@ -25,7 +25,6 @@ _REGEX_KEYS = {
     "output_user_data": "output_user_data_regexes",
 }
 _uses_of = attrgetter(*_REGEX_KEYS, *_REGEX_KEYS.values())
-_late_of = attrgetter(*(key for key in LATE_KEYS if key != "command"), "for_each", "condition")
 _MOST_CYCLES = 10
 
 
@@ -135,7 +134,7 @@ class Linker:
 
     def _sources(self, job: JobSpec, origin: Origin) -> tuple[str, ...]:
         """Return the names of the jobs whose result or status the job reads."""
-        if "${results." not in job.command and not any(_late_of(job)):
+        if not may_read_jobs(job):
             return ()
         read = dict.fromkeys(jobs_in_condition(job), "if")
         for key, path in result_references(job):

@@ -88,8 +88,7 @@ def load_workflow(
         monitor = structs.replace(monitor, jobs=None, **structs.asdict(monitor.jobs))
         workflow = structs.replace(workflow, resource_monitor=monitor)
     _check_not_both(root.entries.get("job_defaults"), scope, "retry", "retries")
-    taken = dict.fromkeys(variables, "a variable") | dict.fromkeys(declared, "an input")
-    sweeper = Sweeper(root, taken, names, folder, scope)
+    sweeper = Sweeper(root, variables, folder, scope, names, declared)
     found = {section: _read_section(root, section, sweeper, names, scope) for section in _SECTIONS}
     jobs = found["jobs"]
     if not members(root.entries.get("jobs")) and not (is_spawned and "jobs" in root.entries):
@@ -191,7 +190,6 @@ def _read_section(
             _check_not_both(node, scope, "retry", "retries")
             slips.check_shell(node, scope)
             slips.check_env(node, scope)
-            late_keys.check_input_slots(node, inputs, scope)
             node = late_keys.prepared(node, inputs, scope)
         origin = Origin(node, scope)
         if section in SWEPT_SECTIONS:

@@ -98,8 +98,9 @@ def check_slots(
 
 def check_items(job: Table, names: Names, scope: Scope) -> None:
     """Warn about an `{item}` that nothing fills, because the job has no `for_each`."""
-    for scalar in () if has_items(job) else scalars(job.only(LATE_KEYS)):
-        for found in ITEMS.in_shell.finditer(scalar.text):
+    texts = (one for key in LATE_KEYS if key in job.entries for one in scalars(job.entries[key]))
+    for scalar in () if has_items(job) else texts:
+        for found in ITEMS.in_shell.finditer(scalar.text) if "{item" in scalar.text else ():
             if found["path"] != "index" and not names.slot(found[0][1:-1]):
                 message = f'{found[0]} is left as text. To fill it in, add "for_each".'
                 scope.problems.warn(scalar.line, f"{scope.owner}: {message}")

@@ -60,14 +60,15 @@ class Sweeper:
     def __init__(
         self,
         root: Table,
-        taken: Mapping[str, str],
-        inputs: Names,
+        variables: Collection[str],
         folder: Path,
         scope: Scope,
+        inputs: Names | None = None,
+        declared: Collection[str] = (),
     ) -> None:
-        """`taken` says of each name that no parameter may have what it is, such as "a variable"."""
-        self._taken = taken
-        self._inputs = inputs
+        """`declared` names the file's own inputs. A parameter may hide any other of `inputs`."""
+        self._taken = dict.fromkeys(variables, "a variable") | dict.fromkeys(declared, "an input")
+        self._inputs = inputs or Names(())
         self._folder = folder
         reading = binding.bind(_Reading, root.only(_Reading.__struct_fields__), scope)
         self._encoding = reading.parameters_encoding
