@@ -6,11 +6,12 @@ import msgspec
 from msgspec import Struct
 
 from orchestrator.store import lifecycle
+from orchestrator.store.db.conditions import awaits_approval, has_failed
 from orchestrator.store.db.named_tables import SCHEDULES
 from orchestrator.store.db.rows import Transaction, column, insert, scalar, select
 from orchestrator.store.graph.creating import Submitter
 from protocol.schedules import Window
-from protocol.status import ACTIVE, DEAD, JobStatus
+from protocol.status import ACTIVE, JobStatus
 
 STARTS_AT_ONCE = 50  # For each schedule in one transaction, which must stay short.
 
@@ -26,7 +27,7 @@ def _has(statuses: str) -> str:
         WHERE workflow_id = w.id AND status {statuses} AND n > 0)"""
 
 
-# A run that is paused, or is waiting for a verdict, does not delay the schedule's next run.
+# A run that is paused, or is waits for a verdict or an approval, does not delay the next run.
 _GOING = f"w.state = 'active' AND {_has(str(ACTIVE))}"
 _STANDING = f"""CASE
     WHEN w.state = 'created' THEN 'queued'
@@ -34,7 +35,8 @@ _STANDING = f"""CASE
     WHEN w.state = 'paused' THEN 'paused'
     WHEN {_GOING} THEN 'running'
     WHEN {_has(f"= {JobStatus.PENDING_FAILED}")} THEN 'pending_failed'
-    WHEN {_has(f"{DEAD} AND hook = ''")} THEN 'failed'
+    WHEN {awaits_approval()} THEN 'awaiting_approval'
+    WHEN {has_failed()} THEN 'failed'
     WHEN {_has(f"= {JobStatus.CANCELED}")} THEN 'canceled'
     ELSE 'completed'
 END"""
