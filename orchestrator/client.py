@@ -22,6 +22,7 @@ import msgspec
 import resilience
 from config.home import Home
 from config.loading import load_server
+from config.text import decode_text
 from config.token import URL_VARIABLE, token_for
 from protocol.addresses import is_loopback
 from protocol.agents import Result
@@ -122,10 +123,14 @@ class Client:
         cwd: str | os.PathLike[str] | None = None,
         key: str | None = None,
         max_parallel: int | None = None,
+        inputs: Mapping[str, Any] | None = None,
+        after: int | None = None,
+        no_cache: bool = False,
     ) -> WorkflowView:
         """Submit a workflow, given as a dict or a file's path, and return it without waiting.
 
         If the server is on this machine, jobs run in the current folder unless `cwd` is given.
+        `after` is the id of a workflow that must end first.
         """
         if isinstance(workflow, Mapping):
             kind, spec = "json", msgspec.json.encode(dict(workflow))
@@ -134,9 +139,17 @@ class Client:
                 _KINDS.get(Path(workflow).suffix.lower(), "json"),
                 Path(workflow).read_bytes(),
             )
+        if inputs:
+            body = (
+                dict(workflow)
+                if isinstance(workflow, Mapping)
+                else decode_text(spec, str(workflow))
+            )
+            kind, spec = "json", msgspec.json.encode({"spec": body, "inputs": dict(inputs)})
         headers = {"Content-Type": f"application/{kind}", "Idempotency-Key": key or str(uuid4())}
         folder = os.path.abspath(cwd or ".") if self._is_local else cwd and os.fspath(cwd)
-        query = {"cwd": folder, "max_parallel": max_parallel}
+        query = {"cwd": folder, "max_parallel": max_parallel, "after": after}
+        query["no_cache"] = no_cache or None  # An older server refuses a parameter that is new.
         return self._ask(WorkflowView, "POST", "/workflows", query, content=spec, headers=headers)
 
     def status(self, workflow_id: int) -> WorkflowView:
@@ -160,9 +173,27 @@ class Client:
             time.sleep(min(1, 0.05 + waited / 20))
         return workflow
 
-    def cancel(self, workflow_id: int) -> WorkflowView:
-        """Cancel the workflow, and return it without waiting for its jobs to stop."""
-        return self._ask(WorkflowView, "POST", f"/workflows/{workflow_id}/cancel")
+    def cancel(self, workflow_id: int, *, force: bool = False) -> WorkflowView:
+        """Cancel the workflow, and return it without waiting for its jobs to stop.
+
+        Jobs that have `always: true` still run, unless `force` is set.
+        """
+        path = f"/workflows/{workflow_id}/cancel"
+        return self._ask(WorkflowView, "POST", path, {"force": force or None})
+
+    def approvals(self, workflow_id: int | None = None) -> list[JobView]:
+        """Return the jobs that await approval. A job's `note` is its question."""
+        return self._ask(list[JobView], "GET", "/approvals", {"workflow_id": workflow_id})
+
+    def approve(self, job_id: int, comment: str | None = None, *, by: str = "api") -> JobView:
+        """Approve a job that awaits approval, and return it."""
+        body = {"comment": comment, "by": by}
+        return self._ask(JobView, "POST", f"/jobs/{job_id}/approve", json=body)
+
+    def reject(self, job_id: int, comment: str | None = None, *, by: str = "api") -> JobView:
+        """Reject a job that awaits approval, which fails it, and return it."""
+        body = {"comment": comment, "by": by}
+        return self._ask(JobView, "POST", f"/jobs/{job_id}/reject", json=body)
 
     def user_data(self, workflow_id: int) -> list[UserData]:
         """Return the values that the workflow's jobs pass to each other."""
@@ -173,7 +204,7 @@ class Client:
         return self._ask(UserData, "PUT", f"/user_data/{record_id}", json={"data": data})
 
     def result(self, job_id: int) -> Result:
-        """Return the result that an agent job produced."""
+        """Return a job's result, whose `data` is the value."""
         return self._ask(Result, "GET", f"/jobs/{job_id}/result")
 
     def agents(self) -> list[HealthView]:

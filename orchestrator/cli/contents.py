@@ -2,11 +2,15 @@
 
 SECTIONS = {
     "Run workflows": [
-        ("run", "workflows.running", "Run a workflow file, or resume a stored workflow"),
+        ("run", "workflows.running", "Run a workflow file or a list, or resume a stored workflow"),
         ("create", "workflows.running", "Store a workflow without starting it"),
         ("submit", "workflows.running", "Submit a workflow to the background supervisor"),
         ("wait", "workflows.running", "Wait for a workflow, and exit as `run` does"),
         ("cancel", "workflows.running", "Cancel a workflow or a job"),
+        ("approvals", "workflows.approvals", "List the jobs that await approval"),
+        ("approve", "workflows.approvals", "Approve a job that awaits approval"),
+        ("reject", "workflows.approvals", "Reject a job that awaits approval"),
+        ("spawn", "workflows.spawning", "Add a file's jobs to the workflow, from inside a job"),
         ("validate", "workflows.checking", "Check a workflow file and list every problem"),
         ("graph", "workflows.checking", "Print the dependency graph as Mermaid or DOT"),
     ],
@@ -29,6 +33,7 @@ SECTIONS = {
         ("jobs", "workflows.viewing", "List a workflow's jobs"),
         ("why", "workflows.viewing", "Explain what a job is waiting for, or why it failed"),
         ("logs", "workflows.logs", "Print a job's output"),
+        ("result", "agents.agents", "Print a job's result"),
         ("events", "workflows.events", "Show status changes"),
     ],
     "Recover": [
@@ -45,7 +50,6 @@ SECTIONS = {
         ("ask", "agents.calling", "Send a message to an agent chosen by routing rules"),
         ("agents", "agents.agents", "Show the health of each agent and circuit"),
         ("plan", "agents.agents", "Show a plan and its tasks"),
-        ("result", "agents.agents", "Print the data that an agent job returned"),
         ("dead-letters", "agents.agents", "List or requeue tasks that failed permanently"),
     ],
     "The service": [

@@ -4,6 +4,7 @@ import functools
 import gc
 import logging
 import os
+import shlex
 import sys
 from collections.abc import Awaitable, Callable, Collection, Iterable
 from dataclasses import dataclass
@@ -30,12 +31,17 @@ class _Id(click.ParamType):  # type: ignore[type-arg,unused-ignore]
         return number
 
 
-workflow_argument = click.argument("workflow_id", metavar="ID", type=_Id())
+WORKFLOW_ID = _Id()
+workflow_argument = click.argument("workflow_id", metavar="ID", type=WORKFLOW_ID)
 workflow_option = click.option(
-    "-w", "--workflow", "workflow_id", type=_Id(), help="The workflow in which to look for a name."
+    "-w",
+    "--workflow",
+    "workflow_id",
+    type=WORKFLOW_ID,
+    help="The workflow in which to look for a name.",
 )
 optional_workflow_argument = click.argument(
-    "workflow_id", metavar="[ID]", type=_Id(), required=False
+    "workflow_id", metavar="[ID]", type=WORKFLOW_ID, required=False
 )
 COUNT = click.IntRange(1, 2**31 - 1)
 slots_option = click.option(
@@ -94,6 +100,14 @@ class CliContext:
     def progress(self) -> TextIO:
         """Return the stream for progress messages: stderr with --json, otherwise stdout."""
         return sys.stderr if self.as_json else sys.stdout
+
+    @property
+    def orch_command(self) -> str:
+        """Return `orch` with any --home and --config flags needed to reach this home folder."""
+        usual, home = Home.locate(), self.home
+        words = ["--home", str(home.path)] if home.path != usual.path else []
+        words += ["--config", str(home.config)] if home.config != usual.config else []
+        return shlex.join(["orch", *words])
 
     def report(self, value: T, render: Callable[[T], Iterable[str]]) -> None:
         """Print a result: as JSON with --json, otherwise as the lines that `render` returns."""

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from config.token import TOKEN_FILE_VARIABLE, URL_VARIABLE
 from protocol.agents import Result
-from protocol.errors import NotFound, WorkFailed, quoted
+from protocol.errors import InvalidInput, NotFound, WorkFailed, quoted
 from protocol.views import UserData
 
 if TYPE_CHECKING:
@@ -20,6 +20,15 @@ _RETRY_SECS = 600  # Long enough that a server restart does not fail the job.
 def is_here() -> bool:
     """Return whether this command was started by a job on a runner."""
     return URL_VARIABLE in os.environ
+
+
+def refuse(command: str) -> None:
+    """Raise InvalidInput if a job on a runner started this command, which needs the database."""
+    if is_here():
+        raise InvalidInput(
+            f"`orch {command}` does not work inside a job on a runner, which has no database. "
+            "Run it on the server's host, or use the HTTP API."
+        )
 
 
 def user_data(key: str, workflow_id: int | None) -> UserData:
@@ -39,7 +48,7 @@ def set_user_data(key: str, workflow_id: int | None, data: Any) -> UserData:
 
 
 def result(key: str, workflow_id: int | None) -> Result:
-    """Fetch an agent job's result from the server, by the job's id or name."""
+    """Fetch a job's result from the server, by the job's id or name."""
     with _client() as client:
         for job in client.jobs(workflow_id or 0):
             if key in (str(job.id), job.name):

@@ -16,7 +16,7 @@ from orchestrator.mcp.triage_tools import Id, Limit, Reply
 from orchestrator.operations.agents import circuits
 from orchestrator.operations.recovery import recovering
 from orchestrator.operations.slurm import slurm
-from orchestrator.operations.workflows import canceling, starting, submitting, viewing
+from orchestrator.operations.workflows import approvals, canceling, starting, submitting, viewing
 from orchestrator.operations.workflows.checking import outline_of, parse_workflow
 from orchestrator.recovery.sizing import parse_limits
 from orchestrator.spec.graph import Graph
@@ -28,6 +28,7 @@ from protocol.recovery import RecoveryOptions
 Multiplier = Annotated[float, Field(ge=1, le=1_000)]
 Count = Annotated[int, Field(ge=1, lt=2**31)]
 Spec = Annotated[str | dict[str, Any] | None, Field(description="The workflow: text, or an object")]
+Inputs = Annotated[dict[str, Any] | None, Field(description="The value of each input, by name")]
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,17 @@ class ControlTools:
         """List the workflows, newest first. For the next page, pass next_after as after."""
         return paged("workflows", await viewing.list_workflows(self.store, after, limit + 1), limit)
 
+    async def list_approvals(
+        self, workflow_id: Id | None = None, after: Id | None = None, limit: Limit = 50
+    ) -> Reply:
+        """List the jobs that await approval. A job's note is its question.
+
+        Only a person can answer one, with `orch approve JOB` or `orch reject JOB`. For the next
+        page, pass next_after as after.
+        """
+        found = sorted(await approvals.waiting(self.store, workflow_id), key=lambda job: job.id)
+        return paged("jobs", (job for job in found if job.id > (after or 0)), limit)
+
     async def list_agent_health(self) -> Reply:
         """List the health of each agent, and of each circuit breaker in use."""
         return {
@@ -48,14 +60,18 @@ class ControlTools:
         }
 
     async def validate_workflow(
-        self, spec: Spec = None, path: str | None = None, cwd: str | None = None
+        self,
+        spec: Spec = None,
+        path: str | None = None,
+        cwd: str | None = None,
+        inputs: Inputs = None,
     ) -> Reply:
         """Check a workflow in Torc's format without running it, and return its jobs and warnings.
 
         Give either the workflow itself as spec, or the path of its file as path. cwd is the folder
         that it would run in.
         """
-        outline = outline_of(await _read(spec, path, _folder(cwd)))
+        outline = outline_of(await _read(spec, path, _folder(cwd), inputs))
         jobs = ({**plain(job), "depends_on": job.depends_on[:20]} for job in outline.jobs)
         found = {"name": outline.name, "job_count": len(outline.jobs), "jobs": page(jobs, 50)[0]}
         return found | {"warnings": page(outline.warnings, 50)[0]}
@@ -67,22 +83,29 @@ class ControlTools:
         cwd: str | None = None,
         max_parallel: Count | None = None,
         key: str | None = None,
+        inputs: Inputs = None,
+        after: Id | None = None,
+        no_cache: bool = False,
     ) -> Reply:
         """Start a workflow, given as spec or as the path of its file, and return its id at once.
 
-        Repeating a key returns the same workflow instead of starting another.
+        Repeating a key returns the same workflow instead of starting another. after is the id of a
+        workflow that must end first. no_cache runs jobs even if they could be cached.
         """
         settings, folder = self.settings.current(), _folder(cwd)
         here = starting.submitter_here(settings, os.path.join(folder, "output"))
         submitter = msgspec.structs.replace(here, folder=folder, trigger="api")
-        submission = starting.Submission(await _read(spec, path, folder), submitter)
-        options = starting.RunOptions(max_parallel)
+        submission = starting.Submission(await _read(spec, path, folder, inputs), submitter)
+        options = starting.RunOptions(max_parallel, after=after, no_cache=no_cache)
         workflow = await submitting.submit(self.store, settings, submission, options, key)
         return dict(plain(workflow), workflow_id=workflow.id)
 
-    async def cancel_workflow(self, workflow_id: Id) -> Reply:
-        """Cancel a workflow and return its status. Jobs stay `running` until they have stopped."""
-        await canceling.cancel_soon(self.store, workflow_id, None)
+    async def cancel_workflow(self, workflow_id: Id, force: bool = False) -> Reply:
+        """Cancel a workflow and return its status. Jobs stay `running` until they have stopped.
+
+        Jobs that have `always: true` still run, unless force is set.
+        """
+        await canceling.cancel_soon(self.store, workflow_id, None, force=force)
         return dict(plain(await viewing.workflow(self.store, workflow_id)))
 
     async def update_job_resources(
@@ -144,7 +167,9 @@ def _folder(cwd: str | None) -> str:
     return folder
 
 
-async def _read(spec: str | dict[str, Any] | None, path: str | None, folder: str) -> Graph:
+async def _read(
+    spec: str | dict[str, Any] | None, path: str | None, folder: str, inputs: Inputs
+) -> Graph:
     """Parse a workflow that is to run in `folder`.
 
     A relative path is looked for in the server's own folder, and then in that one.
@@ -153,10 +178,10 @@ async def _read(spec: str | dict[str, Any] | None, path: str | None, folder: str
         raise InvalidInput("Give the workflow either as spec or as path.")
     if path is None:
         data = spec.encode() if isinstance(spec, str) else msgspec.json.encode(spec)
-        return await trio.to_thread.run_sync(parse_workflow, data, "spec", folder)
+        return await trio.to_thread.run_sync(parse_workflow, data, "spec", folder, inputs)
     file = os.path.abspath(path if os.path.lexists(path) else os.path.join(folder, path))
     if not os.path.isfile(file):  # Never a pipe, such as this server's own stdin.
         raise InvalidInput(f"{path} is not a file. Check the path.")
     return await trio.to_thread.run_sync(
-        lambda: load_workflow(read_text(Path(file)), file, Path(folder), os.environ)
+        lambda: load_workflow(read_text(Path(file)), file, Path(folder), os.environ, inputs)
     )

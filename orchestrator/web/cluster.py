@@ -82,9 +82,13 @@ async def list_actions(api: Api, id: Id) -> list[ActionView]:
 
 
 @route("POST", "/workflows/{id}/slurm/submit")
-async def submit_to_slurm(api: Api, id: Id, body: Placement) -> SlurmPlan:
+async def submit_to_slurm(
+    api: Api, id: Id, body: Placement, after: Id | None = None, no_cache: bool = False
+) -> SlurmPlan:
     """Run a workflow that was stored with start=false on Slurm, and return the allocation plan."""
-    return await slurm.submit(api.store, api.settings, id, body.choices, None)
+    return await slurm.submit(
+        api.store, api.settings, id, body.choices, None, after=after, no_cache=no_cache
+    )
 
 
 @route("POST", "/workflows/{id}/slurm/regenerate")

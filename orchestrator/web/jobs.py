@@ -82,14 +82,18 @@ async def explain_job(api: Api, id: Id) -> Explanation:
 
 @route("GET", "/jobs/{id}/result")
 async def get_result(api: Api, id: Id) -> Result:
-    """Return the result that an agent job produced."""
+    """Return a job's result, as `data`."""
     return await tasks.result(api.store, f"id:{id}", None)
 
 
 @route("POST", "/jobs/{id}/cancel")
-async def cancel_job(api: Api, id: Id) -> JobView:
-    """Cancel a job and the jobs that depend on it, and return the job."""
-    await canceling.cancel_soon(api.store, (await get_job(api, id)).workflow_id, f"id:{id}")
+async def cancel_job(api: Api, id: Id, force: bool = False) -> JobView:
+    """Cancel a job and the jobs that depend on it, and return the job.
+
+    Dependants that have `always: true` still run, unless `force` is set.
+    """
+    workflow_id = (await get_job(api, id)).workflow_id
+    await canceling.cancel_soon(api.store, workflow_id, f"id:{id}", force=force)
     return await get_job(api, id)
 
 

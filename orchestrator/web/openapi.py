@@ -12,6 +12,12 @@ from protocol.views import Failure
 
 _REFERENCE = "#/components/schemas/{name}"
 _SPEC = {"type": "object", "examples": [{"name": "hi", "jobs": [{"name": "a", "command": "true"}]}]}
+_ENVELOPE = {
+    "type": "object",
+    "properties": {"spec": {"type": ["object", "string"]}, "inputs": {"type": "object"}},
+    "required": ["spec"],
+}
+_IN_JSON = _SPEC | {"anyOf": [{"required": ["name", "jobs"]}, _ENVELOPE]}
 
 
 def document(endpoints: list[Endpoint]) -> dict[str, Any]:
@@ -68,7 +74,7 @@ def _operation(endpoint: Endpoint, path: str, schema: Any) -> dict[str, Any]:
     if "body" in endpoint.hints:
         operation["requestBody"] = {"required": True, **content(endpoint.hints["body"])}
     if "spec" in endpoint.hints:
-        kinds = {f"application/{kind}": {"schema": _SPEC} for kind in ("json", "yaml")}
+        kinds = {"application/json": {"schema": _IN_JSON}, "application/yaml": {"schema": _SPEC}}
         operation["requestBody"] = {"required": True, "content": kinds}
     if path == "/health":
         operation["security"] = []

@@ -1,5 +1,7 @@
 """Routes for recovery and triage."""
 
+from collections.abc import Sequence
+
 from msgspec import Struct
 from starlette.requests import Request
 
@@ -9,8 +11,9 @@ from orchestrator.recovery.sizing import parse_limits
 from orchestrator.store.queries.jobs import JobFilter
 from orchestrator.web.api import Api
 from orchestrator.web.routing import Count, Id, Limit, Routes, Text
-from orchestrator.web.workflows import parse_spec
+from orchestrator.web.specs import parse_spec
 from protocol.charts import Backlog
+from protocol.errors import InvalidInput
 from protocol.recovery import (
     Classification,
     Group,
@@ -54,14 +57,21 @@ async def reset_status(api: Api, id: Id, failed_only: bool = False, job: Id | No
 
 @route("POST", "/workflows/{id}/reinitialize")
 async def reinitialize(
-    api: Api, request: Request, id: Id, spec: bytes, dry_run: bool = False
+    api: Api,
+    request: Request,
+    id: Id,
+    spec: bytes,
+    dry_run: bool = False,
+    input: Sequence[str] = (),
 ) -> Reset:
     """Begin a new run of a workflow's out-of-date jobs, and return the jobs that were reset.
 
-    The body is the edited workflow, or empty.
+    The body is the edited workflow, or empty. It keeps its inputs, except those that are given.
     """
-    folder = (await viewing.workflow(api.store, id)).folder
-    graph = await parse_spec(request, spec, folder) if spec else None
+    if input and not spec:
+        raise InvalidInput("input needs the workflow as the body, to fill its values in. Send it.")
+    old = await viewing.workflow(api.store, id)
+    graph = await parse_spec(request, spec, old.folder, input, old.inputs) if spec else None
     return await resetting.reinitialize(api.store, id, graph, dry_run)
 
 

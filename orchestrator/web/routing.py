@@ -1,13 +1,14 @@
 """Turns a typed function into a route. Its signature drives parsing and the OpenAPI document.
 
 After `api`, a parameter named `request` gets the request itself, `body` the JSON body, and `spec`
-the raw body. Any other comes from the path if the path names it, or else from the query.
+the raw body. Any other comes from the path if the path names it, or else from the query. There
+a Sequence may be repeated, and a tuple may also be a list with commas.
 """
 
 import inspect
 import logging
 import typing
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated, Any, TypeVar
@@ -79,6 +80,8 @@ class Endpoint:
             if given is not None:
                 if typing.get_origin(hint) is tuple:
                     given = ",".join(request.query_params.getlist(name)).split(",")
+                elif typing.get_origin(hint) is Sequence:
+                    given = request.query_params.getlist(name)
                 arguments[name] = _convert(given, hint, f"The parameter {name}", strict=False)
             elif parameter.default is parameter.empty:
                 raise InvalidInput(f"The query parameter {name} is missing. Add it.")

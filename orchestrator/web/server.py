@@ -26,6 +26,7 @@ from orchestrator.store.db.database import Store
 from orchestrator.store.service.daemons import Daemon
 from orchestrator.web import (
     agents,
+    approvals,
     assets,
     charts,
     cluster,
@@ -64,6 +65,7 @@ ENDPOINTS = [
     for r in (
         workflows.route,
         jobs.route,
+        approvals.route,
         agents.route,
         recovery.route,
         cluster.route,

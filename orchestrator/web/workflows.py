@@ -1,27 +1,25 @@
 """Routes for workflows and their user data."""
 
 import os
+from collections.abc import Sequence
 from typing import Any
 
-import trio
 from msgspec import Struct
 from starlette.requests import Request
 
 from orchestrator.operations.workflows import canceling, submitting, user_data, viewing
-from orchestrator.operations.workflows.checking import listable, outline_of, parse_workflow
+from orchestrator.operations.workflows.checking import listable, outline_of
 from orchestrator.operations.workflows.starting import RunOptions, Submission
-from orchestrator.spec.graph import Graph
 from orchestrator.store.graph.creating import Submitter
 from orchestrator.store.queries.jobs import JobFilter
 from orchestrator.web.api import Api
 from orchestrator.web.routing import Count, Id, Limit, Routes, Text
+from orchestrator.web.specs import parse_spec
 from protocol.errors import InvalidInput, quoted
 from protocol.status import JobStatus, StatusLabel
 from protocol.views import JobView, Outline, UserData, WorkflowView
 
 route = Routes()
-
-_PARSERS = trio.CapacityLimiter(2)
 
 
 class Value(Struct, forbid_unknown_fields=True):
@@ -45,14 +43,6 @@ def submitter_of(api: Api, cwd: str | None, output_dir: str = "output") -> Submi
     )
 
 
-async def parse_spec(request: Request, spec: bytes, folder: str) -> Graph:
-    """Parse and check the workflow in a request's body, in a worker thread."""
-    # Without a type that says otherwise, the content decides. `curl -d` calls everything a form.
-    kind = request.headers.get("content-type", "")
-    source = "body" + next((f".{one}" for one in ("yaml", "kdl") if one in kind), "")
-    return await trio.to_thread.run_sync(parse_workflow, spec, source, folder, limiter=_PARSERS)
-
-
 @route("POST", "/workflows", 201)
 async def submit_workflow(
     api: Api,
@@ -62,24 +52,30 @@ async def submit_workflow(
     output_dir: Text = "output",
     max_parallel: Count | None = None,
     start: bool = True,
+    input: Sequence[str] = (),
+    after: Id | None = None,
+    no_cache: bool = False,
 ) -> WorkflowView:
     """Store a workflow, start it unless start=false, and return it.
 
+    Give its inputs as input=NAME=VALUE, or send {"spec": ..., "inputs": {...}} as the body.
     Repeating an Idempotency-Key header returns the same workflow instead of making another.
     """
+    if not start and (after is not None or no_cache):
+        raise InvalidInput("after and no_cache do not go with start=false. Give them to /start.")
     submitter = submitter_of(api, cwd, output_dir)
-    submission = Submission(await parse_spec(request, spec, submitter.folder), submitter)
+    submission = Submission(await parse_spec(request, spec, submitter.folder, input), submitter)
     key = request.headers.get("idempotency-key")
-    options = RunOptions(max_parallel)
+    options = RunOptions(max_parallel, after=after, no_cache=no_cache)
     return await submitting.submit(api.store, api.settings, submission, options, key, start)
 
 
 @route("POST", "/validate")
 async def validate_workflow(
-    api: Api, request: Request, spec: bytes, cwd: Text | None = None
+    api: Api, request: Request, spec: bytes, cwd: Text | None = None, input: Sequence[str] = ()
 ) -> Outline:
     """Check a workflow without storing it, and return its jobs and any warnings."""
-    return listable(outline_of(await parse_spec(request, spec, folder_of(api, cwd))))
+    return listable(outline_of(await parse_spec(request, spec, folder_of(api, cwd), input)))
 
 
 @route("GET", "/workflows")
@@ -117,9 +113,16 @@ async def get_graph(api: Api, id: Id) -> Outline:
 
 
 @route("POST", "/workflows/{id}/start")
-async def start_workflow(api: Api, id: Id, max_parallel: Count | None = None) -> WorkflowView:
+async def start_workflow(
+    api: Api,
+    id: Id,
+    max_parallel: Count | None = None,
+    after: Id | None = None,
+    no_cache: bool = False,
+) -> WorkflowView:
     """Start or resume a workflow, and return it."""
-    return await submitting.submit(api.store, api.settings, id, RunOptions(max_parallel), None)
+    options = RunOptions(max_parallel, after=after, no_cache=no_cache)
+    return await submitting.submit(api.store, api.settings, id, options, None)
 
 
 @route("POST", "/workflows/{id}/pause")
@@ -130,9 +133,12 @@ async def pause_workflow(api: Api, id: Id) -> WorkflowView:
 
 
 @route("POST", "/workflows/{id}/cancel")
-async def cancel_workflow(api: Api, id: Id) -> WorkflowView:
-    """Cancel a workflow, and return it. Running jobs stay `running` until they have stopped."""
-    await canceling.cancel_soon(api.store, id, None)
+async def cancel_workflow(api: Api, id: Id, force: bool = False) -> WorkflowView:
+    """Cancel a workflow, and return it. Running jobs stay `running` until they have stopped.
+
+    Jobs that have `always: true` still run, unless `force` is set.
+    """
+    await canceling.cancel_soon(api.store, id, None, force=force)
     return await viewing.workflow(api.store, id)
 
 

@@ -151,3 +151,11 @@ def test_prompts_profiles_and_schedules_are_made_edited_run_and_removed(screen, 
     screen.confirm("Remove")
     screen.sees("No schedules yet")
     screen.excuse("400")
+
+
+def test_an_allowed_failure_or_an_approval_is_not_a_failed_workflow(screen, server):
+    server.settle(server.submit([job("a", "false", allow_failure=True)], name="lenient"))
+    server.settle(server.submit([{"name": "ask", "approval": "Go on?"}], name="asking"))
+    for number, name, status in ((1, "lenient", "completed"), (2, "asking", "awaiting approval")):
+        screen.open(f"workflows/{number}")
+        expect(screen.page.get_by_role("heading", name=name)).to_contain_text(status)

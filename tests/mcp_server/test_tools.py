@@ -33,7 +33,7 @@ async def test_torcs_tools_list_classify_and_recover(orch):
     ]
     orch.run(jobs, code=3, use_pending_failed=True)
     async with open_tools(orch) as call:
-        assert len(call.names) == 16
+        assert len(call.names) == 17
         first = (await call("list_pending_failed_jobs", workflow_id=1))["jobs"][0]
         assert first["stderr_tail"] == [*map(str, range(32, 81)), "EIO"]
         verdicts = [
@@ -134,3 +134,23 @@ async def test_a_workflow_is_read_in_the_folder_that_it_will_run_in(orch):
             assert (await call("validate_workflow", cwd=str(folder), **given))["job_count"] == 2
             orch("wait", (await call("submit_workflow", cwd=str(folder), **given))["workflow_id"])
     assert orch.has("sub/1") and orch.has("sub/2")
+
+
+async def test_inputs_are_taken_and_approvals_are_listed_but_cannot_be_granted(orch):
+    jobs = [
+        {"name": "ask", "approval": "Send {n}?"},
+        job("clean", "touch cleaned", depends_on=["ask"], always=True),
+    ]
+    path = orch.write(jobs, inputs={"n": {"type": "integer"}})
+    async with open_tools(orch) as call:
+        assert [name for name in call.names if "approv" in name] == ["list_approvals"]
+        assert "many" in await call("validate_workflow", path=path, inputs={"n": "many"})
+        assert (await call("submit_workflow", path=path, inputs={"n": 3}))["inputs"] == {"n": 3}
+        orch("wait", 1, code=3)
+        assert [one["note"] for one in (await call("list_approvals"))["jobs"]] == ["Send 3?"]
+        later = {"name": "later", "jobs": [job("a")]}
+        assert (await call("submit_workflow", spec=later, after=1, no_cache=True))["after"] == 1
+        canceled = await call("cancel_workflow", workflow_id=1, force=True)
+        assert canceled["counts"] == {"canceled": 2}
+        orch("wait", 2)
+    assert not orch.has("cleaned")

@@ -17,6 +17,11 @@ from protocol.units import format_duration
 from protocol.views import Event, WorkflowView
 
 _MOST_SHOWN = 8
+# These reasons are no trouble. Each is shown as its word, in place of the status.
+_UNTROUBLED = wording.WORDS_FOR_REASONS | {
+    Reason.AWAITING_APPROVAL: "asks",
+    Reason.APPROVED: "approved",
+}
 
 
 @contextmanager
@@ -41,9 +46,11 @@ def open_progress(stream: TextIO) -> Iterator[Watcher]:
 def _line(event: Event) -> str | None:
     about = event.payload
     status, note = about["status"], about.get("note")
-    if status in ("blocked", "pending"):
+    if about["reason"] in _UNTROUBLED:
+        status = _UNTROUBLED[about["reason"]]
+    elif status in ("blocked", "pending"):
         return None
-    if status == "ready":
+    elif status == "ready":
         if about["reason"] in (None, Reason.RESET, Reason.REINITIALIZED):
             return None
         status = "stopped" if about["reason"] == Reason.INTERRUPTED else "retry"
@@ -61,9 +68,15 @@ class _Plain:
     def __init__(self, stream: TextIO) -> None:
         self._stream = stream
         self._stalled: str | None = None
+        self._total: int | None = None
 
     def update(self, workflow: WorkflowView, news: list[Event]) -> None:
         lines = list(filter(None, map(_line, news)))
+        if self._total is not None and workflow.total > self._total:
+            added = wording.plural(workflow.total - self._total, "job")
+            now = _clock(int(time.time()))
+            lines.append(f"{now}  {'added':<10} {added}, which makes {workflow.total:,}")
+        self._total = workflow.total
         if workflow.stalled and workflow.stalled != self._stalled:
             self._stalled = workflow.stalled
             lines.append(f"{_clock(int(time.time()))}  {'stalled':<10} {workflow.stalled}")
@@ -74,7 +87,7 @@ class _Plain:
 
 
 class _Live:
-    """Shows a progress bar and the running jobs. Failures are printed above them, and stay."""
+    """Shows a progress bar and the running jobs. Failures and questions stay above them."""
 
     def __init__(self, stream: TextIO) -> None:
         from rich.console import Console
@@ -88,16 +101,19 @@ class _Live:
         self._live.start()
 
     def update(self, workflow: WorkflowView, news: list[Event]) -> None:
-        trouble = []
+        trouble, questions = [], []
         for event in news:
             about = event.payload
             self._running.pop(about["id"], None)
             if about["status"] == "running":
                 self._running[about["id"]] = about["name"], event.time.timestamp()
-            elif about["reason"] and about["status"] != "canceled":
-                trouble.append(_line(event) or "")
-        if trouble:
-            self._console.print(terminal.harmless("\n".join(trouble)), style="yellow")
+            elif about["reason"] == Reason.AWAITING_APPROVAL:
+                questions.append(_line(event))
+            elif about["reason"] not in (None, *_UNTROUBLED) and about["status"] != "canceled":
+                trouble.append(_line(event))
+        for lines, style in ((trouble, "yellow"), (questions, "bold")):
+            if text := "\n".join(filter(None, lines)):
+                self._console.print(terminal.harmless(text), style=style)
         if time.monotonic() - self._drawn > 0.15:
             self._drawn = time.monotonic()
             self._draw(workflow)

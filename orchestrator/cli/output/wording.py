@@ -3,11 +3,18 @@
 from datetime import datetime
 
 from protocol.runs import RunView
-from protocol.status import DEAD, JobStatus, WorkflowState
+from protocol.status import DEAD, JobStatus, Reason, WorkflowState
 from protocol.units import format_duration, format_size
 from protocol.views import AttemptView, JobView, Upgrade, WorkflowView
 
 FIGURES = ("EXIT", "TIME", "CPU", "MEMORY")
+
+# The reasons that say more than the status which they go with.
+WORDS_FOR_REASONS = {
+    Reason.AWAITING_APPROVAL: "awaiting approval",
+    Reason.SKIPPED: "skipped",
+    Reason.CACHED: "cached",
+}
 
 
 def plural(count: int, one: str, many: str = "") -> str:
@@ -20,8 +27,33 @@ def warnings(found: list[str]) -> list[str]:
 
 
 def counts(workflow: WorkflowView) -> str:
-    """Return the job counts by status, such as "3 completed, 1 failed"."""
-    return ", ".join(f"{n:,} {status}" for status, n in workflow.counts.items())
+    """Return the job counts by status, such as "4 completed (3 cached), 2 skipped"."""
+    apart = {
+        "blocked": (workflow.awaiting_approval, WORDS_FOR_REASONS[Reason.AWAITING_APPROVAL]),
+        "disabled": (workflow.skipped, WORDS_FOR_REASONS[Reason.SKIPPED]),
+    }
+    among = {"completed": (workflow.cached, WORDS_FOR_REASONS[Reason.CACHED])}
+    if workflow.count(JobStatus.FAILED) and workflow.count(JobStatus.TERMINATED):
+        among["terminated"] = workflow.allowed_failures, "of both allowed"
+    else:
+        among["failed"] = among["terminated"] = workflow.allowed_failures, "allowed"
+    parts = []
+    for status, count in workflow.counts.items():
+        others, their_word = apart.get(status, (0, ""))
+        some, remark = among.get(status, (0, ""))
+        if count > others:
+            parts.append(f"{count - others:,} {status}" + f" ({some:,} {remark})" * bool(some))
+        if others:
+            parts.append(f"{others:,} {their_word}")
+    return ", ".join(parts)
+
+
+def job_status(job: JobView) -> str:
+    """Return the job's status, with its reason or its `allow_failure` where that says more."""
+    if job.allow_failure and job.job_status in DEAD:
+        return f"{job.status} (allowed)"
+    word = job.reason and WORDS_FOR_REASONS.get(job.reason)
+    return f"{job.status} ({word})" if word else job.status
 
 
 def title(workflow: WorkflowView) -> str:
@@ -29,11 +61,15 @@ def title(workflow: WorkflowView) -> str:
 
 
 def state(workflow: WorkflowView) -> str:
-    """Return the workflow's state, but `failed`, `canceled` or `stalled` where that says more."""
-    if workflow.state is WorkflowState.DONE and workflow.count(*DEAD):
+    """Return the workflow's state, or a word such as `failed` or `stalled` that says more."""
+    if workflow.state is WorkflowState.DONE and workflow.failures:
         return "failed"
     if workflow.state is WorkflowState.DONE and workflow.count(JobStatus.CANCELED):
         return "canceled"
+    if workflow.state is WorkflowState.ACTIVE and workflow.after:
+        return f"waiting for {workflow.after}"
+    if workflow.state is WorkflowState.ACTIVE and workflow.settled and workflow.awaiting_approval:
+        return WORDS_FOR_REASONS[Reason.AWAITING_APPROVAL]
     return "stalled" if workflow.stalled else workflow.state
 
 

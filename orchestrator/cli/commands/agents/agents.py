@@ -59,7 +59,7 @@ async def plan(cli: CliContext, store: Store, plan_id: str) -> None:
 @click.option("--text", is_flag=True, help="Print a string without its quotes.")
 @with_context
 def result(cli: CliContext, job: str, workflow_id: int | None, text: bool) -> None:
-    """Print the data that an agent job returned, as JSON.
+    """Print a job's result, as JSON.
 
     JOB is an id or a name. Inside a job, names are looked up in that job's workflow.
     """

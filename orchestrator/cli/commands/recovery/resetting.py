@@ -1,16 +1,21 @@
 """The `orch reset-status` and `orch reinitialize` commands."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import click
 
+from orchestrator.cli.commands.workflows.requests import input_option
 from orchestrator.cli.context import CliContext, with_store, workflow_argument
 from orchestrator.cli.output import terminal
 from orchestrator.cli.output.wording import first_few, plural, warnings
 from orchestrator.operations.recovery import resetting
+from orchestrator.operations.workflows import viewing
 from orchestrator.operations.workflows.checking import read_workflow
+from orchestrator.operations.workflows.rereading import reread
+from orchestrator.spec.inputs import parse_assignments
 from orchestrator.store.db.database import Store
-from protocol.errors import some
+from protocol.errors import InvalidInput, some
 from protocol.recovery import Reset
 
 
@@ -42,13 +47,27 @@ async def reset_status(
     type=click.Path(allow_dash=True),
     help="Apply this edited version of the workflow's file.",
 )
+@input_option
 @click.option("--dry-run", is_flag=True, help="Only show what would run again.")
 @with_store
 async def reinitialize(
-    cli: CliContext, store: Store, workflow_id: int, spec: str | None, dry_run: bool
+    cli: CliContext,
+    store: Store,
+    workflow_id: int,
+    spec: str | None,
+    dry_run: bool,
+    assignments: tuple[str, ...] = (),
 ) -> None:
-    """Begin a new run of a workflow, resetting only the jobs that are out of date."""
-    graph = read_workflow(spec) if spec else None
+    """Begin a new run of a workflow, resetting only the jobs that are out of date.
+
+    The workflow keeps its inputs, except those that --input gives.
+    """
+    graph = None
+    if spec:
+        stored = (await viewing.workflow(store, workflow_id)).inputs
+        graph = reread(partial(read_workflow, spec), stored, parse_assignments(assignments))
+    elif assignments:
+        raise InvalidInput("--input needs the workflow's file, to fill its values in. Add --spec.")
     terminal.complain(*warnings(graph.warnings if graph else []))
     cli.report(await resetting.reinitialize(store, workflow_id, graph, dry_run), _reset)
 

@@ -7,7 +7,8 @@ import click
 
 from config.loading import load_settings
 from config.settings import Profile
-from orchestrator.cli.commands.workflows.running import output_option, read_request
+from orchestrator.cli.commands.workflows.requests import read_request, source_options, start_options
+from orchestrator.cli.commands.workflows.running import file_or_id_argument, output_option
 from orchestrator.cli.context import CliContext, run, with_context, with_store, workflow_argument
 from orchestrator.cli.exits import Exit
 from orchestrator.cli.output import terminal
@@ -35,17 +36,32 @@ def group() -> None:
 
 
 @group.command()
-@click.argument("workflow", metavar="FILE|ID", type=click.Path(allow_dash=True))
+@file_or_id_argument
+@source_options
+@start_options
 @output_option
 @_choices
 @with_store
 async def submit(
-    cli: CliContext, store: Store, workflow: str, output: str | None, **choices: Any
+    cli: CliContext,
+    store: Store,
+    account: str | None,
+    profile: str | None,
+    dry_run: bool,
+    **request: Any,
 ) -> Exit:
     """Start a workflow on Slurm, and print its id."""
     settings = load_settings(cli.home)
-    chosen, options = read_request(cli, settings, workflow, None, output)
-    plan = await slurm.submit(store, settings, chosen, slurm.Choices(**choices), options.output_dir)
+    chosen, options = read_request(cli, settings, slots=None, **request)
+    plan = await slurm.submit(
+        store,
+        settings,
+        chosen,
+        slurm.Choices(account, profile, dry_run),
+        options.output_dir,
+        after=options.after,
+        no_cache=options.no_cache,
+    )
     cli.report(plan, lambda _: _plan(plan) if plan.dry_run else [str(plan.id)])
     return _report_rejections(plan)
 

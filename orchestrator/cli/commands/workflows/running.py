@@ -1,22 +1,24 @@
 """The `orch run`, `create`, `submit`, `wait` and `cancel` commands."""
 
-import os
-import shlex
 import signal
 import sys
 from collections.abc import AsyncIterator, Iterator
+from typing import Any
 
 import click
 import trio
 from msgspec import structs
 
-from config.home import Home
 from config.loading import LiveSettings, load_settings
-from config.settings import Settings
-from orchestrator.actors.executor.adoption import enclosing_attempt
+from orchestrator.cli.commands.workflows.requests import (
+    PATH,
+    Source,
+    read_request,
+    source_options,
+    start_options,
+)
 from orchestrator.cli.context import (
     CliContext,
-    file_or_id,
     slots_option,
     with_context,
     with_store,
@@ -26,14 +28,14 @@ from orchestrator.cli.exits import Exit
 from orchestrator.cli.output import terminal, wording
 from orchestrator.cli.output.progress import open_progress
 from orchestrator.cli.output.summary import exit_code, summarise
-from orchestrator.operations.common.folders import current_folder
 from orchestrator.operations.workflows import canceling, following, lending, starting, viewing
-from orchestrator.operations.workflows.checking import listable, read_workflow
-from orchestrator.operations.workflows.starting import Move, RunOptions, Submission
+from orchestrator.operations.workflows.checking import listable
+from orchestrator.operations.workflows.starting import RunOptions, Submission
 from orchestrator.store.db.database import Store
-from protocol.errors import InvalidInput, some
+from protocol.errors import some
 from protocol.views import Outline, WorkflowView
 
+file_or_id_argument = click.argument("workflow", metavar="FILE|ID", type=PATH, required=False)
 output_option = click.option(
     "-o",
     "--output",
@@ -49,26 +51,21 @@ _here_option = click.option(
 
 
 @click.command()
-@click.argument("workflow", metavar="FILE|ID", type=click.Path(allow_dash=True))
+@file_or_id_argument
+@source_options
+@start_options
 @slots_option
 @output_option
 @_here_option
 @click.option("--dry-run", is_flag=True, help="Check and list the jobs, but run nothing.")
 @with_context
-def run(
-    cli: CliContext,
-    workflow: str,
-    slots: int | None,
-    output: str | None,
-    dry_run: bool,
-    here: bool = False,
-) -> Exit:
-    """Run a workflow file to completion, or resume a stored workflow.
+def run(cli: CliContext, dry_run: bool, **request: Any) -> Exit:
+    """Run a workflow file or a list to completion, or resume a stored workflow.
 
     Ctrl-C stops its jobs and leaves it resumable. A second Ctrl-C kills them at once.
     """
     settings = LiveSettings(cli.home)
-    chosen, options = read_request(cli, settings.current(), workflow, slots, output, here)
+    chosen, options = read_request(cli, settings.current(), **request)
     if not dry_run:
         return cli.with_store(lambda store: _run(cli, store, settings, chosen, options))
     outline = cli.with_store(
@@ -81,19 +78,22 @@ def run(
 
 
 @click.command()
-@click.argument("file", type=click.Path(allow_dash=True))
+@click.argument("file", metavar="FILE", type=PATH, required=False)
+@source_options
 @output_option
 @with_context
-def create(cli: CliContext, file: str, output: str | None) -> None:
+def create(cli: CliContext, file: str | None, output: str | None, **source: Any) -> None:
     """Store a workflow without starting it, and print its id."""
     settings = load_settings(cli.home)
-    submission = _submission(file, settings, output)
+    submission = Source(**source).submission(file, settings, output)
     created = cli.with_store(lambda store: starting.create(store, submission, settings))
     cli.report(created, lambda _: [str(created.id)])
 
 
 @click.command()
-@click.argument("workflow", metavar="FILE|ID", type=click.Path(allow_dash=True))
+@file_or_id_argument
+@source_options
+@start_options
 @click.option(
     "--key",
     metavar="K",
@@ -103,20 +103,12 @@ def create(cli: CliContext, file: str, output: str | None) -> None:
 @output_option
 @_here_option
 @with_store
-async def submit(
-    cli: CliContext,
-    store: Store,
-    workflow: str,
-    key: str | None,
-    slots: int | None,
-    output: str | None,
-    here: bool = False,
-) -> None:
+async def submit(cli: CliContext, store: Store, key: str | None, **request: Any) -> None:
     """Submit a workflow to the background supervisor, and print its id."""
     from orchestrator.operations.workflows import submitting  # Lazy, to keep `run` quick.
 
     settings = load_settings(cli.home)
-    chosen, options = read_request(cli, settings, workflow, slots, output, here)
+    chosen, options = read_request(cli, settings, **request)
     submitted = await submitting.submit(store, settings, chosen, options, key)
     if isinstance(chosen, Submission):
         await starting.warn_of_lost_secrets(store, chosen.submitter)
@@ -138,39 +130,25 @@ async def wait(cli: CliContext, store: Store, workflow_id: int) -> Exit:
 @click.command()
 @workflow_argument
 @click.option("--job", metavar="JOB", help="Cancel only this job, and what depends on it.")
+@click.option("--force", is_flag=True, help="Cancel the jobs that have `always: true` too.")
 @with_store
-async def cancel(cli: CliContext, store: Store, workflow_id: int, job: str | None) -> None:
-    """Cancel a workflow or a job, and wait until it has stopped."""
-    workflow = await canceling.cancel(store, workflow_id, job)
+async def cancel(
+    cli: CliContext, store: Store, workflow_id: int, job: str | None, force: bool = False
+) -> None:
+    """Cancel a workflow or a job, and wait until it has stopped.
+
+    Jobs that have `always: true` still run, in the background, unless --force is given.
+    """
+    workflow = await canceling.cancel(store, workflow_id, job, force=force)
     if workflow.on_slurm:
         from orchestrator.operations.slurm import slurm
 
         await slurm.release(store, workflow_id)
-    cli.report(workflow, lambda _: [f"{wording.title(workflow)}: {wording.counts(workflow)}."])
-
-
-def _submission(file: str, settings: Settings, output: str | None) -> Submission:
-    graph = read_workflow(file)
-    terminal.complain(*wording.warnings(graph.warnings))
-    return Submission(graph, starting.submitter_here(settings, output))
-
-
-def read_request(
-    cli: CliContext,
-    settings: Settings,
-    workflow: str,
-    slots: int | None,
-    output: str | None,
-    here: bool = False,
-) -> tuple[Submission | int, RunOptions]:
-    """Turn the FILE|ID argument and the flags into a submission or id, and its run options."""
-    source = file_or_id(workflow)
-    if here and not isinstance(source, int):
-        raise InvalidInput("--here moves a stored workflow. Give its id, or leave --here out.")
-    chosen = source if isinstance(source, int) else _submission(source, settings, output)
-    folder = os.path.abspath(output) if output else None
-    move = Move(current_folder(), str(cli.home.path)) if here else None
-    return chosen, RunOptions(slots, folder, enclosing_attempt(cli.home), move_to=move)
+    lines = [f"{wording.title(workflow)}: {wording.counts(workflow)}."]
+    if job is None and not force and not workflow.settled and not workflow.complete:
+        again = f"{cli.orch_command} cancel {workflow_id} --force"
+        lines.append(f"Its `always` jobs are still running. To stop them:  {again}")
+    cli.report(workflow, lambda _: lines)
 
 
 async def _run(
@@ -199,9 +177,9 @@ async def _follow(
     cli: CliContext, store: Store, settings: LiveSettings, workflow: WorkflowView, after: int
 ) -> WorkflowView:
     jobs = wording.plural(workflow.total, "job")
-    terminal.tell(
-        cli.progress, [f"{wording.title(workflow)}: {jobs}, logs in {workflow.output_dir}"]
-    )
+    opening = f"{wording.title(workflow)}: {jobs}, logs in {workflow.output_dir}"
+    held = [f"It begins once workflow {workflow.after} has ended."] if workflow.after else []
+    terminal.tell(cli.progress, [opening, *held])
     if workflow.settled:
         return workflow
     with open_progress(cli.progress) as watcher:
@@ -210,7 +188,7 @@ async def _follow(
 
 async def conclude(cli: CliContext, store: Store, workflow: WorkflowView) -> Exit:
     """Print the workflow's final summary, and return the exit code."""
-    terminal.tell(cli.progress, await summarise(store, workflow, _orch_command(cli.home)))
+    terminal.tell(cli.progress, await summarise(store, workflow, cli.orch_command))
     if cli.as_json:
         terminal.tell(sys.stdout, [terminal.as_json(workflow)])
     return exit_code(workflow)
@@ -225,16 +203,13 @@ async def _interrupt_on(signals: AsyncIterator[int], store: Store, workflow_id: 
         is_repeated = True
 
 
-def _orch_command(home: Home) -> str:
-    """Return `orch` with any --home and --config flags needed to reach this home folder."""
-    usual = Home.locate()
-    words = ["--home", str(home.path)] if home.path != usual.path else []
-    words += ["--config", str(home.config)] if home.config != usual.config else []
-    return shlex.join(["orch", *words])
-
-
 def _dry_run_lines(outline: Outline) -> Iterator[str]:
     for job in outline.jobs:
-        yield job.name + (f"  (after {some(job.depends_on)})" if job.depends_on else "")
+        after = f"  (after {some(job.depends_on)})" if job.depends_on else ""
+        remark = ": ".join(filter(None, ("cached" * job.cached, job.note)))
+        yield job.name + after + (f"  [{remark}]" if remark else "")
         yield from (f"    {line}" for line in job.command.strip().splitlines())
-    yield f"\n{outline.name} can run here: {wording.plural(len(outline.jobs), 'job')}. Nothing ran."
+    jobs = wording.plural(len(outline.jobs), "job")
+    if cached := sum(job.cached for job in outline.jobs):
+        jobs += f" ({cached:,} cached)"
+    yield f"\n{outline.name} can run here: {jobs}. Nothing ran."

@@ -12,10 +12,12 @@ from orchestrator.cli.context import (
     workflow_argument,
     workflow_option,
 )
+from orchestrator.cli.options import abridged
 from orchestrator.cli.output import wording
 from orchestrator.cli.output.terminal import table
 from orchestrator.operations.workflows import viewing
 from orchestrator.operations.workflows.explaining import explain
+from orchestrator.spec.late_values import as_text
 from orchestrator.store.db.database import Store
 from orchestrator.store.queries.jobs import JobFilter
 from protocol.status import JobStatus
@@ -81,7 +83,15 @@ def describe_workflow(workflow: WorkflowView) -> Iterator[str]:
     yield f"{wording.title(workflow)}, run {workflow.run_id}: {wording.state(workflow)}"
     if workflow.stalled:
         yield f"Stalled: {workflow.stalled}."
+    if workflow.inputs:
+        given = (f"{name}={abridged(as_text(one), 80)}" for name, one in workflow.inputs.items())
+        yield f"Inputs:  {', '.join(given)}"
     yield f"Jobs:    {wording.counts(workflow)}"
+    if workflow.after:
+        yield f"Waiting: for workflow {workflow.after} to end"
+    if workflow.awaiting_approval:
+        approvals = wording.plural(workflow.awaiting_approval, "approval")
+        yield f"Waiting: for {approvals}; see `orch approvals {workflow.id}`"
     if workflow.failed_actions:
         yield f"Actions: {workflow.failed_actions} failed; see `orch jobs {workflow.id} --hooks`"
     for label, moment in (("Started:", workflow.started_at), ("Ended:", workflow.ended_at)):
@@ -103,7 +113,8 @@ def _workflows(found: list[WorkflowView]) -> list[str]:
 
 def _jobs(found: list[JobView]) -> list[str]:
     rows = [
-        (j.id, j.name, j.status, j.attempt_id, *wording.figures(j), j.note or "") for j in found
+        (j.id, j.name, wording.job_status(j), j.attempt_id, *wording.figures(j), j.note or "")
+        for j in found
     ]
     return table(("ID", "NAME", "STATUS", "ATTEMPT", *wording.FIGURES, "NOTE"), rows)
 

@@ -9,7 +9,7 @@ const LOOKS = [
   ["bad", "cross", "failed unhealthy permanent lost oom"],
   ["bad", "stop", "killed terminated signal"],
   ["warn", "clock", "timeout"],
-  ["warn", "alert", "pending_failed degraded away"],
+  ["warn", "alert", "pending_failed awaiting_approval degraded away"],
   ["warn", "again", "retrying"],
   ["busy", "play", "running active"],
   ["busy", "ellipsis", "dispatched pending submitting"],
@@ -45,8 +45,11 @@ export function leading(counts) {
 
 export function standing(workflow) {
   if (workflow.state === "created" || workflow.state === "paused") return workflow.state;
-  const status = leading(workflow.counts);
-  return workflow.settled ? status.replace("terminated", "failed") : "running";
+  if (!workflow.settled) return "running";
+  const { failed = 0, terminated = 0, ...others } = workflow.counts;
+  if (workflow.awaiting_approval && !others.pending_failed) return "awaiting_approval";
+  const failures = failed + terminated - workflow.allowed_failures;
+  return leading({ ...others, failed: failures }) ?? "completed";
 }
 
 const BAR_ORDER = ["good", "bad", "warn", "busy", "quiet"];

@@ -1,0 +1,89 @@
+"""The `orch approvals`, `approve` and `reject` commands."""
+
+import os
+import pwd
+
+import click
+
+from orchestrator.cli import on_runner
+from orchestrator.cli.context import (
+    CliContext,
+    optional_workflow_argument,
+    own_workflow,
+    with_context,
+    workflow_option,
+)
+from orchestrator.cli.options import options
+from orchestrator.cli.output import terminal
+from orchestrator.operations.workflows import approvals
+from protocol.views import JobView
+
+_answer_options = options(
+    click.argument("job"),
+    workflow_option,
+    click.option("--comment", metavar="TEXT", help="A remark to record with the answer."),
+)
+
+
+@click.command("approvals")
+@optional_workflow_argument
+@with_context
+def list_approvals(cli: CliContext, workflow_id: int | None) -> None:
+    """List the jobs that await approval, each with its question."""
+    on_runner.refuse("approvals")
+    cli.report(cli.with_store(lambda store: approvals.waiting(store, workflow_id)), _questions)
+
+
+@click.command()
+@_answer_options
+@with_context
+def approve(cli: CliContext, job: str, workflow_id: int | None, comment: str | None) -> None:
+    """Approve a job that awaits approval. Its workflow goes on in the background.
+
+    JOB is an id or a name. A name means the latest job with that name.
+    """
+    on_runner.refuse("approve")
+    _answer(cli, job, workflow_id, True, comment)
+
+
+@click.command()
+@_answer_options
+@with_context
+def reject(cli: CliContext, job: str, workflow_id: int | None, comment: str | None) -> None:
+    """Reject a job that awaits approval, which fails it.
+
+    JOB is an id or a name. A name means the latest job with that name.
+    """
+    on_runner.refuse("reject")
+    _answer(cli, job, workflow_id, False, comment)
+
+
+def _answer(
+    cli: CliContext, job: str, workflow_id: int | None, is_approved: bool, comment: str | None
+) -> None:
+    within = workflow_id or own_workflow()
+    done = cli.with_store(
+        lambda store: approvals.answer(store, job, within, is_approved, _user(), comment)
+    )
+    verb = "Approved" if is_approved else "Rejected"
+    lines = [
+        f"{verb} job {done.id} ({done.name}) of workflow {done.workflow_id}.",
+        f"Next:  {cli.orch_command} wait {done.workflow_id}",
+    ]
+    cli.report(done, lambda _: lines)
+
+
+def _user() -> str:
+    """Return the name of the account that runs this command, whatever $USER says."""
+    try:
+        return pwd.getpwuid(os.getuid()).pw_name
+    except KeyError:  # A container may run under an id that has no account.
+        return f"uid {os.getuid()}"
+
+
+def _questions(found: list[JobView]) -> list[str]:
+    if not found:
+        return ["No job awaits approval."]
+    rows = [(job.id, job.workflow_id, job.name, job.note) for job in found]
+    table = terminal.table(("ID", "WORKFLOW", "NAME", "QUESTION"), rows)
+    return [*table, "", "Next:  orch approve JOB, or orch reject JOB"]

@@ -1,0 +1,77 @@
+"""Reads a workflow, and the values of its inputs, from a request."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import msgspec
+import trio
+from msgspec import Raw, Struct
+from starlette.requests import Request
+
+from orchestrator.operations.workflows.checking import parse_workflow
+from orchestrator.operations.workflows.rereading import reread
+from orchestrator.spec.graph import Graph
+from orchestrator.spec.inputs import parse_assignments
+from protocol.errors import InvalidInput, quoted
+from protocol.values import parse_json
+
+_PARSERS = trio.CapacityLimiter(2)
+_SHAPE = 'Send {"spec": ..., "inputs": {"NAME": VALUE}}.'
+
+
+class _HasSpec(Struct):
+    """Any JSON object with the key `spec`, which no workflow has."""
+
+    spec: Raw
+
+
+class _Envelope(_HasSpec, forbid_unknown_fields=True):
+    """A workflow, as an object or as text, with its inputs beside it."""
+
+    inputs: Raw = Raw(b"null")
+
+
+async def parse_spec(
+    request: Request,
+    spec: bytes,
+    folder: str,
+    assignments: Sequence[str] = (),
+    stored: Mapping[str, Any] | None = None,
+) -> Graph:
+    """Parse and check the workflow in a request's body, in a worker thread.
+
+    `assignments` are NAME=VALUE pairs. `stored` has the inputs of the workflow that this one edits.
+    """
+    # Without a type that says otherwise, the content decides. `curl -d` calls everything a form.
+    kind = request.headers.get("content-type", "")
+    source = "body" + next((f".{one}" for one in ("yaml", "kdl") if one in kind), "")
+
+    def parse() -> Graph:
+        data, inputs = _unwrapped(spec)
+        in_query = parse_assignments(assignments)
+        if twice := next((name for name in in_query if name in inputs), None):
+            raise InvalidInput(f"The input {quoted(twice)} is in the query and the body. Keep one.")
+        read, given = partial(parse_workflow, data, source, folder), {**inputs, **in_query}
+        return read(given) if stored is None else reread(read, stored, given)
+
+    return await trio.to_thread.run_sync(parse, limiter=_PARSERS)
+
+
+def _unwrapped(body: bytes) -> tuple[bytes, dict[str, Any]]:
+    """Return the workflow and the inputs in a body, which may be just the workflow."""
+    try:
+        msgspec.json.decode(body, type=_HasSpec)
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
+        return body, {}
+    try:
+        envelope = msgspec.json.decode(body, type=_Envelope)
+        spec = bytes(envelope.spec)
+        if spec.startswith(b'"'):
+            spec = msgspec.json.decode(spec, type=str).encode()
+    except (msgspec.DecodeError, UnicodeDecodeError) as error:
+        raise InvalidInput(f"The body: {str(error)[:300]}. {_SHAPE}") from None
+    inputs = parse_json(bytes(envelope.inputs), "inputs", _SHAPE)
+    if not isinstance(inputs, dict | None):
+        raise InvalidInput(f"inputs: not an object. {_SHAPE}")
+    return spec, inputs or {}
