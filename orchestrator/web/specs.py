@@ -1,7 +1,6 @@
 """Reads a workflow, and the values of its inputs, from a request."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import msgspec
@@ -10,7 +9,6 @@ from msgspec import Raw, Struct
 from starlette.requests import Request
 
 from orchestrator.operations.workflows.checking import parse_workflow
-from orchestrator.operations.workflows.rereading import reread
 from orchestrator.spec.graph import Graph
 from orchestrator.spec.inputs import parse_assignments
 from protocol.errors import InvalidInput, quoted
@@ -52,8 +50,7 @@ async def parse_spec(
         in_query = parse_assignments(assignments)
         if twice := next((name for name in in_query if name in inputs), None):
             raise InvalidInput(f"The input {quoted(twice)} is in the query and the body. Keep one.")
-        read, given = partial(parse_workflow, data, source, folder), {**inputs, **in_query}
-        return read(given) if stored is None else reread(read, stored, given)
+        return parse_workflow(data, source, folder, inputs | in_query, stored=stored)
 
     return await trio.to_thread.run_sync(parse, limiter=_PARSERS)
 

@@ -1,18 +1,16 @@
 """The `orch reset-status` and `orch reinitialize` commands."""
 
 from collections.abc import Iterator
-from functools import partial
 
 import click
 
-from orchestrator.cli.commands.workflows.requests import input_option
+from orchestrator.cli.commands.workflows.checking import input_option
 from orchestrator.cli.context import CliContext, with_store, workflow_argument
 from orchestrator.cli.output import terminal
 from orchestrator.cli.output.wording import first_few, plural, warnings
 from orchestrator.operations.recovery import resetting
 from orchestrator.operations.workflows import viewing
 from orchestrator.operations.workflows.checking import read_workflow
-from orchestrator.operations.workflows.rereading import reread
 from orchestrator.spec.inputs import parse_assignments
 from orchestrator.store.db.database import Store
 from protocol.errors import InvalidInput, some
@@ -56,7 +54,7 @@ async def reinitialize(
     workflow_id: int,
     spec: str | None,
     dry_run: bool,
-    assignments: tuple[str, ...] = (),
+    inputs: tuple[str, ...] = (),
 ) -> None:
     """Begin a new run of a workflow, resetting only the jobs that are out of date.
 
@@ -65,8 +63,8 @@ async def reinitialize(
     graph = None
     if spec:
         stored = (await viewing.workflow(store, workflow_id)).inputs
-        graph = reread(partial(read_workflow, spec), stored, parse_assignments(assignments))
-    elif assignments:
+        graph = read_workflow(spec, parse_assignments(inputs), stored=stored)
+    elif inputs:
         raise InvalidInput("--input needs the workflow's file, to fill its values in. Add --spec.")
     terminal.complain(*warnings(graph.warnings if graph else []))
     cli.report(await resetting.reinitialize(store, workflow_id, graph, dry_run), _reset)

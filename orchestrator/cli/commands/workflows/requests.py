@@ -9,6 +9,7 @@ import click
 
 from config.settings import Settings
 from orchestrator.actors.executor.adoption import enclosing_attempt
+from orchestrator.cli.commands.workflows.checking import input_option
 from orchestrator.cli.context import WORKFLOW_ID, CliContext, file_or_id
 from orchestrator.cli.options import SECONDS, options
 from orchestrator.cli.output import terminal, wording
@@ -22,14 +23,6 @@ from protocol.errors import InvalidInput, quoted
 
 PATH = click.Path(allow_dash=True)
 
-input_option = click.option(
-    "-i",
-    "--input",
-    "assignments",
-    multiple=True,
-    metavar="NAME=VALUE",
-    help="Give one of the workflow's inputs. May be repeated.",
-)
 source_options = options(
     input_option,
     click.option(
@@ -65,7 +58,7 @@ start_options = options(
 class Source:
     """Holds the values of `source_options`, which say how a new workflow is made."""
 
-    assignments: Sequence[str] = ()
+    inputs: Sequence[str] = ()
     commands: str | None = None
     template: str | None = None
     retries: int | None = None
@@ -83,7 +76,7 @@ class Source:
 
     def check_unused(self, workflow_id: int) -> None:
         """Raise InvalidInput if any option was given, since none can change a stored workflow."""
-        if self.assignments:
+        if self.inputs:
             raise InvalidInput(
                 f"Workflow {workflow_id} is stored with its inputs. Give a file in place of the "
                 f"id, or use `orch reinitialize {workflow_id} --spec FILE -i NAME=VALUE`."
@@ -95,7 +88,7 @@ class Source:
             )
 
     def _graph(self, file: str | None) -> Graph:
-        if self.is_list and self.assignments:
+        if self.is_list and self.inputs:
             raise InvalidInput("A list has no inputs. Leave --input out, or give a workflow file.")
         if self.commands is not None:
             if self.template is not None:
@@ -111,7 +104,7 @@ class Source:
             raise InvalidInput(
                 "Say what is to run: a workflow, --commands FILE or --each TEMPLATE FILE."
             )
-        return read_workflow(file, parse_assignments(self.assignments))
+        return read_workflow(file, parse_assignments(self.inputs))
 
 
 def read_request(
