@@ -1,43 +1,29 @@
-# Counts the primes below eight million in eight shards, then adds them up.
-# Shard 3 fails the first time, as a flaky service would, and the handler tries it again.
+# Counts the primes below eight million. The first job decides on the shards while the workflow runs.
+# Shard 3 fails the first time, as a flaky service would, and is tried again.
 name: primes
 
-variables:
-  shard_size: 1000000
-
-parameters:
-  shard: "0:7"
-
-files:
-  - name: "count_{shard}"
-    path: "primes/count_{shard}.txt"
-    use_parameters: [shard]
-  - name: report
-    path: primes/report.txt
-
-failure_handlers:
-  - name: flaky
-    rules:
-      - exit_codes: [75]
-        max_retries: 3
-        initial_backoff_ms: 200
+inputs:
+  millions: {type: integer, default: 8}
 
 jobs:
-  - name: prepare
-    command: rm -rf primes && mkdir primes
+  - name: plan
+    command: seq 0 $(({millions} - 1))
+    result: lines
 
-  - name: "sieve_{shard}"
-    use_parameters: [shard]
-    depends_on: [prepare]
-    failure_handler: flaky
+  - name: sieve
+    for_each: ${results.plan}
+    result: json
+    retries: 2
     timeout_secs: 60
     command: |
-      if [ {shard} = 3 ] && [ "$ORCH_ATTEMPT_ID" = 1 ]; then
+      if [ {item} = 3 ] && [ "$ORCH_ATTEMPT_ID" = 1 ]; then
         echo "the service is busy" >&2
         exit 75
       fi
-      python3 - > ${files.output.count_{shard}} <<'END'
-      low, high = max(2, {shard} * {shard_size}), ({shard} + 1) * {shard_size}
+      python3 - {item} <<'END'
+      import sys
+      shard = int(sys.argv[1])
+      low, high = max(2, shard * 10**6), (shard + 1) * 10**6
       is_prime = bytearray([1]) * (high - low)
       for n in range(2, int(high**0.5) + 1):
           first = max(n * n, -(-low // n) * n) - low
@@ -46,7 +32,7 @@ jobs:
       END
 
   - name: report
-    input_file_regexes: ["^count_"]
     command: |
-      awk '{ total += $1 } END { print total, "primes below 8,000,000" }' \
-        primes/count_*.txt > ${files.output.report}
+      total=$(echo ${results.sieve} | python3 -c 'import json; print(sum(json.loads(input())))')
+      mkdir -p primes
+      echo "$total primes below {millions},000,000" > primes/report.txt

@@ -35,9 +35,9 @@ def shell(orch, command):
     return lambda: subprocess.run(["bash", "-c", command], **options)
 
 
-def running(orch, jobs, total, *options, watch=None):
+def running(orch, jobs, total, *options, watch=None, **keys):
     """Progress goes to a file, so that this process does not compete by reading it."""
-    file = orch.write(jobs)
+    file = orch.write(jobs, **keys)
 
     def work():
         with (orch.folder / "progress").open("w") as progress:
@@ -50,6 +50,6 @@ def running(orch, jobs, total, *options, watch=None):
 
 
 def judge(what, figure, *, least=None, most=None):
-    target = f"at most {most}" if least is None else f"at least {least}"
+    target = f"at most {most:.3g}" if least is None else f"at least {least}"
     print(f"  {what}: {figure:.2f} (target: {target})")
     return figure <= most if least is None else figure >= least

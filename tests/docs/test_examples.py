@@ -1,6 +1,7 @@
 """What the manual shows is run."""
 
 import re
+import shutil
 import subprocess
 from pathlib import Path
 
@@ -39,7 +40,21 @@ def test_the_example_files_run(orch):
     assert outage["counts"] == {"completed": 101}
     orch("run", EXAMPLES / "primes.yaml")
     assert orch.read("primes/report.txt").startswith("539777 primes")
-    assert orch.json("show", "sieve_3")["attempt_id"] == 2
+    assert orch.json("show", "sieve.3")["attempt_id"] == 2
+
+
+def test_the_nightly_pipeline_runs_as_the_manual_shows(orch):
+    shutil.copytree(EXAMPLES / "nightly", orch.folder, dirs_exist_ok=True)
+    assert orch.read("nightly.yaml") == blocks(ROOT / "docs/how-to/dynamic.md", "yaml")[0]
+    assert "Publish 3 rows?" in orch("run", "nightly.yaml", "-i", "day=2026-01-05", code=3).stdout
+    assert orch.json("result", "convert") == [{"rows": 2}, {"rows": 1}] and orch.has("scratch")
+    orch("approve", "sign_off", "--comment", "Looks right")
+    assert orch.json("wait", 1)["counts"] == {"completed": 8}
+    assert len(orch.words("published.txt")) == 3 and not orch.has("scratch")
+
+    (orch.folder / "incoming/2026-01-06").mkdir()
+    quiet_day = orch.json("run", "nightly.yaml", "-i", "day=2026-01-06")
+    assert quiet_day["counts"] == {"completed": 4, "disabled": 2}
 
 
 @pytest.mark.real

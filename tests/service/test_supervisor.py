@@ -21,7 +21,7 @@ from orchestrator.store.graph.creating import Submitter
 from orchestrator.store.queries import workflows
 from orchestrator.worker import processes
 from tests.support.agents import agent_job, call, configure, requests
-from tests.support.crashing import crash_and_check
+from tests.support.crashing import crash_a_growing_graph, crash_and_check
 from tests.support.orch import gate, is_running, wait_for
 from tests.support.specs import graph_of, job, sweep
 
@@ -239,3 +239,7 @@ def test_a_stalled_supervisor_takes_its_lease_back_from_a_waiting_command(orch):
     orch.touch("go")
     orch.finish(waiting)
     assert holder.poll() is None
+
+
+def test_a_growing_graph_adds_and_runs_each_job_once_under_kills(orch):
+    assert crash_a_growing_graph(orch, stages=3, width=8, kills=8) > 0

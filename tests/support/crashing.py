@@ -1,6 +1,8 @@
 """Runs a workflow while its supervisor and server, and perhaps its workers, get kill -9."""
 
+import json
 import random
+import re
 import signal
 import time
 from collections import Counter
@@ -55,7 +57,44 @@ def crash_and_check(orch, size, kills, with_workers, seed=1):
     return landed
 
 
-def _harass(orch, dice, kills, with_workers):
+def crash_a_growing_graph(orch, stages, width, kills, seed=1):
+    """Do the same to stages that each find a list, fan out, spawn jobs and ask for approval."""
+    jobs, expected = [], []
+    for n in range(stages):
+        note = COMMAND.format(nap=0.05, failures=0)
+        spawned = {"name": "s", "jobs": [job(f"spawned{n}_{{who}}", note)], "inputs": {"who": {}}}
+        (orch.folder / f"more{n}.json").write_text(json.dumps(spawned))
+        spawn = f"(({{index}} % 4)) || orch spawn more{n}.json -i who={{item}}\n"
+        jobs += [
+            job(f"find{n}", f"{note}\nseq {width}", result="lines", depends_on=[f"ask{n - 1}"][:n]),
+            job(f"each{n}", spawn + COMMAND.format(nap=0.05, failures=1), retries=1)
+            | {"for_each": f"${{results.find{n}}}"},
+            {"name": f"ask{n}", "approval": "Go on?", "depends_on": [f"each{n}"]},
+        ]
+        expected += [(f"find{n}", 1), *((f"spawned{n}_{i + 1}", 1) for i in range(0, width, 4))]
+        expected += [(f"each{n}.{i}", attempt) for i in range(width) for attempt in (1, 2)]
+    (orch.folder / "locks").mkdir()
+    orch("submit", orch.write(jobs), "-j", 3)
+
+    def approve():
+        for (job_id,) in orch.sql("SELECT id FROM jobs WHERE reason = 'awaiting_approval'"):
+            orch("approve", job_id)
+        return orch.sql("SELECT state FROM workflows") == [("done",)]
+
+    landed = _harass(orch, random.Random(seed), kills, False, approve)
+    orch("supervisor", "start")
+    wait_for(approve, 600)
+    total = len({name for name, _ in expected}) + 2 * stages
+    assert orch.json("wait", 1)["counts"] == {"completed": total} and not orch.has("overlaps")
+    effects = [line.split() for line in orch.read("effects").splitlines()]
+    starts = [(name, int(attempt)) for kind, name, attempt in effects if kind == "start"]
+    assert sorted(starts) == sorted(expected)
+    order = [int(re.search(r"\d+", name)[0]) for _, name, _ in effects]
+    assert order == sorted(order)
+    return landed
+
+
+def _harass(orch, dice, kills, with_workers, meanwhile=None):
     def living(kind):
         found = orch.sql("SELECT process FROM daemons WHERE kind = ?", kind)
         return [process for (process,) in found if processes.is_alive(process)]
@@ -65,6 +104,8 @@ def _harass(orch, dice, kills, with_workers):
         if not living("server"):
             orch("serve", "--detach", "--port", 0)
         wait_for(orch.supervisor)
+        if meanwhile:
+            meanwhile()
         time.sleep(dice.uniform(0, 0.25))  # So that the kill lands at any point of a round.
         if orch.sql("SELECT state FROM workflows") == [("done",)]:
             break

@@ -107,7 +107,7 @@ def test_an_edit_keeps_the_copies_that_it_does_not_change(orch):
         ([FIND, EACH | {"for_each": ["z"]}, AFTER], ["after", "z"]),
         ([FIND], []),
     ]:
-        orch("reinitialize", 1, "--file", orch.write(jobs))
+        orch("reinitialize", 1, "--spec", orch.write(jobs))
         orch("run", 1)
         assert ran(orch) == expected
     assert list(orch.jobs()) == ["find"]

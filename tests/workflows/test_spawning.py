@@ -92,7 +92,7 @@ def test_after_an_edit_the_dependants_still_wait_for_the_spawned_jobs(orch):
     orch(
         "reinitialize",
         1,
-        "--file",
+        "--spec",
         orch.write([job("parent", "orch spawn more.json"), AFTER, job("c")]),
     )
     assert orch.json("run", 1, code=1)["counts"] == {"completed": 2, "failed": 1, "canceled": 1}

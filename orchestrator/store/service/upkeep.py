@@ -47,14 +47,23 @@ def prune_workflow(db: Transaction, workflow_id: int, before: float) -> list[str
         chosen,
     ).fetchall()
     _prune_events(db, "workflow_id = :id", chosen)
+    db.execute(  # A window that has run keeps its row, so that no backfill runs it again.
+        """UPDATE windows SET workflow_id = NULL WHERE workflow_id = :id AND outcome != 'failed'
+        AND (SELECT started_at FROM workflows WHERE id = :id) IS NOT NULL""",
+        chosen,
+    )
     db.execute("DELETE FROM workflows WHERE id = :id", chosen)
     return [path for pair in logs for path in pair if path]
 
 
 def prune_other_events(db: Transaction, before: float) -> None:
-    """Delete the old events and schedule windows that belong to no workflow."""
+    """Delete the old events that belong to no workflow, and the old windows that got no run."""
     _prune_events(db, "workflow_id IS NULL AND time < :before", {"before": before})
-    db.execute("DELETE FROM windows WHERE workflow_id IS NULL AND scheduled_for < ?", (before,))
+    db.execute(
+        """DELETE FROM windows
+        WHERE workflow_id IS NULL AND outcome IN ('skipped', 'failed') AND scheduled_for < ?""",
+        (before,),
+    )
 
 
 def _prune_events(db: Transaction, condition: str, parameters: dict[str, float]) -> None:
