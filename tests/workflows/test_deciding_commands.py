@@ -82,7 +82,7 @@ def test_cancel_says_that_always_jobs_run_and_force_stops_them(orch):
 
 
 def test_allowed_failures_and_skipped_jobs_are_no_trouble(orch):
-    jobs = [job("a", "false", allow_failure=True), job("b", **{"if": "1 > 2"})]
+    jobs = [job("a", "false", allow_failure=True), job("b", depends_on=["a"], **{"if": "1 > 2"})]
     out = orch("run", orch.write(jobs)).stdout
     assert "finished in" in out and "1 failed (1 allowed), 1 skipped." in out
     assert "  skipped    b" in out and "reset-status" not in out
@@ -106,11 +106,7 @@ def test_cached_jobs_are_counted_and_no_cache_runs_them(orch):
 
 
 def test_progress_says_when_jobs_are_added(orch):
-    find = job("find", f"{gate('go')}; seq 3", result="lines")
+    find = job("find", "seq 3", result="lines")
     file = orch.write([find, job("each", "echo {item}", for_each="${results.find}")])
-    running = orch.start("run", file)
-    while "running" not in (line := running.stdout.readline()):
-        assert line
-    orch.touch("go")
-    assert "added      3 jobs, which makes 5" in orch.finish(running).stdout
+    assert "added      3 jobs, which makes 5" in orch("run", file).stdout
     assert orch.json("result", "find") == ["1", "2", "3"]

@@ -25,13 +25,14 @@ _UNTROUBLED = wording.WORDS_FOR_REASONS | {
 
 
 @contextmanager
-def open_progress(stream: TextIO) -> Iterator[Watcher]:
+def open_progress(stream: TextIO, total: int | None = None) -> Iterator[Watcher]:
     """Yield a watcher that displays a workflow's progress on the stream.
 
-    It writes from a thread, so that a slow reader never holds up the jobs.
+    It writes from a thread, so that a slow reader never holds up the jobs. `total` is the number
+    of jobs that the reader has been told of, so that any added later are announced.
     """
     is_live = stream.isatty() and os.environ.get("TERM") != "dumb"
-    display = _Live(stream) if is_live else _Plain(stream)
+    display = _Live(stream) if is_live else _Plain(stream, total)
 
     async def watcher(workflow: WorkflowView, news: list[Event]) -> None:
         if news or is_live or workflow.stalled:
@@ -65,10 +66,10 @@ def _clock(second: int) -> str:
 
 
 class _Plain:
-    def __init__(self, stream: TextIO) -> None:
+    def __init__(self, stream: TextIO, total: int | None) -> None:
         self._stream = stream
         self._stalled: str | None = None
-        self._total: int | None = None
+        self._total = total
 
     def update(self, workflow: WorkflowView, news: list[Event]) -> None:
         lines = list(filter(None, map(_line, news)))

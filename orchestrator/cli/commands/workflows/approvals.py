@@ -40,7 +40,7 @@ def list_approvals(cli: CliContext, workflow_id: int | None) -> None:
 def approve(cli: CliContext, job: str, workflow_id: int | None, comment: str | None) -> None:
     """Approve a job that awaits approval. Its workflow goes on in the background.
 
-    JOB is an id or a name. A name means the latest job with that name.
+    JOB is an id or a name. If that name is waiting in several workflows, add -w.
     """
     on_runner.refuse("approve")
     _answer(cli, job, workflow_id, True, comment)
@@ -52,7 +52,7 @@ def approve(cli: CliContext, job: str, workflow_id: int | None, comment: str | N
 def reject(cli: CliContext, job: str, workflow_id: int | None, comment: str | None) -> None:
     """Reject a job that awaits approval, which fails it.
 
-    JOB is an id or a name. A name means the latest job with that name.
+    JOB is an id or a name. If that name is waiting in several workflows, add -w.
     """
     on_runner.refuse("reject")
     _answer(cli, job, workflow_id, False, comment)

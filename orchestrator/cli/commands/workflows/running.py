@@ -182,7 +182,7 @@ async def _follow(
     terminal.tell(cli.progress, [opening, *held])
     if workflow.settled:
         return workflow
-    with open_progress(cli.progress) as watcher:
+    with open_progress(cli.progress, workflow.total) as watcher:
         return await following.follow(store, settings, workflow.id, after, watcher)
 
 
