@@ -6,12 +6,20 @@ import msgspec
 from msgspec import Struct
 
 from orchestrator.store import lifecycle
+from orchestrator.store.db.conditions import awaits_approval, has_failed
+from orchestrator.store.db.named_tables import SCHEDULES
 from orchestrator.store.db.rows import Transaction, column, insert, scalar, select
 from orchestrator.store.graph.creating import Submitter
 from protocol.schedules import Window
-from protocol.status import ACTIVE, DEAD, JobStatus
+from protocol.status import ACTIVE, JobStatus
+
+STARTS_AT_ONCE = 50  # For each schedule in one transaction, which must stay short.
 
 _IN_LINE = "state = 'created' AND schedule IS NOT NULL"
+_IS_BACKFILL = "EXISTS (SELECT 1 FROM windows WHERE workflow_id = w.id AND outcome = 'backfilled')"
+# The window `x` got a run, which may since have been pruned. One canceled in line does not count.
+_HAS_RUN = """x.outcome IN ('fired', 'backfilled') AND NOT EXISTS (SELECT 1 FROM workflows
+    WHERE id = x.workflow_id AND state = 'done' AND started_at IS NULL)"""
 
 
 def _has(statuses: str) -> str:
@@ -19,7 +27,7 @@ def _has(statuses: str) -> str:
         WHERE workflow_id = w.id AND status {statuses} AND n > 0)"""
 
 
-# A run that is paused, or is waiting for a verdict, does not delay the schedule's next run.
+# A run that is paused, or is waits for a verdict or an approval, does not delay the next run.
 _GOING = f"w.state = 'active' AND {_has(str(ACTIVE))}"
 _STANDING = f"""CASE
     WHEN w.state = 'created' THEN 'queued'
@@ -27,7 +35,8 @@ _STANDING = f"""CASE
     WHEN w.state = 'paused' THEN 'paused'
     WHEN {_GOING} THEN 'running'
     WHEN {_has(f"= {JobStatus.PENDING_FAILED}")} THEN 'pending_failed'
-    WHEN {_has(f"{DEAD} AND hook = ''")} THEN 'failed'
+    WHEN {awaits_approval()} THEN 'awaiting_approval'
+    WHEN {has_failed()} THEN 'failed'
     WHEN {_has(f"= {JobStatus.CANCELED}")} THEN 'canceled'
     ELSE 'completed'
 END"""
@@ -91,6 +100,30 @@ def record(
     insert(db, "windows", schedule_id=schedule_id, scheduled_for=window, **about)
 
 
+def record_backfill(db: Transaction, schedule_id: int, window: int, workflow_id: int) -> None:
+    """Store a backfill's run of a window, in place of a row that says that it did not run."""
+    db.execute(
+        f"""DELETE FROM windows AS x
+        WHERE schedule_id = ? AND scheduled_for = ? AND NOT ({_HAS_RUN})""",
+        (schedule_id, window),
+    )
+    record(db, schedule_id, window, "backfilled", workflow_id, "backfill")
+
+
+def have_run(db: Transaction, schedule_id: int, first: int, last: int) -> set[int]:
+    """Return the windows from `first` to `last` that have run, are running or are queued."""
+    sql = f"""SELECT scheduled_for FROM windows x
+        WHERE schedule_id = ? AND scheduled_for BETWEEN ? AND ? AND {_HAS_RUN}"""
+    return set(column(db, sql, (schedule_id, first, last)))
+
+
+def backfilled_after(db: Transaction, schedule_id: int, checkpoint: int) -> set[int]:
+    """Return the windows that a backfill took before the scheduler had reached them."""
+    sql = """SELECT scheduled_for FROM windows
+        WHERE schedule_id = ? AND scheduled_for > ? AND outcome = 'backfilled'"""
+    return set(column(db, sql, (schedule_id, checkpoint)))
+
+
 def annotate(db: Transaction, workflow_id: int, note: str) -> None:
     """Set the note of the window that created this workflow."""
     db.execute("UPDATE windows SET note = ? WHERE workflow_id = ?", (note, workflow_id))
@@ -101,7 +134,8 @@ def windows(db: Transaction, schedule_id: int, limit: int) -> list[Window]:
     return select(
         db,
         Window,
-        f"""SELECT x.*, iif(w.id IS NULL, x.outcome, {_STANDING}) AS status,
+        f"""SELECT x.*,
+            iif(w.id IS NULL, iif({_HAS_RUN}, 'pruned', x.outcome), {_STANDING}) AS status,
             (SELECT id FROM jobs WHERE workflow_id = w.id AND w.is_one_off AND hook = '') AS job_id
         FROM windows x LEFT JOIN workflows w ON w.id = x.workflow_id
         WHERE x.schedule_id = ? ORDER BY x.scheduled_for DESC LIMIT ?""",
@@ -125,11 +159,29 @@ def in_line(db: Transaction, name: str) -> list[int]:
     return column(db, f"SELECT id FROM workflows WHERE {_IN_LINE} AND schedule = ?", (name,))
 
 
+def backfilling(db: Transaction, name: str) -> set[int]:
+    """Return the ids of the schedule's running and queued workflows that a backfill made."""
+    sql = f"""SELECT id FROM workflows w
+        WHERE id IN (SELECT value FROM json_each(?)) AND {_IS_BACKFILL}"""
+    return set(column(db, sql, (json.dumps(going(db, name) + in_line(db, name)),)))
+
+
 def start_next_in_line(db: Transaction, gpus: tuple[str, ...], now: float) -> None:
-    """Start the oldest queued workflow of each schedule that has none running."""
-    firsts = f"SELECT schedule, min(id) FROM workflows WHERE {_IN_LINE} GROUP BY schedule"
-    for name, workflow_id in db.execute(firsts).fetchall():
-        if not going(db, name):
+    """Start the next queued workflow of each schedule that has none running, or allows overlaps.
+
+    A backfill's runs go last, oldest window first, so that a long one delays no regular window.
+    """
+    first = f"""SELECT id FROM workflows w WHERE {_IN_LINE} AND schedule = ?
+        ORDER BY iif({_IS_BACKFILL}, scheduled_for, 0), id LIMIT ?"""
+    for name in column(db, f"SELECT DISTINCT schedule FROM workflows WHERE {_IN_LINE}"):
+        entry = SCHEDULES.look_up(db, name)
+        if entry and entry.spec.overlap == "allow":
+            most = STARTS_AT_ONCE
+        elif going(db, name):
+            continue
+        else:
+            most = 1
+        for workflow_id in column(db, first, (name, most)):
             lifecycle.start_workflow(db, workflow_id, None, None, gpus, now)
 
 
