@@ -59,7 +59,7 @@ class _Commands(click.Group):
 def orch(home: str | None, config: str | None, as_json: bool) -> None:
     """Run workflows, and keep them running through failure.
 
-    Exit codes: 0 done, 1 work failed, 2 bad input, 3 waiting on pending_failed jobs,
+    Exit codes: 0 done, 1 work failed, 2 bad input, 3 waiting on approvals or pending_failed jobs,
     130 interrupted.
     """
 

@@ -14,8 +14,14 @@ def test_validate_gives_the_expanded_graph_and_needs_no_home(orch):
     assert orch.json("validate", orch.write(PAIR)) == {
         "name": "test",
         "jobs": [
-            {"name": "a", "command": "true", "depends_on": []},
-            {"name": 'b "x"', "command": "echo b", "depends_on": ["a"]},
+            {"name": "a", "command": "true", "depends_on": [], "cached": False, "note": None},
+            {
+                "name": 'b "x"',
+                "command": "echo b",
+                "depends_on": ["a"],
+                "cached": False,
+                "note": None,
+            },
         ],
         "warnings": [],
     }

@@ -50,14 +50,18 @@ async def submit(
     workflow: Submission | int,
     choices: Choices,
     output_dir: str | None,
+    after: int | None = None,
+    no_cache: bool = False,
 ) -> SlurmPlan:
     """Start a workflow on Slurm with the schedulers in its file, or planned ones if it has none."""
+    options = RunOptions(None, output_dir, after=after, no_cache=no_cache)
     if isinstance(workflow, Submission):
         has_schedulers = bool(workflow.graph.schedulers)
     elif (await store.read(workflows.get, workflow)).state is WorkflowState.CREATED:
         has_schedulers = bool(await store.read(schedulers.schedulers, workflow))
     else:
-        return await regenerate(store, settings, workflow, choices, submit=True)
+        resumed = structs.replace(options, output_dir=None)
+        return await regenerate(store, settings, workflow, choices, True, options=resumed)
     is_needed = choices.profile or not has_schedulers  # A named profile is always validated.
     profile = await _profile(settings, choices.profile) if is_needed else None
 
@@ -71,7 +75,7 @@ async def submit(
             adopt_schedulers(db, workflow_id, choices.account)
         return workflow_id
 
-    return await _apply_plan(store, settings, prepare, choices, RunOptions(None, output_dir))
+    return await _apply_plan(store, settings, prepare, choices, options)
 
 
 async def regenerate(
@@ -81,6 +85,7 @@ async def regenerate(
     choices: Choices,
     submit: bool,
     adds: bool = False,
+    options: RunOptions | None = None,
 ) -> SlurmPlan:
     """Plan new allocations for the unfinished jobs, and request them now if `submit` is set.
 
@@ -97,7 +102,8 @@ async def regenerate(
         plan_schedulers(db, workflow_id, profile, choices.account, is_recovery=True, adds=adds)
         return workflow_id
 
-    return await _apply_plan(store, settings, prepare, choices, RunOptions() if submit else None)
+    start = (options or RunOptions()) if submit else None
+    return await _apply_plan(store, settings, prepare, choices, start)
 
 
 async def sync_status(store: Store, settings: Settings, workflow_id: int, dry_run: bool) -> Synced:
