@@ -63,12 +63,14 @@ def parse_settings(
     agents = checked.get("agents", {})
     default = checked["default_agent"] = agents.pop("default", {})
     checked["agents"] = {
-        name: _with_paths(_over(_over(default, _built_in(name)), agents.get(name, {})), path.parent)
+        name: _agent(_over(default, _built_in(name)), agents.get(name, {}), path.parent)
         for name in [*BUILT_IN, *agents]
     }
     for kind in ("tools", "mcp_servers"):
         programs = checked.get("triage", {}).get(kind, {})
         programs |= {name: _with_paths(one, path.parent) for name, one in programs.items()}
+    rules = checked.get("planner", {}).get("rules", [])
+    rules[:] = [_with_paths(rule, path.parent) for rule in rules]
     checked["server"] = _with_paths(checked.get("server", {}), path.parent)
     checked["notifications"] = [
         _with_paths({"cwd": "."} | one, path.parent) for one in checked.get("notifications", [])
@@ -112,16 +114,29 @@ def _reshape(written: dict[str, Any], checker: Checker) -> None:
             one["command"] = ["bash", "-c", one["command"]]
     agents = written.get("agents")
     for name, agent in agents.items() if isinstance(agents, dict) else ():
-        if isinstance(agent, dict) and isinstance(agent.get("command"), str):
-            try:
-                agent["command"] = shlex.split(agent["command"])
-            except ValueError as error:
-                del agent["command"]
-                checker.error(("agents", name, "command"), f"{error}. Write it as a list.")
+        for key in ("command", "mcp") if isinstance(agent, dict) else ():
+            _split_command(agent, key, ("agents", name, key), checker)
+
+
+def _split_command(table: dict[str, Any], key: str, place: Place, checker: Checker) -> None:
+    if isinstance(table.get(key), str):
+        try:
+            table[key] = shlex.split(table[key])
+        except ValueError as error:
+            del table[key]
+            checker.error(place, f"{error}. Write it as a list.")
 
 
 def _built_in(name: str) -> dict[str, Any]:
     return {"command": BUILT_IN[name]} if name in BUILT_IN else {}
+
+
+def _agent(usual: dict[str, Any], own: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """Return an agent's whole table. An MCP server is a persistent agent behind a bridge."""
+    table = _with_paths(_over(usual, own), folder)
+    if (own.get("mcp") or own.get("mcp_url")) and "command" not in own:
+        table |= {"command": MCP_BRIDGE, "persistent": own.get("persistent", True)}
+    return table
 
 
 def _over(base: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
@@ -132,13 +147,14 @@ def _over(base: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
 
 def _with_paths(table: dict[str, Any], folder: Path) -> dict[str, Any]:
     """Return the table with its relative paths resolved against the settings file's folder."""
-    if "cwd" not in table and (command := table.get("command")):
+    key = "mcp" if table.get("mcp") else "command"
+    if "cwd" not in table and (command := table.get(key)):
         # Use the full path of the program or its script, if it is beside the settings file.
         beside = (
             str(folder / w) if "." in w and os.path.isfile(folder / w) else w for w in command[:2]
         )
-        table = table | {"command": (*beside, *command[2:])}
-    keys = [key for key in ("cwd", "tls_cert", "tls_key", *_OWN_KEYS) if key in table]
+        table = table | {key: (*beside, *command[2:])}
+    keys = [k for k in ("cwd", "tls_cert", "tls_key", "workflow", *_OWN_KEYS) if table.get(k)]
     return table | {k: os.path.normpath(folder / os.path.expanduser(table[k])) for k in keys}
 
 
@@ -152,6 +168,10 @@ def _plain_secrets(checked: dict[str, Any]) -> dict[str, str]:
     for name, agent in checked["agents"].items():
         for variable in filter(SOUNDS_SECRET.search, agent.get("env", {})):
             found[f"agents.{name}.env.{variable}"] = agent["env"][variable]
+        for header in filter(SOUNDS_SECRET.search, agent.get("headers", {})):
+            found[f"agents.{name}.headers.{header}"] = agent["headers"][header]
+        if password := _PASSWORD.search(agent.get("mcp_url") or ""):
+            found[f"agents.{name}.mcp_url"] = password[1]
     for number, one in enumerate(checked["notifications"]):
         for key in ("secret", "url"):
             found[f"notifications.{one.get('name', number)}.{key}"] = one.get(key)
@@ -173,6 +193,18 @@ def _check_agents(settings: Settings, checker: Checker) -> None:
         for variable in agent.env:
             if not re.fullmatch(r"[^=\0]+", variable):
                 checker.error(("agents", name, "env"), f"{quoted(variable)} is not a valid name.")
+        _check_mcp(name, agent, checker)
+
+
+def _check_mcp(name: str, agent: Agent, checker: Checker) -> None:
+    given = [bool(agent.mcp), bool(agent.mcp_url), agent.command != MCP_BRIDGE]
+    if sum(given) > 1:
+        checker.error(("agents", name), 'give only one of "command", "mcp" and "mcp_url".')
+    if agent.headers and not agent.mcp_url:
+        checker.error(("agents", name, "headers"), 'they are sent to "mcp_url". Add that.')
+    for header, value in agent.headers.items():
+        if not re.fullmatch(r"[\w!#$%&'*+.^`|~-]+", header, re.ASCII) or not value.isprintable():
+            checker.error(("agents", name, "headers"), f"{quoted(header)} is not a valid header.")
 
 
 def _check_names(settings: Settings, checker: Checker) -> None:
@@ -191,7 +223,9 @@ def _check_names(settings: Settings, checker: Checker) -> None:
     known(("planner", "default_agent"), planner.default_agent, settings.agents, "agents")
     for number, rule in enumerate(planner.rules):
         place: Place = ("planner", "rules", number)
-        known((*place, "agent"), rule.agent, settings.agents, "agents")
+        known((*place, "agent"), rule.agent or None, settings.agents, "agents")
+        if bool(rule.agent) != bool(rule.action) or bool(rule.agent) == bool(rule.workflow):
+            checker.error(place, 'give either "agent" and "action", or "workflow".')
         if not rule.words and not rule.regex:
             checker.error(place, 'the rule matches nothing. Add "words" or "regex".')
         _check_regex(rule.regex or "", (*place, "regex"), checker)

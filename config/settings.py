@@ -26,6 +26,8 @@ BUILT_IN = {
     name: (sys.executable, "-E", "-P", "-m", f"agents.{name}")
     for name in ("git_agent", "obsidian_agent", "llm_router_agent")
 }
+# The program that speaks to an MCP server, for an agent that has `mcp` or `mcp_url`.
+MCP_BRIDGE = (sys.executable, "-E", "-P", "-m", "agents.mcp_bridge")
 KNOWN_PROVIDERS = {
     "openai": "https://api.openai.com/v1",
     "anthropic": "https://api.anthropic.com/v1",
@@ -78,6 +80,13 @@ class Agent(Section, frozen=True):
     rate_per_minute: Amount | None = None
     repository: Text | None = None  # For git_agent.
     vault: Text | None = None  # For obsidian_agent.
+    persistent: bool = False
+    idle_secs: Amount = 300
+    max_calls: Positive | None = None
+    mcp: tuple[str, ...] = ()  # The command of an MCP server.
+    mcp_url: Url | None = None
+    headers: dict[str, str] = {}  # For mcp_url.
+    fallback: tuple[Text, ...] = ()
 
 
 class JobRetry(Section, frozen=True):
@@ -121,13 +130,14 @@ class Llm(Section, frozen=True):
 
 
 class Route(Section, frozen=True):
-    """A rule that sends matching chat messages to one agent and action."""
+    """A rule that sends matching chat messages to one agent and action, or to a workflow."""
 
-    agent: Text
-    action: Text
+    agent: Text = ""
+    action: Text = ""
     words: tuple[Text, ...] = ()
     regex: Text | None = None
     payload: dict[str, Any] = {}
+    workflow: Text | None = None  # The path of its file.
 
 
 class Planner(Section, frozen=True):

@@ -8,6 +8,7 @@ from msgspec import Struct
 API_VERSION = "v1"
 SETTINGS_VARIABLE = "ORCH_AGENT_SETTINGS"  # How a built-in agent is told its settings, as JSON.
 MAX_REPLY_BYTES = 8 << 20
+LIST_ACTIONS = "_actions"  # The action with which an agent is asked for its actions.
 
 
 class Request(Struct, frozen=True):
@@ -22,6 +23,8 @@ class Request(Struct, frozen=True):
     task_id: str
     correlation_id: str
     payload: Any
+    # The variables of this attempt, such as ORCH_ATTEMPT_ID. A persistent agent gets them only here.
+    variables: dict[str, str] = {}
 
 
 class Result(Struct, frozen=True):
@@ -41,6 +44,7 @@ class Response(Struct, frozen=True, omit_defaults=True):
     result: Result | None = None
     error: Any = None
     retry_after_ms: float | None = None
+    actions: list[str] | None = None  # With code 501, the names of the actions that there are.
 
 
 class ErrorClass(StrEnum):

@@ -116,6 +116,7 @@ class Outcome(Message, frozen=True):
     result_json: str | None = None
     additions: str | None = None  # The jobs that it spawned, as spec/additions.py encodes them.
     recipe: Recipe | None = None  # With every fingerprint, if its success can be cached.
+    spares_health: bool = False  # Its failure is the caller's slip, and says nothing of the agent.
 
 
 class Beat(Message, frozen=True):
@@ -166,6 +167,7 @@ class Orders(Message, frozen=True):
     report_within: float
     serial: int  # The serial of the report that this answers.
     is_dismissed: bool = False  # A runner's workflow has ended.
+    pools: list[str] | None = None  # The versions of the agents' pools that are still wanted.
 
 
 class Nudge(Message, frozen=True):

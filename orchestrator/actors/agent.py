@@ -9,7 +9,7 @@ import msgspec
 import trio
 from msgspec import structs
 
-from config.settings import BUILT_IN, Agent, Settings
+from config.settings import BUILT_IN, MCP_BRIDGE, Agent, Settings
 from protocol.agents import (
     API_VERSION,
     MAX_REPLY_BYTES,
@@ -74,6 +74,10 @@ class Agents:
         read = await self._ask({name: Interpret(settings, own) for name, own in by_agent.items()})
         return [read.get(outcome.attempt_row_id, outcome) for outcome in outcomes]
 
+    def pools(self, settings: Settings) -> list[str]:
+        """Return the present version of each persistent agent's pool."""
+        return [name for name, agent in settings.agents.items() if agent.persistent]
+
     async def _ask(self, messages: dict[str, Prepare | Interpret]) -> dict[int, Any]:
         for name, message in messages.items():
             if name not in self._inboxes:
@@ -131,6 +135,9 @@ def _own_settings(settings: Settings, agent: Agent, timeout: float) -> dict[str,
 
     This variable is never stored. Only the LLM router gets the API keys.
     """
+    if agent.command == MCP_BRIDGE:
+        server = {"mcp": agent.mcp, "mcp_url": agent.mcp_url, "headers": agent.headers}
+        return {SETTINGS_VARIABLE: msgspec.json.encode(server).decode()}
     if agent.command not in BUILT_IN.values():
         return {}
     own = {"repository": agent.repository, "vault": agent.vault, "timeout_secs": timeout}

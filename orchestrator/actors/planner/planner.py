@@ -113,7 +113,8 @@ class Planner:
                 ended = await agents.interpret(settings, report.ended)
                 done = await self._commit(structs.replace(report, ended=ended), settings)
                 launches = await agents.prepare(settings, done.orders.launches, done.calls)
-                await executor.send(structs.replace(done.orders, launches=launches))
+                pools = agents.pools(settings)
+                await executor.send(structs.replace(done.orders, launches=launches, pools=pools))
                 self._in_hand = None
                 self._announce(done)
 
