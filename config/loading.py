@@ -15,7 +15,7 @@ import msgspec
 from config.checking import SOUNDS_SECRET as SOUNDS_SECRET
 from config.checking import Checker, Place
 from config.home import Home
-from config.settings import BUILT_IN, KNOWN_PROVIDERS, RUNNER, Server, Settings
+from config.settings import BUILT_IN, KNOWN_PROVIDERS, MCP_BRIDGE, RUNNER, Agent, Server, Settings
 from config.text import read_text, remedy_for_pasting
 from protocol import patterns
 from protocol.errors import InvalidInput, quoted, suggest

@@ -23,7 +23,7 @@ class Request(Struct, frozen=True):
     task_id: str
     correlation_id: str
     payload: Any
-    # The variables of this attempt, such as ORCH_ATTEMPT_ID. A persistent agent gets them only here.
+    # This attempt's variables, such as ORCH_ATTEMPT_ID. A persistent agent gets them only here.
     variables: dict[str, str] = {}
 
 
