@@ -18,6 +18,18 @@ from protocol.agents import Result
 _ANTHROPIC_VERSION = "2023-06-01"
 _ANTHROPIC_MAX_TOKENS = 4096  # That API requires a limit.
 _CONNECT_SECS = 5
+_OPENAI_HOSTS = (".openai.com", ".openai.azure.com")
+_CUT_OFF = 422, "its answer was cut off at the token limit ({}). Raise max_tokens, or ask for less."
+_REFUSED = 403, "it refused to answer ({})."
+# The code and the message for each `finish_reason` or `stop_reason` that is not a whole answer.
+_BAD_ENDINGS = {
+    "length": _CUT_OFF,
+    "max_tokens": _CUT_OFF,
+    "model_context_window_exceeded": (422, "its context window is full ({}). Shorten the prompt."),
+    "content_filter": _REFUSED,
+    "refusal": _REFUSED,
+    "error": (502, "it failed while answering ({})."),
+}
 
 
 class Prompt(Payload, frozen=True):
@@ -65,16 +77,37 @@ def _ask(name: str, provider: Provider, asked: Prompt, seconds: float) -> Result
     api = provider.api or (
         "anthropic" if "anthropic" in name or "anthropic.com" in base else "openai"
     )
-    write, read = (
-        (_to_anthropic, _from_anthropic) if api == "anthropic" else (_to_openai, _from_openai)
-    )
-    response = _post(*write(base, provider, asked), seconds)
+    if api == "anthropic":
+        response, read = _post(*_to_anthropic(base, provider, asked), seconds), _from_anthropic
+    else:
+        response, read = _post_to_openai(*_to_openai(base, provider, asked), seconds), _from_openai
+    if not response.is_success:
+        raise _http_refusal(response)
     try:
         body = response.json()
-        metadata = {"provider": name, "model": body.get("model"), "usage": body.get("usage")}
-        return Result("text", _valid_utf8(read(body)), metadata)
+        text = _valid_utf8(read(body))
     except (ValueError, LookupError, TypeError, AttributeError):
         raise Refusal(502, f"its reply holds no text: {_error_message(response)}") from None
+    if not text.strip():
+        raise Refusal(502, "its answer is empty.")
+    model = body.get("model") or provider.model_name
+    return Result("text", text, {"provider": name, "model": model, "usage": _usage(body)})
+
+
+def _usage(body: dict[str, Any]) -> dict[str, Any] | None:
+    """Return the provider's own figures, with the two totals under the names that orch reads."""
+    if not isinstance(usage := body.get("usage"), dict):
+        return None
+    names = {"input_tokens": "prompt_tokens", "output_tokens": "completion_tokens"}
+    return usage | {ours: usage[theirs] for ours, theirs in names.items() if theirs in usage}
+
+
+def _check_ending(key: str, reason: Any, detail: Any = None) -> None:
+    """Raise a Refusal if the model stopped before it had given a whole answer."""
+    if reason in _BAD_ENDINGS:
+        code, message = _BAD_ENDINGS[reason]
+        said = f" It said: {detail}" if detail else ""
+        raise Refusal(code, message.format(f"{key}: {reason}") + said)
 
 
 _Post = tuple[str, dict[str, str], dict[str, Any]]
@@ -83,14 +116,44 @@ _Post = tuple[str, dict[str, str], dict[str, Any]]
 def _to_openai(base: str, provider: Provider, asked: Prompt) -> _Post:
     system = [{"role": "system", "content": asked.system}] if asked.system else []
     messages = [*system, {"role": "user", "content": asked.prompt}]
-    limit = {"max_tokens": provider.max_tokens} if provider.max_tokens else {}
+    limit = {limit_key(base): provider.max_tokens} if provider.max_tokens else {}
     headers = {"Authorization": f"Bearer {provider.api_key}"} if provider.api_key else {}
     url = f"{_versioned(base)}/chat/completions"
     return url, headers, {"model": provider.model_name, "messages": messages, **limit}
 
 
+def limit_key(base_url: str) -> str:
+    """Return the name of the token limit in the chat completions API at this URL.
+
+    OpenAI's newer models refuse `max_tokens`, while many compatible servers know no other name.
+    """
+    with suppress(httpx.InvalidURL):
+        if httpx.URL(base_url).host.endswith(_OPENAI_HOSTS):
+            return "max_completion_tokens"
+    return "max_tokens"
+
+
+def _post_to_openai(
+    url: str, headers: dict[str, str], body: dict[str, Any], seconds: float
+) -> httpx.Response:
+    """Post the request, and again if the server, such as a proxy, asks for the newer limit key."""
+    deadline = time.monotonic() + seconds
+    response = _post(url, headers, body, seconds)
+    is_key_refused = response.status_code == 400 and "max_completion_tokens" in response.text
+    if not (is_key_refused and "max_tokens" in body):
+        return response
+    body["max_completion_tokens"] = body.pop("max_tokens")
+    return _post(url, headers, body, max(0.1, deadline - time.monotonic()))
+
+
 def _from_openai(body: Any) -> str:
-    return "".join(body["choices"][0]["message"]["content"])
+    choice = body["choices"][0]
+    message, error = choice.get("message") or {}, choice.get("error")
+    if refusal := message.get("refusal"):
+        _check_ending("message", "refusal", refusal)
+    detail = error.get("message") if isinstance(error, dict) else error
+    _check_ending("finish_reason", choice.get("finish_reason"), detail)
+    return "".join(message["content"] or "")
 
 
 def _to_anthropic(base: str, provider: Provider, asked: Prompt) -> _Post:
@@ -105,6 +168,7 @@ def _to_anthropic(base: str, provider: Provider, asked: Prompt) -> _Post:
 
 
 def _from_anthropic(body: Any) -> str:
+    _check_ending("stop_reason", body.get("stop_reason"))
     return "".join(block["text"] for block in body["content"] if block["type"] == "text")
 
 
@@ -130,9 +194,7 @@ def _post(url: str, headers: dict[str, str], body: Any, seconds: float) -> httpx
     signal.setitimer(signal.ITIMER_REAL, seconds)
     try:
         is_local = is_loopback(httpx.URL(url).host)
-        response = httpx.post(
-            url, headers=headers, json=body, timeout=timeout, trust_env=not is_local
-        )
+        return httpx.post(url, headers=headers, json=body, timeout=timeout, trust_env=not is_local)
     except (httpx.TimeoutException, _TimeIsUp):
         raise Refusal(504, f"no answer in {seconds:.1f} seconds") from None
     except httpx.InvalidURL as error:
@@ -141,14 +203,19 @@ def _post(url: str, headers: dict[str, str], body: Any, seconds: float) -> httpx
         raise Refusal(502, f"cannot reach it: {error}") from None
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)
-    status = response.status_code
-    if response.is_success:
-        return response
+
+
+def _http_refusal(response: httpx.Response) -> Refusal:
+    status, message = response.status_code, _error_message(response)
+    with suppress(ValueError, LookupError, TypeError, AttributeError):
+        error = response.json()["error"]
+        if "insufficient_quota" in (error.get("code"), error.get("type")):  # It comes as a 429.
+            return Refusal(402, f"its quota is used up (insufficient_quota): {message}")
     # A 4xx from an agent is never retried, so transient ones are reported as 5xx.
     code = (
         504 if status in (408, 504) else 503 if status == 429 or status >= 500 else max(status, 400)
     )
-    raise Refusal(code, f"HTTP {status}: {_error_message(response)}", _retry_after_ms(response))
+    return Refusal(code, f"HTTP {status}: {message}", _retry_after_ms(response))
 
 
 def _valid_utf8(text: str) -> str:
@@ -163,7 +230,10 @@ def _error_message(response: httpx.Response) -> str:
 
 
 def _retry_after_ms(response: httpx.Response) -> float | None:
-    """Return the Retry-After header, which holds seconds or a date, as milliseconds from now."""
+    """Return the wait in `retry-after-ms`, or else in Retry-After, which has seconds or a date."""
+    with suppress(ValueError):
+        if 0 <= (exact := float(response.headers.get("retry-after-ms", ""))) < math.inf:
+            return exact
     written = response.headers.get("Retry-After", "")
     with suppress(ValueError):
         return float(written) * 1000 if math.isfinite(float(written) * 1000) else None

@@ -221,8 +221,17 @@ class Problem(View, frozen=True):
     details: dict[str, Any] | None = None
 
 
+class TokenUsage(View, frozen=True):
+    """The tokens that a plan's tasks have used. A provider or model is null if they differ."""
+
+    input_tokens: int
+    output_tokens: int
+    provider: str | None
+    model: str | None
+
+
 class Answer(View, frozen=True):
-    """The outcome of a call to an agent: its output, or an error."""
+    """The outcome of a call to an agent, or of a message: its output, or an error."""
 
     api_version: str
     correlation_id: str
@@ -230,6 +239,9 @@ class Answer(View, frozen=True):
     plan_id: str | None
     output: Any
     error: Problem | None
+    agent_id: str | None = None  # The agent that answered, which may be a fallback.
+    workflow_id: int | None = None
+    usage: TokenUsage | None = None
 
 
 class JobPage(View, frozen=True):

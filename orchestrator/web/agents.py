@@ -5,17 +5,19 @@ from collections.abc import Callable
 from typing import Any
 from uuid import UUID
 
+import trio
 from msgspec import Struct
 from starlette.responses import Response
 
 from config.logs import correlation_id
 from orchestrator.operations.agents import calling, circuits, routing, tasks
 from orchestrator.operations.agents.calling import Ask
+from orchestrator.operations.agents.routing import AgentChoice, WorkflowChoice
 from orchestrator.operations.daemons import supervisor
 from orchestrator.web.api import Api
 from orchestrator.web.errors import json_response, status_of
 from orchestrator.web.routing import Routes, Text
-from orchestrator.web.workflows import folder_of
+from orchestrator.web.workflows import folder_of, submitter_of
 from protocol.charts import CircuitSettings
 from protocol.errors import InvalidInput, NotFound, PlanningFailed, quoted
 from protocol.views import Answer, HealthView, PlanView, TaskView
@@ -70,8 +72,8 @@ async def call_agent(api: Api, id: Text, body: CallBody, cwd: Text | None = None
 
 @route("POST", "/chat", returns=Answer)
 async def chat(api: Api, body: ChatBody, cwd: Text | None = None) -> Response:
-    """Send a message to the agent that the planner's rules choose, and wait for its answer."""
-    return await _answer(api, body, cwd, lambda: routing.route(body.message, api.settings))
+    """Send a message to the agent or workflow that the rules choose, and wait for its answer."""
+    return await _answer(api, body, cwd, lambda: routing.choose(body.message, api.settings))
 
 
 @route("GET", "/plans/{id}")
@@ -94,22 +96,47 @@ async def requeue_dead_letter(api: Api, id: Text) -> TaskView:
 
 
 async def _answer(
-    api: Api, origin: _Origin, cwd: str | None, choose: Callable[[], tuple[str, str, Any]]
+    api: Api, origin: _Origin, cwd: str | None, choose: Callable[[], AgentChoice | WorkflowChoice]
 ) -> Response:
     correlation_id.set(correlation := str(origin.correlation_id or correlation_id.get()))
     try:
-        ask = Ask(*choose(), folder_of(api, cwd), correlation, origin.context, "api")
+        choice, folder, stalled = choose(), folder_of(api, cwd), None
         await supervisor.start(api.store)
-        plan = await calling.begin(api.store, api.settings, ask)
-        await api.settled(plan.workflow_id)
-        answer = await calling.answer(api.store, plan.id)
+        if isinstance(choice, WorkflowChoice):
+            plan = await calling.begin_workflow(
+                api.store, api.settings, choice, submitter_of(api, cwd), correlation, origin.context
+            )
+            stalled = await _until_settled_or_stalled(api, plan.workflow_id)
+        else:
+            ask = Ask(*choice, folder, correlation, origin.context, "api")
+            plan = await calling.begin(api.store, api.settings, ask)
+            await api.settled(plan.workflow_id)
+        answer = await calling.answer(api.store, plan.id, stalled)
     except (InvalidInput, PlanningFailed) as error:
         answer = calling.refusal(correlation, error)
     if answer.error is None:
         return json_response(answer)
     details = answer.error.details or {}
+    if "waiting_for" in details and answer.error.code == "execution_failed":
+        return json_response(answer, 409)  # It has not ended, so sending it again would not help.
     if "class" in details and not is_retryable(details["class"]):
         return json_response(answer, 422)  # The request is at fault, not the agent.
     wait = details.get("retry_after_ms")
     headers = None if wait is None else {"Retry-After": str(max(1, math.ceil(wait / 1000)))}
     return json_response(answer, status_of(answer.error.code), headers)
+
+
+async def _until_settled_or_stalled(api: Api, workflow_id: int) -> str | None:
+    """Wait for the workflow. If it stalls, return why, since nothing else can tell the caller."""
+    stalled = None
+
+    async def watch() -> None:
+        nonlocal stalled
+        stalled = await calling.until_stalled(api.store, workflow_id)
+        nursery.cancel_scope.cancel()
+
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(watch)
+        await api.settled(workflow_id)
+        nursery.cancel_scope.cancel()
+    return stalled

@@ -27,6 +27,9 @@ def test_a_call_is_retried_and_all_of_it_is_stored(orch):
         "plan_id": first["plan_id"],
         "output": {"n": "é"},
         "error": None,
+        "agent_id": "a",
+        "workflow_id": 1,
+        "usage": None,
     }
     assert (first["api_version"], first["tool"], first["action"]) == ("v1", "a", "do")
     assert all(uuid.UUID(first[f"{key}_id"]) for key in ("request", "plan", "task", "correlation"))

@@ -1,7 +1,9 @@
-"""Chooses the agent and the action for a message."""
+"""Chooses the agent and the action, or the workflow, for a message."""
 
 import re
 from typing import Any
+
+from msgspec import Struct
 
 from config.settings import BUILT_IN, Route, Settings
 from protocol import patterns
@@ -24,8 +26,26 @@ _BUILT_IN_RULES = (
 )
 
 
+AgentChoice = tuple[str, str, Any]  # The agent, the action and the payload.
+
+
+class WorkflowChoice(Struct, frozen=True):
+    """The workflow file that a rule has chosen for a message, and the inputs that it gives."""
+
+    path: str
+    inputs: dict[str, Any]
+    message: str
+
+
 def route(message: str, settings: Settings) -> tuple[str, str, dict[str, Any]]:
-    """Return the agent, action and payload of the first matching rule, or of the default agent."""
+    """Return the agent, action and payload for a message, for a caller that runs no workflows."""
+    if isinstance(choice := choose(message, settings), WorkflowChoice):
+        raise PlanningFailed(f"The message is for the workflow {choice.path}. Use `orch ask`.")
+    return choice
+
+
+def choose(message: str, settings: Settings) -> AgentChoice | WorkflowChoice:
+    """Return what the first matching rule names, or else the default agent."""
     if not message.strip():
         raise InvalidInput("The message is empty. Say what you want done.")
     if len(message) > MAX_MESSAGE:
@@ -34,6 +54,8 @@ def route(message: str, settings: Settings) -> tuple[str, str, dict[str, Any]]:
     planner = settings.planner
     for rule in (*planner.rules, *_BUILT_IN_RULES):
         if (groups := _match(rule, message[:_MOST_MATCHED])) is not None:
+            if rule.workflow:
+                return WorkflowChoice(rule.workflow, rule.payload | groups, message)
             return rule.agent, rule.action, base_payload | rule.payload | groups
     is_router = settings.agents[planner.default_agent].command == BUILT_IN["llm_router_agent"]
     if is_router and not settings.llm.providers:

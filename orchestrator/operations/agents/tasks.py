@@ -57,7 +57,7 @@ async def requeue(
     def revive(db: Transaction) -> list[TaskView]:
         chosen = plans.dead_letters(db) if keys is None else [plans.find_task(db, k) for k in keys]
         for one in {one.id: one for one in chosen}.values():
-            _check_requeue(db, one)
+            _check_requeue(db, settings, one)
             lifecycle.reset_jobs(db, one.workflow_id, [one.job_id], "requeued", time.time())
         for workflow_id in {one.workflow_id for one in chosen}:
             starting.start_in(db, settings, workflow_id, starting.RunOptions())
@@ -66,11 +66,12 @@ async def requeue(
     return await supervisor.request(store, revive, in_background)
 
 
-def _check_requeue(db: Transaction, task: TaskView) -> None:
+def _check_requeue(db: Transaction, settings: Settings, task: TaskView) -> None:
     if task.status != "dead_lettered":
         raise Conflict(f"Task {task.id} is {task.status}. Only a dead letter can be requeued.")
     is_open = health.circuit(db, task.agent_id).is_open(time.time())
-    if is_open and workflows.get(db, task.workflow_id).is_direct:
+    has_fallback = task.agent_id in settings.agents and settings.agents[task.agent_id].fallback
+    if is_open and not has_fallback and workflows.get(db, task.workflow_id).is_direct:
         raise Conflict(
             f"The circuit of {task.agent_id} is open, so task {task.id} would fail again. "
             f"Wait for its cooldown, or run `orch agents reset {task.agent_id}`."

@@ -69,6 +69,7 @@ async def _ask_agent(store: Store, live: LiveSettings, workflow_id: int, agent: 
     groups = (await triaging.groups(store, settings, workflow_id))[:_MOST_GROUPS]
     payload = {"prompt": prompts.for_model(list(map(triaging.abridged, groups)))}
     ask = calling.Ask(agent, "execute", payload, str(store.home.path), calling.new_correlation_id())
+    ask = structs.replace(ask, timeout_secs=settings.triage.timeout_secs)
     plan = await calling.begin(store, settings, ask)
     await following.finish(store, live, [plan.workflow_id])
     answer = await calling.answer(store, plan.id)
