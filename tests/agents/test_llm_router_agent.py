@@ -186,5 +186,5 @@ def test_triage_by_the_router_has_the_triage_timeout(orch, provider):
     provider.replies = [(200, completion(verdicts), {})]
     use(orch, provider, "[agents.llm_router_agent]\ntimeout_secs = 0.001")
     orch.run([job("a", "exit 9")], code=3, use_pending_failed=True)
-    orch("recover", 1, "--ai-recovery", "--ai-agent", "llm_router_agent", code=None)
+    orch("recover", 1, "--ai-recovery", "--ai-agent", "llm_router_agent")
     assert orch.json("show", "a")["status"] == "failed"

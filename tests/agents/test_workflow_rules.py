@@ -18,6 +18,7 @@ RULE = """
 regex = '^ship (?P<what>.+)'
 workflow = "ship.json"
 """
+ONE_SLOT = "[supervisor]\nlocal_slots = 1"
 FRAGILE = "retry.max_attempts = 1\ncircuit_breaker = {failure_threshold = 1, cooldown_ms = 600000}"
 
 
@@ -43,7 +44,7 @@ def test_groups_are_data_and_the_last_job_in_the_file_answers(orch):
     assert answer["output"] == f"{what}|prod|ship {what}|" and not orch.has("hacked")
     assert (answer["agent_id"], answer["workflow_id"], answer["usage"]) == (None, 1, None)
     plan = orch.json("plan", answer["plan_id"])
-    assert plan["history"] == ["draft", "pending", "running", "succeeded"]
+    assert (plan["status"], plan["tasks"]) == ("succeeded", [])
     assert plan["correlation_id"] == answer["correlation_id"]
     assert "succeeded" in orch("plan", answer["plan_id"]).stdout
 
@@ -176,3 +177,17 @@ def test_a_sound_rule_passes_the_check_and_route_still_returns_only_agents(orch)
     assert routing.route("git status", settings)[:2] == ("git_agent", "git_status")
     with pytest.raises(PlanningFailed, match="ship"):
         routing.route("ship it", settings)
+
+
+def test_a_for_each_answers_with_its_list_or_names_the_copy_that_failed(orch):
+    each = job("each", "[ {item} != bad ] && echo {item}", for_each="inputs.what", result="text")
+    define(orch, [each], inputs={"what": {"type": "list"}})
+    assert orch.json("ask", "ship a,b")["output"] == ["a", "b"]
+    details = orch.json("ask", "ship a,bad", code=1)["error"]["details"]
+    assert details["job"] != "each" and details["exit_code"] == 1
+
+
+def test_a_job_that_asks_lends_its_slot_to_the_workflow(orch):
+    define(orch, [job("inner", "echo {inputs.what}", result="text")], rule=ONE_SLOT)
+    orch.run([job("outer", "orch ask ship it > said")])
+    assert orch.words("said") == ["it"]

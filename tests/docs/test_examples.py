@@ -1,8 +1,10 @@
 """What the manual shows is run."""
 
+import json
 import re
 import shutil
 import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -14,6 +16,7 @@ from tests.support.orch import ORCH, PATIENCE
 from tests.support.specs import graph_of, job
 
 EXAMPLES = ROOT / "docs/examples"
+AGENTS = ROOT / "docs/reference/agents.md"
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
@@ -41,6 +44,46 @@ def test_the_example_files_run(orch):
     orch("run", EXAMPLES / "primes.yaml")
     assert orch.read("primes/report.txt").startswith("539777 primes")
     assert orch.json("show", "sieve.3")["attempt_id"] == 2
+
+
+def test_the_manual_shows_its_agents_whole_with_a_true_request_and_response():
+    assert (EXAMPLES / "words_agent.py").read_text() in blocks(AGENTS, "python")
+    assert (EXAMPLES / "clock_agent.sh").read_text() in blocks(AGENTS, "sh")
+    request, response = map(json.loads, blocks(AGENTS, "json"))
+    command = [sys.executable, EXAMPLES / "words_agent.py"]
+    written = subprocess.check_output(command, input=f"{json.dumps(request)}\n" * 2, text=True)
+    assert list(map(json.loads, written.splitlines())) == [response] * 2
+
+
+@pytest.mark.parametrize("persistent", ["false", "true"])
+def test_the_manuals_agents_work_in_both_modes(orch, persistent):
+    orch.settings(f"""
+        [agents.words]
+        command = ["{sys.executable}", "{EXAMPLES}/words_agent.py"]
+        persistent = {persistent}
+        [agents.clock]
+        command = ["{EXAMPLES}/clock_agent.sh"]
+        persistent = {persistent}
+    """)
+    calls = [
+        {"agent": "words", "action": "count", "payload": {"text": "é b"}},
+        {"agent": "words", "action": "_actions"},
+        {"agent": "clock", "action": "now"},
+        {"agent": "clock", "action": "_actions"},
+    ]
+    orch.run([{"name": f"call_{n}", **one} for n, one in enumerate(calls)], "-j", 1)
+    count, (counting,), now, (telling,) = (orch.json("result", f"call_{n}") for n in range(4))
+    assert (count, counting["name"], now[:6], telling["name"]) == (2, "count", "It is ", "now")
+    for agent in ("words", "clock"):
+        error = orch.json("call", agent, "nope", code=1)["error"]
+        assert error["details"]["class"] == "action_not_supported"
+
+
+def test_the_manuals_rule_answers_with_its_workflow(orch):
+    orch.settings("".join(blocks(AGENTS, "toml")).replace("python3", sys.executable))
+    shutil.copy(EXAMPLES / "words_agent.py", orch.home)
+    (orch.home / "count.yaml").write_text(blocks(AGENTS, "yaml")[0])
+    assert orch("ask", "count the words in to be or not").stdout == "4 words\n"
 
 
 def test_the_nightly_pipeline_runs_as_the_manual_shows(orch):
