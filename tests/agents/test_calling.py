@@ -241,3 +241,10 @@ def test_a_secret_that_is_not_set_stops_only_the_agent_that_needs_it(orch):
     configure(orch, 'env.KEY = "{{ABSENT}}"')
     assert orch.run([job("a")])["a"]["status"] == "completed"
     assert "config.toml:3: agents.a.env.KEY" in call(orch, code=2)["error"]["message"]
+
+
+def test_an_answer_names_the_agent_of_an_error_and_nothing_for_a_refused_request(orch):
+    configure(orch)
+    failed, refused = call(orch, script(404), code=1), call(orch, agent="absent", code=2)
+    assert (failed["agent_id"], failed["workflow_id"]) == ("a", 1)
+    assert (refused["agent_id"], refused["workflow_id"], refused["usage"]) == (None, None, None)
