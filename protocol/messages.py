@@ -34,6 +34,20 @@ class Exchange(Message, frozen=True):
     request_id: str
     request: str
     most_bytes: int
+    action: str = ""
+
+
+class Pool(Message, frozen=True):
+    """Says that a launch's process is persistent: its worker keeps it for later launches."""
+
+    name: str
+    key: str  # Only launches with the same key may share a process.
+    idle_secs: float
+    per_attempt: tuple[str, ...] = ()  # These variables are left out of its environment.
+    size: int | None = None  # The most processes that the pool has on one host.
+    max_calls: int | None = None
+    start_delay: float = 0  # The backoff before a new process is started.
+    version: str | None = None  # Its idle processes end when orders no longer list this.
 
 
 class Reply(Message, frozen=True):
@@ -42,6 +56,8 @@ class Reply(Message, frozen=True):
     agent: str
     request_id: str
     text: str | None = None  # None if the agent never started.
+    has_crashed: bool = False  # It is persistent, and its process ended or had to be ended.
+    action: str = ""
 
 
 Fingerprint = tuple[str, str]  # A file's stamp, which is cheap to read, and its content's digest.
@@ -90,6 +106,8 @@ class Launch(Message, frozen=True):
     process_limits: str | None = None  # The submitter's, if they are not the supervisor's.
     result: str | None = None  # How its stdout is read as its result: text, lines or json.
     recipe: Recipe | None = None  # Set if its success is to be cached.
+    pool: Pool | None = None
+    clears_spool: bool = False  # Everything in its worker's spool has been committed.
 
 
 class Outcome(Message, frozen=True):

@@ -1,4 +1,4 @@
-"""Runs one actor per agent, which builds its protocol requests and parses its replies."""
+"""Runs one actor per agent, which builds its requests, parses its replies and keeps its pool."""
 
 import logging
 import uuid
@@ -10,8 +10,10 @@ import trio
 from msgspec import structs
 
 from config.settings import BUILT_IN, MCP_BRIDGE, Agent, Settings
+from orchestrator.actors.pools import PoolKeeper, attempt_variables, digest
 from protocol.agents import (
     API_VERSION,
+    LIST_ACTIONS,
     MAX_REPLY_BYTES,
     SETTINGS_VARIABLE,
     AgentError,
@@ -20,11 +22,11 @@ from protocol.agents import (
     Response,
     Result,
 )
-from protocol.errors import InvalidInput, quoted
-from protocol.messages import Call, Exchange, Launch, Message, Outcome
+from protocol.errors import InvalidInput, quoted, some, suggest
+from protocol.messages import Call, Exchange, Launch, Message, Outcome, Pool
 from protocol.status import Cause
 from protocol.values import parse_json
-from resilience.classes import class_of
+from resilience.classes import class_of, is_retryable
 
 log = logging.getLogger(__name__)
 
@@ -46,12 +48,18 @@ class Interpret(Message, frozen=True):
     outcomes: list[Outcome]
 
 
+class _Slip(AgentError, frozen=True):
+    """A failure that is the caller's doing, and says nothing of the agent's health."""
+
+
 class Agents:
     """Routes the planner's work to the agents' actors, starting each when it is first needed."""
 
     def __init__(self, nursery: trio.Nursery) -> None:
         self._nursery = nursery
         self._inboxes: dict[str, trio.MemorySendChannel[Prepare | Interpret]] = {}
+        self._settings: Settings | None = None
+        self._versions: dict[str, str] = {}
         self._answer_to, self._answers = trio.open_memory_channel[list[Any]](64)
 
     async def prepare(
@@ -76,7 +84,11 @@ class Agents:
 
     def pools(self, settings: Settings) -> list[str]:
         """Return the present version of each persistent agent's pool."""
-        return [name for name, agent in settings.agents.items() if agent.persistent]
+        if settings is not self._settings:
+            self._settings = settings
+            persistent = (name for name, agent in settings.agents.items() if agent.persistent)
+            self._versions = {name: _version(settings, name) for name in persistent}
+        return list(self._versions.values())
 
     async def _ask(self, messages: dict[str, Prepare | Interpret]) -> dict[int, Any]:
         for name, message in messages.items():
@@ -92,17 +104,41 @@ async def run_agent(
     planner: trio.MemorySendChannel[list[Any]],
 ) -> None:
     """Run one agent's actor, answering each message with a list of launches or outcomes."""
+    keeper = PoolKeeper()
     async for message in inbox:
         if isinstance(message, Prepare):
-            await planner.send([_launch(message.settings, *pair) for pair in message.calls])
+            await planner.send(_launches(message, keeper))
             continue
         read = []
         for outcome in message.outcomes:
+            keeper.note(outcome)
             if outcome.reply and len(outcome.reply.text or "") > _LARGE_REPLY:
                 read.append(await trio.to_thread.run_sync(interpret, message.settings, outcome))
             else:
                 read.append(interpret(message.settings, outcome))
         await planner.send(read)
+
+
+def _launches(message: Prepare, keeper: PoolKeeper) -> list[Launch]:
+    settings, name = message.settings, message.calls[0][1].agent
+    launches = [_launch(settings, *pair) for pair in message.calls]
+    if not (agent := settings.agents[name]).persistent:
+        return launches
+    pool = Pool(
+        name=f"agent {name}",
+        key="",
+        idle_secs=agent.idle_secs,
+        size=agent.max_concurrency,
+        max_calls=agent.max_calls,
+        version=_version(settings, name),
+    )
+    return [keeper.place(launch, pool) for launch in launches]
+
+
+def _version(settings: Settings, name: str) -> str:
+    """Return a digest that changes whenever the agent's processes should be replaced."""
+    agent = settings.agents[name]
+    return digest([name, agent, _own_settings(settings, agent, agent.timeout_secs)])
 
 
 def _launch(settings: Settings, launch: Launch, call: Call) -> Launch:
@@ -118,6 +154,7 @@ def _launch(settings: Settings, launch: Launch, call: Call) -> Launch:
         task_id=call.task_id,
         correlation_id=call.correlation_id,
         payload=call.payload,
+        variables=attempt_variables(launch),
     )
     line = msgspec.json.encode(request).decode() + "\n"
     return structs.replace(
@@ -126,7 +163,7 @@ def _launch(settings: Settings, launch: Launch, call: Call) -> Launch:
         folder=agent.cwd or launch.folder,
         variables=agent.env | launch.variables | _own_settings(settings, agent, timeout),
         timeout=timeout,
-        exchange=Exchange(call.agent, request.request_id, line, MAX_REPLY_BYTES),
+        exchange=Exchange(call.agent, request.request_id, line, MAX_REPLY_BYTES, call.action),
     )
 
 
@@ -157,12 +194,15 @@ def interpret(settings: Settings, outcome: Outcome) -> Outcome:
         found = AgentError(ErrorClass.INTERNAL, f"orch could not read the reply: {error!r}")
     if isinstance(found, Result):
         return structs.replace(bare, result=found)
+    is_slip = isinstance(found, _Slip)
+    found = AgentError(*structs.astuple(found))
     message = settings.scrubbed(found.message)[:_LONGEST_ERROR]
     return structs.replace(
         bare,
         cause=Cause.UNKNOWN,
         exit_code=found.agent_code or outcome.exit_code or 1,
         error=message,
+        spares_health=is_slip,
         agent_error=structs.replace(found, message=message),
     )
 
@@ -189,8 +229,13 @@ def _read(outcome: Outcome) -> Result | AgentError:
     if response.status == "success" and response.code == 0:
         return response.result or Result()
     code = response.code if abs(response.code) < 2**31 else None
-    return AgentError(
-        class_of(response.code), _error_message(response), code, response.retry_after_ms
+    kind, message = class_of(response.code), _error_message(response)
+    if kind is ErrorClass.ACTION_NOT_SUPPORTED and response.actions is not None:
+        remedy = suggest(reply.action, response.actions) + f" It has {some(response.actions, 30)}."
+        return _Slip(kind, f"{reply.agent} has no action {quoted(reply.action)}.{remedy}", code)
+    is_refused_listing = reply.action == LIST_ACTIONS and not is_retryable(kind)
+    return (_Slip if is_refused_listing else AgentError)(
+        kind, message, code, response.retry_after_ms
     )
 
 

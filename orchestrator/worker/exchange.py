@@ -20,12 +20,13 @@ class Reply:
         self.descriptors: list[int] = []  # The pipe, until it has ended.
         self._exchange = exchange
         self._data: bytearray | None = None
+        self._reply: Record | None = None
 
     @property
     def is_too_large(self) -> bool:
         return len(self._data or b"") > self._exchange.most_bytes
 
-    def open(self, scratch: str) -> tuple[int, int]:
+    def open(self, scratch: str) -> tuple[int, ...]:
         """Write the request, and return the descriptors for the agent's stdin and stdout."""
         with open(scratch, "w", encoding="utf-8") as file:
             file.write(self._exchange.request)
@@ -52,7 +53,12 @@ class Reply:
         The reply has no text if the agent never started.
         """
         self._close()
-        reply: Record = {"agent": self._exchange.agent, "request_id": self._exchange.request_id}
+        asked = self._exchange
+        reply: Record = {
+            "agent": asked.agent,
+            "request_id": asked.request_id,
+            "action": asked.action,
+        }
         if self._data is None:
             return {"reply": reply}
         if log:
@@ -66,19 +72,29 @@ class Reply:
                 fault = "is not UTF-8"
         return {"reply": reply | {"text": ""}, "error": f"the agent's reply {fault}"}
 
+    def is_for_this_request(self) -> bool:
+        return self._parsed().get("request_id") == self._exchange.request_id
+
     def reports_success(self) -> bool:
         """Return whether the reply is a success for this request.
 
         The agent's actor gives the verdict. This only tells the worker whether it may go on to a
         prefetched job, and whether it may delete the logs.
         """
-        try:
-            reply = json.loads(self._data or b"")
-            found = reply["request_id"], reply["status"], reply.get("code", 0)
-        except (ValueError, RecursionError, KeyError, TypeError):
-            return False
+        reply = self._parsed()
+        is_success = (reply.get("status"), reply.get("code")) == ("success", 0)
         has_a_valid_result = isinstance(reply.get("result"), dict | None)
-        return found == (self._exchange.request_id, "success", 0) and has_a_valid_result
+        return is_success and has_a_valid_result and self.is_for_this_request()
+
+    def _parsed(self) -> Record:
+        """Return the finished reply as JSON, or an empty object if it is none."""
+        if self._reply is None:
+            try:
+                found = json.loads(self._data or b"")
+            except (ValueError, RecursionError):
+                found = None
+            self._reply = found if isinstance(found, dict) else {}
+        return self._reply
 
     def _close(self) -> None:
         while self.descriptors:

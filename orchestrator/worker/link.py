@@ -21,6 +21,7 @@ from orchestrator.worker.spool import encode
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from orchestrator.worker.persistent import Resident
     from protocol.messages import Launch
 
 BRIEF = 0.05
@@ -50,17 +51,23 @@ class Link:
     def is_closed(self) -> bool:
         return not self._open
 
-    def take(self) -> tuple[Launch, Environment] | None:
-        """Wait for the next launch and its environment. Return None if there will be no more."""
+    def take(self, idle: Resident | None = None) -> tuple[Launch, Environment] | None:
+        """Wait for the next launch and its environment. Return None if there will be no more.
+
+        Meanwhile, the output of a persistent process that is `idle` is read, so it never blocks.
+        """
         if self._open and select.select(self._open, [], [], 0)[0]:
             self._read()
         if self._waiting and self._waiting[0][2] < monotonic():
             self._return_prefetched()
         self._send(at_once=not self._waiting)
         while not self._waiting and self._open and not self.signals.told_to_end:
-            if self.signals.wait(None, *self._open):
+            ready = self.signals.wait(None, *self._open, *(idle.descriptors if idle else ()))
+            if self._open[0] in ready:
                 self._read()
                 self._send(at_once=True)
+            elif idle:
+                idle.read()
         if not self._waiting or self.signals.told_to_end:
             return None
         self._taken_at, self._last_taken = monotonic(), self._waiting[0][0].attempt_row_id
@@ -84,6 +91,10 @@ class Link:
             self._takes_prefetched = False
             self._return_prefetched()
             self._send(at_once=True)
+
+    def flush(self) -> None:
+        """Send the answers that have been gathered."""
+        self._send(at_once=True)
 
     def _read(self) -> None:
         try:
@@ -136,4 +147,5 @@ def _decode(line: bytes) -> Launch:
     launch = SimpleNamespace(**json.loads(line))
     launch.attempt_row_id, launch.is_prefetched = launch.ticket, launch.is_spare  # Its JSON keys.
     launch.exchange = launch.exchange and SimpleNamespace(**launch.exchange)
+    launch.pool = launch.pool and SimpleNamespace(**launch.pool)
     return launch  # type: ignore[return-value]

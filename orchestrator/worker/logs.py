@@ -148,6 +148,10 @@ class Logs:
         self.descriptors.append(reader)
         return writer
 
+    def write_stderr(self, data: bytes) -> None:
+        if log := self._files.get(self._launch.stderr or ""):
+            log.write(data)
+
     def read(self) -> None:
         """Copy what is in the pipes to the logs, without blocking, and enforce the size limit."""
         for reader in self.descriptors[:]:

@@ -18,6 +18,7 @@ from orchestrator.worker.watching import Watch
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from orchestrator.worker.residence import Residence
     from orchestrator.worker.terminal import Terminal
     from protocol.messages import Launch
 
@@ -44,11 +45,12 @@ class Worker:
         self._link = link
         self._spool = spool
         self._permit = permit
+        self._residence: Residence | None = None
         self._identity = processes.own_identity()
 
     def serve(self) -> None:
         """Run commands until there are no more, or until this worker must retire."""
-        while taken := self._link.take():
+        while taken := self._link.take(self._residence.resident if self._residence else None):
             record = self._run(*taken)
             may_go_on = record.pop("may_go_on", False) and not record["is_last"]
             line = encode(record)
@@ -56,37 +58,36 @@ class Worker:
                 self._spool.append(line)
             self._link.answer(line, may_go_on)
             if record["is_last"]:
-                return
+                break
+            if self._residence:
+                self._residence.retire_if_due(taken[0])
+        if self._residence:
+            self._residence.vacate()
 
     def _run(self, launch: Launch, environment: Environment) -> Record:
         outcome: Record = {"ticket": launch.attempt_row_id, "started_at": time.time()}
         started = outcome | {"grace": launch.grace, "worker": self._identity}
         try:
-            self._spool.append(encode({"started": started}))
+            write = self._spool.restart_with if launch.clears_spool else self._spool.append
+            write(encode({"started": started}))
         except OSError as error:
             return _declined(launch, f"cannot write {self._spool.path}: {error.strerror}")
         if not os.access(self._permit, os.F_OK):
             return _declined(launch, "another supervisor has taken over")
-        reply = Reply(launch.exchange) if launch.exchange else None
-        terminal = _new_terminal() if launch.pty else None
         logs = Logs(launch)
         recipe = _before_cached_run(launch)
-        has_leftovers = False
+        reply, has_leftovers = Reply(launch.exchange) if launch.exchange else None, False
         try:
-            pid = spawn(launch, environment, self._spool, reply, terminal, logs)
+            if launch.pool:
+                fields, reply = self._call(launch, environment, logs)
+            else:
+                fields, has_leftovers = self._execute(launch, environment, logs, reply)
         except CannotStart as error:
             if error.is_host_fault:
                 logs.delete()
                 return _declined(launch, str(error), error.full_folder)
-            outcome |= {"exit_code": error.exit_code, "cause": "unknown", "error": str(error)}
-        else:
-            watch = Watch(pid, launch, self._spool, self._link, reply, terminal, logs)
-            outcome |= watch.until_ended()
-            has_leftovers = watch.has_leftovers
-        if terminal:
-            terminal.close()
-        if reply:
-            outcome |= reply.finish(launch.stdout)
+            fields = {"exit_code": error.exit_code, "cause": "unknown", "error": str(error)}
+        outcome |= fields | self._finish(reply, launch)
         has_succeeded = outcome["cause"] is None and (not reply or reply.reports_success())
         if has_succeeded:
             outcome |= self._check_success(launch, environment, logs, recipe)
@@ -99,6 +100,35 @@ class Worker:
         may_go_on = has_succeeded and "additions" not in outcome  # Dependants wait for those too.
         ended = outcome | {"ended_at": time.time()}
         return {"ended": ended, "is_last": is_last, "may_go_on": may_go_on}
+
+    def _execute(
+        self, launch: Launch, environment: Environment, logs: Logs, reply: Reply | None
+    ) -> tuple[Record, bool]:
+        """Run a command. Return its outcome's fields, and whether it left processes behind."""
+        if self._residence:
+            self._residence.vacate()
+        terminal = _new_terminal() if launch.pty else None
+        try:
+            pid = spawn(launch, environment, self._spool, reply, terminal, logs)
+            watch = Watch(pid, launch, self._spool, self._link, reply, terminal, logs)
+            return watch.until_ended(), watch.has_leftovers
+        finally:
+            if terminal:
+                terminal.close()
+
+    def _call(self, launch: Launch, environment: Environment, logs: Logs) -> tuple[Record, Reply]:
+        if not self._residence:
+            from orchestrator.worker.residence import Residence  # Most workers never need one.
+
+            self._residence = Residence(self._link, self._spool)
+        return self._residence.call(launch, environment, logs)
+
+    def _finish(self, reply: Reply | None, launch: Launch) -> Record:
+        """Return the reply's fields. A process that gave none must not outlast its attempt."""
+        fields = reply.finish(launch.stdout) if reply else {}
+        if self._residence and fields.get("reply", {}).get("has_crashed"):
+            self._residence.vacate(is_patient=False)
+        return fields
 
     def _check_success(
         self, launch: Launch, environment: Environment, logs: Logs, recipe: Record | None

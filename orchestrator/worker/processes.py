@@ -109,6 +109,19 @@ def descendants(pid: int) -> list[int]:
     return found[1:]
 
 
+def signal_descendants(*numbers: int) -> None:
+    """Signal this process's descendants by whole groups, so that one that forks cannot escape."""
+    targets = set()
+    for pid in descendants(os.getpid()):
+        with suppress(OSError):
+            group = os.getpgid(pid)
+            targets.add(pid if group == os.getpgrp() else -group)
+    for target in targets:
+        for number in numbers:
+            with suppress(OSError):
+                os.kill(target, number)
+
+
 def with_variable(name: str, value: str) -> Iterator[int]:
     """Yield the pids of the processes that were started with this environment variable."""
     entry = f"{name}={value}\0".encode()

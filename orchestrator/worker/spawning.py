@@ -8,7 +8,7 @@ from functools import cache
 
 from orchestrator.worker.exchange import Reply
 from orchestrator.worker.logs import DISK_FULL, Logs
-from orchestrator.worker.spool import MARK, Spool
+from orchestrator.worker.spool import MARK, PERSISTENT, Spool
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -50,7 +50,11 @@ def spawn(
 ) -> int:
     """Start the command in a new process group, and return its pid. Raises CannotStart."""
     variables = variables_of(launch, environment)
-    variables[MARK.encode()] = spool.mark(launch.attempt_row_id).encode()
+    for name in launch.pool.per_attempt if launch.pool else ():
+        variables.pop(name.encode(), None)
+    variables[MARK.encode()] = spool.mark(
+        PERSISTENT if launch.pool else launch.attempt_row_id
+    ).encode()
     variables[b"ORCH_RESULT_FILE"] = os.fsencode(spool.result)
     variables[b"ORCH_SPAWN_FILE"] = os.fsencode(spool.spawned)
     logs = logs or Logs(launch)
@@ -59,7 +63,7 @@ def spawn(
     try:
         os.umask(_OWN_UMASK if launch.umask is None else launch.umask)
         os.chdir(launch.folder)
-        _create(logs, launch)
+        create_logs(logs, launch)
         step = f"write {spool.script}"
         arguments = _arguments(launch.command, spool)
         if launch.prompt is not None:
@@ -70,7 +74,7 @@ def spawn(
         program = _find(arguments[0], variables.get(b"PATH", b""), launch.folder)
         if terminal:
             _attach(terminal, logs.open_stream(launch.stdout, may_pipe=False), streams, variables)
-        else:
+        elif not launch.pool:
             streams[2] = logs.open_stream(launch.stderr, may_pipe=True)
             is_combined = launch.stdout == launch.stderr
             if launch.result:
@@ -96,7 +100,8 @@ def variables_of(launch: Launch, environment: dict[bytes, bytes]) -> dict[bytes,
     return _DEFAULTS | environment | {k.encode(): v.encode() for k, v in launch.variables.items()}
 
 
-def _create(logs: Logs, launch: Launch) -> None:
+def create_logs(logs: Logs, launch: Launch) -> None:
+    """Create the attempt's logs, unless that has been done. Raises CannotStart."""
     try:
         logs.create()
     except OSError as error:

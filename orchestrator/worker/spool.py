@@ -21,8 +21,10 @@ Record = dict[str, "Any"]
 
 MARK = "ORCH_ATTEMPT_TOKEN"  # In each command's environment, to find it if its worker dies.
 SUFFIX = ".spool"
+PERSISTENT = 0  # In the MARK of a persistent process, this stands for the attempt under way.
 STOP_SUFFIX = ".stop"
 _STOP_BYTES = 128
+_FLAGS = os.O_CREAT | os.O_WRONLY | os.O_APPEND
 
 
 def encode(record: Record) -> bytes:
@@ -73,7 +75,7 @@ class Spool:
         """Append a whole record, or raise OSError and leave the file as it was."""
         is_first = self._descriptor is None
         if self._descriptor is None:
-            self._descriptor = os.open(self.path, os.O_CREAT | os.O_WRONLY | os.O_APPEND, 0o600)
+            self._descriptor = os.open(self.path, _FLAGS, 0o600)
         written = os.write(self._descriptor, line)
         if written < len(line):  # The disk is full. Leave no half record for the next to join.
             os.ftruncate(self._descriptor, os.fstat(self._descriptor).st_size - written)
@@ -81,6 +83,20 @@ class Spool:
         if is_first:
             with suppress(OSError):
                 self._write_stop_file(b"")
+
+    def restart_with(self, line: bytes) -> None:
+        """Replace all the records with this one, in a single step. Raises OSError."""
+        fresh = Spool(self.script)
+        with suppress(FileNotFoundError):
+            os.unlink(fresh.path)
+        fresh._descriptor = os.open(fresh.path, _FLAGS, 0o600)
+        try:
+            fresh.append(line)
+            os.replace(fresh.path, self.path)
+            self._descriptor, fresh._descriptor = fresh._descriptor, self._descriptor
+        finally:
+            if fresh._descriptor is not None:
+                os.close(fresh._descriptor)
 
     def records(self) -> list[Record]:
         return _read(self.path, 0)[0]

@@ -220,26 +220,13 @@ class Watch:
         """Send the stop signal to every descendant, and kill those left after `grace` seconds."""
         deadline = monotonic() + grace
         if grace:
-            self._signal_tree(signal.Signals[self._launch.stop_signal], signal.SIGCONT)
+            processes.signal_descendants(signal.Signals[self._launch.stop_signal], signal.SIGCONT)
         while self.has_leftovers and (left := deadline - monotonic()) > 0:
-            if (request := self._spool.stop_request(self._launch.attempt_row_id)) and request[
-                "at_once"
-            ]:
+            request = self._spool.stop_request(self._launch.attempt_row_id)
+            if request and request["at_once"]:
                 break
             self._pause(min(left, _PAUSE_OTHERWISE))
         deadline = monotonic() + _KILL_PATIENCE
         while self.has_leftovers and monotonic() < deadline:
-            self._signal_tree(signal.SIGKILL)
+            processes.signal_descendants(signal.SIGKILL)
             self._pause(0.02)
-
-    def _signal_tree(self, *numbers: int) -> None:
-        # Signal whole process groups, so that a process that is forking cannot escape.
-        targets = set()
-        for pid in processes.descendants(os.getpid()):
-            with suppress(OSError):
-                group = os.getpgid(pid)
-                targets.add(pid if group == os.getpgrp() else -group)
-        for target in targets:
-            for number in numbers:
-                with suppress(OSError):
-                    os.kill(target, number)

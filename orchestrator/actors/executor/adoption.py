@@ -5,7 +5,7 @@ import os
 import re
 import signal
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 
@@ -15,7 +15,7 @@ from msgspec import Struct, field
 
 from config.home import Home
 from orchestrator.worker import processes
-from orchestrator.worker.spool import MARK, STOP_SUFFIX, SUFFIX, Spool, epoch_of_permit
+from orchestrator.worker.spool import MARK, PERSISTENT, STOP_SUFFIX, SUFFIX, Spool, epoch_of_permit
 from protocol.messages import Beat, Outcome
 from protocol.records import Renamable
 from protocol.status import Cause
@@ -114,11 +114,8 @@ def enclosing_attempt(home: Home) -> int | None:
     """Return the row id of this home folder's attempt that this process runs inside, if any."""
     spool, _, attempt_row_id = os.environ.get(MARK, "").rpartition("-")
     started = read_history(Spool(f"{home.spool}/{spool}{SUFFIX}")).unfinished if spool else None
-    return (
-        started.attempt_row_id
-        if started and str(started.attempt_row_id) == attempt_row_id
-        else None
-    )
+    is_inside = started and attempt_row_id in (str(started.attempt_row_id), str(PERSISTENT))
+    return started.attempt_row_id if started and is_inside else None
 
 
 def live_attempts(home: Home) -> set[int]:
@@ -151,9 +148,8 @@ async def _clear_up(spool: Spool, started: Started, command: str | None) -> Outc
     error = REBOOTED
     if processes.is_from_this_boot(started.worker):
         error = "its worker died"
-        mark = spool.mark(started.attempt_row_id)
         known = {command} if command else set()
-        await _end_all(lambda: list(processes.with_variable(MARK, mark)), known, started.grace)
+        await _end_all(lambda: _marked(spool, [started.attempt_row_id]), known, started.grace)
     return _lost(started.attempt_row_id, started.started_at, error)
 
 
@@ -169,9 +165,7 @@ async def clear_up_unrecorded(
 
     def find() -> list[int]:
         if isinstance(place, Spool):
-            marked = [
-                pid for one in claims for pid in processes.with_variable(MARK, place.mark(one))
-            ]
+            marked = _marked(place, claims)
         else:
             at_home = processes.with_variable("ORCH_HOME", str(place.path))
             marked = [pid for pid in at_home if _attempt_of(pid) in claims]
@@ -180,6 +174,17 @@ async def clear_up_unrecorded(
     if not (await _end_all(find, set(), _GRACE) or is_certain):
         return {}
     return {one: _lost(one, claimed_at, NO_RECORD) for one, claimed_at in claims.items()}
+
+
+async def end_persistent_process(spool: Spool) -> None:
+    """End the persistent process of a worker that has gone, in case it did not get to."""
+    await _end_all(lambda: _marked(spool, []), set(), _GRACE)
+
+
+def _marked(spool: Spool, attempt_row_ids: Iterable[int]) -> list[int]:
+    """Return the processes of these attempts of a worker, and its persistent ones."""
+    marks = map(spool.mark, [*attempt_row_ids, PERSISTENT])
+    return [pid for mark in marks for pid in processes.with_variable(MARK, mark)]
 
 
 def _lost(attempt_row_id: int, started_at: float, error: str) -> Outcome:

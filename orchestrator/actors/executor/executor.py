@@ -3,7 +3,7 @@
 import logging
 import math
 import time
-from collections import defaultdict, deque
+from collections import defaultdict
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 
@@ -19,6 +19,7 @@ from orchestrator.actors.executor.adoption import (
     spools_in,
     strangers_in,
 )
+from orchestrator.actors.executor.idling import IdleWorkers
 from orchestrator.actors.executor.workers import Answers, Gone, LinkedWorker, Worker
 from orchestrator.worker.link import BRIEF
 from orchestrator.worker.pulse import FIRST_BEAT
@@ -40,7 +41,6 @@ from protocol.status import Cause
 log = logging.getLogger(__name__)
 
 _GATHER = 0.06  # Seconds to batch results before reporting, while every slot is busy.
-_WORKER_IDLE = 5.0
 _LATE_HEARTBEAT = 10.0
 _REST_AFTER_FAULT = 1.0
 
@@ -77,7 +77,8 @@ class Executor:
             while True:
                 self._is_leaving |= isinstance(self._messages.receive_nowait(), Leave)
         self._busy: set[Worker] = set()
-        self._idle: deque[tuple[float, LinkedWorker]] = deque()
+        self._idle = IdleWorkers()
+        self._pools: list[str] | None = None
         self._ended: list[Outcome] = []
         self._beats: list[Beat] = []
         self._full_folders: dict[int, str] = {}
@@ -161,8 +162,8 @@ class Executor:
 
     def _report(self) -> None:
         now = trio.current_time()
-        while self._idle and (self._is_leaving or now - self._idle[0][0] > _WORKER_IDLE):
-            self._retire(self._idle.popleft()[1])
+        for idle in self._idle.take_expired(self._pools, takes_all=self._is_leaving):
+            self._retire(idle)
         if now >= self._checkup_at:
             self._checkup_at = now + _LATE_HEARTBEAT / 2
             self._wake_silent_workers()
@@ -203,7 +204,7 @@ class Executor:
         (report, spent), self._reported = self._reported, None
         for spool in spent:  # Every outcome in them is now committed.
             spool.delete()
-        self._inherited = {}
+        self._inherited, self._pools = {}, orders.pools
         self._recall_prefetched(but=orders.prefetch_queue_ids)
         self._stop(orders.stop)
         now = trio.current_time()
@@ -231,14 +232,13 @@ class Executor:
         self._report_by(now + min(orders.report_within, _GATHER if orders.launches else 60))
 
     def _start(self, chain: list[Launch]) -> None:
-        while self._idle and not self._idle[-1][1].is_usable:
-            self._idle.pop()
+        busy = (one for one in self._busy if isinstance(one, LinkedWorker))
         try:
-            worker = self._idle.pop()[1] if self._idle else self._new_worker()
+            worker = self._idle.take(chain[0].pool, busy) or self._new_worker()
         except OSError as error:
             self._note_fault(f"cannot start a worker: {error}")
         else:
-            worker.give(chain)
+            worker.give(chain, is_committed=worker.settled_in < self._serial)
             self._busy.add(worker)
 
     def _new_worker(self) -> LinkedWorker:
@@ -250,7 +250,9 @@ class Executor:
         shares: dict[LinkedWorker, list[Launch]] = {
             worker: []
             for worker in self._linked()
-            if worker.queue_id == queue_id and worker.is_usable and worker.busy_since > lately
+            if worker.queue_id == queue_id
+            and worker.takes_prefetched
+            and worker.busy_since > lately
         }
         for launch in prefetched if shares else ():
             shares[min(shares, key=lambda one: len(one.attempt_row_ids) + len(shares[one]))].append(
@@ -287,7 +289,8 @@ class Executor:
             self._busy.discard(worker)
             self._report_at = 0
             if isinstance(worker, LinkedWorker) and worker.is_usable:
-                self._idle.append((trio.current_time(), worker))
+                worker.settled_in = self._serial
+                self._idle.add(worker)
             elif isinstance(worker, LinkedWorker):
                 self._retire(worker)
 

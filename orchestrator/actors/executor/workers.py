@@ -22,11 +22,12 @@ from orchestrator.actors.executor.adoption import (
     Line,
     await_outcomes,
     clear_up_unrecorded,
+    end_persistent_process,
     read_history,
 )
 from orchestrator.worker import processes
 from orchestrator.worker.spool import SUFFIX, Spool
-from protocol.messages import Launch, Message, Outcome, Stop
+from protocol.messages import Launch, Message, Outcome, Pool, Stop
 
 # -I and -S keep out the user's folder, PYTHONPATH and site-packages, and most of the start-up time.
 _ARGUMENTS = [
@@ -35,6 +36,7 @@ _ARGUMENTS = [
     str(Path(orchestrator.__file__).parent.parent),
 ]
 _MOST_LAUNCHES = 2_000  # Keeps a spool short enough to read at once.
+_LAUNCHES_TO_CLEAR = 100
 _USER_FILE_LIMIT = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
 _decode_lines = msgspec.json.Decoder(Line).decode_lines
 _encode_lines = msgspec.json.Encoder().encode_lines
@@ -126,6 +128,8 @@ class LinkedWorker(Worker):
     def __init__(self, home: Home, permit: str, nursery: trio.Nursery, tell: Tell) -> None:
         super().__init__(Spool(f"{home.spool}/{secrets.token_hex(6)}{SUFFIX}"))
         self.is_usable = True
+        self.pool: Pool | None = None  # That of its latest launch.
+        self.settled_in = 0  # The serial of the last report before it answered.
         self._nursery = nursery
         self._environment = ""
         self._launches = 0
@@ -136,8 +140,20 @@ class LinkedWorker(Worker):
         self._socket.setblocking(False)
         nursery.start_soon(self._run, home, permit, theirs, tell)
 
-    def give(self, launches: list[Launch]) -> None:
-        """Send launches to the worker, leaving out an environment that it already has."""
+    @property
+    def takes_prefetched(self) -> bool:
+        return self.is_usable and self._launches < _MOST_LAUNCHES
+
+    def give(self, launches: list[Launch], is_committed: bool = False) -> None:
+        """Send launches to the worker, leaving out an environment that it already has.
+
+        A worker retires before its spool grows long. One with a persistent process clears its
+        spool instead, at a moment when all that it has done `is_committed`.
+        """
+        self.pool = launches[-1].pool
+        if self.pool and is_committed and self._launches >= _LAUNCHES_TO_CLEAR:
+            launches = [structs.replace(launches[0], clears_spool=True), *launches[1:]]
+            self._launches = 0
         if not self.attempt_row_ids:
             self.queue_id, self.busy_since = launches[0].queue_id, time.time()
         lines = []
@@ -147,7 +163,7 @@ class LinkedWorker(Worker):
             self._environment = launch.environment
             lines.append(structs.replace(launch, environment="") if is_known else launch)
         self._launches += len(launches)
-        self.is_usable &= self._launches < _MOST_LAUNCHES
+        self.is_usable &= bool(self.pool) or self._launches < _MOST_LAUNCHES
         self._is_recalled = False
         self._send(_encode_lines(lines))
 
@@ -208,6 +224,8 @@ class LinkedWorker(Worker):
             self._socket.close()
         if not self._has_answered:
             fault = _missing_installation() or fault
+        if self.pool and not self.attempt_row_ids:
+            await end_persistent_process(self.spool)
         await self.follow(tell, None if self._has_answered else fault)
 
     async def _listen(self, tell: Tell) -> None:
