@@ -52,7 +52,7 @@ def first_failure(db: Transaction, workflow_id: int) -> int | None:
     A job comes before an action, and a copy before the `for_each` job that failed with it.
     """
     sql = f"""SELECT id FROM jobs
-        WHERE workflow_id = ? AND status {DEAD} AND NOT allow_failure AND hook != 'recovery'
+        WHERE workflow_id = ? AND status {DEAD} AND NOT allow_failure AND hook IN ('', 'action')
         ORDER BY hook, is_expanded, id LIMIT 1"""
     return next(iter(column(db, sql, (workflow_id,))), None)
 
