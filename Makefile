@@ -33,8 +33,14 @@ lint: $(READY) $(BIOME)
 test: $(READY)
 	$(BIN)/pytest --numprocesses 3 -m "not real"
 
+# Real MCP servers for the tests. They have an environment of their own, as they pin their own SDK.
+.mcp-servers/installed: tests/agents/mcp-servers.txt
+	$(PYTHON) -m venv .mcp-servers
+	.mcp-servers/bin/pip install --quiet --requirement $<
+	touch $@
+
 # This needs git, openssl, ps, chromium, and root with Slurm.
-test-real: $(READY)
+test-real: $(READY) .mcp-servers/installed
 	$(BIN)/pytest --numprocesses 3 -m real
 
 # As the tests do it, but into an environment that gets its dependencies from the package index.
@@ -50,4 +56,4 @@ bench: $(READY) .peers/installed
 	$(BIN)/python -m tests.benchmarks
 
 clean:
-	rm -rf .venv .peers .demo
+	rm -rf .venv .peers .mcp-servers .demo

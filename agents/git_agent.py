@@ -79,16 +79,19 @@ class Commit(Payload, frozen=True):
 
 
 def git_status(_: Payload) -> Result:
+    """Show the branch and the files that have changed."""
     return Result("text", _git("status", "--short", "--branch", _WITH_SUBMODULES, "--", "."))
 
 
 def git_diff(asked: Diff) -> Result:
+    """Show the changes that are not staged, or those that are."""
     options = [*_PLAIN_DIFF, _WITH_SUBMODULES, *(["--cached"] if asked.staged else [])]
     _git("rev-parse", "--git-dir")  # Outside a repository, `git diff` would compare any two files.
     return Result("text", _git("diff", *options, "--", *_inside(asked.files or ".")))
 
 
 def git_log(asked: Log) -> Result:
+    """List the latest commits."""
     form = "--format=" + "%x00".join(_LOG_FIELDS.values())
     lines = _git("log", f"--max-count={asked.limit}", form, "--ignore-missing", "HEAD", "--")
     rows = (line.split("\0") for line in lines.split("\n") if line)
@@ -96,6 +99,7 @@ def git_log(asked: Log) -> Result:
 
 
 def git_add(asked: Add) -> Result:
+    """Stage files for the next commit."""
     return Result("text", _git("add", "--verbose", "--", *_inside(asked.files)))
 
 

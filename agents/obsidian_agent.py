@@ -53,6 +53,7 @@ def create_note(asked: Writing) -> Result:
 
 
 def read_note(asked: Note) -> Result:
+    """Return the text of a note."""
     return Result("text", _text(_existing(asked.note_name)))
 
 
@@ -66,6 +67,7 @@ def update_note(asked: Writing) -> Result:
 
 
 def list_notes(_: Payload) -> Result:
+    """List the names of all notes."""
     return Result("json", [_name_of(path) for path in _notes()])
 
 

@@ -25,6 +25,7 @@ from orchestrator.operations.workflows import viewing
 from orchestrator.store.db.database import Store
 from orchestrator.store.service.daemons import Daemon
 from orchestrator.web import (
+    agent_actions,
     agents,
     approvals,
     assets,
@@ -67,6 +68,7 @@ ENDPOINTS = [
         jobs.route,
         approvals.route,
         agents.route,
+        agent_actions.route,
         recovery.route,
         cluster.route,
         runs.route,

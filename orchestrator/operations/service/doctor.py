@@ -155,7 +155,7 @@ def _fault(agent: Agent) -> str | None:
     for folder in filter(None, (agent.cwd, agent.repository, agent.vault)):
         if not os.path.isdir(folder):
             return f"{folder} is not a folder"
-    program = agent.command[0]
+    program = (agent.mcp or agent.command)[0]
     place = os.path.join(agent.cwd or ".", program) if "/" in program else program
     found = shutil.which(place, path=agent.env.get("PATH"))
     return None if found else f"{program} is not a program that can be found and run"

@@ -6,6 +6,7 @@ import click
 
 from config.loading import LiveSettings, load_settings
 from orchestrator.cli import on_runner
+from orchestrator.cli.commands.agents.actions import actions
 from orchestrator.cli.context import (
     CliContext,
     own_workflow,
@@ -30,6 +31,9 @@ def health(cli: CliContext) -> None:
     if click.get_current_context().invoked_subcommand is None:
         settings = load_settings(cli.home)
         cli.report(cli.with_store(lambda store: circuits.list_health(store, settings)), _health)
+
+
+health.add_command(actions)
 
 
 @health.command()
