@@ -33,7 +33,7 @@ lint: $(READY) $(BIOME)
 test: $(READY)
 	$(BIN)/pytest --numprocesses 3 -m "not real"
 
-# Real MCP servers for the tests. They have an environment of their own, as they pin their own SDK.
+# Real MCP servers for the tests. They run on an older SDK, so they have their own environment.
 .mcp-servers/installed: tests/agents/mcp-servers.txt
 	$(PYTHON) -m venv .mcp-servers
 	.mcp-servers/bin/pip install --quiet --requirement $<

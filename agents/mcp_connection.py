@@ -1,8 +1,7 @@
 """Connects to an MCP server over stdio or streamable HTTP, and classes what goes wrong."""
 
 import os
-from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack
 
 import httpx2
 import mcp
@@ -61,7 +60,8 @@ class Connection:
         is_started = False
         try:
             with self._scope:
-                async with self._client() as client:
+                async with AsyncExitStack() as stack:
+                    client = await self._connect(stack)
                     is_started = True
                     task_status.started(client)
                     await trio.sleep_forever()
@@ -79,9 +79,7 @@ class Connection:
 
     def refusal(self, error: BaseException) -> Refusal:
         """Return the refusal for an error that the SDK raised on this connection."""
-        error = self._failure or error
-        while isinstance(error, BaseExceptionGroup):
-            error = error.exceptions[0]
+        error = _first(self._failure or error)
         if isinstance(error, mcp.ConnectionClosedError) and error.__cause__:
             error = error.__cause__
         if isinstance(error, httpx2.TimeoutException):
@@ -118,23 +116,28 @@ class Connection:
             http_errors.retry_after_ms(response.headers),
         )
 
-    @asynccontextmanager
-    async def _client(self) -> AsyncIterator[mcp.Client]:
-        async with AsyncExitStack() as stack:
-            if url := self._server.mcp_url:
-                transport = streamable_http_client(
-                    url,
-                    http_client=await stack.enter_async_context(self._http_client(url)),
-                    max_sse_event_size=2 * MAX_REPLY_BYTES,  # A result often comes in two forms.
-                    keep_open_on_network_error=True,
-                )
-            else:
-                program, *arguments = self._server.mcp
-                environment = {k: v for k, v in os.environ.items() if k != SETTINGS_VARIABLE}
-                transport = mcp.stdio_client(
-                    mcp.StdioServerParameters(command=program, args=arguments, env=environment)
-                )
-            yield await stack.enter_async_context(mcp.Client(transport, cache=None))
+    async def _connect(self, stack: AsyncExitStack) -> mcp.Client:
+        """Return a connected client, which the stack closes."""
+        if url := self._server.mcp_url:
+            transport = streamable_http_client(
+                url,
+                http_client=await stack.enter_async_context(self._http_client(url)),
+                max_sse_event_size=2 * MAX_REPLY_BYTES,  # A result often comes in two forms.
+                keep_open_on_network_error=True,
+            )
+            return await stack.enter_async_context(mcp.Client(transport, cache=None))
+        program, *arguments = self._server.mcp
+        environment = {k: v for k, v in os.environ.items() if k != SETTINGS_VARIABLE}
+        local = mcp.StdioServerParameters(command=program, args=arguments, env=environment)
+        # The older handshake goes first. An older server that is probed for the newer protocol
+        # fills the attempt's log with complaints.
+        try:
+            return await stack.enter_async_context(mcp.Client(local, mode="legacy", cache=None))
+        except Exception as error:
+            cause = _first(error)
+            if isinstance(cause, mcp.ConnectionClosedError) or not isinstance(cause, mcp.MCPError):
+                raise
+        return await stack.enter_async_context(mcp.Client(local, cache=None))
 
     def _http_client(self, url: str) -> httpx2.AsyncClient:
         async def remember(response: httpx2.Response) -> None:
@@ -148,6 +151,11 @@ class Connection:
             trust_env=not is_loopback(httpx2.URL(url).host),
             event_hooks={"response": [remember]},
         )
+
+
+def _first(error: BaseException) -> BaseException:
+    """Return the error itself, or the first one in a group."""
+    return _first(error.exceptions[0]) if isinstance(error, BaseExceptionGroup) else error
 
 
 def _text(error: BaseException) -> str:

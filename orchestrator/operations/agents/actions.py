@@ -9,14 +9,14 @@ from orchestrator.operations.agents import calling
 from orchestrator.store.db.database import Store
 from protocol.actions import ActionInfo
 from protocol.agents import LIST_ACTIONS, ErrorClass
-from protocol.errors import Conflict, NotFound, OrchError, quoted, suggest
+from protocol.errors import Conflict, NotFound, WorkFailed, quoted, suggest
 from protocol.runs import Trigger
 from protocol.views import Problem
 
 _REFUSALS = (ErrorClass.ACTION_NOT_SUPPORTED, ErrorClass.INVALID_REQUEST)
 
 
-class ListingFailed(OrchError):
+class ListingFailed(WorkFailed):
     """The call that asks for the actions failed. The code and details are those of its answer."""
 
     def __init__(self, agent: str, problem: Problem) -> None:
