@@ -162,6 +162,15 @@ def test_a_cancel_ends_the_server_and_each_attempt_has_its_log(orch):
         assert log == f"saying {len(job['name'])} characters\n"
 
 
+def test_one_server_answers_a_workflow_and_ends_with_it(orch):
+    orch.settings(f"[agents.a]\nmcp = {json.dumps(SMALL)}")
+    jobs = [{"name": f"j{n}", "agent": "a", "action": "add", "payload": {"a": n}} for n in range(3)]
+    orch.run(jobs, "-j", 1)
+    results = [orch.json("result", job["name"]) for job in jobs]
+    assert results == [{"sum": n + 1, "pid": results[0]["pid"]} for n in range(3)]
+    wait_for(lambda: not is_running(results[0]["pid"]))
+
+
 def test_http_statuses_are_classed_and_the_next_call_works(orch, gateway):
     bridge = remote(orch, gateway.url)
     assert bridge.data("add", {"a": 1})["sum"] == 2
