@@ -15,7 +15,10 @@ def code_for(status: int) -> int:
 
 
 def retry_after_ms(headers: Mapping[str, str]) -> float | None:
-    """Return the Retry-After header, which holds seconds or a date, as milliseconds from now."""
+    """Return the wait in `retry-after-ms`, or else in Retry-After, which has seconds or a date."""
+    with suppress(ValueError):
+        if 0 <= (exact := float(headers.get("retry-after-ms", ""))) < math.inf:
+            return exact
     written = headers.get("Retry-After", "")
     with suppress(ValueError):
         return float(written) * 1000 if math.isfinite(float(written) * 1000) else None

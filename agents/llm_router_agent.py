@@ -1,15 +1,14 @@
 """Sends a prompt to the first language model provider that answers."""
 
-import math
 import signal
 import time
 from contextlib import suppress
-from email.utils import parsedate_to_datetime
 from typing import Annotated, Any
 
 import httpx
 from msgspec import Meta
 
+from agents import http_errors
 from agents.harness import Payload, Refusal, own_settings, serve
 from config.settings import KNOWN_PROVIDERS, MASK, Provider
 from protocol.addresses import is_loopback
@@ -212,10 +211,8 @@ def _http_refusal(response: httpx.Response) -> Refusal:
         if "insufficient_quota" in (error.get("code"), error.get("type")):  # It comes as a 429.
             return Refusal(402, f"its quota is used up (insufficient_quota): {message}")
     # A 4xx from an agent is never retried, so transient ones are reported as 5xx.
-    code = (
-        504 if status in (408, 504) else 503 if status == 429 or status >= 500 else max(status, 400)
-    )
-    return Refusal(code, f"HTTP {status}: {message}", _retry_after_ms(response))
+    wait = http_errors.retry_after_ms(response.headers)
+    return Refusal(http_errors.code_for(status), f"HTTP {status}: {message}", wait)
 
 
 def _valid_utf8(text: str) -> str:
@@ -227,19 +224,6 @@ def _error_message(response: httpx.Response) -> str:
     with suppress(ValueError, LookupError, TypeError):
         return str(response.json()["error"]["message"])
     return response.text
-
-
-def _retry_after_ms(response: httpx.Response) -> float | None:
-    """Return the wait in `retry-after-ms`, or else in Retry-After, which has seconds or a date."""
-    with suppress(ValueError):
-        if 0 <= (exact := float(response.headers.get("retry-after-ms", ""))) < math.inf:
-            return exact
-    written = response.headers.get("Retry-After", "")
-    with suppress(ValueError):
-        return float(written) * 1000 if math.isfinite(float(written) * 1000) else None
-    with suppress(ValueError):
-        return (parsedate_to_datetime(written).timestamp() - time.time()) * 1000
-    return None
 
 
 if __name__ == "__main__":

@@ -66,8 +66,11 @@ async def resume_schedule(api: Api, name: Text) -> ScheduleView:
     return await schedules.set_paused(api.store, name, False)
 
 
+_NO_INPUTS = TriggerRequest()
+
+
 @route("POST", "/schedules/{name}/trigger", 201)
-async def trigger_schedule(api: Api, name: Text, body: TriggerRequest) -> Triggered:
+async def trigger_schedule(api: Api, name: Text, body: TriggerRequest = _NO_INPUTS) -> Triggered:
     """Run a schedule's work now, even if it is paused, and return the new run's ids and status."""
     return await schedules.trigger(api.store, api.settings, name, "api", body.inputs)
 

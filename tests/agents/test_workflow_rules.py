@@ -68,6 +68,7 @@ def test_chat_passes_on_the_callers_ids_and_sums_the_tokens(orch, server):
     seen = {(one["correlation_id"], one["plan_id"]) for one in requests(orch)}
     assert seen == {(body["correlation_id"], answer["plan_id"])}
     assert requests(orch)[0]["context"] == {"user": "ada"}
+    assert {"user": "ada", "results": {"one": 10}} in [one["context"] for one in requests(orch)]
 
 
 @pytest.mark.parametrize("keys", [{}, {"if": "inputs.what == 'no'", "result": "text"}])
@@ -162,6 +163,9 @@ def test_a_broken_workflow_fails_planning_and_is_found_by_the_check(orch, keys, 
     assert orch.json("list", "--all") == []
     (found,) = workflow_rules.check(settings_of(orch))
     assert found.status == status and said in found.message
+    assert found.message in [
+        c["message"] for c in orch.json("doctor", code=int(status == "error"))["checks"]
+    ]
 
 
 def test_a_workflow_that_cannot_start_here_fails_planning_and_stores_nothing(orch):

@@ -127,5 +127,5 @@ def test_each_piece_of_a_workflow_is_valid(text):
 
 @pytest.mark.parametrize("text", [text for page in PAGES for text in blocks(page, "toml")])
 def test_each_piece_of_the_settings_is_valid_and_has_an_effect(text):
-    environ, path = {"HOOK_SECRET": "secret"}, Path("config.toml")
+    environ, path = {"HOOK_SECRET": "secret", "TICKETS_TOKEN": "secret"}, Path("config.toml")
     assert parse_settings(text, path, environ) != parse_settings("", path, environ)

@@ -13,6 +13,7 @@ from config.loading import LiveSettings, load_settings
 from config.mounts import shared_file_system
 from config.settings import Agent, Settings
 from orchestrator import __version__
+from orchestrator.operations.agents import workflow_rules
 from orchestrator.operations.schedules.scheduler import submission_or_error
 from orchestrator.store import schedules
 from orchestrator.store.agents import health
@@ -55,6 +56,7 @@ async def diagnose(home: Home) -> Diagnosis:
         path = home.settings_file
         checks.append(Check("settings", "ok", str(path) if path.exists() else "the defaults"))
         checks += _agents(settings)
+        checks += await trio.to_thread.run_sync(lambda: list(workflow_rules.check(settings)))
     return Diagnosis(all(check.status != "error" for check in checks), checks, __version__)
 
 
