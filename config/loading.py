@@ -15,7 +15,17 @@ import msgspec
 from config.checking import SOUNDS_SECRET as SOUNDS_SECRET
 from config.checking import Checker, Place
 from config.home import Home
-from config.settings import BUILT_IN, KNOWN_PROVIDERS, MCP_BRIDGE, RUNNER, Agent, Server, Settings
+from config.settings import (
+    BUILT_IN,
+    KNOWN_PROVIDERS,
+    MCP_BRIDGE,
+    RUNNER,
+    SLURM,
+    Agent,
+    Server,
+    Settings,
+    in_shell,
+)
 from config.text import read_text, remedy_for_pasting
 from protocol import patterns
 from protocol.errors import InvalidInput, quoted, suggest
@@ -63,7 +73,7 @@ def parse_settings(
     agents = checked.get("agents", {})
     default = checked["default_agent"] = agents.pop("default", {})
     checked["agents"] = {
-        name: _agent(_over(default, _built_in(name)), agents.get(name, {}), path.parent)
+        name: _agent(_usual(default, name), agents.get(name, {}), path.parent)
         for name in [*BUILT_IN, *agents]
     }
     for kind in ("tools", "mcp_servers"):
@@ -84,6 +94,7 @@ def parse_settings(
     settings = msgspec.convert(checked, Settings)
     _check_agents(settings, checker)
     _check_names(settings, checker)
+    _check_breakers(settings, checker)
     _check_service(settings, checker)
     checker.raise_if_any()
     return settings
@@ -111,11 +122,41 @@ def _reshape(written: dict[str, Any], checker: Checker) -> None:
     notifications = written.get("notifications")
     for one in notifications if isinstance(notifications, list) else ():
         if isinstance(one, dict) and isinstance(one.get("command"), str):
-            one["command"] = ["bash", "-c", one["command"]]
+            one["command"] = list(in_shell(one["command"]))
     agents = written.get("agents")
     for name, agent in agents.items() if isinstance(agents, dict) else ():
         for key in ("command", "mcp") if isinstance(agent, dict) else ():
             _split_command(agent, key, ("agents", name, key), checker)
+        if isinstance(agent, dict):
+            _reshape_agents_check(agent, ("agents", name, "health_check"), checker)
+    circuits = written.get("circuits")
+    for circuit in circuits.values() if isinstance(circuits, dict) else ():
+        _reshape_check(circuit, text_means="command")
+
+
+def _reshape_agents_check(agent: dict[str, Any], place: Place, checker: Checker) -> None:
+    """Move an agent's `health_check` into its `circuit_breaker`, and make it a table."""
+    if "health_check" in agent and isinstance(agent.setdefault("circuit_breaker", {}), dict):
+        if "health_check" in agent["circuit_breaker"]:
+            checker.error(place, "circuit_breaker has one too. Keep one.")
+        agent["circuit_breaker"]["health_check"] = agent.pop("health_check")
+    breaker = agent.get("circuit_breaker")
+    check = breaker.get("health_check") if isinstance(breaker, dict) else None
+    if isinstance(check, str) and re.search(r"\S\s+\S|^[.~]*/", check):
+        remedy = 'For a shell command, write health_check = { command = "..." }.'
+        checker.error(place, f"for an agent, text is the name of an action. {remedy}")
+    _reshape_check(breaker, text_means="action")
+
+
+def _reshape_check(breaker: Any, text_means: str) -> None:
+    if not isinstance(breaker, dict):
+        return
+    if isinstance(check := breaker.get("health_check"), str | list):
+        check = breaker["health_check"] = {
+            text_means if isinstance(check, str) else "command": check
+        }
+    if isinstance(check, dict) and isinstance(command := check.get("command"), str):
+        check["command"] = list(in_shell(command)) if command.strip() else []
 
 
 def _split_command(table: dict[str, Any], key: str, place: Place, checker: Checker) -> None:
@@ -127,8 +168,11 @@ def _split_command(table: dict[str, Any], key: str, place: Place, checker: Check
             checker.error(place, f"{error}. Write it as a list.")
 
 
-def _built_in(name: str) -> dict[str, Any]:
-    return {"command": BUILT_IN[name]} if name in BUILT_IN else {}
+def _usual(default: dict[str, Any], name: str) -> dict[str, Any]:
+    """Return what an agent starts from. It does not inherit itself as a fallback."""
+    fallback = [other for other in default.get("fallback", ()) if other != name]
+    built_in = {"command": BUILT_IN[name]} if name in BUILT_IN else {}
+    return default | built_in | {"fallback": fallback}
 
 
 def _agent(usual: dict[str, Any], own: dict[str, Any], folder: Path) -> dict[str, Any]:
@@ -232,6 +276,33 @@ def _check_names(settings: Settings, checker: Checker) -> None:
     for key in ("transient_patterns", "permanent_patterns"):
         for pattern in getattr(settings.triage, key):
             _check_regex(pattern, ("triage", key), checker)
+
+
+def _check_breakers(settings: Settings, checker: Checker) -> None:
+    for name, agent in settings.agents.items():
+        place: Place = ("agents", name, "fallback")
+        for number, other in enumerate(agent.fallback):
+            if other not in settings.agents:
+                remedy = suggest(other, settings.agents, f"Add [agents.{other}].")
+                checker.error(place, settings.scrubbed(f"{quoted(other)} is not defined.{remedy}"))
+            elif other == name:
+                checker.error(place, "an agent cannot fall back to itself. Name another.")
+            elif other in agent.fallback[:number]:
+                checker.error(place, f"{quoted(other)} is named twice. Keep one.")
+        check = agent.circuit_breaker.health_check
+        place = ("agents", name, "health_check")
+        if check and bool(check.command) == bool(check.action):
+            checker.error(place, 'give either "command" or "action".')
+        elif check and check.payload and not check.action:
+            checker.error(place, 'only an action takes a "payload". Remove it.')
+    for name, gate in settings.circuits.items():
+        check = gate.health_check
+        if check and (check.action or check.payload or not check.command):
+            place = ("circuits", name, "health_check")
+            checker.error(place, 'only an agent has actions. Give a "command", and no "action".')
+        if (check or gate.failure_rate) and (name == SLURM or name.startswith("runner:")):
+            what = 'orch\'s own circuits take no "health_check" or "failure_rate". Remove it.'
+            checker.error(("circuits", name), what)
 
 
 def _check_regex(pattern: str, place: Place, checker: Checker) -> None:

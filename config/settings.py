@@ -6,7 +6,7 @@ import sys
 from enum import StrEnum
 from typing import Annotated, Any, Literal
 
-from msgspec import Meta, Struct, field
+from msgspec import Meta, Struct, field, structs
 
 from protocol.agents import ErrorClass
 from protocol.errors import quoted, suggest
@@ -15,6 +15,8 @@ _LARGEST = 2**31 - 1
 Positive = Annotated[int, Meta(ge=1, le=_LARGEST)]
 Milliseconds = Annotated[int, Meta(ge=0, le=_LARGEST)]
 Amount = Annotated[float, Meta(gt=0, le=_LARGEST)]
+Share = Annotated[float, Meta(gt=0, le=1)]
+WindowSize = Annotated[int, Meta(ge=1, le=1_000)]
 Text = Annotated[str, Meta(pattern=r"\S")]
 Url = Annotated[str, Meta(pattern="^https?://[^ ]+$")]
 Command = Annotated[tuple[str, ...], Meta(min_length=1)]
@@ -52,7 +54,27 @@ class Retry(Section, frozen=True):
     max_retry_after_ms: Milliseconds = 60_000
 
 
-class CircuitBreaker(Section, frozen=True):
+class HealthCheck(Section, frozen=True):
+    """The command, or the agent's action, that tests an open circuit in place of a real call."""
+
+    command: Command = ()
+    action: Text | None = None
+    payload: dict[str, Any] = {}
+    timeout_secs: Amount | None = None
+
+    def __hash__(self) -> int:
+        return hash((self.command, self.action))  # A payload has no hash.
+
+
+class OutageDetection(Section, frozen=True, kw_only=True):
+    """The optional ways in which a breaker notices that an outage has begun or ended."""
+
+    failure_rate: Share | None = None
+    window: WindowSize = 20
+    health_check: HealthCheck | None = None
+
+
+class CircuitBreaker(OutageDetection, frozen=True):
     """How many failures in a row open a circuit, and how long it stays open."""
 
     failure_threshold: Positive = 3
@@ -298,13 +320,19 @@ class Settings(Section, frozen=True):
     def gate(self, name: str) -> Gate:
         """Return the breaker and limits for an agent or a named circuit, or else the defaults."""
         if agent := self.agents.get(name):
-            breaker = agent.circuit_breaker
-            limits = agent.max_concurrency, agent.rate_per_minute
             return Gate(
-                breaker.failure_threshold, breaker.cooldown_ms, breaker.ignore_codes, *limits
+                **structs.asdict(agent.circuit_breaker),
+                max_concurrency=agent.max_concurrency,
+                rate_per_minute=agent.rate_per_minute,
             )
         cooldown_ms = 5_000 if name.startswith("runner:") else 30_000 if name == SLURM else 60_000
         return self.circuits.get(name) or Gate(cooldown_ms=cooldown_ms)
+
+    def fallbacks(self, first: str, current: str) -> tuple[str, ...]:
+        """Return the agents that are left to try for a request to `first` that is at `current`."""
+        names = self.agents[first].fallback if first in self.agents else ()
+        left = names[names.index(current) + 1 :] if current in names else names
+        return tuple(name for name in left if not self.fault_of(name))
 
     def scrubbed(self, text: str, however_short: bool = False) -> str:
         """Return the text with secrets masked.
@@ -320,6 +348,11 @@ class Settings(Section, frozen=True):
 DERIVED = ("source", "default_agent", "secrets", "unset", "secret_sources")
 MASK = "********"
 SHORTEST_SECRET = 6  # Masking every "1" would garble the text and give the secret away.
+
+
+def in_shell(command: str) -> tuple[str, ...]:
+    """Return the program and arguments that run a shell command."""
+    return "bash", "-c", command
 
 
 def runner_circuit(runner_id: str | None) -> str:

@@ -211,6 +211,15 @@ class Client:
         """Return the health of each agent, and of each circuit in use."""
         return self._ask(list[HealthView], "GET", "/agents")
 
+    def pause_agent(self, name: str, seconds: float | None = None) -> HealthView:
+        """Open a circuit by hand, for that long or else until `reset_agent`."""
+        path = f"/agents/{quote(name, safe='')}/pause"
+        return self._ask(HealthView, "POST", path, json={"duration_secs": seconds})
+
+    def reset_agent(self, name: str) -> HealthView:
+        """Close a circuit, end its pause and clear its failures."""
+        return self._ask(HealthView, "POST", f"/agents/{quote(name, safe='')}/reset")
+
     def call(self, agent: str, action: str, payload: Any = None) -> Answer:
         """Call an agent and wait for its answer.
 

@@ -42,6 +42,9 @@ class ToolProfile(Named, frozen=True, kw_only=True):
     retry_on_output: Line | None = None
     max_concurrency: Count = 4
     cooldown_secs: Seconds = 10
+    failure_rate: Annotated[float, Meta(gt=0, le=1)] | None = None
+    window: Annotated[int, Meta(ge=1, le=1_000)] = 20
+    health_check: Line | None = None  # A shell command.
 
 
 class PromptView(Prompt, frozen=True, kw_only=True):

@@ -105,6 +105,7 @@ class Reason(StrEnum):
 
     # It waits to run again.
     RETRY = "retry"
+    FALLBACK = "fallback"  # Its next attempt goes to another agent.
     INTERRUPTED = "interrupted"
     RESET = "reset"
     REINITIALIZED = "reinitialized"
@@ -153,6 +154,7 @@ class Hook(StrEnum):
 
     ACTION = "action"
     RECOVERY = "recovery"
+    HEALTH_CHECK = "health_check"
 
 
 def task_status(status: JobStatus, attempt_id: int) -> str:

@@ -183,6 +183,12 @@ class HealthView(View, frozen=True):
     last_failure_at: datetime | None
     last_success_at: datetime | None
     circuit_open_until: datetime | None
+    recent_calls: int = 0  # The number of attempts that the next three figures cover.
+    failure_rate: float | None = None
+    latency_p50_ms: float | None = None
+    latency_p95_ms: float | None = None
+    last_error: str | None = None
+    paused: bool = False  # A person has opened it, until `circuit_open_until`.
 
 
 class TaskView(View, frozen=True):

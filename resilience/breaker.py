@@ -12,8 +12,10 @@ from msgspec import Struct, structs
 
 from protocol.agents import ErrorClass, Health
 from resilience.retry import RetryPolicy
+from resilience.window import Window
 
 _LONGEST_COOLDOWN_MS = 3_600_000
+UNTIL_RESET = datetime(9999, 1, 1, tzinfo=UTC).timestamp()  # The end of a pause that has none.
 
 
 class CircuitOpen(Exception):
@@ -27,6 +29,7 @@ class Circuit(Struct, frozen=True):
     last_failure_at: float | None = None
     last_success_at: float | None = None
     open_until: float | None = None
+    is_manual: bool = False  # A person opened it.
 
     @property
     def health(self) -> Health:
@@ -36,11 +39,19 @@ class Circuit(Struct, frozen=True):
 
     @property
     def has_recent_failures(self) -> bool:
-        return self.consecutive_failures > 0
+        return self.consecutive_failures > 0 or self.open_until is not None
 
     def is_open(self, now: float) -> bool:
         """Return whether the circuit is still in its cooldown."""
         return self.open_until is not None and now < self.open_until
+
+    def is_paused(self, now: float) -> bool:
+        """Return whether a person has opened the circuit, and their time has not run out."""
+        return self.is_manual and self.is_open(now)
+
+    def paused(self, until: float = UNTIL_RESET) -> "Circuit":
+        """Return the circuit opened by hand. No outcome closes it before that time."""
+        return structs.replace(self, open_until=until, is_manual=True)
 
     def is_probe(self, began: float) -> bool:
         """Return whether a call that began then is the one that tests the circuit."""
@@ -54,6 +65,22 @@ class BreakerPolicy(Struct, frozen=True):
     cooldown_ms: int
     ignored: tuple[ErrorClass, ...] = ()
     counts_retried_attempts: bool = False  # If not, a call counts once its retries are spent.
+    failure_rate: float | None = None
+    window: int = 20
+    has_health_check: bool = False
+
+    @property
+    def is_strict(self) -> bool:
+        """Return whether only a probe closes the circuit, and not a call that was in flight."""
+        return self.has_health_check or self.failure_rate is not None
+
+    def is_over_rate(self, recent: Window) -> bool:
+        """Return whether a full window of calls has failed at the rate that opens the circuit."""
+        return (
+            self.failure_rate is not None
+            and recent.since_closed >= self.window
+            and (recent.failure_rate or 0) >= self.failure_rate
+        )
 
     def cooldown(self, circuit: Circuit, grows: bool) -> float:
         """Return the next cooldown in seconds. One that grows doubles with each failure."""
@@ -128,7 +155,7 @@ class _Storage(pybreaker.CircuitBreakerStorage):
     @state.setter
     def state(self, state: str) -> None:
         until = self._next_open_until if state == pybreaker.STATE_OPEN else None
-        self.circuit = structs.replace(self.circuit, open_until=until)
+        self.circuit = structs.replace(self.circuit, open_until=until, is_manual=False)
 
     @property
     def counter(self) -> int:

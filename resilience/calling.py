@@ -48,6 +48,7 @@ async def call(
             return await function()
         raise TimeoutError(f"no answer in {policy.timeout_secs:g} s")
 
+    began = time.time()
     before = await circuit.read() if circuit else Circuit()
     refuse_if_open(policy.name, before)
     try:
@@ -57,7 +58,7 @@ async def call(
             await circuit.update(lambda stored: policy.record(stored, error, time.time()))
         raise
     if circuit and before.has_recent_failures:
-        await circuit.update(lambda stored: policy.record(stored, None, time.time()))
+        await circuit.update(lambda stored: policy.record(stored, None, time.time(), began=began))
     return result
 
 

@@ -19,6 +19,7 @@ class ClassifiedError(Struct, frozen=True):
     stderr_tail: str = ""
     retry_after_ms: float | None = None  # How long the service asked its caller to wait.
     is_usage_limit: bool = False
+    spares_health: bool = False  # It is the caller's slip, and says nothing of the service.
 
 
 def classify_outcome(outcome: Outcome) -> ClassifiedError | None:
@@ -33,6 +34,7 @@ def classify_outcome(outcome: Outcome) -> ClassifiedError | None:
         outcome.stderr_tail,
         answered.retry_after_ms if answered else None,
         outcome.met_usage_limit,
+        outcome.spares_health,
     )
 
 
@@ -41,6 +43,13 @@ def class_of(code: int) -> ErrorClass:
     if 400 <= code <= 499:
         return ErrorClass.INVALID_REQUEST
     return _BY_CODE.get(code, ErrorClass.BACKEND_FAILURE)
+
+
+def may_fall_back(error: ClassifiedError) -> bool:
+    """Return whether another service should get the request. A lost one may have taken effect."""
+    return is_retryable(error.error_class) and not (
+        error.spares_health or error.cause is Cause.LOST
+    )
 
 
 def is_retryable(error_class: ErrorClass) -> bool:

@@ -106,6 +106,12 @@ class Retry(Struct, frozen=True):
     rule: RetryRule
 
 
+class FallBack(Struct, frozen=True):
+    """The decision to send the same request somewhere else."""
+
+    to: str
+
+
 class GiveUp(Struct, frozen=True):
     """The decision to make no further attempt."""
 

@@ -45,9 +45,19 @@ class HandlerRule(Protocol):
 
 @lru_cache(maxsize=256)
 def for_circuit(name: str, gate: Gate, counts_retried_attempts: bool = False) -> Policy:
-    """Return the breaker and the limits of an agent, a profile or a named circuit."""
+    """Return the breaker and the limits of an agent, a profile or a named circuit.
+
+    With a health check every failed attempt counts, so that an outage costs few of them.
+    """
+    has_check = gate.health_check is not None
     breaker = BreakerPolicy(
-        gate.failure_threshold, gate.cooldown_ms, gate.ignore_codes, counts_retried_attempts
+        gate.failure_threshold,
+        gate.cooldown_ms,
+        gate.ignore_codes,
+        counts_retried_attempts or has_check,
+        gate.failure_rate,
+        gate.window,
+        has_check,
     )
     return Policy(
         name=name,
@@ -58,7 +68,10 @@ def for_circuit(name: str, gate: Gate, counts_retried_attempts: bool = False) ->
 
 
 def for_job(
-    max_lost_attempts: int, own: Sequence[RetryRule], handler: Sequence[HandlerRule]
+    max_lost_attempts: int,
+    own: Sequence[RetryRule],
+    handler: Sequence[HandlerRule],
+    fallbacks: tuple[str, ...] = (),
 ) -> Policy:
     """Return a job's retries: for lost attempts first, then its own, and then its handler's.
 
@@ -74,7 +87,7 @@ def for_job(
     handled = tuple(handler_rules(handler))
     if any(Cause.LOST in rule.causes for rule in handled):
         own = [structs.replace(rule, takes_lost=True) for rule in own]
-    return Policy(retries=(lost, *own, *handled))
+    return Policy(retries=(lost, *own, *handled), fallbacks=fallbacks)
 
 
 def own_rule(retry: Retry) -> RetryRule:

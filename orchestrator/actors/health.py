@@ -1,4 +1,4 @@
-"""The health tracker, which makes every change to circuit breakers except a manual reset.
+"""The health tracker, which makes every change to circuit breakers except a reset or a pause.
 
 The planner calls `count` inside its transaction, so that an outcome and its effect on a breaker are
 stored together, and no job starts in between. The actor handles what happens outside a round:
@@ -13,11 +13,14 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import trio
+from msgspec import structs
 
 from config.loading import LiveSettings
 from config.settings import RUNNER, Settings, runner_circuit
 from orchestrator.actors.executor.adoption import REBOOTED
+from orchestrator.actors.planner.decisions import describe
 from orchestrator.store.agents import health
+from orchestrator.store.agents.health import Recent
 from orchestrator.store.db.database import Store
 from orchestrator.store.db.rows import Transaction
 from orchestrator.store.lifecycle import Closed
@@ -26,13 +29,15 @@ from protocol.agents import ErrorClass, Health
 from protocol.errors import StoreUnavailable
 from protocol.messages import HostFault, Message, Nudge
 from protocol.status import Cause, WorkKind
-from resilience import Circuit, ClassifiedError, sources
+from resilience import Circuit, ClassifiedError, Policy, sources
 from resilience.classes import classify_outcome
 
 log = logging.getLogger(__name__)
 
 _UNTRIED = Circuit()
-_UNCOUNTED_CAUSES = (Cause.LOST, Cause.CANCELED, Cause.INTERRUPTED)
+_STOPPED = (Cause.CANCELED, Cause.INTERRUPTED)
+_UNCOUNTED_CAUSES = (Cause.LOST, *_STOPPED)
+_LONGEST_ERROR = 500
 _NO_ANSWER = ClassifiedError(ErrorClass.IO)
 
 
@@ -79,9 +84,13 @@ class HealthTracker:
         marks = _Marks(db, settings, now)
         for one in closed:
             self._mark_runner(marks, one)
-            if one.outcome.cause not in _UNCOUNTED_CAUSES:
+            if one.attempt.checks:
+                if one.outcome.cause not in _STOPPED:
+                    marks.record_check(one.attempt.checks, one)
+            elif one.outcome.cause not in _UNCOUNTED_CAUSES:
                 for name in filter(None, {one.attempt.agent, one.attempt.circuit}):
                     marks.record(name, classify_outcome(one.outcome), one)
+        marks.save_recent()
         return marks.changed
 
     def _mark_runner(self, marks: "_Marks", one: Closed) -> None:
@@ -136,7 +145,10 @@ def mark(db: Transaction, settings: Settings, name: str, is_success: bool) -> di
 
 
 class _Marks:
-    """Tracks changes to circuits within one transaction, storing each as it is made."""
+    """Tracks changes to circuits within one transaction, storing each as it is made.
+
+    Recent calls are stored once, by `save_recent`.
+    """
 
     def __init__(self, db: Transaction, settings: Settings, now: float) -> None:
         self.changed: dict[str, Circuit] = {}
@@ -144,6 +156,7 @@ class _Marks:
         self._db = db
         self._now = now
         self._stored = health.circuits(db)
+        self._recent: dict[str, Recent] = {}
 
     def circuit(self, name: str) -> Circuit:
         return self.changed.get(name) or self._stored.get(name) or _UNTRIED
@@ -151,17 +164,53 @@ class _Marks:
     def record(self, name: str, error: ClassifiedError | None, job: Closed | None = None) -> None:
         """Count a success (`error` is None) or a failure, of `job`'s attempt if that is given.
 
-        A named circuit counts every failed attempt. An agent or a profile counts only a final one.
+        A named circuit counts every failed attempt. An agent or a profile counts only a final one,
+        unless it has a health check.
         """
         began, is_retried, is_named = 0.0, False, False
         if job:
             began, is_retried = job.attempt.claimed_at, job.verdict.spends_own_retry
             is_named = name == job.attempt.circuit and job.attempt.kind is not WorkKind.PROMPT
-        policy, old = (
-            sources.for_circuit(name, self._settings.gate(name), is_named),
-            self.circuit(name),
+        policy, old = self._policy(name, is_named), self.circuit(name)
+        if not policy.counts(error):
+            return
+        seen = Recent()
+        if job:
+            seen, took = self._seen(name), job.outcome.ended_at - job.outcome.started_at
+            seen = structs.replace(seen, window=policy.observe(seen.window, old, error, took))
+            if error:
+                what = self._as_shown(describe(job.attempt, job.outcome))
+                seen = Recent(seen.window, what, job.attempt.workflow_id)
+            self._recent[name] = seen
+        new = policy.record(
+            old, error, self._now, began=began, is_retried=is_retried, recent=seen.window
         )
-        new = policy.record(old, error, self._now, began=began, is_retried=is_retried)
+        self._save(name, old, new)
+
+    def record_check(self, name: str, check: Closed) -> None:
+        """Apply the outcome of a health check, as of when it ended, which may be long ago."""
+        old, ended_at = self.circuit(name), min(self._now, check.outcome.ended_at)
+        new = self._policy(name).record_check(old, check.outcome.cause is None, ended_at)
         if new != old:
-            health.save(self._db, name, old, new)
+            seen = self._seen(name)
+            what = self._as_shown(check.verdict.note) if check.verdict.note else seen.last_error
+            self._recent[name] = Recent(seen.window.restarted(), what, seen.workflow_id)
+            self._save(name, old, new)
+
+    def save_recent(self) -> None:
+        for name, seen in self._recent.items():
+            health.save_recent(self._db, name, seen)
+
+    def _policy(self, name: str, is_named: bool = False) -> Policy:
+        return sources.for_circuit(name, self._settings.gate(name), is_named)
+
+    def _seen(self, name: str) -> Recent:
+        return self._recent.get(name) or health.recent(self._db, name)
+
+    def _as_shown(self, error: str) -> str:
+        return self._settings.scrubbed(error)[:_LONGEST_ERROR]
+
+    def _save(self, name: str, old: Circuit, new: Circuit) -> None:
+        if new != old:
+            health.save(self._db, name, old, new, self._recent.get(name))
             self.changed[name] = new

@@ -66,8 +66,11 @@ CREATE TABLE queues (
     circuit TEXT,
     workspace TEXT,                     -- A folder that its jobs take one at a time.
     group_id INTEGER,                   -- The job whose copies these are, if it has a max_parallel.
-    group_limit INTEGER
+    group_limit INTEGER,
+    fallback_from TEXT,                 -- The agent that its jobs name, if `agent` is a fallback.
+    checks TEXT                         -- The circuit whose health check its one job is.
 );
+CREATE INDEX queues_of_checks ON queues (checks) WHERE checks IS NOT NULL;
 CREATE INDEX queues_by_workflow ON queues (workflow_id);
 CREATE INDEX queues_by_circuit ON queues (circuit) WHERE circuit IS NOT NULL;
 
@@ -79,7 +82,7 @@ CREATE TABLE jobs (
     status INTEGER NOT NULL DEFAULT 0 CHECK (status BETWEEN 0 AND 10),
     -- Why it has its status, in words. It is only ever displayed.
     note TEXT,
-    hook TEXT NOT NULL DEFAULT '',      -- 'action' or 'recovery', for a job that orch added.
+    hook TEXT NOT NULL DEFAULT '',      -- A Hook, for a job that orch added.
     parent_id INTEGER,                  -- The job that a recovery script is for.
     queue_id INTEGER NOT NULL,
     barrier_id INTEGER,                 -- What it waits for.
@@ -369,6 +372,17 @@ CREATE TABLE agent_health (
     last_success_at TEXT,
     circuit_open_until TEXT
 );
+
+-- Each circuit's latest attempts and last error: a Recent, as JSON.
+CREATE TABLE recent_calls (
+    name TEXT PRIMARY KEY,
+    record TEXT NOT NULL
+);
+
+-- The circuits that a person has opened.
+CREATE TABLE pauses (
+    name TEXT PRIMARY KEY
+) WITHOUT ROWID;
 
 -- When each circuit with a rate_per_minute may next let a job start.
 CREATE TABLE paces (

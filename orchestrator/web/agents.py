@@ -36,6 +36,12 @@ class CallBody(_Origin, forbid_unknown_fields=True):
     payload: Any = None
 
 
+class PauseBody(Struct, forbid_unknown_fields=True):
+    """How long a pause lasts. With no duration, it lasts until a reset."""
+
+    duration_secs: float | None = None
+
+
 class ChatBody(_Origin):
     """A message for whichever agent the planner's rules choose."""
 
@@ -58,6 +64,12 @@ async def get_agent_settings(api: Api, id: Text) -> CircuitSettings:
 async def reset_agent(api: Api, id: Text) -> HealthView:
     """Close the circuit of an agent, a profile or a named circuit, and return its health."""
     return await circuits.reset(api.store, api.settings, id)
+
+
+@route("POST", "/agents/{id:path}/pause")
+async def pause_agent(api: Api, id: Text, body: PauseBody) -> HealthView:
+    """Open the circuit of an agent, a profile or a named circuit by hand, and return its health."""
+    return await circuits.pause(api.store, api.settings, id, body.duration_secs)
 
 
 @route("POST", "/agents/{id:path}/call", returns=Answer)

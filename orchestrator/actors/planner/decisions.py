@@ -18,7 +18,7 @@ from protocol.errors import quoted, some
 from protocol.messages import Outcome
 from protocol.status import Cause, JobStatus, Reason, WorkKind
 from protocol.units import format_duration, format_size
-from resilience import Attempts, Budget, GiveUp, Policy, RetryRule, sources
+from resilience import Attempts, Budget, FallBack, GiveUp, Policy, RetryRule, sources
 from resilience.classes import classify_outcome
 
 _ENDED_FROM_OUTSIDE = (Cause.OOM, Cause.TIMEOUT, Cause.SIGNAL)
@@ -42,22 +42,27 @@ def as_recorded(attempt: OpenAttempt, outcome: Outcome, now: float) -> Outcome:
         and has_no_reply
         and (error := classify_outcome(outcome))
     ):
-        agent_error = AgentError(error.error_class, _describe(attempt, outcome))
+        agent_error = AgentError(error.error_class, describe(attempt, outcome))
         return structs.replace(outcome, agent_error=agent_error)
     return outcome
 
 
 def after_attempt(
-    attempt: OpenAttempt, outcome: Outcome, own: Retry | None, now: float
+    attempt: OpenAttempt,
+    outcome: Outcome,
+    own: Retry | None,
+    now: float,
+    fallbacks: tuple[str, ...] = (),
 ) -> tuple[Verdict, Rule | None]:
     """Return the verdict on an attempt, with the handler's rule if that is what grants a retry.
 
-    `own` is the retry setting of the job's agent, if it has one.
+    `own` is the retry setting of the job's agent, if it has one. `fallbacks` are the agents that
+    the job may still go to.
     """
     if outcome.cause is None:
         return _COMPLETED, None
-    policy = _retry_policy(attempt.policy, own)
-    error, what = policy.classify(outcome), _describe(attempt, outcome)
+    policy = _retry_policy(attempt.policy, own, fallbacks)
+    error, what = policy.classify(outcome), describe(attempt, outcome)
     if attempt.stop is Cause.CANCELED:
         return Verdict(JobStatus.CANCELED, CANCELED_BY_HAND, reason=Reason.CANCELED_BY_USER), None
     if error is None:
@@ -71,6 +76,11 @@ def after_attempt(
     decision = policy.decide(error, so_far, now)
     if isinstance(decision, GiveUp):
         return _final_verdict(attempt, outcome, what, decision), None
+    if isinstance(decision, FallBack):
+        note = f"{attempt.agent}: {what}; falling back to {decision.to}"
+        return Verdict(
+            JobStatus.READY, note, reason=Reason.FALLBACK, falls_back_to=decision.to
+        ), None
     budget, delay = decision.rule.budget, decision.delay
     if budget is Budget.OWN and outcome.agent_error:
         what = f"{outcome.agent_error.code}: {outcome.agent_error.message}"
@@ -87,6 +97,13 @@ def after_attempt(
     return verdict, None if position is None else attempt.policy.rules[position]
 
 
+def after_check(attempt: OpenAttempt, outcome: Outcome) -> Verdict:
+    """Return the verdict on a health check, which is never retried before the next cooldown."""
+    if outcome.cause is None:
+        return _COMPLETED
+    return Verdict(JobStatus.FAILED, f"its health check failed: {describe(attempt, outcome)}")
+
+
 def matching_rule(rules: tuple[Rule, ...], outcome: Outcome) -> Rule | None:
     """Return the rule of a failure handler that applies to the outcome, if one does."""
     error = classify_outcome(outcome)
@@ -94,7 +111,7 @@ def matching_rule(rules: tuple[Rule, ...], outcome: Outcome) -> Rule | None:
     return next((rules[one.position or 0] for one in found), None)
 
 
-def _retry_policy(job: JobPolicy, of_its_agent: Retry | None) -> Policy:
+def _retry_policy(job: JobPolicy, of_its_agent: Retry | None, fallbacks: tuple[str, ...]) -> Policy:
     """Build the job's retries. Its own `retry` takes the place of its agent's or its profile's."""
     retry = job.retry_over(of_its_agent)
     own: list[RetryRule] = [sources.own_rule(retry)] if retry else []
@@ -103,7 +120,7 @@ def _retry_policy(job: JobPolicy, of_its_agent: Retry | None) -> Policy:
             profile.max_attempts, profile.initial_backoff_ms
         )
         own = [at_a_limit, *(own or [otherwise])]
-    return sources.for_job(job.max_lost_attempts, own, job.rules)
+    return sources.for_job(job.max_lost_attempts, own, job.rules, fallbacks)
 
 
 def _final_verdict(attempt: OpenAttempt, outcome: Outcome, what: str, decision: GiveUp) -> Verdict:
@@ -151,7 +168,8 @@ def _with_usage_limit(attempt: OpenAttempt, outcome: Outcome) -> Outcome:
     return outcome
 
 
-def _describe(attempt: OpenAttempt, outcome: Outcome) -> str:
+def describe(attempt: OpenAttempt, outcome: Outcome) -> str:
+    """Say in a few words how a failed attempt ended."""
     match outcome.cause:
         case Cause.TIMEOUT if outcome.met_usage_limit:
             return outcome.error or ""

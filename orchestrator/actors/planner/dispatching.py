@@ -4,7 +4,7 @@ A prefetched job is claimed early and sent to a busy worker, which starts it as 
 """
 
 from collections import Counter
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator, Mapping
 from itertools import chain, islice, takewhile
 
 from config.settings import Settings
@@ -14,7 +14,9 @@ from orchestrator.actors.planner.packing import Choice, Packer
 from orchestrator.store import lifecycle
 from orchestrator.store.agents import health
 from orchestrator.store.db.rows import Transaction
+from orchestrator.store.graph import fallbacks
 from orchestrator.store.lifecycle import Closed
+from orchestrator.store.lifecycle.checks import StoredCheck
 from orchestrator.store.queries import attempts, queues
 from orchestrator.store.queries.attempts import OpenAttempt
 from orchestrator.store.queries.queues import Candidate, Queue
@@ -40,12 +42,15 @@ class Dispatch:
         report: Report,
         runner: Offer | None,
         now: float,
+        checks: Mapping[str, StoredCheck] | None = None,
     ) -> None:
         runner_id, running = runner.id if runner else None, report.running
         self._elsewhere, gated = attempts.elsewhere(db, runner_id)
         circuits, paces = health.circuits(db), health.paces(db)
         passing = [one for one in held if one.attempt_row_id in running or one.agent or one.circuit]
         self.gates = Gates(settings, circuits, paces, [*passing, *gated], now, runner_id)
+        self._circuits = circuits
+        self._checks = checks or {}
         self._runner = runner
         self._seconds_left = report.seconds_left
         self._db = db
@@ -65,10 +70,10 @@ class Dispatch:
         `only` names the workflows to serve. None means all of them, except those `on_hold`.
         """
         served = [
-            queue
+            self._routed(queue)
             for queue in self._queues.values()
             if queue.may_start
-            and (only is None or queue.workflow_id in only)
+            and (only is None or queue.workflow_id in only or queue.checks)
             and queue.workflow_id not in on_hold
             and self._belongs_here(queue)
         ]
@@ -77,6 +82,11 @@ class Dispatch:
         fewest = self._fewest_attempts(served, packer)
         ready = {queue: self._candidates(queue, fewest) for queue in served}
         choices = packer.choose(ready)
+        for (
+            choice
+        ) in choices:  # Only now, so that the jobs that wait can use an agent that is back.
+            if choice.queue.agent and self._is_diverted(choice.queue):
+                fallbacks.send_to(self._db, choice.job_id, choice.queue.agent)
         health.save_paces(self._db, self.gates.new_paces)
         self._reject_direct_calls(ready.keys() - {choice.queue for choice in choices})
 
@@ -86,6 +96,7 @@ class Dispatch:
             if packer.widths[queue.id]
             and not self._runner  # A runner would see a cancel too late, and could starve others.
             and self.gates.is_clear(queue)
+            and not self._is_diverted(queue)
             and queue.id not in self._stopping
             and not packer.has_rival(queue)
         ]
@@ -103,6 +114,26 @@ class Dispatch:
                 prefetched = self._prefetchable(queue, packer.heads[queue], ready[queue])
                 choices += islice(prefetched, most - stock[queue.id])
         return choices, {queue.id for queue in prefetching}
+
+    def _routed(self, queue: Queue) -> Queue:
+        return queue if self._awaits_check(queue, queue.agent) else self.gates.diverted(queue)
+
+    def _is_diverted(self, queue: Queue) -> bool:
+        return queue.agent != self._queues[queue.id].agent
+
+    def _awaits_check(self, queue: Queue, name: str | None) -> bool:
+        """Return whether the queue came after a cooldown, and before the check that follows it.
+
+        That happens when no supervisor was running. Its work would otherwise be turned away from
+        a service that may have been well for days.
+        """
+        check, circuit = self._checks.get(name or ""), self._circuits.get(name or "")
+        return bool(
+            check
+            and circuit
+            and check.workflow_id > queue.workflow_id
+            and circuit.is_probe(queue.created_at)
+        )
 
     def _belongs_here(self, queue: Queue) -> bool:
         """Return whether the queue's jobs may run on this host."""
@@ -129,9 +160,14 @@ class Dispatch:
     def _refusal(self, queue: Queue) -> AgentError | None:
         if queue.agent and (fault := self._settings.fault_of(queue.agent)):
             return AgentError(ErrorClass.IO, f"the supervisor cannot call it: {fault}")
-        return next(
-            (unavailable(name) for name in services(queue) if self.gates.is_open(name)), None
+        shut = [
+            n for n in services(queue) if self.gates.is_open(n) and not self._awaits_check(queue, n)
+        ]
+        # Another call may just have become the probe. If so, this one falls back in the next round.
+        has_way_out = shut and not self.gates.is_open(
+            self.gates.diverted(self._queues[queue.id]).agent or shut[0]
         )
+        return unavailable(shut[0]) if shut and not has_way_out else None
 
     def _fewest_attempts(self, served: list[Queue], packer: Packer) -> dict[str, int]:
         """Return, for each failing service, the lowest attempt number of a job that can start."""

@@ -6,6 +6,8 @@ A job passes the circuit of its host, and those of its agent and its named servi
 from collections import Counter
 from collections.abc import Iterable, Mapping
 
+from msgspec import structs
+
 from config.settings import Settings, runner_circuit
 from orchestrator.store.queries.attempts import OpenAttempt
 from orchestrator.store.queries.queues import Queue
@@ -17,7 +19,7 @@ _UNTRIED = Circuit()
 
 def services(of: Queue | OpenAttempt) -> set[str]:
     """Return the names of the circuits that a job passes, apart from its host's."""
-    return set(filter(None, (of.agent, of.circuit)))
+    return set() if of.checks else set(filter(None, (of.agent, of.circuit)))
 
 
 class Gates:
@@ -55,6 +57,9 @@ class Gates:
         for name in sorted({self._runner, *services(queue)}):
             if not isinstance(answer := self._ask(name), Go):
                 return answer.reason
+        most = self._policy(queue.agent).max_concurrency if queue.checks and queue.agent else None
+        if most and self._passing[queue.agent or ""] >= most:
+            return f"{queue.agent} is at its max_concurrency of {most}"
         if queue.workspace and queue.workspace in self._workspaces:
             return f"another run has the workspace {queue.workspace}"
         if queue.group_limit and self._groups[queue.group_id] >= queue.group_limit:
@@ -77,6 +82,14 @@ class Gates:
         """Return whether the circuit's breaker is open. Reaching a limit does not count."""
         return isinstance(self._ask(name, can_wait=False), Refuse)
 
+    def diverted(self, queue: Queue) -> Queue:
+        """Return the queue as if it were a fallback's, if its own agent's circuit is open."""
+        if not queue.agent or queue.checks:
+            return queue
+        left = self._settings.fallbacks(queue.fallback_from or queue.agent, queue.agent)
+        decision = Policy(name=queue.agent, fallbacks=left).divert(self.is_open)
+        return structs.replace(queue, agent=decision.to) if decision else queue
+
     def failing_services(self, queue: Queue) -> set[str]:
         """Return those of the queue's services that have failed since they last succeeded."""
         return {name for name in services(queue) if self._circuit(name).has_recent_failures}
@@ -86,9 +99,12 @@ class Gates:
         names = (self._runner, *services(queue))
         is_limited = (
             queue.workspace
+            or queue.checks
             or queue.group_limit
             or any(
-                policy.max_concurrency or policy.rate_per_minute
+                policy.max_concurrency
+                or policy.rate_per_minute
+                or (policy.breaker and policy.breaker.is_strict)
                 for policy in map(self._policy, names)
             )
         )

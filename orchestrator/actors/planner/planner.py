@@ -23,6 +23,7 @@ from orchestrator.actors.planner.disks import FullDisks
 from orchestrator.actors.planner.dispatching import Dispatch
 from orchestrator.actors.planner.launching import claim
 from orchestrator.actors.planner.packing import Choice
+from orchestrator.actors.planner.probing import HealthChecks
 from orchestrator.actors.planner.recording import record
 from orchestrator.store import cache, lifecycle, schedules
 from orchestrator.store.cluster import allocations, runners
@@ -178,13 +179,18 @@ class Planner:
         machine = term.machine
         if not (runner or machine.slots):
             machine = structs.replace(machine, slots=settings.supervisor.local_slots)
+        checks = HealthChecks(db, settings, term.home)
         if report.wants_work and is_serving:
-            dispatch = Dispatch(db, machine, settings, held, report, runner, now)
+            if not runner:
+                checks.add_due(now)
+            dispatch = Dispatch(db, machine, settings, held, report, runner, now, checks.stored)
             on_hold = self._full_disks.workflow_ids(now)
             only = None if term.duty is Duty.ALL else lease.attended(db)
             choices, prefetch_queue_ids = dispatch.choose(closed, only, on_hold)
             due.append(dispatch.gates.next_pace())
         launches, calls = claim(db, choices, term.home, not machine.slots, runner_id, now)
+        launches = checks.with_commands(launches)
+        checks.drop_events()
         if len(launches) < len(choices):  # Some failed before they began, which leaves room.
             due.append(now)
         stop = [Stop(one.attempt_row_id, one.stop, one.stop_at_once) for one in held if one.stop]

@@ -5,7 +5,7 @@ from msgspec import structs
 from config.settings import Settings
 from orchestrator.actors.executor.adoption import REBOOTED
 from orchestrator.actors.machine import most_memory
-from orchestrator.actors.planner.decisions import after_attempt, as_recorded
+from orchestrator.actors.planner.decisions import after_attempt, after_check, as_recorded
 from orchestrator.recovery import sizing
 from orchestrator.spec import additions
 from orchestrator.spec.schema import Rule
@@ -15,7 +15,7 @@ from orchestrator.store.db.rows import Transaction
 from orchestrator.store.graph import limits
 from orchestrator.store.graph.limits import queue_like
 from orchestrator.store.graph.policy import HOOK_POLICY
-from orchestrator.store.lifecycle import Closed, Verdict, add_hook
+from orchestrator.store.lifecycle import Closed, Verdict, add_hook, checks
 from orchestrator.store.queries import attempts, samples
 from orchestrator.store.queries.attempts import OpenAttempt
 from protocol.messages import Outcome, Report
@@ -96,9 +96,14 @@ def _close(
         is_probe = attempt.is_direct and health.circuit(db, name).is_probe(attempt.claimed_at)
         own = None if is_probe else agent.retry
     outcome = as_recorded(attempt, outcome, now)
+    if attempt.checks:
+        checks.remove_check(db, attempt.workflow_id)
+        return Closed(attempt, outcome, after_check(attempt, outcome))
     if outcome.additions and outcome.cause is None and not attempt.is_replaced:
         outcome = _with_spawned(db, attempt, outcome, now)
-    verdict, rule = after_attempt(attempt, outcome, own, now)
+    verdict, rule = after_attempt(
+        attempt, outcome, own, now, _fallbacks(db, attempt, settings, now)
+    )
     if rule and (rule.memory_multiplier or rule.runtime_multiplier):
         old = Limits(limits.limits_of(db, attempt.job_id).memory, attempt.timeout_secs)
         new = sizing.grown(old, outcome.cause, rule.memory_multiplier, rule.runtime_multiplier)
@@ -119,6 +124,16 @@ def _close(
         script = _add_recovery(db, attempt, outcome, rule)
         lifecycle.hold(db, attempt.job_id, until_job_id=script)
     return Closed(attempt, outcome, verdict)
+
+
+def _fallbacks(
+    db: Transaction, attempt: OpenAttempt, settings: Settings, now: float
+) -> tuple[str, ...]:
+    """Return the agents that the job may go to next. A direct call cannot wait for a cooldown."""
+    if not attempt.agent:
+        return ()
+    left = settings.fallbacks(attempt.fallback_from or attempt.agent, attempt.agent)
+    return tuple(n for n in left if not (attempt.is_direct and health.circuit(db, n).is_open(now)))
 
 
 def _with_spawned(db: Transaction, attempt: OpenAttempt, outcome: Outcome, now: float) -> Outcome:
@@ -145,7 +160,7 @@ def _add_recovery(db: Transaction, attempt: OpenAttempt, outcome: Outcome, rule:
         Hook.RECOVERY,
         workflow_id=attempt.workflow_id,
         queue_id=queue_like(
-            db, attempt.queue_id, agent=None, circuit=None
+            db, attempt.queue_id, agent=None, circuit=None, fallback_from=None
         ),  # Scripts need neither.
         name=f"recovery_j{attempt.job_id}_a{attempt.attempt_id}",
         command=rule.recovery_script or "",

@@ -41,13 +41,14 @@ async def get(store: Store, settings: Settings, key: str) -> ProfileView:
 
 
 async def edit(store: Store, settings: Settings, key: str, changes: Changes) -> ProfileView:
-    """Change a profile. A new command or environment also resets its circuit."""
+    """Change a profile. A new command or environment resets its circuit, unless it is paused."""
 
     def replace(db: Transaction) -> Entry[ToolProfile]:
         old = PROFILES.get(db, key).spec
         new = _checked(changes, old)
         # Failures of the old command or environment say nothing about the new one.
-        if (new.command, new.env) != (old.command, old.env):
+        is_paused = health.circuit(db, new.name).is_paused(time.time())
+        if (new.command, new.env) != (old.command, old.env) and not is_paused:
             health.forget(db, new.name)
         return PROFILES.replace(db, new, time.time())
 
@@ -77,6 +78,9 @@ def _checked(changes: Changes, old: ToolProfile | None) -> ToolProfile:
             f"or a preset: {', '.join(PRESETS)}."
         )
     editing.check("command", profile.command)
+    editing.check("health_check", profile.health_check)
+    if profile.health_check and not profile.health_check.strip():
+        raise InvalidInput("health_check: it is empty. Give a shell command, or leave it out.")
     editing.check("retry_on_output", profile.retry_on_output, patterns.checked)
     if profile.retry_on_output and patterns.search(profile.retry_on_output, ""):
         raise InvalidInput("retry_on_output: it matches any output at all. Make it stricter.")

@@ -15,7 +15,7 @@ from prometheus_client.core import (
 from prometheus_client.registry import Collector
 
 from config.settings import Settings
-from orchestrator.operations.agents.circuits import known_circuits
+from orchestrator.operations.agents.circuits import health_rows
 from orchestrator.store.db.database import Store
 from orchestrator.store.db.rows import Transaction
 from orchestrator.store.service import lease, upkeep
@@ -23,6 +23,12 @@ from protocol.agents import Health
 from protocol.status import Cause
 
 _BOUNDS = (0.1, 1, 10, 60, 600, 3600, 86400, math.inf)  # As in the table attempt_totals.
+_FIGURES = {
+    "recent_calls": "The attempts in its window.",
+    "failure_rate": "The share of its recent calls that failed.",
+    "paused": "Whether a person has opened it.",
+}
+_LONGEST_LABEL = 100
 
 
 class _Snapshot(Collector):
@@ -77,7 +83,29 @@ def _attempts(db: Transaction) -> Iterator[Metric]:
 
 def _circuits(db: Transaction, settings: Settings) -> Iterator[Metric]:
     states = GaugeMetricFamily("orch_circuit_state", "1 for its state.", labels=["name", "state"])
-    for name, circuit in known_circuits(db, settings).items():
+    rows = health_rows(db, settings)
+    for row in rows:
         for state in Health:
-            states.add_metric([name, state], circuit.health is state)
+            states.add_metric([row.agent_id, state], row.health is state)
     yield states
+    for key, meaning in _FIGURES.items():
+        figure = GaugeMetricFamily(f"orch_circuit_{key}", meaning, labels=["name"])
+        for row in rows:
+            if (value := getattr(row, key)) is not None:
+                figure.add_metric([row.agent_id], value)
+        yield figure
+    latency = GaugeMetricFamily(
+        "orch_circuit_latency_seconds",
+        "How long its recent calls took.",
+        labels=["name", "quantile"],
+    )
+    errors = GaugeMetricFamily(
+        "orch_circuit_last_error_info", "1, with its last error.", labels=["name", "error"]
+    )
+    for row in rows:
+        for quantile, took in (("0.5", row.latency_p50_ms), ("0.95", row.latency_p95_ms)):
+            if took is not None:
+                latency.add_metric([row.agent_id, quantile], took / 1000)
+        if row.last_error:
+            errors.add_metric([row.agent_id, row.last_error[:_LONGEST_LABEL]], 1)
+    yield from (latency, errors)

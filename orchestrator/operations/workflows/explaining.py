@@ -102,7 +102,7 @@ def _ready(db: Transaction, settings: Settings, job: JobView, holders: list[JobV
     settings = with_profiles(db, settings)
     gates = Gates(settings, health.circuits(db), health.paces(db), held, time.time())
     standstill = _standstill(db, job)
-    if obstacle := gates.obstacle(queue):
+    if obstacle := gates.obstacle(gates.diverted(queue)):
         return f"it waits, and spends no attempts: {obstacle}{standstill}"
     if standstill:
         return f"it could start{standstill}"

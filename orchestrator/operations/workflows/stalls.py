@@ -9,7 +9,7 @@ from msgspec import structs
 from config.home import Home
 from config.loading import LiveSettings
 from config.settings import RUNNER, Settings
-from orchestrator.actors.planner.gates import services
+from orchestrator.actors.planner.gates import Gates, services
 from orchestrator.store.agents import health
 from orchestrator.store.cluster import allocations, runners
 from orchestrator.store.db.rows import Transaction
@@ -22,6 +22,7 @@ from protocol.errors import quoted
 from protocol.status import JobStatus, WorkflowState
 from protocol.views import WorkflowView
 from resilience import Circuit
+from resilience.breaker import UNTIL_RESET
 
 
 def with_stalls(db: Transaction, home: Home, found: list[WorkflowView]) -> list[WorkflowView]:
@@ -89,7 +90,8 @@ class _Survey:
     def _why_held(self, queue: Queue) -> str | None:
         if queue.agent and (fault := self._settings.fault_of(queue.agent)):
             return fault.rstrip(".")
-        for name in sorted(services(queue)):
+        gates = Gates(self._settings, self._circuits, {}, (), self._now)
+        for name in sorted(services(gates.diverted(queue))):
             if reason := self._why_open(name):
                 return reason
         if queue.is_for_actions or queue.is_direct:
@@ -112,7 +114,7 @@ class _Survey:
 
     def _why_host_fails(self) -> str | None:
         circuit = self._circuits.get(RUNNER)
-        if self._lease.fault and circuit and circuit.has_recent_failures:
+        if self._lease.fault and circuit and circuit.consecutive_failures:
             return f"this machine cannot start jobs: {self._lease.fault}"
         return self._why_open(RUNNER)
 
@@ -120,9 +122,12 @@ class _Survey:
         circuit = self._circuits.get(name)
         if not (circuit and circuit.open_until and circuit.is_open(self._now)):
             return None
+        until = f"until {datetime.fromtimestamp(circuit.open_until):%Y-%m-%d %H:%M:%S}"
+        if circuit.is_manual:
+            end = "" if circuit.open_until == UNTIL_RESET else f" {until}"
+            return f"the circuit {quoted(name)} is paused{end}. Run `orch agents reset {name}`"
         return (
-            f"the circuit {quoted(name)} is open until "
-            f"{datetime.fromtimestamp(circuit.open_until):%Y-%m-%d %H:%M:%S}, after repeated "
+            f"the circuit {quoted(name)} is open {until}, after repeated "
             f"failures. Fix what is failing and wait, or run `orch agents reset {name}`"
         )
 

@@ -1,22 +1,40 @@
 """Stores the state of circuit breakers, and when each rate limit next lets a job start."""
 
+import time
 from datetime import UTC, datetime
 
+import msgspec
+from msgspec import Struct
+
 from config.settings import Occasion
-from orchestrator.store.db.rows import Transaction, as_json, column, insert
+from orchestrator.store.db.rows import Transaction, as_json, column, insert, scalar
 from protocol.views import HealthView
 from resilience.breaker import Circuit
+from resilience.window import Window
+
+_END_PAUSE = "DELETE FROM pauses WHERE name = ?"
+
+
+class Recent(Struct, frozen=True):
+    """What a circuit has seen lately."""
+
+    window: Window = Window()
+    last_error: str | None = None
+    workflow_id: int | None = None  # That of the last call that failed.
 
 
 def circuits(db: Transaction, name: str | None = None) -> dict[str, Circuit]:
     """Return the stored circuits by name: all of them, or only the one named."""
     rows = db.execute(
         """SELECT tool_name, consecutive_failures, last_failure_at, last_success_at,
-            circuit_open_until
+            circuit_open_until, tool_name IN (SELECT name FROM pauses)
         FROM agent_health WHERE :name IS NULL OR tool_name = :name""",
         {"name": name},
     )
-    return {row[0]: Circuit(row[1], *map(_seconds, row[2:])) for row in rows}
+    return {
+        key: Circuit(count, _seconds(failed), _seconds(succeeded), _seconds(until), bool(is_manual))
+        for key, count, failed, succeeded, until, is_manual in rows
+    }
 
 
 def circuit(db: Transaction, name: str) -> Circuit:
@@ -24,20 +42,51 @@ def circuit(db: Transaction, name: str) -> Circuit:
     return circuits(db, name).get(name, Circuit())
 
 
-def view(name: str, circuit: Circuit) -> HealthView:
+def recent(db: Transaction, name: str) -> Recent:
+    stored = scalar(db, "SELECT record FROM recent_calls WHERE name = ?", (name,))
+    return msgspec.json.decode(stored, type=Recent) if stored else Recent()
+
+
+def save_recent(db: Transaction, name: str, seen: Recent) -> None:
+    db.execute("INSERT OR REPLACE INTO recent_calls VALUES (?, ?)", (name, as_json(seen)))
+
+
+def view(name: str, circuit: Circuit, seen: Recent | None = None) -> HealthView:
+    seen = seen or Recent()
     times = circuit.last_failure_at, circuit.last_success_at, circuit.open_until
     failed, succeeded, until = (datetime.fromtimestamp(t, UTC) if t else None for t in times)
-    return HealthView(name, circuit.health, circuit.consecutive_failures, failed, succeeded, until)
+    return HealthView(
+        name,
+        circuit.health,
+        circuit.consecutive_failures,
+        failed,
+        succeeded,
+        until,
+        recent_calls=len(seen.window.samples),
+        failure_rate=seen.window.failure_rate,
+        latency_p50_ms=seen.window.latency_ms(50),
+        latency_p95_ms=seen.window.latency_ms(95),
+        last_error=seen.last_error,
+        paused=circuit.is_paused(time.time()),
+    )
 
 
-def save(db: Transaction, name: str, old: Circuit, new: Circuit) -> None:
-    """Store a circuit, and log an event if its failure count or its cooldown changed."""
+def save(
+    db: Transaction, name: str, old: Circuit, new: Circuit, seen: Recent | None = None
+) -> None:
+    """Store a circuit, and log an event if its failure count or its cooldown changed.
+
+    `seen` is for a caller that has newer figures than the stored ones.
+    """
     shown = view(name, new)
     times = shown.last_failure_at, shown.last_success_at, shown.circuit_open_until
     db.execute(
         "INSERT OR REPLACE INTO agent_health VALUES (?, ?, ?, ?, ?, ?)",
         (name, new.health, new.consecutive_failures, *(t and t.isoformat() for t in times)),
     )
+    if new.is_manual != old.is_manual:
+        change = "INSERT OR IGNORE INTO pauses VALUES (?)" if new.is_manual else _END_PAUSE
+        db.execute(change, (name,))
     if (new.consecutive_failures, new.open_until) != (old.consecutive_failures, old.open_until):
         insert(
             db,
@@ -45,13 +94,15 @@ def save(db: Transaction, name: str, old: Circuit, new: Circuit) -> None:
             type="agent_health_changed",
             status=new.health,
             reason=_turning_point(old, new),
-            details=as_json(shown),
+            details=as_json(view(name, new, seen or recent(db, name))),
         )
 
 
 def forget(db: Transaction, name: str) -> None:
     """Delete a circuit's stored state."""
     db.execute("DELETE FROM agent_health WHERE tool_name = ?", (name,))
+    db.execute("DELETE FROM recent_calls WHERE name = ?", (name,))
+    db.execute(_END_PAUSE, (name,))
 
 
 def named_by_jobs(db: Transaction) -> list[str]:

@@ -46,9 +46,10 @@ def _copy(db: Transaction, job_id: int, now: float) -> int:
     def add(table: str, values: dict[str, Any]) -> int | None:
         return insert(db, table, workflow_id=workflow_id, **values) if values else None
 
-    shape = ", ".join(QueueShape._fields)
+    queue = row("queues", "id", job["queue_id"], ", ".join(["fallback_from", *QueueShape._fields]))
+    queue["agent"] = queue.pop("fallback_from") or queue["agent"]  # It starts at its first agent.
     links = {
-        "queue_id": add("queues", row("queues", "id", job["queue_id"], shape)),
+        "queue_id": add("queues", queue),
         "handler_id": add(
             "failure_handlers", row("failure_handlers", "id", job["handler_id"], "name, rules")
         ),
@@ -68,7 +69,7 @@ def _copy(db: Transaction, job_id: int, now: float) -> int:
     for call in plans.calls(db, [job_id]).values():
         context = bytes(call.context).decode()
         add("plans", {"id": str(uuid4()), "correlation_id": str(uuid4()), "context": context})
-        task = row("tasks", "job_id", job_id, "agent, action, payload")
+        task = row("tasks", "job_id", job_id, "action, payload") | {"agent": queue["agent"]}
         task["payload"] = as_json(filler.json(msgspec.json.decode(task["payload"])))
         insert(db, "tasks", job_id=copy, id=str(uuid4()), **task)
     return workflow_id

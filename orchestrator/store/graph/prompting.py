@@ -5,14 +5,14 @@ from functools import cache, partial
 
 from msgspec import Struct, structs
 
-from config.settings import Gate, Settings
+from config.settings import Gate, HealthCheck, Settings, in_shell
 from orchestrator.spec.late_values import has_marks
 from orchestrator.spec.schema import JobSpec
 from orchestrator.store.db.named_tables import PROFILES, PROMPTS
 from orchestrator.store.db.rows import Transaction, listed
 from orchestrator.store.graph.policy import ProfileRetry
 from protocol.errors import InvalidInput, NotFound, quoted
-from protocol.prompts import MAX_VARIABLE_BYTES, checked_size
+from protocol.prompts import MAX_VARIABLE_BYTES, ToolProfile, checked_size
 
 _READS_THE_VARIABLE = re.compile(r"\$\{?PROMPT\b")
 
@@ -82,12 +82,21 @@ def texts(db: Transaction, job_ids: list[int]) -> dict[int, str]:
 
 
 def with_profiles(db: Transaction, settings: Settings) -> Settings:
-    """Return the settings with a circuit for each profile, unless [circuits.NAME] defines it."""
+    """Return the settings with a circuit for each profile."""
     gates = {
-        one.spec.name: Gate(
-            cooldown_ms=round(one.spec.cooldown_secs * 1000),
-            max_concurrency=one.spec.max_concurrency,
-        )
+        one.spec.name: _gate(one.spec, settings.circuits.get(one.spec.name))
         for one in PROFILES.every(db)
     }
-    return structs.replace(settings, circuits=gates | settings.circuits) if gates else settings
+    return structs.replace(settings, circuits=settings.circuits | gates) if gates else settings
+
+
+def _gate(profile: ToolProfile, written: Gate | None) -> Gate:
+    """Return a profile's circuit. A [circuits.NAME] table replaces its limit and its cooldown."""
+    gate = written or Gate(
+        cooldown_ms=round(profile.cooldown_secs * 1000), max_concurrency=profile.max_concurrency
+    )
+    if profile.health_check and not gate.health_check:
+        gate = structs.replace(gate, health_check=HealthCheck(in_shell(profile.health_check)))
+    if not gate.failure_rate and (profile.failure_rate or not written):
+        gate = structs.replace(gate, failure_rate=profile.failure_rate, window=profile.window)
+    return gate

@@ -8,7 +8,7 @@ from msgspec import Struct
 from orchestrator.spec.graph import Graph
 from orchestrator.store import results
 from orchestrator.store.db.rows import Transaction, savepoint
-from orchestrator.store.graph import spawning
+from orchestrator.store.graph import fallbacks, spawning
 from orchestrator.store.lifecycle.barriers import initialize, open_barriers
 from orchestrator.store.lifecycle.control import cancel_jobs
 from orchestrator.store.lifecycle.resetting import dependants
@@ -43,6 +43,7 @@ class Verdict(Renamable, frozen=True):
     not_before: float | None = None
     spends_own_retry: bool = False  # The retry is the job's, its agent's or its profile's.
     reason: Reason | None = None
+    falls_back_to: str | None = None  # The agent that gets the retry, if it is another.
 
 
 class Closed(Struct, frozen=True):
@@ -108,6 +109,10 @@ def end_attempt(db: Transaction, attempt: OpenAttempt, outcome: Outcome, verdict
     )
     if not has_moved:
         db.execute(f"UPDATE jobs SET {_COUNTS} WHERE id = ?", (*counts, attempt.job_id))
+    if verdict.falls_back_to:
+        fallbacks.send_to(db, attempt.job_id, verdict.falls_back_to)
+    elif verdict.spends_handler_retry and attempt.fallback_from:
+        fallbacks.send_back(db, [attempt.job_id])
     if not is_retry:
         _release_parent(db, attempt)
 

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator
 from orchestrator.spec.graph import Graph
 from orchestrator.store.db.conditions import IS_CLAIMED, has_unfinished
 from orchestrator.store.db.rows import Transaction, column, listed, scalar
-from orchestrator.store.graph import growth
+from orchestrator.store.graph import fallbacks, growth
 from orchestrator.store.graph.policy import read_policy
 from orchestrator.store.lifecycle.advancing import advance
 from orchestrator.store.lifecycle.deciding import deciding_sources
@@ -96,6 +96,7 @@ def reset_jobs(
                     OR a.run_id = (SELECT run_id FROM workflows WHERE id = :workflow))
             )""",
     )
+    fallbacks.send_back(db, [*job_ids, *others])
     db.execute(f"UPDATE tasks SET result = NULL WHERE job_id {_CHOSEN}", chosen)
     db.execute(f"DELETE FROM results WHERE job_id {_CHOSEN}", chosen)
     for job_id in sorted({*replaced, *_outdated_fan_outs(db, workflow_id)}):

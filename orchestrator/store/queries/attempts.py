@@ -42,6 +42,8 @@ class OpenAttempt(Renamable, frozen=True):
     started_at: float | None
     kind: WorkKind = WorkKind.COMMAND
     group_id: int | None = None
+    fallback_from: str | None = None  # The agent that its job names, if `agent` is a fallback.
+    checks: str | None = None  # The circuit whose health check it is.
 
     @property
     def policy(self) -> JobPolicy:
@@ -86,7 +88,8 @@ def _open(db: Transaction, condition: str, parameters: Parameters) -> dict[int, 
             j.name, j.kind, j.status, j.workflow_id, j.queue_id, j.parent_id, j.priority,
             j.timeout_secs, j.memory_limit, j.policy AS stored_policy, j.handler_retries_used,
             j.own_retries_used, j.lost_attempts, j.usage_limit_hits,
-            q.agent, q.circuit, q.workspace, q.group_id, w.is_direct, w.is_one_off, p.correlation_id
+            q.agent, q.circuit, q.workspace, q.group_id, q.fallback_from, q.checks,
+            w.is_direct, w.is_one_off, p.correlation_id
         FROM attempts a INDEXED BY attempts_open CROSS JOIN jobs j ON j.id = a.job_id
         CROSS JOIN queues q ON q.id = j.queue_id CROSS JOIN workflows w ON w.id = j.workflow_id
         LEFT JOIN plans p ON p.workflow_id = w.id

@@ -36,6 +36,9 @@ class Queue(Struct, frozen=True):
     may_start: bool  # Its workflow is active, and does not wait for an action.
     group_id: int | None = None  # The job whose copies these are, if it limits how many run.
     group_limit: int | None = None
+    fallback_from: str | None = None  # The agent that its jobs name, if `agent` is a fallback.
+    checks: str | None = None  # The circuit whose health check its job is.
+    created_at: float = 0  # That of its workflow.
 
 
 class Candidate(Struct, frozen=True):
@@ -52,7 +55,7 @@ def list_queues(db: Transaction, in_use: Iterable[int]) -> list[Queue]:
         db,
         Queue,
         f"""SELECT q.*, w.is_direct, w.is_one_off, w.on_slurm, w.gpus, w.max_parallel,
-            w.last_turn, w.state = 'active'
+            w.last_turn, w.created_at, w.state = 'active'
             AND (q.is_for_actions OR NOT {has_unfinished(Hook.ACTION)}) AS may_start
         FROM queues q CROSS JOIN workflows w ON w.id = q.workflow_id
         WHERE q.id IN (

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import click
 
 from config.loading import LiveSettings, load_settings
-from orchestrator.cli import on_runner
+from orchestrator.cli import on_runner, options
 from orchestrator.cli.context import (
     CliContext,
     own_workflow,
@@ -21,6 +21,7 @@ from orchestrator.operations.workflows import following
 from orchestrator.store.db.database import Store
 from protocol.errors import InvalidInput
 from protocol.views import HealthView, PlanView, TaskView
+from resilience.breaker import UNTIL_RESET
 
 
 @click.group("agents", invoke_without_command=True)
@@ -36,10 +37,25 @@ def health(cli: CliContext) -> None:
 @click.argument("name")
 @with_store
 async def reset(cli: CliContext, store: Store, name: str) -> None:
-    """Close a circuit and clear its failure count."""
+    """Close a circuit, end its pause and clear its failures."""
     cli.report(
         await circuits.reset(store, load_settings(cli.home), name), lambda one: _health([one])
     )
+
+
+@health.command()
+@click.argument("name")
+@click.option(
+    "--for", "seconds", type=options.SECONDS, help="How long, such as 10m. [default: until a reset]"
+)
+@with_store
+async def pause(cli: CliContext, store: Store, name: str, seconds: float | None) -> None:
+    """Open a circuit by hand.
+
+    Its jobs wait or fall back, and calls that are running go on. `orch agents reset` ends it.
+    """
+    paused = await circuits.pause(store, load_settings(cli.home), name, seconds)
+    cli.report(paused, lambda one: _health([one]))
 
 
 @click.command()
@@ -109,14 +125,27 @@ def _health(found: list[HealthView]) -> list[str]:
     rows = [
         (
             one.agent_id,
-            one.health,
+            "paused" if one.paused else one.health,
             one.consecutive_failures,
-            *map(local_time, (one.last_failure_at, one.last_success_at, one.circuit_open_until)),
+            *map(local_time, (one.last_failure_at, one.last_success_at)),
+            _open_until(one),
+            one.recent_calls,
+            None if one.failure_rate is None else f"{one.failure_rate:.0%}",
+            *(
+                None if ms is None else f"{ms:,.0f} ms"
+                for ms in (one.latency_p50_ms, one.latency_p95_ms)
+            ),
+            one.last_error and " ".join(one.last_error.split())[:80],
         )
         for one in found
     ]
     headings = ("NAME", "HEALTH", "FAILURES", "LAST FAILURE", "LAST SUCCESS", "OPEN UNTIL")
-    return terminal.table(headings, rows)
+    return terminal.table((*headings, "CALLS", "FAILED", "P50", "P95", "LAST ERROR"), rows)
+
+
+def _open_until(one: HealthView) -> str | None:
+    until = one.circuit_open_until
+    return "a reset" if until and until.timestamp() == UNTIL_RESET else local_time(until)
 
 
 def _tasks(tasks: list[TaskView]) -> list[str]:

@@ -48,6 +48,18 @@ _options = options.options(
         type=options.SECONDS,
         help="How long its circuit stays open. [default: 10]",
     ),
+    click.option(
+        "--failure-rate",
+        type=float,
+        metavar="SHARE",
+        help="Open its circuit when this share of recent runs fails, such as 0.5.",
+    ),
+    click.option(
+        "--window", type=COUNT, metavar="N", help="How many runs count as recent. [default: 20]"
+    ),
+    click.option(
+        "--health-check", metavar="CMD", help="A shell command that tests its open circuit."
+    ),
 )
 
 
