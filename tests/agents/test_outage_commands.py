@@ -9,6 +9,7 @@ import pytest
 from config.loading import parse_settings
 from orchestrator.client import Client
 from protocol.errors import InvalidInput
+from tests.agents import test_persistent
 from tests.support.agents import SCRIPTED, agent_job, call, configure, health, requests, script
 from tests.support.orch import gate, wait_for
 
@@ -27,6 +28,14 @@ def test_a_call_after_the_cooldown_waits_for_the_action_that_checks_its_agent(or
     assert call(orch, {"data": 7})["output"] == 7
     assert [one["action"] for one in requests(orch)] == ["do", "ping", "do"]
     assert len(orch.json("list", "--all")) == 2
+
+
+def test_a_persistent_agent_answers_a_check(orch):
+    test_persistent.configure(
+        orch, "health_check = 'ping'\ncircuit_breaker = { failure_threshold = 1, cooldown_ms = 0 }"
+    )
+    assert orch.run([agent_job("t", {"crash": True})])["t"]["attempt_id"] == 2
+    assert (health(orch)["health"], health(orch)["recent_calls"]) == ("healthy", 2)
 
 
 def test_a_check_survives_its_supervisor_and_its_secret_is_not_stored(orch):
