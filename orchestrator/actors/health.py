@@ -18,7 +18,6 @@ from msgspec import structs
 from config.loading import LiveSettings
 from config.settings import RUNNER, Settings, runner_circuit
 from orchestrator.actors.executor.adoption import REBOOTED
-from orchestrator.actors.planner.decisions import describe
 from orchestrator.store.agents import health
 from orchestrator.store.agents.health import Recent
 from orchestrator.store.db.database import Store
@@ -179,7 +178,7 @@ class _Marks:
             seen, took = self._seen(name), job.outcome.ended_at - job.outcome.started_at
             seen = structs.replace(seen, window=policy.observe(seen.window, old, error, took))
             if error:
-                what = self._as_shown(describe(job.attempt, job.outcome))
+                what = self._as_shown(job.error or "")
                 seen = Recent(seen.window, what, job.attempt.workflow_id)
             self._recent[name] = seen
         new = policy.record(
@@ -193,7 +192,7 @@ class _Marks:
         new = self._policy(name).record_check(old, check.outcome.cause is None, ended_at)
         if new != old:
             seen = self._seen(name)
-            what = self._as_shown(check.verdict.note) if check.verdict.note else seen.last_error
+            what = self._as_shown(check.error) if check.error else seen.last_error
             self._recent[name] = Recent(seen.window.restarted(), what, seen.workflow_id)
             self._save(name, old, new)
 

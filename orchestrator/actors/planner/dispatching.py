@@ -15,8 +15,7 @@ from orchestrator.store import lifecycle
 from orchestrator.store.agents import health
 from orchestrator.store.db.rows import Transaction
 from orchestrator.store.graph import fallbacks
-from orchestrator.store.lifecycle import Closed
-from orchestrator.store.lifecycle.checks import StoredCheck
+from orchestrator.store.lifecycle import Closed, StoredCheck
 from orchestrator.store.queries import attempts, queues
 from orchestrator.store.queries.attempts import OpenAttempt
 from orchestrator.store.queries.queues import Candidate, Queue

@@ -6,11 +6,11 @@ from contextlib import suppress
 from msgspec import structs
 
 from config.settings import HealthCheck, Settings
+from orchestrator.store import lifecycle
 from orchestrator.store.agents import health
 from orchestrator.store.db.named_tables import PROFILES
 from orchestrator.store.db.rows import Transaction
-from orchestrator.store.lifecycle import checks
-from orchestrator.store.lifecycle.checks import StoredCheck
+from orchestrator.store.lifecycle import StoredCheck
 from orchestrator.store.queries import workflows
 from protocol.errors import NotFound
 from protocol.messages import Launch
@@ -21,7 +21,7 @@ class HealthChecks:
     """The health checks of one round."""
 
     def __init__(self, db: Transaction, settings: Settings, home: str) -> None:
-        self.stored: dict[str, StoredCheck] = checks.stored_checks(db)
+        self.stored: dict[str, StoredCheck] = lifecycle.stored_checks(db)
         self._db = db
         self._settings = settings
         self._home = home
@@ -30,12 +30,14 @@ class HealthChecks:
         """Add a job for each check that is due, and remove those that are no longer wanted."""
         due = self._due(now)
         for name, one in list(self.stored.items()):
-            if not one.is_claimed and not (name in due and checks.is_waiting(self._db, one)):
-                checks.remove_check(self._db, self.stored.pop(name).workflow_id)
+            if not one.is_claimed and not (
+                name in due and lifecycle.is_check_waiting(self._db, one)
+            ):
+                lifecycle.remove_check(self._db, self.stored.pop(name).workflow_id)
         for name in sorted(due.keys() - self.stored.keys()):
-            checks.add_check(self._db, name, due[name], self._folder(name, due[name]), now)
+            lifecycle.add_check(self._db, name, due[name], self._folder(name, due[name]), now)
         if due:
-            self.stored = checks.stored_checks(self._db)
+            self.stored = lifecycle.stored_checks(self._db)
 
     def with_commands(self, launches: list[Launch]) -> list[Launch]:
         """Return the launches, with the command filled in for each check that is one."""
@@ -47,7 +49,7 @@ class HealthChecks:
 
     def drop_events(self) -> None:
         for one in self.stored.values():
-            checks.drop_events(self._db, one.workflow_id)
+            lifecycle.drop_check_events(self._db, one.workflow_id)
 
     def _due(self, now: float) -> dict[str, HealthCheck]:
         settings = self._settings

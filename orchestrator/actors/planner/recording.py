@@ -5,7 +5,7 @@ from msgspec import structs
 from config.settings import Settings
 from orchestrator.actors.executor.adoption import REBOOTED
 from orchestrator.actors.machine import most_memory
-from orchestrator.actors.planner.decisions import after_attempt, after_check, as_recorded
+from orchestrator.actors.planner.decisions import after_attempt, after_check, as_recorded, describe
 from orchestrator.recovery import sizing
 from orchestrator.spec import additions
 from orchestrator.spec.schema import Rule
@@ -15,7 +15,7 @@ from orchestrator.store.db.rows import Transaction
 from orchestrator.store.graph import limits
 from orchestrator.store.graph.limits import queue_like
 from orchestrator.store.graph.policy import HOOK_POLICY
-from orchestrator.store.lifecycle import Closed, Verdict, add_hook, checks
+from orchestrator.store.lifecycle import Closed, Verdict, add_hook
 from orchestrator.store.queries import attempts, samples
 from orchestrator.store.queries.attempts import OpenAttempt
 from protocol.messages import Outcome, Report
@@ -97,8 +97,9 @@ def _close(
         own = None if is_probe else agent.retry
     outcome = as_recorded(attempt, outcome, now)
     if attempt.checks:
-        checks.remove_check(db, attempt.workflow_id)
-        return Closed(attempt, outcome, after_check(attempt, outcome))
+        lifecycle.remove_check(db, attempt.workflow_id)
+        verdict = after_check(attempt, outcome)
+        return Closed(attempt, outcome, verdict, verdict.note)
     if outcome.additions and outcome.cause is None and not attempt.is_replaced:
         outcome = _with_spawned(db, attempt, outcome, now)
     verdict, rule = after_attempt(
@@ -123,7 +124,7 @@ def _close(
     if rule and rule.recovery_script and not attempt.is_replaced:
         script = _add_recovery(db, attempt, outcome, rule)
         lifecycle.hold(db, attempt.job_id, until_job_id=script)
-    return Closed(attempt, outcome, verdict)
+    return Closed(attempt, outcome, verdict, describe(attempt, outcome) if outcome.cause else None)
 
 
 def _fallbacks(

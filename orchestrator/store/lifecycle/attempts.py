@@ -52,6 +52,7 @@ class Closed(Struct, frozen=True):
     attempt: OpenAttempt
     outcome: Outcome
     verdict: Verdict
+    error: str | None = None  # How it failed, in words.
 
 
 def note_starts(db: Transaction, times: Iterable[tuple[float, int]]) -> None:

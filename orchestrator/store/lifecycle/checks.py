@@ -37,7 +37,7 @@ def stored_checks(db: Transaction) -> dict[str, StoredCheck]:
     return {one.circuit: one for one in select(db, StoredCheck, sql)}
 
 
-def is_waiting(db: Transaction, check: StoredCheck) -> bool:
+def is_check_waiting(db: Transaction, check: StoredCheck) -> bool:
     """Return whether an unclaimed check can still start, as it cannot after a cancel."""
     sql = f"SELECT 1 FROM workflows WHERE id = ? AND state = '{WorkflowState.ACTIVE}'"
     return db.execute(sql, (check.workflow_id,)).fetchone() is not None
@@ -85,9 +85,9 @@ def add_check(db: Transaction, circuit: str, check: HealthCheck, folder: str, no
 def remove_check(db: Transaction, workflow_id: int) -> None:
     """Delete a check that has ended, or that has not been claimed."""
     db.execute("DELETE FROM workflows WHERE id = ?", (workflow_id,))
-    drop_events(db, workflow_id)
+    drop_check_events(db, workflow_id)
 
 
-def drop_events(db: Transaction, workflow_id: int) -> None:
+def drop_check_events(db: Transaction, workflow_id: int) -> None:
     """Delete the events that triggers have logged for a check, before anyone can read them."""
     db.execute("DELETE FROM events WHERE workflow_id = ?", (workflow_id,))
