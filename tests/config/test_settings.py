@@ -54,11 +54,12 @@ def test_every_error_names_its_line_and_key_and_repeats_no_secret():
             api_key = "{{ABSENT}}"
             [[planner.rules]]
             agent = "a"
+            acton = "do"
             """,
             SECRET="hunter2",
         )
     found = caught.value.problems
-    assert [problem.split(":")[1] for problem in found] == ["3", "4", "5", "6", "8", "9"]
+    assert [problem.split(":")[1] for problem in found] == ["3", "4", "5", "6", "8", "11"]
     assert found[0].endswith(
         'agents.a.timeout_sec: unknown key "timeout_sec". Did you mean "timeout_secs"?'
     )

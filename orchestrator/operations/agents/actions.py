@@ -44,14 +44,14 @@ async def list_actions(
     plan = await calling.begin(store, settings, ask)
     await finish(plan.workflow_id)
     answer = await calling.answer(store, plan.id)
+    if answer.error is None and answer.agent_id != agent:
+        raise Conflict(f"{quoted(agent)} is not answering, and only its fallback is. Try later.")
     if answer.error is None:
         try:
             return msgspec.convert(answer.output, list[ActionInfo])
         except msgspec.ValidationError as error:
             raise _cannot_tell(agent, f"its answer is not a list of them ({error})") from None
-    is_mcp = (
-        settings.agents[agent].command == MCP_BRIDGE
-    )  # It refuses only when it is set up wrong.
+    is_mcp = settings.agents[agent].command == MCP_BRIDGE  # It refuses only if it is set up wrong.
     if not is_mcp and (answer.error.details or {}).get("class") in _REFUSALS:
         raise _cannot_tell(agent, f"it answered {quoted(answer.error.message)}")
     raise ListingFailed(agent, answer.error)

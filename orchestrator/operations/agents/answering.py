@@ -15,6 +15,7 @@ from protocol.errors import quoted
 from protocol.status import DEAD, Cause, JobStatus
 from protocol.views import Answer, JobView, PlanView, Problem, TaskView, WorkflowView
 
+_LONGEST_WAIT = 3600  # A pause may have no end.
 _CODES = {
     ErrorClass.AGENT_UNAVAILABLE: "agent_unavailable",
     ErrorClass.TIMEOUT: "timeout",
@@ -66,7 +67,7 @@ def _task_problem(db: Transaction, task: TaskView, error: AgentError) -> Problem
     details = _about(task) | {"class": error.code, "agent_code": error.agent_code}
     if error.code is ErrorClass.AGENT_UNAVAILABLE:
         left = (health.circuit(db, task.agent_id).open_until or 0) - time.time()
-        details["retry_after_ms"] = max(0, round(left * 1000))
+        details["retry_after_ms"] = max(0, round(min(left, _LONGEST_WAIT) * 1000))
     else:
         details["attempts"] = task.attempt_id
     return Problem(_CODES.get(error.code, "execution_failed"), error.message, details)

@@ -66,7 +66,7 @@ def calls(db: Transaction, job_ids: list[int]) -> dict[int, Call]:
     contexts = {barrier: _results(db, barrier) for barrier in {row[1] for row in rows} if barrier}
     return {
         job_id: Call(
-            agent, action, plan, task, correlation, Raw(payload), contexts.get(on, Raw(own))
+            agent, action, plan, task, correlation, Raw(payload), _context(own, contexts.get(on))
         )
         for job_id, on, agent, action, plan, task, correlation, payload, own in rows
     }
@@ -84,6 +84,15 @@ def save_result(db: Transaction, job_id: int, result: Result, now: float) -> Non
 
 def save_error(db: Transaction, job_id: int, error: AgentError) -> None:
     db.execute("UPDATE tasks SET last_error = ? WHERE job_id = ?", (as_json(error), job_id))
+
+
+def _context(own: str, with_results: Raw | None) -> Raw:
+    """Return the caller's context, joined by the dependencies' results if there are any."""
+    if with_results is None:
+        return Raw(own)
+    if not (isinstance(given := msgspec.json.decode(own), dict) and given):
+        return with_results
+    return Raw(as_json(given | msgspec.json.decode(with_results, type=dict[str, Raw])))
 
 
 def _results(db: Transaction, barrier_id: int) -> Raw:

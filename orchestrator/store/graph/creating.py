@@ -11,7 +11,7 @@ from config.settings import DefaultJob
 from orchestrator.spec.graph import Graph
 from orchestrator.store.db import text_index
 from orchestrator.store.db.rows import Transaction, as_json, column, insert
-from orchestrator.store.graph import defaults, environments, fanning, growth, spawning
+from orchestrator.store.graph import defaults, environments, fallbacks, fanning, growth, spawning
 from orchestrator.store.graph.writing import Direct as Direct
 from orchestrator.store.graph.writing import GraphWriter
 from protocol.errors import Conflict, quoted
@@ -118,9 +118,10 @@ def rewrite_workflow(db: Transaction, workflow_id: int, graph: Graph, now: float
     for table in ("job_user_data", "job_prompts"):
         db.execute(f"DELETE FROM {table} WHERE job_id IN (SELECT id {written})", own)
     db.executemany("DELETE FROM jobs WHERE id = ?", ((known[name],) for name in gone))
-    GraphWriter(db, graph, workflow_id, known).write(None, now)
-    for job_id in column(db, f"SELECT id {written} AND is_expanded", own):
-        fanning.rewrite_copies(db, job_id)
+    with fallbacks.kept(db, workflow_id):
+        GraphWriter(db, graph, workflow_id, known).write(None, now)
+        for job_id in column(db, f"SELECT id {written} AND is_expanded", own):
+            fanning.rewrite_copies(db, job_id)
     spawning.rejoin_barriers(db, workflow_id)
     text_index.refresh(db, workflow_id)
     db.execute(
