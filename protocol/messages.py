@@ -48,6 +48,7 @@ class Pool(Message, frozen=True):
     max_calls: int | None = None
     start_delay: float = 0  # The backoff before a new process is started.
     version: str | None = None  # Its idle processes end when orders no longer list this.
+    runs_python: bool = False  # Its process is the library's host of Python functions.
 
 
 class Reply(Message, frozen=True):

@@ -136,6 +136,7 @@ class WorkKind(StrEnum):
     AGENT_CALL = "agent_call"
     PROMPT = "prompt"
     APPROVAL = "approval"
+    PYTHON = "python"
     HOOK = "hook"
 
 

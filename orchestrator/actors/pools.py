@@ -51,7 +51,7 @@ class PoolKeeper:
         """Return the launch in the pool, keyed by all that its process is started with."""
         shared = sorted(pair for pair in launch.variables.items() if pair[0] not in _OMITTED)
         start = launch.command, launch.folder, launch.umask, launch.process_limits, shared
-        key = digest([pool.version, _environment_digest(launch.environment), start])
+        key = digest([pool.name, pool.version, _environment_digest(launch.environment), start])
         # One crash may be the request's doing, so the first restart is immediate.
         delay = _BACKOFF.delay(self._crashes - 1) if self._crashes > 1 else 0
         placed = structs.replace(pool, key=key, per_attempt=PER_ATTEMPT, start_delay=delay)

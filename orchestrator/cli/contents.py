@@ -71,6 +71,7 @@ SECTIONS = {
     "Other": [
         ("config", "service.settings", "Write, show and check the settings"),
         ("user-data", "workflows.user_data", "Get and set the values that jobs pass to each other"),
+        ("library", "library", "Serve the Python library, which runs this by itself"),
         ("completion", "service.completion", "Print a shell's completion script"),
     ],
 }

@@ -4,6 +4,9 @@ import msgspec
 from msgspec import Struct, structs
 
 from orchestrator.spec.graph import Graph, Places
+from orchestrator.spec.programs import Program, graph_of
+from orchestrator.spec.schema import WorkflowSpec
+from protocol.errors import InvalidInput
 
 FILE_VARIABLE = "ORCH_SPAWN_FILE"
 MAX_BYTES = 64 << 20  # Of all that one attempt adds.
@@ -12,9 +15,10 @@ MAX_BYTES = 64 << 20  # Of all that one attempt adds.
 class _Addition(Struct, frozen=True):
     """A graph whose lists of blockers are each written once, however many jobs share them."""
 
-    graph: Graph
-    blockers: list[Places]
-    which: list[int]  # For each job, the position of its list.
+    graph: Graph | None = None
+    blockers: list[Places] = []
+    which: list[int] = []  # For each job, the position of its list.
+    program: Program | None = None  # A Python task that returns a job writes this instead.
 
 
 def encode(graph: Graph) -> bytes:
@@ -30,9 +34,14 @@ def decode(lines: str) -> list[Graph]:
     graphs = []
     try:
         for one in msgspec.json.Decoder(_Addition).decode_lines(lines):
+            if not one.graph:
+                graphs.append(graph_of(one.program or Program([]), WorkflowSpec("spawned")))
+                continue
             pairs = zip(one.graph.links, one.which, strict=True)
             links = [structs.replace(own, blockers=one.blockers[place]) for own, place in pairs]
             graphs.append(structs.replace(one.graph, links=links))
     except (msgspec.DecodeError, IndexError) as error:
         raise ValueError(f"only `orch spawn` may write to ${FILE_VARIABLE} ({error})") from None
+    except InvalidInput as error:
+        raise ValueError(str(error)) from None
     return graphs

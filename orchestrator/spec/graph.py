@@ -47,3 +47,4 @@ class Graph(Struct, frozen=True):
     warnings: list[str] = []
     sweeps: list[str | None] = []  # For each job, its name as written if that had parameters.
     inputs: dict[str, Any] = {}  # The value of each input, as JSON would have it.
+    answer: str | None = None  # If it is spawned, the job whose result stands for its spawner's.

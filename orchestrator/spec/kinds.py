@@ -15,7 +15,7 @@ class Keys(NamedTuple):
 
 
 _OF_A_PROCESS = frozenset(
-    {"command", "agent", "profile", "invocation_script", "env", "result", "cache", "circuit"}
+    {"command", "agent", "profile", "python", "invocation_script", "env", "result", "cache", "circuit"}
     | {"retry", "retries", "failure_handler", "max_lost_attempts", "supports_termination"}
     | {"output_files", "output_file_regexes", "output_user_data", "output_user_data_regexes"}
     | {"pty", "idle_timeout_secs", "stdio", "max_log_size", "strict"}
@@ -23,6 +23,12 @@ _OF_A_PROCESS = frozenset(
 )
 KEYS = {
     WorkKind.APPROVAL: Keys("approval", needs_one_of=("approval",), refuses=_OF_A_PROCESS),
+    WorkKind.PYTHON: Keys(
+        "python",
+        needs_one_of=("python",),
+        owns=("args", "kwargs", "interpreter", "code_version"),
+        refuses=frozenset({"command", "agent", "profile", "pty", "result"}),
+    ),
     WorkKind.AGENT_CALL: Keys(
         "agent",
         needs_one_of=("action",),

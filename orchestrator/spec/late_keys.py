@@ -14,12 +14,12 @@ from orchestrator.spec.tree import Items, Node, Scalar, Table, is_null, rewrite,
 from protocol.errors import quoted, suggest
 
 _SHELL_KEYS = ("command", "invocation_script")
-_TEXT_KEYS = ("env", "payload", "prompt", "prompt_text", "approval")
+_TEXT_KEYS = ("env", "payload", "prompt", "prompt_text", "approval", "args", "kwargs")
 LATE_KEYS = (*_SHELL_KEYS, *_TEXT_KEYS)
 """The keys of a job in which results and items are filled."""
 
 _rarer_keys_of = attrgetter(*{*LATE_KEYS, "for_each", "condition"} - {"command", "env"})
-_ONLY_THERE = "is filled in only in a job's command, env, payload, prompt or approval"
+_ONLY_THERE = "is filled in only in a job's command, env, payload, args, prompt or approval"
 _FOR_EACH = "Give a list, a list input such as ${inputs.files}, or a result such as ${results.JOB}."
 
 

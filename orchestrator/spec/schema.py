@@ -10,6 +10,7 @@ from orchestrator.spec.values import (
     ExitCode,
     FailureCode,
     Filled,
+    Function,
     Identifier,
     LogSize,
     Multiplier,
@@ -85,6 +86,11 @@ class JobOptions(Record, frozen=True, kw_only=True):
     max_parallel: Annotated[Positive | None, Operational] = None
     approval: Filled | None = None
     cache: Annotated[bool | None, Operational] = None  # None means as its workflow says.
+    python: Function | None = None
+    args: Any = None
+    kwargs: dict[str, Any] | None = None
+    interpreter: Filled | None = None
+    code_version: str | None = None  # It counts for the cache, which cannot see a function's code.
 
     @property
     def names_retries(self) -> bool:
@@ -149,6 +155,8 @@ class JobSpec(JobOptions, frozen=True):
     def kind(self) -> WorkKind:
         if self.agent:
             return WorkKind.AGENT_CALL
+        if self.python:
+            return WorkKind.PYTHON
         if self.approval:
             return WorkKind.APPROVAL
         return WorkKind.PROMPT if self.profile else WorkKind.COMMAND
@@ -158,7 +166,7 @@ class JobSpec(JobOptions, frozen=True):
         """Return a line that shows what the job runs."""
         if self.agent:
             return f"{self.agent} {self.action}"
-        return self.command or self.approval or f"{self.profile}: {self.prompt or self.prompt_text}"
+        return self.command or self.python or self.approval or f"{self.profile}: {self.prompt or self.prompt_text}"
 
 
 class FileSpec(Record, frozen=True):

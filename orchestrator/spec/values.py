@@ -107,6 +107,12 @@ def _multiplier(written: str) -> float:
     return float(written)
 
 
+def _function(written: str) -> str:
+    if not re.fullmatch(r"([\w.]+|[^\0\n]+\.py):[^\W\d][\w.]*", written):
+        raise ValueError("names no function. Write it like module:function, or file.py:function.")
+    return written
+
+
 def _log_size(written: str) -> int:
     if 0 < (size := parse_size(written)) < _SMALLEST_LOG:
         raise ValueError(
@@ -115,6 +121,7 @@ def _log_size(written: str) -> int:
     return size
 
 
+Function = Annotated[str, _function]
 Regex = Annotated[str, _regex]
 Multiplier = Annotated[float, _multiplier]
 Encoding = Annotated[str, encoding]

@@ -10,8 +10,12 @@ from orchestrator.store.db.rows import Transaction
 from protocol.errors import quoted
 from protocol.status import JobStatus
 
-_STORED = """SELECT j.id, j.status, j.is_expanded, r.value, t.result FROM jobs j
+_STORED = """SELECT j.id, j.status, j.is_expanded, r.value, t.result, r.forwards_to
+    FROM jobs j
     LEFT JOIN results r ON r.job_id = j.id LEFT JOIN tasks t ON t.job_id = j.id"""
+
+
+_Row = tuple[int, int, bool, str | None, str | None, int | None]
 
 
 class _Reply(msgspec.Struct):
@@ -20,24 +24,39 @@ class _Reply(msgspec.Struct):
 
 def save(db: Transaction, job_id: int, value: str) -> None:
     """Store a job's result, given as JSON."""
-    db.execute("INSERT OR REPLACE INTO results VALUES (?, ?)", (job_id, value))
+    db.execute("INSERT OR REPLACE INTO results VALUES (?, ?, NULL)", (job_id, value))
+
+
+def forward(db: Transaction, job_id: int, spawned_id: int) -> None:
+    """Let the result of a job that it has spawned stand for a job's own."""
+    db.execute("INSERT OR REPLACE INTO results VALUES (?, 'null', ?)", (job_id, spawned_id))
 
 
 def as_json(db: Transaction, job_id: int) -> str | None:
     """Return a job's result as JSON, or None if it has none."""
-    row = db.execute(f"{_STORED} WHERE j.id = ?", (job_id,)).fetchone()
-    return _result(db, *row) if row else None
+    return _result(db, _row(db, job_id))
 
 
-def _result(
-    db: Transaction, job_id: int, status: int, is_expanded: bool, own: str | None, reply: str | None
-) -> str | None:
+def _row(db: Transaction, job_id: int) -> _Row | None:
+    row: _Row | None = db.execute(f"{_STORED} WHERE j.id = ?", (job_id,)).fetchone()
+    return row
+
+
+def _result(db: Transaction, row: _Row | None) -> str | None:
+    is_forwarded = False
+    while row and row[-1]:
+        row, is_forwarded = _row(db, row[-1]), True
+    if not row:
+        return None
+    job_id, status, is_expanded, own, reply, _ = row
+    if is_forwarded and not (own or reply or is_expanded) and JobStatus(status).is_final:
+        return "null"
     if reply:
         return bytes(msgspec.json.decode(reply, type=_Reply).data).decode()
     if not (is_expanded and status == JobStatus.COMPLETED):
         return own
     sql = f"{_STORED} WHERE j.added_by = ? AND j.item IS NOT NULL ORDER BY j.id"
-    return f"[{','.join(_result(db, *row) or 'null' for row in db.execute(sql, (job_id,)))}]"
+    return f"[{','.join(_result(db, row) or 'null' for row in db.execute(sql, (job_id,)))}]"
 
 
 class Reader:
@@ -63,7 +82,7 @@ class Reader:
         if (workflow_id, name) not in self._values:
             sql = f"{_STORED} WHERE j.name = ? AND j.workflow_id = ? AND j.hook = ''"
             row = self._db.execute(sql, (name, workflow_id)).fetchone()
-            text = _result(self._db, *row) if row else None
+            text = _result(self._db, row)
             if text is None and (row is None or not _has_ended_otherwise(JobStatus(row[1]))):
                 raise ValueError(
                     f"the job {quoted(name)} has no result. Give it `result: text`, `lines` or "

@@ -289,7 +289,8 @@ CREATE INDEX actions_by_workflow ON actions (workflow_id);
 -- The idempotency keys of submissions.
 CREATE TABLE submission_keys (
     key TEXT PRIMARY KEY,
-    workflow_id INTEGER NOT NULL REFERENCES workflows ON DELETE CASCADE
+    workflow_id INTEGER NOT NULL REFERENCES workflows ON DELETE CASCADE,
+    digest TEXT                         -- Of what was submitted. Keys from 0.1.0 have none.
 ) WITHOUT ROWID;
 CREATE INDEX keys_by_workflow ON submission_keys (workflow_id);
 
@@ -314,7 +315,8 @@ CREATE INDEX events_by_workflow ON events (workflow_id);
 -- A job's result, as JSON. An agent's is in `tasks`, and that of a job with copies is theirs.
 CREATE TABLE results (
     job_id INTEGER PRIMARY KEY REFERENCES jobs ON DELETE CASCADE,
-    value TEXT NOT NULL
+    value TEXT NOT NULL,
+    forwards_to INTEGER                 -- The job that it spawned, whose result stands for its own.
 );
 
 -- A success that can stand in for a later job. It goes with the last workflow that used it.

@@ -37,6 +37,10 @@ class Reply:
         self.descriptors = [reader]
         return stdin, stdout
 
+    def variables(self) -> dict[bytes, bytes]:
+        """Return what the process needs in its environment to take part, once this is open."""
+        return {}
+
     def read(self) -> None:
         """Read whatever is available, without blocking."""
         self._data = self._data or bytearray()
@@ -71,6 +75,10 @@ class Reply:
             except UnicodeDecodeError:
                 fault = "is not UTF-8"
         return {"reply": reply | {"text": ""}, "error": f"the agent's reply {fault}"}
+
+    def amend(self, outcome: Record, log: str | None) -> None:
+        """Finish, and add the reply's fields to the outcome."""
+        outcome |= self.finish(log)
 
     def is_for_this_request(self) -> bool:
         return self._parsed().get("request_id") == self._exchange.request_id

@@ -148,6 +148,10 @@ class Logs:
         self.descriptors.append(reader)
         return writer
 
+    def write_stdout(self, data: bytes) -> None:
+        if log := self._files.get(self._launch.stdout or ""):
+            log.write(data)
+
     def write_stderr(self, data: bytes) -> None:
         if log := self._files.get(self._launch.stderr or ""):
             log.write(data)

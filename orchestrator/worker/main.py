@@ -76,7 +76,9 @@ class Worker:
             return _declined(launch, "another supervisor has taken over")
         logs = Logs(launch)
         recipe = _before_cached_run(launch)
-        reply, has_leftovers = Reply(launch.exchange) if launch.exchange else None, False
+        is_for_agent = launch.exchange and not (launch.pool and launch.pool.runs_python)
+        reply = Reply(launch.exchange) if launch.exchange and is_for_agent else None
+        has_leftovers = False
         try:
             if launch.pool:
                 fields, reply = self._call(launch, environment, logs)
@@ -87,7 +89,11 @@ class Worker:
                 logs.delete()
                 return _declined(launch, str(error), error.full_folder)
             fields = {"exit_code": error.exit_code, "cause": "unknown", "error": str(error)}
-        outcome |= fields | self._finish(reply, launch)
+        outcome |= fields
+        if reply:
+            reply.amend(outcome, launch.stdout)
+        if self._residence:
+            self._residence.end_if_crashed()
         has_succeeded = outcome["cause"] is None and (not reply or reply.reports_success())
         if has_succeeded:
             outcome |= self._check_success(launch, environment, logs, recipe)
@@ -123,12 +129,6 @@ class Worker:
             self._residence = Residence(self._link, self._spool)
         return self._residence.call(launch, environment, logs)
 
-    def _finish(self, reply: Reply | None, launch: Launch) -> Record:
-        """Return the reply's fields. A process that gave none must not outlast its attempt."""
-        fields = reply.finish(launch.stdout) if reply else {}
-        if self._residence and fields.get("reply", {}).get("has_crashed"):
-            self._residence.vacate(is_patient=False)
-        return fields
 
     def _check_success(
         self, launch: Launch, environment: Environment, logs: Logs, recipe: Record | None
@@ -177,7 +177,7 @@ def _settle_logs(launch: Launch, logs: Logs, has_succeeded: bool) -> Record:
     """Close the logs, or delete those of a success if asked. Return what the planner needs."""
     logs.read()
     found: Record = {"logs": (launch.stdout, launch.stderr)} if logs.is_renamed else {}
-    if launch.wants_stderr and launch.stderr and (launch.exchange or not has_succeeded):
+    if launch.wants_stderr and launch.stderr and not has_succeeded:
         found["stderr_tail"] = _tail(launch.stderr)
     if launch.wants_output:
         paths = filter(None, dict.fromkeys((launch.stdout, launch.stderr)))

@@ -45,9 +45,10 @@ class Resident:
         self.calls = 0
         self.cpu_secs = 0.0
         self.is_spoiled = False  # It must not be given another call.
+        self.has_crashed = False  # It has failed to answer one.
         self.descriptors: list[int] = []  # Its stdout and its stderr, until they have ended.
         self._stdin: list[int] = []
-        self._stdout = self._stderr = -1
+        self._stdout = self._stderr = self._printed = -1
 
     def open(self) -> tuple[int, ...]:
         """Make the pipes, and return the process's ends of them."""
@@ -56,6 +57,10 @@ class Resident:
         for descriptor in (to_it, *self.descriptors):
             os.set_blocking(descriptor, False)
         return stdin, stdout, stderr
+
+    def variables(self) -> dict[bytes, bytes]:
+        """Return what its environment needs, once it has been opened."""
+        return {}
 
     def send(self, data: memoryview) -> int:
         """Write as much as its stdin takes, and return how much that was."""
@@ -68,11 +73,14 @@ class Resident:
         """Return how many of the bytes that were sent are still in the pipe."""
         return int(struct.unpack("i", fcntl.ioctl(self._stdin[0], termios.FIONREAD, bytes(4)))[0])
 
-    def receive(
-        self, on_stdout: Callable[[bytes], None], on_stderr: Callable[[bytes], None]
-    ) -> None:
-        """Read what is available. Stderr comes second, so all that preceded a reply is there."""
-        for descriptor, take in ((self._stdout, on_stdout), (self._stderr, on_stderr)):
+    def receive(self, on_reply: Callable[[bytes], None], logs: Logs | None) -> None:
+        """Read what is available. The reply comes first, so the logs get all that preceded it."""
+        takers = {
+            self._stdout: on_reply,
+            self._stderr: logs.write_stderr if logs else _drop,
+            self._printed: logs.write_stdout if logs else _drop,
+        }
+        for descriptor, take in takers.items():
             with suppress(BlockingIOError):
                 for _ in range(_CHUNKS_AT_ONCE if descriptor in self.descriptors else 0):
                     if not (chunk := os.read(descriptor, 1 << 16)):
@@ -90,7 +98,7 @@ class Resident:
         def spoil(stray: bytes) -> None:
             self.is_spoiled |= bool(stray.strip())
 
-        self.receive(spoil, lambda _: None)
+        self.receive(spoil, None)
 
     def close(self, signals: Signals, is_patient: bool = True) -> None:
         """Close its stdin, and kill whatever of its tree does not then exit."""
@@ -106,6 +114,10 @@ class Resident:
             os.close(self.descriptors.pop())
 
 
+def _drop(_: bytes) -> None:
+    pass
+
+
 def _has_children() -> bool:
     try:
         while os.waitpid(-1, os.WNOHANG)[0]:
@@ -119,13 +131,13 @@ class Call(Reply):
     """One request to a persistent process, and the line that answers it."""
 
     def __init__(
-        self, exchange: Exchange, resident: Resident, log: Callable[[bytes], None]
+        self, exchange: Exchange, resident: Resident, logs: Logs
     ) -> None:
         super().__init__(exchange)
         self.resident = resident
         self.descriptors = resident.descriptors
         self.is_complete = False
-        self._log = log
+        self._logs = logs
         self._request = self._unsent = memoryview(exchange.request.encode())
 
     @property
@@ -137,13 +149,16 @@ class Call(Reply):
         self.descriptors = self.resident.descriptors
         return streams
 
+    def variables(self) -> dict[bytes, bytes]:
+        return self.resident.variables()
+
     def send(self) -> None:
         if self._unsent:
             self._unsent = self._unsent[self.resident.send(self._unsent) :]
 
     def read(self) -> None:
         self._data = self._data or bytearray()
-        self.resident.receive(self._take, self._log)
+        self.resident.receive(self._take, self._logs)
 
     def was_never_read(self) -> bool:
         """Return whether the process has left all of the request unread, and said nothing."""
@@ -152,7 +167,8 @@ class Call(Reply):
     def finish(self, log: str | None) -> Record:
         fields = super().finish(log)
         if not (self.is_complete and self.is_for_this_request()):
-            self.resident.is_spoiled = fields["reply"]["has_crashed"] = True
+            self.resident.is_spoiled = self.resident.has_crashed = True
+            fields["reply"]["has_crashed"] = True
         self.resident.is_spoiled |= self.is_sending
         return fields
 

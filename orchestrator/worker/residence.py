@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from time import monotonic
 
+from orchestrator.worker.functions import FunctionCall, Interpreter
 from orchestrator.worker.link import Environment, Link
 from orchestrator.worker.logs import Logs
 from orchestrator.worker.persistent import Call, CallWatch, Resident
@@ -30,8 +31,9 @@ class Residence:
             self.resident.read()
             if self.resident.is_spoiled or self.resident.key != launch.pool.key:
                 self.vacate()
-        resident = self.resident = self.resident or Resident(launch.pool.key)
-        call = Call(launch.exchange, resident, logs.write_stderr)
+        process, exchange = (Interpreter, FunctionCall) if launch.pool.runs_python else (Resident, Call)
+        resident = self.resident = self.resident or process(launch.pool.key)
+        call = exchange(launch.exchange, resident, logs)
         if resident.pid:
             create_logs(logs, launch)
         else:
@@ -48,6 +50,11 @@ class Residence:
             self.vacate(is_patient=False)
             return self.call(launch, environment, logs)
         return fields, call
+
+    def end_if_crashed(self) -> None:
+        """Kill a process that gave no reply, which must not outlast its attempt."""
+        if self.resident and self.resident.has_crashed:
+            self.vacate(is_patient=False)
 
     def retire_if_due(self, launch: Launch) -> None:
         """After a call has been reported, end a process that is spoiled or has served its time."""

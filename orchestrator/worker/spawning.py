@@ -70,6 +70,7 @@ def spawn(
             _hand_over(launch.prompt.encode(), spool.prompt, variables)
         if reply:
             streams.update(enumerate(reply.open(spool.script)))
+            variables |= reply.variables()
         step = f"start {arguments[0]}"
         program = _find(arguments[0], variables.get(b"PATH", b""), launch.folder)
         if terminal:
@@ -81,18 +82,34 @@ def spawn(
                 streams[1] = logs.capture_stream(launch.stdout)
             elif not reply:
                 streams[1] = streams[2] if is_combined else logs.open_stream(launch.stdout, True)
-        if terminal or launch.process_limits:
-            from orchestrator.worker.forking import fork_and_exec  # It is slow to import.
-
-            limits = launch.process_limits
-            return fork_and_exec(program, arguments, variables, streams, limits, bool(terminal))
-        actions = [(os.POSIX_SPAWN_DUP2, ours, its) for its, ours in streams.items()]
-        return os.posix_spawn(program, arguments, variables, file_actions=actions, setpgroup=0)
+        return _start(launch, program, arguments, variables, streams)
     except OSError as error:
         raise CannotStart(step, error) from None
     finally:
         for descriptor in set(streams.values()):
             os.close(descriptor)
+
+
+def _start(
+    launch: Launch,
+    program: str,
+    arguments: list[str],
+    variables: dict[bytes, bytes],
+    streams: dict[int, int],
+) -> int:
+    """Start the process. Any streams beyond the standard three keep the numbers that they have."""
+    actions = []
+    for its, ours in streams.items():
+        if its > 2:
+            os.set_inheritable(ours, True)
+        else:
+            actions.append((os.POSIX_SPAWN_DUP2, ours, its))
+    if launch.pty or launch.process_limits:
+        from orchestrator.worker.forking import fork_and_exec  # It is slow to import.
+
+        limits = launch.process_limits
+        return fork_and_exec(program, arguments, variables, streams, limits, launch.pty)
+    return os.posix_spawn(program, arguments, variables, file_actions=actions, setpgroup=0)
 
 
 def variables_of(launch: Launch, environment: dict[bytes, bytes]) -> dict[bytes, bytes]:

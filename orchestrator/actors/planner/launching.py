@@ -17,6 +17,7 @@ from orchestrator.store.service import daemons
 from orchestrator.worker.logs import unused
 from protocol.messages import Call, Launch
 from protocol.status import Hook, WorkKind
+from orchestrator.actors.planner.functions import as_function_call
 
 _LOG_LIMIT_AT_HOME = 100 << 20
 # Opening a log file by such a path would truncate it, and opening a pipe does not.
@@ -59,7 +60,7 @@ def claim(
             launch.variables["CUDA_VISIBLE_DEVICES"] = choice.gpus
         if url:
             launch.variables.update(ORCH_API_URL=url, TORC_API_URL=url)
-        launches.append(launch)
+        launches.append(as_function_call(launch, prepared) if prepared.policy.python else launch)
     lifecycle.note_turns(db, turns)
     return launches, calls
 

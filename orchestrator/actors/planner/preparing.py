@@ -16,6 +16,7 @@ from protocol.messages import Call
 from protocol.status import WorkKind
 
 _STRICT = "set -euo pipefail; "  # On the same line, so that bash's line numbers stay true.
+_START_PYTHON = '"${ORCH_PYTHON:-python3}" "$ORCH_PYTHON_HOST"'  # The worker knows where that is.
 
 
 class Prepared(Struct, frozen=True):
@@ -39,7 +40,8 @@ class Prepared(Struct, frozen=True):
         An invocation script with any newline runs before the command. One without is a wrapper,
         which takes the command as its arguments.
         """
-        text, before = self.command, self.policy.invocation_script or ""
+        text = _START_PYTHON if self.policy.python else self.command
+        before = self.policy.invocation_script or ""
         if before.strip():
             text = before.strip() + ("\n" if "\n" in before else " ") + text
         return _STRICT + text if self.policy.strict else text

@@ -53,9 +53,12 @@ def _recipe(
             path = expand_path(path, ambient | own | one.job.identity())
         return os.path.join(one.folder, path)
 
+    policy = one.policy
     script, outputs = one.script, sorted(map(place, one.output_files))
     # A variable that the command names is as good as a part of it. Ids differ with every run.
     named = {name: ambient.get(name) for name in _VARIABLE.findall(script)}
+    if policy.python and policy.python.startswith("__main__:"):
+        named["script"] = json.loads(ambient.get("ORCH_PYTHON_SCRIPT", "{}")).get("file")
     name = one.job.name if "_JOB_NAME" in script else None
     call = one.call and [bytes(one.call.payload).decode(), bytes(one.call.context).decode()]
     parts = {
@@ -64,6 +67,8 @@ def _recipe(
         "env": sorted((named | own).items()),
         "payload": call,
         "prompt": one.prompt,
+        "function": policy.python and [policy.python, policy.code_version, policy.interpreter],
+        "arguments": policy.python and [policy.args, policy.kwargs],
         "user data": data,
         "list of outputs": outputs,
     }

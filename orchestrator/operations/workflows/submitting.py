@@ -12,6 +12,10 @@ from orchestrator.store.queries import workflows
 from protocol.errors import InvalidInput
 from protocol.recovery import Recovery
 from protocol.views import WorkflowView
+import hashlib
+from orchestrator.spec import additions
+from orchestrator.spec.graph import Graph
+from protocol.errors import Conflict, quoted
 
 _LONGEST_KEY = 500
 
@@ -27,19 +31,13 @@ async def submit(
     """Store a workflow and, if `starts` is set, start it under the background supervisor.
 
     `key` is an idempotency key: if it was used before, the earlier workflow is returned instead.
+    Raises Conflict if that one is different.
     """
-    if key is not None and not 0 < len(key) <= _LONGEST_KEY:
-        raise InvalidInput(f"A key has 1 to {_LONGEST_KEY} characters. Use another.")
-
     options = structs.replace(options, inside=None)  # A job that does not wait lends no slots.
 
     def once(db: Transaction) -> WorkflowView:
-        if key and (earlier := workflows.with_key(db, key)):
-            return workflows.get(db, earlier)
-        workflow_id = starting.stored(db, workflow, settings)
-        if key:
-            workflows.remember_key(db, key, workflow_id)
-        if starts:
+        workflow_id, is_new = stored_once(db, settings, workflow, key)
+        if starts and is_new:
             starting.start_in(db, settings, workflow_id, options)
         return workflows.get(db, workflow_id)
 
@@ -47,6 +45,36 @@ async def submit(
     if starts:
         await ensure_supervisor(store)
     return submitted
+
+
+def stored_once(
+    db: Transaction, settings: Settings, workflow: Submission | int, key: str | None
+) -> tuple[int, bool]:
+    """Store a workflow unless its key has been used. Return its id, and whether the key is new.
+
+    Raises Conflict if the key was used for something else.
+    """
+    if key is None:
+        return starting.stored(db, workflow, settings), True
+    if not 0 < len(key) <= _LONGEST_KEY:
+        raise InvalidInput(f"A key has 1 to {_LONGEST_KEY} characters. Use another.")
+    digest = None if isinstance(workflow, int) else _digest(workflow.graph)
+    if not (earlier := workflows.with_key(db, key)):
+        workflow_id = starting.stored(db, workflow, settings)
+        workflows.remember_key(db, key, workflow_id, digest)
+        return workflow_id, True
+    is_same = workflows.digest_of_key(db, key) in (None, digest) if digest else workflow == earlier
+    if not is_same:
+        raise Conflict(
+            f"The key {quoted(key)} belongs to workflow {earlier}, whose jobs or inputs are "
+            "different. Use another key for this one."
+        )
+    return earlier, False
+
+
+def _digest(graph: Graph) -> str:
+    """Digest the graph as it was expanded, so that comments and layout make no difference."""
+    return hashlib.sha256(additions.encode(structs.replace(graph, warnings=[]))).hexdigest()
 
 
 async def hand_over(store: Store, recovery: Recovery) -> bool:

@@ -91,6 +91,8 @@ class JobPolicy(JobOptions, frozen=True):
             self,
             env=env,
             invocation_script=self.invocation_script and filler.shell(self.invocation_script),
+            args=filler.json(self.args),
+            kwargs=filler.json(self.kwargs),
             approval=self.approval and filler.text(self.approval),
         )
 
@@ -152,6 +154,10 @@ def policy_for(
         "max_log_size": workflow.max_log_size if job.max_log_size is None else job.max_log_size,
         "cache": (is_cached and not job.approval) or None,
     }
+    if isinstance(job.args, dict):  # A mapping names the arguments, and a lone value is the only one.
+        inherited |= {"args": None, "kwargs": job.args | (job.kwargs or {})}
+    elif not isinstance(job.args, list | None):
+        inherited["args"] = [job.args]
     return JobPolicy(
         **{key: getattr(job, key) for key in _AS_WRITTEN} | inherited,
         stdio=stdio,

@@ -11,6 +11,7 @@ from orchestrator.store.db.rows import Transaction, listed, scalar, select
 from orchestrator.store.graph import growth
 from orchestrator.store.graph.writing import Graft, GraphWriter
 from protocol.errors import quoted
+from orchestrator.store import results
 
 
 class _Spawner(Struct, frozen=True):
@@ -49,6 +50,8 @@ def add_spawned(
     first = 1 + scalar(db, "SELECT seq FROM sqlite_sequence WHERE name = 'jobs'")
     graft = Graft(job_id, spawner.depth + 1, names, outside)
     GraphWriter(db, _within(around, graph), spawner.workflow_id, {}, graft).write(None, now)
+    if graph.answer in written:
+        results.forward(db, job_id, first + written.index(graph.answer))
     growth.recount(db, "added_by = ?", (job_id,))
     _join_barriers(db, job_id, list(range(first, first + len(written))))
 

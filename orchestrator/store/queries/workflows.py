@@ -181,6 +181,12 @@ def with_key(db: Transaction, key: str) -> int | None:
     return found
 
 
-def remember_key(db: Transaction, key: str, workflow_id: int) -> None:
+def digest_of_key(db: Transaction, key: str) -> str | None:
+    """Return the digest of what was submitted with this idempotency key, if it is known."""
+    found: str | None = scalar(db, "SELECT digest FROM submission_keys WHERE key = ?", (key,))
+    return found
+
+
+def remember_key(db: Transaction, key: str, workflow_id: int, digest: str | None = None) -> None:
     """Store the idempotency key that a workflow was submitted with."""
-    db.execute("INSERT INTO submission_keys VALUES (?, ?)", (key, workflow_id))
+    db.execute("INSERT INTO submission_keys VALUES (?, ?, ?)", (key, workflow_id, digest))

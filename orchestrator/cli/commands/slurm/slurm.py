@@ -131,7 +131,7 @@ async def actions(cli: CliContext, store: Store, workflow_id: int) -> None:
 
 def _report_rejections(plan: SlurmPlan) -> Exit:
     """Print why Slurm rejected any allocations, and return the exit code."""
-    notes = {one.note for one in plan.allocations if one.state == "ended" and not one.slurm_job_id}
+    notes = plan.rejections()
     terminal.complain(
         *(
             f"{note}\nCorrect that and submit again, or: orch slurm regenerate {plan.id}"

@@ -97,7 +97,7 @@ def create(cli: CliContext, file: str | None, output: str | None, **source: Any)
 @click.option(
     "--key",
     metavar="K",
-    help="An idempotency key. Reusing it returns the same workflow and starts no new one.",
+    help="An idempotency key. Reusing it returns the same workflow, and refuses a different one.",
 )
 @slots_option
 @output_option
@@ -167,7 +167,7 @@ async def _run(
         workflow, after = await starting.start(store, settings.current(), chosen, options)
         loan = lending.while_waiting(store, workflow.id, workflow.max_parallel != own_slots)
         async with loan, trio.open_nursery() as nursery:
-            nursery.start_soon(_interrupt_on, signals, store, workflow.id)
+            nursery.start_soon(interrupt_on, signals, store, workflow.id)
             workflow = await _follow(cli, store, settings, workflow, after)
             nursery.cancel_scope.cancel()
     return await conclude(cli, store, workflow)
@@ -194,7 +194,8 @@ async def conclude(cli: CliContext, store: Store, workflow: WorkflowView) -> Exi
     return exit_code(workflow)
 
 
-async def _interrupt_on(signals: AsyncIterator[int], store: Store, workflow_id: int) -> None:
+async def interrupt_on(signals: AsyncIterator[int], store: Store, workflow_id: int) -> None:
+    """Pause the workflow at the first signal, and kill its jobs at the next."""
     is_repeated = False
     async for _ in signals:
         await canceling.interrupt(store, workflow_id, at_once=is_repeated)

@@ -1,0 +1,29 @@
+"""What tasks and agents share when they call a user's function."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Coroutine, Mapping, Sequence
+from typing import Any
+
+
+def invoke(function: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
+    """Call the function. One that is `async` runs to its end on an event loop of its own."""
+    value = function(*args, **kwargs)
+    if isinstance(value, Coroutine):
+        import asyncio
+
+        return asyncio.run(value)
+    return value
+
+
+def log_failure(error: BaseException) -> str:
+    """Print the traceback from the user's first frame on, and return the error in one line."""
+    import traceback
+
+    frames = error.__traceback__
+    while frames and frames.tb_next and frames.tb_frame.f_globals.get("__package__") == __package__:
+        frames = frames.tb_next
+    traceback.print_exception(type(error), error, frames, file=sys.stderr)
+    line = " ".join(f"{type(error).__name__}: {error}".split()).rstrip(":")[:1_000]
+    return line.encode(errors="backslashreplace").decode()

@@ -1,0 +1,2 @@
+ALTER TABLE results ADD COLUMN forwards_to INTEGER;
+ALTER TABLE submission_keys ADD COLUMN digest TEXT;
