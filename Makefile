@@ -49,7 +49,7 @@ check-wheel: $(READY)
 
 .peers/installed:
 	$(PYTHON) -m venv .peers
-	.peers/bin/pip install --quiet doit luigi snakemake
+	.peers/bin/pip install --quiet dbos doit huey luigi snakemake
 	touch $@
 
 bench: $(READY) .peers/installed

@@ -93,6 +93,11 @@ class SlurmPlan(View, frozen=True):
     schedulers: list[PlannedScheduler]
     allocations: list[AllocationView]  # The allocations that were requested immediately.
 
+    def rejections(self) -> list[str]:
+        """Return each distinct reason for which Slurm refused one of those."""
+        refused = (one for one in self.allocations if one.state == "ended" and not one.slurm_job_id)
+        return list(dict.fromkeys(one.note or "" for one in refused))
+
 
 class Synced(View, frozen=True):
     """The ended allocations and orphaned jobs that a status sync found."""

@@ -147,7 +147,14 @@ _LIST_KEYS = [field.name for field in structs.fields(JobSpec) if field.default =
 def _merge_key(record: Record) -> Any:
     """Return the part of a record that copies must share in order to be merged."""
     if isinstance(record, JobSpec):
-        return record.what, record.payload, record.args, record.kwargs, record.condition, record.for_each
+        return (
+            record.what,
+            record.payload,
+            record.args,
+            record.kwargs,
+            record.condition,
+            record.for_each,
+        )
     return record
 
 

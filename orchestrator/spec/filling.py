@@ -21,7 +21,11 @@ TARGETS: dict[Keys, Target] = {
     ("actions", "job_name_regexes"): Target.REGEX,
     ("failure_handlers", "rules", "stderr_matches"): Target.REGEX,
 }
-_HOLD_JSON = {*(("jobs", key) for key in ("payload", "for_each", "args", "kwargs")), ("user_data", "data"), ("metadata",)}
+_HOLD_JSON = {
+    *(("jobs", key) for key in ("payload", "for_each", "args", "kwargs")),
+    ("user_data", "data"),
+    ("metadata",),
+}
 
 
 def filled(node: Node, keys: Keys, names: Names, row: Mapping[str, str]) -> Node:

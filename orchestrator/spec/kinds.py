@@ -15,7 +15,17 @@ class Keys(NamedTuple):
 
 
 _OF_A_PROCESS = frozenset(
-    {"command", "agent", "profile", "python", "invocation_script", "env", "result", "cache", "circuit"}
+    {
+        "command",
+        "agent",
+        "profile",
+        "python",
+        "invocation_script",
+        "env",
+        "result",
+        "cache",
+        "circuit",
+    }
     | {"retry", "retries", "failure_handler", "max_lost_attempts", "supports_termination"}
     | {"output_files", "output_file_regexes", "output_user_data", "output_user_data_regexes"}
     | {"pty", "idle_timeout_secs", "stdio", "max_log_size", "strict"}

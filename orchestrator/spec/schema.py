@@ -166,7 +166,12 @@ class JobSpec(JobOptions, frozen=True):
         """Return a line that shows what the job runs."""
         if self.agent:
             return f"{self.agent} {self.action}"
-        return self.command or self.python or self.approval or f"{self.profile}: {self.prompt or self.prompt_text}"
+        return (
+            self.command
+            or self.python
+            or self.approval
+            or f"{self.profile}: {self.prompt or self.prompt_text}"
+        )
 
 
 class FileSpec(Record, frozen=True):

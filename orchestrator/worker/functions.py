@@ -25,7 +25,10 @@ class Interpreter(Resident):
 
     def variables(self) -> dict[bytes, bytes]:
         starter = next(filter(os.path.exists, _STARTERS), _STARTERS[-1])
-        return {b"ORCH_PYTHON_HOST": os.fsencode(starter), b"ORCH_PYTHON_PIPES": b"%d %d" % self._pipes}
+        return {
+            b"ORCH_PYTHON_HOST": os.fsencode(starter),
+            b"ORCH_PYTHON_PIPES": b"%d %d" % self._pipes,
+        }
 
 
 class FunctionCall(Call):

@@ -129,7 +129,6 @@ class Worker:
             self._residence = Residence(self._link, self._spool)
         return self._residence.call(launch, environment, logs)
 
-
     def _check_success(
         self, launch: Launch, environment: Environment, logs: Logs, recipe: Record | None
     ) -> Record:

@@ -130,9 +130,7 @@ def _has_children() -> bool:
 class Call(Reply):
     """One request to a persistent process, and the line that answers it."""
 
-    def __init__(
-        self, exchange: Exchange, resident: Resident, logs: Logs
-    ) -> None:
+    def __init__(self, exchange: Exchange, resident: Resident, logs: Logs) -> None:
         super().__init__(exchange)
         self.resident = resident
         self.descriptors = resident.descriptors

@@ -31,7 +31,9 @@ class Residence:
             self.resident.read()
             if self.resident.is_spoiled or self.resident.key != launch.pool.key:
                 self.vacate()
-        process, exchange = (Interpreter, FunctionCall) if launch.pool.runs_python else (Resident, Call)
+        process, exchange = (
+            (Interpreter, FunctionCall) if launch.pool.runs_python else (Resident, Call)
+        )
         resident = self.resident = self.resident or process(launch.pool.key)
         call = exchange(launch.exchange, resident, logs)
         if resident.pid:

@@ -12,6 +12,7 @@ import sysconfig
 import tomllib
 import venv
 from importlib.metadata import packages_distributions
+from pathlib import Path
 
 import pytest
 import trio
@@ -22,7 +23,7 @@ from tests.support.service import Server
 from tests.support.specs import job
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())
-PACKAGES = PROJECT["tool"]["hatch"]["build"]["targets"]["wheel"]["packages"]
+PACKAGES = PROJECT["tool"]["hatch"]["build"]["targets"]["wheel"]["only-include"]
 FETCHES = bool(os.environ.get("ORCH_TESTS_FETCH"))
 
 
@@ -78,6 +79,9 @@ def test_an_installed_copy_does_everything(orch, tmp_path, way):
     commit_all(orch.folder)
 
     assert orch.run([job("a")], name="installed")["a"]["status"] == "completed"
+    shutil.copy(ROOT / "docs/examples/squares.py", orch.folder)
+    python = [Path(orch.program).with_name("python"), "squares.py"]
+    assert subprocess.check_output(python, cwd=orch.folder, env=orch.env) == b"332833500\n"
     assert "first" in orch("call", "git_agent", "git_log").stdout
     assert "installed" in trio.run(list_over_mcp, orch)
     with Server(orch) as server:
@@ -99,6 +103,6 @@ def imported():
 
 def test_the_dependencies_are_just_those_that_are_imported_and_have_lower_bounds():
     owners = packages_distributions()
-    foreign = set(imported()) - {*PACKAGES, *sys.stdlib_module_names}
+    foreign = set(imported()) - {*PACKAGES, "orch", "typing_extensions", *sys.stdlib_module_names}
     used = {owners[name][0].lower().replace("_", "-") for name in foreign}
     assert {one.partition(">=")[0] for one in PROJECT["project"]["dependencies"]} == used

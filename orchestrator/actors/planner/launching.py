@@ -5,6 +5,7 @@ import re
 from msgspec import structs
 
 from config import process_limits
+from orchestrator.actors.planner.functions import as_function_call
 from orchestrator.actors.planner.packing import Choice
 from orchestrator.actors.planner.preparing import Prepared, prepare
 from orchestrator.actors.planner.recipes import recipes
@@ -17,7 +18,6 @@ from orchestrator.store.service import daemons
 from orchestrator.worker.logs import unused
 from protocol.messages import Call, Launch
 from protocol.status import Hook, WorkKind
-from orchestrator.actors.planner.functions import as_function_call
 
 _LOG_LIMIT_AT_HOME = 100 << 20
 # Opening a log file by such a path would truncate it, and opening a pipe does not.

@@ -22,7 +22,7 @@ from orchestrator.cli.output import terminal, wording
 from orchestrator.cli.output.progress import open_progress
 from orchestrator.operations.daemons.supervisor import ensure_supervisor
 from orchestrator.operations.recovery import resuming
-from orchestrator.operations.workflows import canceling, following, lending, starting
+from orchestrator.operations.workflows import canceling, following, lending, starting, viewing
 from orchestrator.operations.workflows.starting import RunOptions, Submission
 from orchestrator.spec import programs, values
 from orchestrator.spec.schema import DynamicJobs, WorkflowSpec
@@ -30,7 +30,6 @@ from orchestrator.store.db.database import Store
 from protocol.errors import InvalidInput, WorkFailed, quoted
 from protocol.library import PROTOCOL, OnSlurm, Request
 from protocol.views import Event, WorkflowView
-from orchestrator.operations.workflows import viewing
 
 
 @click.command()
@@ -50,7 +49,9 @@ def library(cli: CliContext) -> None:
             await _cancel(store, workflow_id)
         elif request.verb != "submit":
             await _wait(store, settings, request, workflow_id)
-        terminal.show_json(await resuming.report(store, settings.current(), workflow_id, request.wanted))
+        terminal.show_json(
+            await resuming.report(store, settings.current(), workflow_id, request.wanted)
+        )
 
     cli.with_store(serve)
 
@@ -119,7 +120,10 @@ async def _wait(store: Store, settings: LiveSettings, request: Request, workflow
     async with lending.while_waiting(store, workflow_id), trio.open_nursery() as nursery:
         if request.verb == "run":
             nursery.start_soon(_pause_on_a_signal, store, workflow_id)
-        with trio.move_on_after(math.inf if request.timeout is None else request.timeout), _progress(workflow) as watcher:
+        with (
+            trio.move_on_after(math.inf if request.timeout is None else request.timeout),
+            _progress(workflow) as watcher,
+        ):
             await following.follow(store, settings, workflow_id, after, watcher)
         nursery.cancel_scope.cancel()
 

@@ -14,7 +14,14 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 _LIST_ACTIONS = "_actions"
 _ADDED_BY_ASK = ("message", "prompt")
-_TYPES = {bool: "boolean", int: "integer", float: "number", str: "string", list: "array", dict: "object"}
+_TYPES: dict[object, str] = {
+    bool: "boolean",
+    int: "integer",
+    float: "number",
+    str: "string",
+    list: "array",
+    dict: "object",
+}
 
 
 class Agent:
@@ -42,7 +49,7 @@ class Agent:
         return function
 
     def actions(self) -> list[dict[str, Any]]:
-        """Return each action's name, description and JSON Schema, as `orch agents actions` shows."""
+        """Return each action's name, description and schema, as `orch agents actions` shows."""
         return [{"name": name, **one.described()} for name, one in self._actions.items()]
 
     def run(self) -> None:
@@ -58,7 +65,9 @@ class Agent:
                 try:
                     line = json.dumps(response, allow_nan=False, default=_plain)
                 except (TypeError, ValueError) as error:
-                    line = json.dumps(_refusal(request, AgentError(f"Its value is not JSON: {error}")))
+                    line = json.dumps(
+                        _refusal(request, AgentError(f"Its value is not JSON: {error}"))
+                    )
                 sys.stdout.flush()
                 replies.write(line.encode() + b"\n")
                 replies.flush()
@@ -78,7 +87,12 @@ class Agent:
         except Exception as error:
             return _refusal(request, AgentError(log_failure(error)))
         result = {"output_type": "text" if isinstance(data, str) else "json", "data": data}
-        return {"request_id": request.get("request_id"), "status": "success", "code": 0, "result": result}
+        return {
+            "request_id": request.get("request_id"),
+            "status": "success",
+            "code": 0,
+            "result": result,
+        }
 
 
 class _Action:
@@ -95,8 +109,15 @@ class _Action:
             hints = typing.get_type_hints(function)
         except (NameError, TypeError):
             hints = {}
-        named = [p for p in self._signature.parameters.values() if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
-        self._types = {p.name: _TYPES.get(typing.get_origin(hints.get(p.name)) or hints.get(p.name)) for p in named}  # type: ignore[arg-type]
+        named = [
+            p
+            for p in self._signature.parameters.values()
+            if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)
+        ]
+        self._types = {
+            p.name: _TYPES.get(typing.get_origin(hints.get(p.name)) or hints.get(p.name))
+            for p in named
+        }
         self._required = [p.name for p in named if p.default is p.empty]
 
     def described(self) -> dict[str, Any]:

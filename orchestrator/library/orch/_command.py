@@ -12,7 +12,9 @@ PROTOCOL = 1
 _INSTALL = "Install it in an environment of its own, as with `pipx install .` in a clone of orch."
 
 
-def ask(request: dict[str, Any], program: str = "null", variables: dict[str, str] | None = None) -> Any:
+def ask(
+    request: dict[str, Any], program: str = "null", variables: dict[str, str] | None = None
+) -> Any:
     """Send the request, and return the reply. Raises KeyboardInterrupt after a Ctrl-C.
 
     The command's stdin stays open as a lifeline: if this process is killed, that one goes too.
@@ -64,7 +66,9 @@ def _parsed(output: bytes, words: list[str], exit_code: int) -> Any:
         return reply
     message = str(error.get("message")) if isinstance(error, dict) else ""
     if "No such command" in message or (not message and exit_code == 2):
-        raise CommandNotFound(f"{words[0]} is too old for this library. Upgrade it to 0.2.0 or later.")
+        raise CommandNotFound(
+            f"{words[0]} is too old for this library. Upgrade it to 0.2.0 or later."
+        )
     if not message:
         raise Error(f"{words[0]} ended with code {exit_code}, and gave no answer. See `orch list`.")
     raise (Refused if exit_code == 2 else Error)(message)
@@ -81,5 +85,7 @@ def _command() -> list[str]:
     if importlib.util.find_spec("orch_launcher"):  # The whole of orch is in this environment.
         return [sys.executable, "-P", "-c", "import orch_launcher; orch_launcher.main()"]
     if not (found := shutil.which("orch")):
-        raise CommandNotFound(f"This library needs the `orch` command, which is not on PATH. {_INSTALL}")
+        raise CommandNotFound(
+            f"This library needs the `orch` command, which is not on PATH. {_INSTALL}"
+        )
     return [found]

@@ -90,6 +90,10 @@ def _has_stale_code(since: float) -> bool:
     for module in list(sys.modules.values()):
         path = getattr(module, "__dict__", {}).get("__file__")
         with suppress(OSError):
-            if isinstance(path, str) and not path.startswith(installed) and os.path.getmtime(path) > since:
+            if (
+                isinstance(path, str)
+                and not path.startswith(installed)
+                and os.path.getmtime(path) > since
+            ):
                 return True
     return False

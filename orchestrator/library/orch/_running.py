@@ -40,7 +40,7 @@ class RunOptions(TypedDict, total=False):
 
 
 class Handle(Generic[T]):
-    """A workflow that has been submitted. `id` is the number by which the `orch` command knows it."""
+    """A workflow that has been submitted. The `orch` command knows it by its `id`."""
 
     def __init__(self, workflow_id: int, shape: object, names: Mapping[int, str]) -> None:
         self.id = workflow_id
@@ -99,7 +99,8 @@ def run(work: object, /, **options: Unpack[RunOptions]) -> Any:
     """Run a job, or the jobs in a list, tuple or dict, and return their values in their places.
 
     It needs no server. Raises Failed if a job does not succeed, and Refused if nothing could be
-    started. Ctrl-C stops the jobs. With a `key`, running it again resumes it and retries what failed.
+    started. Ctrl-C stops the jobs. With a `key`, running it again resumes it, and retries what
+    failed.
     """
     handle, reply = _start("run", work, options)
     return handle._value_from(reply)
@@ -110,7 +111,9 @@ def submit(work: Job[T], /, **options: Unpack[RunOptions]) -> Handle[T]: ...
 @overload
 def submit(work: list[Job[T]], /, **options: Unpack[RunOptions]) -> Handle[list[T]]: ...
 @overload
-def submit(work: Sequence[Any] | Mapping[Any, Any], /, **options: Unpack[RunOptions]) -> Handle[Any]: ...
+def submit(
+    work: Sequence[Any] | Mapping[Any, Any], /, **options: Unpack[RunOptions]
+) -> Handle[Any]: ...
 def submit(work: object, /, **options: Unpack[RunOptions]) -> Handle[Any]:
     """Hand the same work as `run` takes to the background supervisor, and return at once."""
     return _start("submit", work, options)[0]

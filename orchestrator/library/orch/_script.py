@@ -36,7 +36,9 @@ def environment(has_tasks: bool) -> dict[str, str]:
         )
     if has_tasks and path and not _is_guarded(main, path):
         raise Refused(_NEEDS_A_GUARD.format(path))
-    sys.modules.setdefault(SCRIPT, main)  # A value of one of its classes comes back under this name.
+    sys.modules.setdefault(
+        SCRIPT, main
+    )  # A value of one of its classes comes back under this name.
     script = {"file": path, "package": main.__package__, "argv": sys.argv}
     search = [os.path.abspath(folder) for folder in sys.path]
     return {"ORCH_PYTHON": sys.executable, _VARIABLE: json.dumps({**script, "path": search})}
@@ -47,7 +49,9 @@ def _is_guarded(main: ModuleType, path: str) -> bool:
     import ast
 
     frame = sys._getframe()
-    while frame.f_back and not (frame.f_globals is vars(main) and frame.f_code.co_name == "<module>"):
+    while frame.f_back and not (
+        frame.f_globals is vars(main) and frame.f_code.co_name == "<module>"
+    ):
         frame = frame.f_back
     if frame.f_globals is not vars(main):  # This is another thread, so there is no telling.
         return True
@@ -57,7 +61,11 @@ def _is_guarded(main: ModuleType, path: str) -> bool:
     except (OSError, SyntaxError, ValueError):
         return True
     # An earlier test counts too, since it may have left the script or set a flag.
-    tests = (node.lineno for node in ast.walk(tree) if isinstance(node, ast.Constant) and node.value == "__main__")
+    tests = (
+        node.lineno
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Constant) and node.value == "__main__"
+    )
     return any(line <= frame.f_lineno for line in tests)
 
 

@@ -32,9 +32,9 @@ class Task(Generic[F]):
         name = getattr(fn, "__qualname__", "<")
         if "<" in name or getattr(fn, "__self__", None) is not None:
             raise TypeError(
-                f"{name if name != '<' else repr(fn)} cannot be a task. Another process must import "
-                "it by name, so define it with `def` at the top level of a module: a lambda, a "
-                "nested function, a bound method or a partial will not do."
+                f"{name if name != '<' else repr(fn)} cannot be a task. Another process must "
+                "import it by name, so define it with `def` at the top level of a module: a "
+                "lambda, a nested function, a bound method or a partial will not do."
             )
         functools.update_wrapper(self, fn)
         self.fn = fn
@@ -43,7 +43,9 @@ class Task(Generic[F]):
         self._path = f"{module}:{name}"
 
     @overload
-    def __call__(self: Task[Callable[..., Coroutine[Any, Any, R]]], /, *a: Any, **k: Any) -> Job[R]: ...
+    def __call__(
+        self: Task[Callable[..., Coroutine[Any, Any, R]]], /, *a: Any, **k: Any
+    ) -> Job[R]: ...
     @overload
     def __call__(self: Task[Callable[..., R | Job[R]]], /, *a: Any, **k: Any) -> Job[R]: ...
     def __call__(self, /, *a: Any, **k: Any) -> Job[Any]:
@@ -52,7 +54,11 @@ class Task(Generic[F]):
 
     @overload
     def map(
-        self: Task[Callable[..., Coroutine[Any, Any, R]]], items: Iterable[Any] | Job[Any], /, *a: Any, **k: Any
+        self: Task[Callable[..., Coroutine[Any, Any, R]]],
+        items: Iterable[Any] | Job[Any],
+        /,
+        *a: Any,
+        **k: Any,
     ) -> Job[list[R]]: ...
     @overload
     def map(

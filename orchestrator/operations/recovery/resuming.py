@@ -22,7 +22,11 @@ _TAIL_LINES = 200
 
 
 async def store_or_resume(
-    store: Store, settings: Settings, submission: Submission, key: str | None, options: RunOptions | None
+    store: Store,
+    settings: Settings,
+    submission: Submission,
+    key: str | None,
+    options: RunOptions | None,
 ) -> int:
     """Store the workflow, or find it by its key and give its unsuccessful jobs another try.
 

@@ -1,21 +1,21 @@
 """Hands workflows to the background supervisor."""
 
+import hashlib
+
 from msgspec import structs
 
 from config.settings import Settings
 from orchestrator.operations.daemons.supervisor import ensure_supervisor
 from orchestrator.operations.workflows import starting
 from orchestrator.operations.workflows.starting import RunOptions, Submission
+from orchestrator.spec import additions
+from orchestrator.spec.graph import Graph
 from orchestrator.store.db.database import Store
 from orchestrator.store.db.rows import Transaction
 from orchestrator.store.queries import workflows
-from protocol.errors import InvalidInput
+from protocol.errors import Conflict, InvalidInput, quoted
 from protocol.recovery import Recovery
 from protocol.views import WorkflowView
-import hashlib
-from orchestrator.spec import additions
-from orchestrator.spec.graph import Graph
-from protocol.errors import Conflict, quoted
 
 _LONGEST_KEY = 500
 

@@ -54,7 +54,10 @@ def parse(text: str, problems: Problems) -> Node:
         _locate(error, text, found, problems)
     root = Table(1)
     _fill(root, document.nodes, "workflow", iter(found), problems)
-    for section, key in (("user_data", "data"), *(("jobs", key) for key in ("payload", "for_each", "args", "kwargs"))):
+    for section, key in (
+        ("user_data", "data"),
+        *(("jobs", key) for key in ("payload", "for_each", "args", "kwargs")),
+    ):
         for record in members(root.entries.get(section)):
             if isinstance(record, Table):
                 _decode_json(record, key)

@@ -148,7 +148,9 @@ class _Original:
         payload = self._task and msgspec.json.decode(self._task[2])
         paths = [
             *result_paths([self.row["command"], own.invocation_script], is_shell=True),
-            *result_paths([own.env, own.approval, own.args, own.kwargs, payload, self._prompt], is_shell=False),
+            *result_paths(
+                [own.env, own.approval, own.args, own.kwargs, payload, self._prompt], is_shell=False
+            ),
         ]
         sources = own.sources or {}
         used = {found[0] for path in paths if (found := split_path(path, sources))}

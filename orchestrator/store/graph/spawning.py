@@ -7,11 +7,11 @@ from msgspec import Struct, structs
 
 from orchestrator.spec.graph import Graph
 from orchestrator.spec.schema import WorkflowSpec
+from orchestrator.store import results
 from orchestrator.store.db.rows import Transaction, listed, scalar, select
 from orchestrator.store.graph import growth
 from orchestrator.store.graph.writing import Graft, GraphWriter
 from protocol.errors import quoted
-from orchestrator.store import results
 
 
 class _Spawner(Struct, frozen=True):
