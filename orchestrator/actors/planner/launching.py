@@ -5,6 +5,7 @@ import re
 from msgspec import structs
 
 from config import process_limits
+from orchestrator.actors.planner.functions import as_function_call
 from orchestrator.actors.planner.packing import Choice
 from orchestrator.actors.planner.preparing import Prepared, prepare
 from orchestrator.actors.planner.recipes import recipes
@@ -59,7 +60,7 @@ def claim(
             launch.variables["CUDA_VISIBLE_DEVICES"] = choice.gpus
         if url:
             launch.variables.update(ORCH_API_URL=url, TORC_API_URL=url)
-        launches.append(launch)
+        launches.append(as_function_call(launch, prepared) if prepared.policy.python else launch)
     lifecycle.note_turns(db, turns)
     return launches, calls
 
