@@ -1,10 +1,13 @@
 """Detects the CPUs, memory and GPUs that this process is allowed to use."""
 
+import fnmatch
 import math
 import os
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import Protocol
 
@@ -14,6 +17,7 @@ from orchestrator.store.db.rows import Transaction
 from orchestrator.store.queries import workflows
 from protocol.units import format_size
 
+_REMEASURE_SECS = 10
 _CGROUPS = Path("/sys/fs/cgroup")
 
 
@@ -57,6 +61,11 @@ class Machine(Struct, frozen=True):
 
 def this_machine() -> Machine:
     """Measure this machine, respecting CPU affinity, cgroups and CUDA_VISIBLE_DEVICES."""
+    return Machine(*_cpus_and_memory(int(time.monotonic() / _REMEASURE_SECS)), gpus=_gpus())
+
+
+@lru_cache(maxsize=1)
+def _cpus_and_memory(_period: int) -> tuple[int, int]:
     allowed = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else ()
     installed = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     quotas = [
@@ -68,11 +77,8 @@ def this_machine() -> Machine:
         *_cgroup_numbers("memory", "memory.limit_in_bytes"),
     ]
     shares = [math.ceil(quota / period) for quota, period in quotas if quota > 0]
-    return Machine(
-        cpus=min([len(allowed) or os.cpu_count() or 1, *shares]),
-        memory=min([installed, *(numbers[0] for numbers in limits)]),
-        gpus=_gpus(),
-    )
+    cpus = min([len(allowed) or os.cpu_count() or 1, *shares])
+    return cpus, min([installed, *(numbers[0] for numbers in limits)])
 
 
 def most_memory(db: Transaction, workflow_id: int) -> int:
@@ -85,7 +91,9 @@ def most_memory(db: Transaction, workflow_id: int) -> int:
 def _gpus() -> tuple[str, ...]:
     visible = os.environ.get("CUDA_VISIBLE_DEVICES")
     if visible is None:
-        return tuple(str(n) for n, _ in enumerate(Path("/dev").glob("nvidia[0-9]*")))
+        return tuple(
+            str(n) for n, _ in enumerate(fnmatch.filter(os.listdir("/dev"), "nvidia[0-9]*"))
+        )
     names = (name.strip() for name in visible.split(","))
     return tuple(dict.fromkeys(name for name in names if name not in ("", "-1", "NoDevFiles")))
 

@@ -13,7 +13,6 @@ from config.logs import correlation_id
 from orchestrator.operations.agents import calling, circuits, routing, tasks
 from orchestrator.operations.agents.calling import Ask
 from orchestrator.operations.agents.routing import AgentChoice, WorkflowChoice
-from orchestrator.operations.daemons import supervisor
 from orchestrator.web.api import Api
 from orchestrator.web.errors import json_response, status_of
 from orchestrator.web.routing import Routes, Text
@@ -113,7 +112,7 @@ async def _answer(
     correlation_id.set(correlation := str(origin.correlation_id or correlation_id.get()))
     try:
         choice, folder, stalled = choose(), folder_of(api, cwd), None
-        await supervisor.start(api.store)
+        await api.start_supervisor()
         if isinstance(choice, WorkflowChoice):
             plan = await calling.begin_workflow(
                 api.store, api.settings, choice, submitter_of(api, cwd), correlation, origin.context
@@ -121,8 +120,9 @@ async def _answer(
             stalled = await _until_settled_or_stalled(api, plan.workflow_id)
         else:
             ask = Ask(*choice, folder, correlation, origin.context, "api")
+            seen = api.feed.latest
             plan = await calling.begin(api.store, api.settings, ask)
-            await api.settled(plan.workflow_id)
+            await api.ended(plan.workflow_id, seen)
         answer = await calling.answer(api.store, plan.id, stalled)
     except (InvalidInput, PlanningFailed) as error:
         answer = calling.refusal(correlation, error)

@@ -12,6 +12,7 @@ from orchestrator.store.db.database import Store
 from orchestrator.store.db.doorbell import open_bell
 from protocol.views import Event
 
+_FRAMER = FrameProtocol(client=False, extensions=[])
 _KEPT = 5_000
 _PAGE = 500
 _TICK = 2.0  # Seconds between polls, in case a wake-up is missed or goes to another server.
@@ -24,12 +25,15 @@ class Frame:
     id: int
     workflow_id: int | None
     data: bytes
+    is_end: bool = False  # It says that its workflow is done.
 
     @classmethod
     def of(cls, event: Event) -> "Frame":
         text = msgspec.json.encode(event).decode()
-        data = FrameProtocol(client=False, extensions=[]).send_data(text)
-        return cls(event.id, event.payload.get("workflow_id"), bytes(data))
+        is_end = event.type == "workflow_updated" and event.payload["status"] == "done"
+        return cls(
+            event.id, event.payload.get("workflow_id"), bytes(_FRAMER.send_data(text)), is_end
+        )
 
 
 class Feed:

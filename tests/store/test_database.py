@@ -16,7 +16,6 @@ from orchestrator.store.db.aiosqlite_adapter import ThreadedConnection
 from orchestrator.store.db.database import connect, open_store
 from orchestrator.store.db.migrating import MIGRATIONS
 from orchestrator.store.db.rows import scalar
-from orchestrator.store.db.space import LOG_LIMIT
 from protocol.errors import StoreUnavailable
 from tests.support.specs import job, sweep
 
@@ -106,9 +105,9 @@ async def test_the_log_is_checkpointed_only_while_no_other_connection_can_write(
     monkeypatch.setattr(database, "connect", traced)
     async with open_store(Home(tmp_path)) as store:
         assert await store.write(scalar, "PRAGMA wal_autocheckpoint") == 0
-        for _ in range(50):
+        for _ in range(100):
             await store.write(scalar, "UPDATE lease SET settings_file = hex(randomblob(100000))")
-            assert (tmp_path / "orch.db-wal").stat().st_size < 2 * LOG_LIMIT
+            assert (tmp_path / "orch.db-wal").stat().st_size < 2 * store._space.log_limit
     assert could_write and not any(could_write)
 
 

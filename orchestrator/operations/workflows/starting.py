@@ -178,16 +178,12 @@ def start_in(
     workflow_id = stored(db, workflow, settings)
     if options.move_to:
         moving.move_workflow(db, workflow_id, options.move_to.folder, options.move_to.home)
-    _check_folder(db, workflows.get(db, workflow_id))
+    _check_folder(db, before := workflows.get(db, workflow_id))
     if options.after:
         workflows.hold_until_after(db, workflow_id, options.after)
     if options.no_cache:
         workflows.skip_cache(db, workflow_id)
-    slots = (
-        options.max_parallel
-        or workflows.get(db, workflow_id).max_parallel
-        or lending.slots_of(db, options.inside)
-    )
+    slots = options.max_parallel or before.max_parallel or lending.slots_of(db, options.inside)
     lifecycle.start_workflow(
         db, workflow_id, slots, options.output_dir, this_machine().gpus, time.time()
     )

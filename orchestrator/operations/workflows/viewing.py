@@ -15,6 +15,11 @@ async def workflow(store: Store, workflow_id: int) -> WorkflowView:
     )
 
 
+async def counts(store: Store, workflow_id: int) -> WorkflowView:
+    """Return the workflow without looking for a stall, which is quicker."""
+    return await store.read(workflows.get, workflow_id)
+
+
 async def list_workflows(
     store: Store, before: int | None = None, limit: int | None = None, with_calls: bool = False
 ) -> list[WorkflowView]:

@@ -20,7 +20,7 @@ from config.mounts import shared_file_system
 from orchestrator.store.db import backup, damage, doorbell, migrating
 from orchestrator.store.db.aiosqlite_adapter import ThreadedConnection
 from orchestrator.store.db.rows import Transaction
-from orchestrator.store.db.space import LOG_LIMIT, NO_INDEX_SPACE, Share, Space, keeping_space
+from orchestrator.store.db.space import NO_INDEX_SPACE, Share, Space, keeping_space
 from protocol.errors import StoreUnavailable
 from protocol.status import JobStatus
 
@@ -135,7 +135,7 @@ class Store:
     def _set_up_writer(self, db: Transaction) -> None:
         def attempt() -> None:
             db.execute("PRAGMA wal_autocheckpoint = 0")  # `Space` runs the checkpoints.
-            db.execute(f"PRAGMA journal_size_limit = {LOG_LIMIT}")
+            db.execute(f"PRAGMA journal_size_limit = {self._space.log_limit}")
             set_up(db, self.home)
 
         self._space.open(attempt)
@@ -190,7 +190,9 @@ async def open_store(home: Home) -> AsyncIterator[Store]:
 
 
 def connect(home: Home) -> sqlite3.Connection:
-    return sqlite3.connect(home.database, timeout=_BUSY_SECONDS, isolation_level=None)
+    return sqlite3.connect(
+        home.database, timeout=_BUSY_SECONDS, isolation_level=None, cached_statements=512
+    )
 
 
 def set_up(db: sqlite3.Connection, home: Home) -> None:

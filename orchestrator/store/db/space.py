@@ -28,6 +28,8 @@ from orchestrator.store.db.rows import scalar
 T = TypeVar("T")
 
 LOG_LIMIT = 1 << 20  # A longer log is checkpointed, and is then cut back to this size.
+_ROOMY_LOG_LIMIT = 8 << 20  # The same on a disk with plenty of room, for fewer checkpoints.
+_ROOMY = 1 << 30
 _STEP = 256 << 10
 _INDEX_STEP = 32 << 10  # The log's index, the -shm file, grows by this much at a time.
 _KEPT_FOR_READS = 4 * _INDEX_STEP
@@ -62,9 +64,13 @@ class Space:
         self._connect = connect
         self._checkpointer: sqlite3.Connection | None = None
         self._refill_at = 0.0
+        self.log_limit = LOG_LIMIT
 
     def open(self, set_up: Callable[[], None]) -> None:
         """Set a connection up. Even a reader needs space then, for the log's index."""
+        with suppress(OSError):
+            if shutil.disk_usage(self._home.path).free > _ROOMY:
+                self.log_limit = _ROOMY_LOG_LIMIT
         for tries in range(_MOST_TRIES):
             try:
                 set_up()
@@ -81,7 +87,7 @@ class Space:
 
     def write(self, db: sqlite3.Connection, transaction: Callable[[], T], share: Share) -> T:
         """Run a write transaction. If it runs out of space, make room and run it again."""
-        if size_of(self._log) > LOG_LIMIT:
+        if size_of(self._log) > self.log_limit:
             with _write_lock(db):
                 self._checkpoint()
             self._refill_at = 0  # The commit will cut the log back, which frees space.
@@ -116,7 +122,7 @@ class Space:
             with _write_lock(db):
                 self._checkpoint()  # This is what shortens the database's file.
             self.write(db, lambda: _rewrite_header(db), Share.ALL)  # And this shortens the log.
-            if size_of(self._home.database) <= _size(db) and size_of(self._log) <= LOG_LIMIT:
+            if size_of(self._home.database) <= _size(db) and size_of(self._log) <= self.log_limit:
                 break
             time.sleep(_READER_SECS)
         self._reserve.refill()
