@@ -39,8 +39,16 @@ test: $(READY)
 	.mcp-servers/bin/pip install --quiet --requirement $<
 	touch $@
 
-# This needs git, openssl, ps, chromium, and root with Slurm.
-test-real: $(READY) .mcp-servers/installed
+# The real AI tools for the tests. docs/reference/ai-tools.md names the same versions.
+.ai-tools/installed: tests/prompts/ai-tools.txt
+	mkdir -p .ai-tools
+	npm install --prefix .ai-tools --no-save --no-package-lock --ignore-scripts --no-audit --no-fund $$(grep '^@' $<)
+	$(PYTHON) -m venv .ai-tools/aider
+	.ai-tools/aider/bin/pip install --quiet $$(grep '^aider' $<)
+	touch $@
+
+# This needs git, openssl, ps, ip, chromium, Node.js 20 with npm, and root with Slurm.
+test-real: $(READY) .mcp-servers/installed .ai-tools/installed
 	$(BIN)/pytest --numprocesses 3 -m real
 
 # As the tests do it, but into an environment that gets its dependencies from the package index.
@@ -56,4 +64,4 @@ bench: $(READY) .peers/installed
 	$(BIN)/python -m tests.benchmarks
 
 clean:
-	rm -rf .venv .peers .mcp-servers .demo
+	rm -rf .venv .peers .mcp-servers .ai-tools .demo
