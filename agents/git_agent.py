@@ -7,47 +7,12 @@ from typing import Annotated
 
 from msgspec import Meta
 
+from agents import git
 from agents.harness import Payload, Refusal, own_settings, serve
 from protocol.agents import Result
 
 Name = Annotated[str, Meta(min_length=1, pattern="^[^\0]*$")]
 
-# These would point git at another repository.
-_REDIRECTIONS = ("GIT_DIR", "GIT_WORK_TREE", "GIT_INDEX_FILE", "GIT_COMMON_DIR")
-# These would change what a file's name matches, or the form of a diff.
-_PREFERENCES = (
-    "GIT_GLOB_PATHSPECS",
-    "GIT_NOGLOB_PATHSPECS",
-    "GIT_ICASE_PATHSPECS",
-    "GIT_DIFF_OPTS",
-)
-# These override the user's settings that would change what the agent reads, guards or writes.
-# Who the author is, what is ignored, and hooks and signing stay as the user set them.
-_FIXED_SETTINGS = (
-    "add.ignoreErrors=false",
-    "color.diff=false",
-    "color.status=false",
-    "commit.cleanup=whitespace",
-    "core.abbrev=auto",
-    "core.quotePath=off",
-    "diff.algorithm=myers",
-    "diff.autoRefreshIndex=true",
-    "diff.context=3",
-    "diff.indentHeuristic=true",
-    "diff.interHunkContext=0",
-    f"diff.orderFile={os.devnull}",
-    "diff.relative=false",
-    "diff.renames=true",
-    "diff.submodule=short",
-    "diff.suppressBlankEmpty=false",
-    "i18n.commitEncoding=UTF-8",
-    "i18n.logOutputEncoding=UTF-8",
-    "log.showSignature=false",
-    "status.aheadBehind=true",
-    "status.relativePaths=true",
-    "status.renames=true",
-    "status.showUntrackedFiles=normal",
-)
 _WITH_SUBMODULES = "--ignore-submodules=none"
 _PLAIN_DIFF = ("--no-ext-diff", "--no-textconv", "--src-prefix=a/", "--dst-prefix=b/")
 _LOG_FIELDS = {"commit": "%H", "author": "%an", "date": "%aI", "subject": "%s"}
@@ -134,19 +99,13 @@ def _inside(files: list[str] | str) -> list[str]:
 
 def _git(*arguments: str, stdin: str = "") -> str:
     root = _repository()
-    environment = {k: v for k, v in os.environ.items() if k not in _REDIRECTIONS + _PREFERENCES}
+    variables = {}
     if own_settings().repository:  # Never a repository that merely contains the one named.
-        environment["GIT_CEILING_DIRECTORIES"] = str(root.parent)
+        variables["GIT_CEILING_DIRECTORIES"] = str(root.parent)
     done = subprocess.run(
-        [
-            "git",
-            "--literal-pathspecs",
-            "--no-optional-locks",
-            *(word for setting in _FIXED_SETTINGS for word in ("-c", setting)),
-            *arguments,
-        ],
+        git.command("--literal-pathspecs", *arguments),
         cwd=root,
-        env=environment | {"LC_ALL": "C"},
+        env=git.environment() | variables,
         input=stdin.encode(),
         capture_output=True,
     )

@@ -1,0 +1,264 @@
+"""Gives a run a git worktree and a branch of its own, and commits its changes there.
+
+A record in the run's state folder names both before either exists, and says whether the checkout
+is whole. So the next attempt can finish or redo any step that was cut short.
+"""
+
+import os
+import re
+import secrets
+import shutil
+import sys
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+import msgspec
+from msgspec import Struct
+from msgspec.structs import replace
+
+from agents.ai_run.repositories import Git, GitFailed, explaining_file_errors, taking_turns
+from agents.ai_run.repositories import WorktreeError as WorktreeError
+from agents.git import REDIRECTIONS
+from config.syncing import make_folder, sync, sync_folder
+from protocol.ai_runs import Order
+
+BRANCH_PREFIX = "orch/"
+_RECORD = "worktree.json"
+_AIDERS_FILES = (":(glob)**/.aider*", ":(glob)**/.aider*/**")
+
+
+class Worktree(Struct, frozen=True):
+    """The record of a run's worktree, which outlasts the worktree itself."""
+
+    path: str
+    repository: str  # The git folder that all the repository's worktrees share.
+    subfolder: str
+    base_commit: str
+    last_commit: str | None = None
+    is_whole: bool = False
+
+    @property
+    def folder(self) -> str:
+        """Return the folder to run in."""
+        return str(Path(self.path, self.subfolder))
+
+    @property
+    def branch(self) -> str:
+        return BRANCH_PREFIX + Path(self.path).name
+
+    @property
+    def ref(self) -> str:
+        return f"refs/heads/{self.branch}"
+
+    @property
+    def git_folder(self) -> Path:
+        """Return where git keeps this worktree's HEAD and index."""
+        return Path(self.repository, "worktrees", Path(self.path).name)
+
+    @property
+    def has_files(self) -> bool:
+        return self.is_whole and os.path.isdir(self.path)
+
+    @property
+    def git(self) -> Git:
+        """Return git for the worktree. It does not rely on `.git`, which a tool may delete."""
+        return Git(self.path, {"GIT_DIR": str(self.git_folder), "GIT_WORK_TREE": self.path})
+
+    @property
+    def shared_git(self) -> Git:
+        """Return git for the repository's branches and commits."""
+        return Git(self.repository, {"GIT_DIR": self.repository})
+
+
+class WorktreeState(Struct, frozen=True):
+    """What is left after an attempt. `branch` and `path` are None if they were removed."""
+
+    branch: str | None
+    base_commit: str
+    path: str | None
+
+
+@explaining_file_errors()
+def enter(order: Order, workspace: str) -> Worktree:
+    """Return the run's worktree, and make it if need be. Raises WorktreeError.
+
+    This also drops variables such as GIT_DIR from the environment, because they would lead the
+    tool and the check back to the user's own tree.
+    """
+    for name in REDIRECTIONS:
+        os.environ.pop(name, None)
+    users = Git(workspace)
+    repository, subfolder = _locate(users)
+    worktree = recorded(order.state_folder)
+    if worktree and worktree.repository != repository:
+        raise WorktreeError(
+            f"This run's worktree belongs to {worktree.repository}, but {workspace} is now in "
+            "another repository. Start a new run with `orch rerun`."
+        )
+    if not worktree or not (worktree.has_files or users.commit_of(worktree.ref)):
+        path = worktree.path if worktree else _new_path(order)
+        worktree = Worktree(path, repository, subfolder, _base(users, subfolder))
+        _save(worktree)
+    _clear_locks(worktree)
+    if not worktree.has_files:
+        worktree = _check_out(worktree)
+    worktree = replace(worktree, subfolder=subfolder)
+    os.makedirs(worktree.folder, exist_ok=True)
+    return worktree
+
+
+@explaining_file_errors()
+def finish(worktree: Worktree, message: str, is_final: bool) -> WorktreeState:
+    """Commit all changes on the run's branch. Raises WorktreeError.
+
+    If `is_final` is set and nothing has changed since the base, remove the worktree and branch.
+    """
+    git = worktree.git.with_identity()
+    _clear_locks(worktree)
+    tree = snapshot(worktree)
+    # The tool may have made commits of its own, even after it left the branch.
+    tips = [tip for name in (worktree.ref, "HEAD") if (tip := git.commit_of(name))]
+    parents = git("merge-base", "--independent", *tips or [worktree.base_commit]).split()
+    commit = parents[0]
+    if len(parents) > 1 or git.tree_of(commit) != tree:
+        options = [word for parent in parents for word in ("-p", parent)]
+        text = message.replace("\0", "").strip().encode(errors="replace") + b"\n"
+        commit = git("commit-tree", "--no-gpg-sign", *options, tree, stdin=text)
+    git("update-ref", worktree.ref, commit)
+    git("symbolic-ref", "HEAD", worktree.ref)
+    git("reset", "--quiet")
+    _save(worktree := replace(worktree, last_commit=commit))
+    if is_final and commit == worktree.base_commit:
+        remove(worktree)
+        if delete_branch(worktree):
+            return WorktreeState(None, worktree.base_commit, None)
+        return WorktreeState(worktree.branch, worktree.base_commit, None)
+    return WorktreeState(worktree.branch, worktree.base_commit, worktree.path)
+
+
+@explaining_file_errors()
+def recorded(state_folder: str | Path) -> Worktree | None:
+    """Return the record in a run's state folder, if it has one. Raises WorktreeError."""
+    file = Path(state_folder, _RECORD)
+    try:
+        return msgspec.json.decode(file.read_bytes(), type=Worktree)
+    except FileNotFoundError:
+        return None
+    except msgspec.DecodeError as error:
+        raise WorktreeError(f"{file} is damaged: {error}. Delete it to start afresh.") from None
+
+
+@explaining_file_errors()
+def snapshot(worktree: Worktree) -> str:
+    """Return the id of a tree that has the worktree's files as they are now, without aider's own.
+
+    It uses a copy of the index, so a tool that is at work there notices nothing.
+    """
+    with tempfile.TemporaryDirectory(prefix="orch-") as scratch:
+        index = os.path.join(scratch, "index")
+        git = worktree.git.with_variables(GIT_INDEX_FILE=index)
+        try:
+            shutil.copy2(worktree.git_folder / "index", index)  # git goes by its time too.
+        except FileNotFoundError:
+            git("read-tree", "HEAD")
+        git("add", "--all")
+        added = ("diff-index", "--cached", "--name-only", "-z", "--diff-filter=A")
+        if litter := git.read(*added, worktree.base_commit, "--", *_AIDERS_FILES):
+            git("update-index", "--force-remove", "-z", "--stdin", stdin=litter)
+        return git("write-tree")
+
+
+@explaining_file_errors()
+def remove(worktree: Worktree) -> None:
+    """Delete the worktree, whatever it holds, and leave its branch.
+
+    git's own commands refuse a half-made worktree, or else prune those of the user too.
+    """
+    _save(replace(worktree, is_whole=False))
+    with suppress(FileNotFoundError), taking_turns(worktree.repository):
+        shutil.rmtree(worktree.git_folder)
+    with suppress(FileNotFoundError):
+        shutil.rmtree(worktree.path)
+
+
+@explaining_file_errors()
+def delete_branch(worktree: Worktree) -> bool:
+    """Delete the branch, unless git refuses, as when it is checked out. Return whether it did."""
+    with taking_turns(worktree.repository):
+        return worktree.shared_git.attempt("branch", "-D", worktree.branch) is not None
+
+
+def _locate(users: Git) -> tuple[str, str]:
+    """Return the shared git folder of the workspace's repository, and its place in the tree."""
+    try:
+        users("rev-parse", "--show-toplevel")
+    except GitFailed as error:
+        raise WorktreeError(
+            f"A worktree needs a workspace in a git repository, and {users.folder} is not in one "
+            f"that git can use. Name another workspace, or run without a worktree. {error}"
+        ) from None
+    repository = Path(users.folder, users("rev-parse", "--git-common-dir")).resolve()
+    return str(repository), users("rev-parse", "--show-prefix")
+
+
+def _base(users: Git, subfolder: str) -> str:
+    """Return the commit to start from, and warn if the user's tree differs from it."""
+    if not (base := users.commit_of("HEAD")):
+        raise WorktreeError(
+            f"The repository of {users.folder} has no commit for a worktree to start from. "
+            "Make a first commit."
+        )
+    if not users.attempt("rev-parse", "--verify", "--quiet", f"{base}:{subfolder}"):
+        raise WorktreeError(
+            f"Nothing in {users.folder} is committed, so a worktree would not have that folder. "
+            "Commit it, or name another workspace."
+        )
+    if users.attempt("status", "--porcelain"):
+        print(
+            f"orch: the worktree starts from commit {base[:12]}, "
+            f"without the uncommitted changes in the repository of {users.folder}.",
+            file=sys.stderr,
+        )
+    return base
+
+
+def _new_path(order: Order) -> str:
+    """Choose a path whose last part names the branch too, and is unique across home folders."""
+    folder = Path(order.state_folder).resolve()
+    make_folder(folder, 0o700)
+    (folder / ".gitignore").write_text("*\n")  # The home folder may be inside a repository.
+    name = re.sub(r"[^\w-]+", "-", order.name, flags=re.ASCII).strip("-")[-100:]
+    return str(folder / f"{name}-{secrets.token_hex(3)}")
+
+
+def _check_out(worktree: Worktree) -> Worktree:
+    """Make the branch if it is missing, and a worktree in place of any half-made one."""
+    remove(worktree)
+    git = worktree.shared_git
+    if not git.commit_of(worktree.ref):
+        git("update-ref", worktree.ref, worktree.base_commit, "")
+    with taking_turns(worktree.repository):
+        git("worktree", "add", "--no-checkout", worktree.path, worktree.branch)
+    worktree.git("reset", "--hard", "--quiet")
+    _save(whole := replace(worktree, is_whole=True))
+    return whole
+
+
+def _clear_locks(worktree: Worktree) -> None:
+    """Delete the locks that a killed git left on this run's own branch, HEAD and index."""
+    for lock in (
+        Path(worktree.repository, f"{worktree.ref}.lock"),
+        *worktree.git_folder.glob("*.lock"),
+    ):
+        with suppress(FileNotFoundError, NotADirectoryError):
+            lock.unlink()
+
+
+def _save(worktree: Worktree) -> None:
+    file = Path(worktree.path).with_name(_RECORD)
+    draft = file.with_suffix(".draft")
+    draft.write_bytes(msgspec.json.encode(worktree))
+    sync(draft)
+    draft.replace(file)
+    sync_folder(file.parent)
