@@ -145,13 +145,14 @@ class Driver:
     def _next_prompt(self) -> str:
         done = self._progress
         failure = [checks.follow_up(done.check)] if done.check and not done.check.passed else []
-        if not done.session:
-            warning = [HALF_DONE] if done.has_begun and not failure else []
-            return "\n\n".join([self._prompt, *warning, *failure])
-        if done.is_prompt_taken:
+        if done.session and done.is_prompt_taken:
             return CARRY_ON
-        # A tool may drop a prompt to which the model never responded, and no work was done on it.
-        return failure[0] if failure else self._prompt
+        # A tool may drop a prompt to which the model never responded, so that is sent again.
+        if done.session and done.session.knows_task:
+            return failure[0] if failure else CARRY_ON
+        # A command gets its prompt byte for byte on a plain retry.
+        is_half_done = done.has_begun and (self._order.tool or self._report.notes)
+        return "\n\n".join([self._prompt, *(failure or ([HALF_DONE] if is_half_done else []))])
 
     def _run_tool(self, adapter: Adapter) -> Outcome:
         prompt_file = Path(self._order.state_folder, "prompt")
@@ -189,11 +190,13 @@ class Driver:
         return None
 
     def _record(self, adapter: Adapter, earlier: Report) -> None:
-        """Store what the adapter has learnt, on top of the report of this attempt's earlier runs."""
+        """Store what the adapter has learnt, on top of the report of the earlier rounds."""
         done = self._progress
         done.session = adapter.session
         done.is_prompt_taken |= adapter.has_responded
-        done.has_begun |= adapter.has_responded
+        done.has_begun |= adapter.has_responded or not self._order.tool
+        if done.session:
+            done.session.knows_task |= adapter.has_responded
         self._save()
         costs = [cost for cost in (earlier.cost_usd, adapter.cost_usd) if cost is not None]
         self._update(

@@ -128,7 +128,10 @@ def openai_chat(step, request):
 
 def gemini_content(step, request):
     if "write" in step:
-        step = {"call": "write_file", "input": {"file_path": step["write"], "content": step["text"]}}
+        step = {
+            "call": "write_file",
+            "input": {"file_path": step["write"], "content": step["text"]},
+        }
     if "call" in step:
         part = {"functionCall": {"name": step["call"], "args": step["input"]}}
     else:

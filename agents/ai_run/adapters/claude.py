@@ -104,7 +104,11 @@ class Claude(EventAdapter):
         if self._error in _LASTING_ERRORS or result["subtype"].startswith("error_max_"):
             return Outcome(Ending.NEEDS_A_PERSON, message)
         ending = ending_of(message, result.get("api_error_status"))
-        if ending is Ending.USAGE_LIMIT or self._error == "rate_limit" or _PLAN_LIMIT.match(message):
+        if (
+            ending is Ending.USAGE_LIMIT
+            or self._error == "rate_limit"
+            or _PLAN_LIMIT.match(message)
+        ):
             return Outcome(Ending.USAGE_LIMIT, message, self._resets_at)
         return Outcome(ending, message)
 
