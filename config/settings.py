@@ -222,6 +222,7 @@ class Occasion(StrEnum):
     CIRCUIT_OPENED = "circuit_opened"
     CIRCUIT_CLOSED = "circuit_closed"
     SCHEDULE_FAILED = "schedule_failed"
+    BUDGET_REACHED = "budget_reached"
 
 
 class Notification(Section, frozen=True):

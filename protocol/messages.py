@@ -7,6 +7,7 @@ release may be at the other end, so a field that has been renamed keeps its firs
 from msgspec import Raw, field
 
 from protocol.agents import AgentError, Result
+from protocol.ai_runs import Ending
 from protocol.records import Renamable
 from protocol.status import Cause
 
@@ -136,6 +137,10 @@ class Outcome(Message, frozen=True):
     additions: str | None = None  # The jobs that it spawned, as spec/additions.py encodes them.
     recipe: Recipe | None = None  # With every fingerprint, if its success can be cached.
     spares_health: bool = False  # Its failure is the caller's slip, and says nothing of the agent.
+    report_json: str | None = None  # What the driver of an AI run reported.
+    # The planner sets these two from that report.
+    ending: Ending | None = None
+    resets_at: float | None = None
 
 
 class Beat(Message, frozen=True):

@@ -1,10 +1,11 @@
 """Prompts, and the profiles that say how an AI tool is started with one."""
 
 from datetime import datetime
-from typing import Annotated
+from typing import Annotated, get_args
 
 from msgspec import Meta, Struct
 
+from protocol.ai_runs import Access, Tool
 from protocol.errors import InvalidInput
 
 MAX_PROMPT_BYTES = 4 << 20
@@ -32,7 +33,7 @@ class ToolProfile(Named, frozen=True, kw_only=True):
     """How to start an AI tool with a prompt, and how its runs are limited and retried."""
 
     command: Text = ""
-    preset: Line | None = None  # Supplies the defaults for `command` and `retry_on_output`.
+    preset: Line | None = None  # Supplies `tool` or, beside a command, `retry_on_output`.
     pty: bool = False
     timeout_secs: Seconds | None = None
     idle_timeout_secs: Seconds | None = None
@@ -45,6 +46,13 @@ class ToolProfile(Named, frozen=True, kw_only=True):
     failure_rate: Annotated[float, Meta(gt=0, le=1)] | None = None
     window: Annotated[int, Meta(ge=1, le=1_000)] = 20
     health_check: Line | None = None  # A shell command.
+    tool: Tool | None = None  # It follows from `preset`. If it is set, `command` only names it.
+    access: Access = "read"
+    model: Line | None = None
+    fallback: Line | None = None  # The profile that takes its runs while its circuit is open.
+    daily_budget_usd: Annotated[float, Meta(gt=0, lt=2**31)] | None = None
+    daily_budget_tokens: Annotated[int, Meta(ge=1, lt=2**53)] | None = None
+    fail_on_output: Line | None = None
 
 
 class PromptView(Prompt, frozen=True, kw_only=True):
@@ -76,9 +84,15 @@ def _preset(name: str, command: str, usage_limit: str) -> tuple[str, ToolProfile
 
 _NEAR_THE_END = r"[\s\S]{0,500}\Z"
 
+PRESETS: dict[str, ToolProfile] = {
+    tool: ToolProfile(name=tool, preset=tool, tool=tool, command=tool) for tool in get_args(Tool)
+}
+
+# The presets as shell commands, which is how earlier releases stored them. A profile that has a
+# preset and a command of its own still takes its pattern from here.
 # Each pattern must match at the start of one of the last lines, so that an answer that merely
 # discusses usage limits is not mistaken for hitting one.
-PRESETS = dict(
+COMMAND_PRESETS = dict(
     [
         _preset(
             "claude",
@@ -103,3 +117,14 @@ PRESETS = dict(
         ),
     ]
 )
+
+
+class BudgetReached(Struct, frozen=True):
+    """What a profile has spent on the day on which it reached a budget."""
+
+    profile: str
+    day: str
+    cost_usd: float
+    tokens: int
+    daily_budget_usd: float | None
+    daily_budget_tokens: int | None

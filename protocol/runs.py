@@ -5,7 +5,8 @@ from typing import Any, Literal
 
 from msgspec import Struct
 
-from protocol.prompts import Line, Seconds, Text
+from protocol.ai_runs import CheckResult, Tokens
+from protocol.prompts import Count, Line, Seconds, Text
 from protocol.status import Cause, Reason, WorkKind
 from protocol.views import View
 
@@ -40,6 +41,9 @@ class Work(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     share_workspace: bool = False
     timeout_secs: Seconds | None = None
     idle_timeout_secs: Seconds | None = None
+    check: Line | None = None
+    max_rounds: Count | None = None
+    worktree: bool | None = None
 
 
 class RunRequest(Work, frozen=True, kw_only=True):
@@ -82,6 +86,17 @@ class RunView(View, frozen=True):
     timeout_secs: float | None
     reason: Reason | None = None
     kind: WorkKind = WorkKind.COMMAND
+    # The rest is for a prompt. Tokens, cost and denials cover all of its attempts that have ended.
+    fallback_from: str | None = None  # The profile that it names, if `profile` is a fallback.
+    tool: str | None = None
+    access: str | None = None
+    session_id: str | None = None
+    tokens: Tokens | None = None
+    cost_usd: float | None = None
+    denied: tuple[str, ...] = ()
+    branch: str | None = None
+    check: CheckResult | None = None
+    answer: str | None = None
 
 
 class RunPage(View, frozen=True):

@@ -1,6 +1,7 @@
 """Parses and formats sizes and durations. The parsers raise ValueError that says how to fix it."""
 
 import re
+import time
 from decimal import Decimal
 
 _NUMBER = r"\d{1,15}(?:\.\d{1,9})?"
@@ -59,3 +60,8 @@ def format_duration(seconds: float) -> str:
         return f"{seconds:.1f}".removesuffix(".0") + "s"
     minutes, rest = divmod(round(seconds), 60)
     return f"{minutes}m{rest:02d}s" if minutes < 60 else f"{minutes // 60}h{minutes % 60:02d}m"
+
+
+def format_moment(timestamp: float) -> str:
+    """Format a timestamp as a local date and time."""
+    return time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(timestamp))

@@ -15,6 +15,7 @@ from resilience.retry import RetryPolicy
 from resilience.window import Window
 
 _LONGEST_COOLDOWN_MS = 3_600_000
+_LONGEST_STATED_WAIT = 8 * 86_400  # A weekly limit fits, and a garbled time does little harm.
 UNTIL_RESET = datetime(9999, 1, 1, tzinfo=UTC).timestamp()  # The end of a pause that has none.
 
 
@@ -88,6 +89,11 @@ class BreakerPolicy(Struct, frozen=True):
             return self.cooldown_ms / 1000
         growth = RetryPolicy(0, self.cooldown_ms, max(self.cooldown_ms, _LONGEST_COOLDOWN_MS))
         return growth.delay(1 + circuit.consecutive_failures)
+
+
+def believed_reset(stated: float | None, now: float) -> float | None:
+    """Return the stated end of a usage limit, within a bound, or None if it has passed."""
+    return min(stated, now + _LONGEST_STATED_WAIT) if stated and stated > now else None
 
 
 def refuse_if_open(name: str, circuit: Circuit) -> None:

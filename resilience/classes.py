@@ -3,6 +3,7 @@
 from msgspec import Struct
 
 from protocol.agents import ErrorClass
+from protocol.ai_runs import Ending
 from protocol.messages import Outcome
 from protocol.status import Cause
 
@@ -20,6 +21,7 @@ class ClassifiedError(Struct, frozen=True):
     retry_after_ms: float | None = None  # How long the service asked its caller to wait.
     is_usage_limit: bool = False
     spares_health: bool = False  # It is the caller's slip, and says nothing of the service.
+    resets_at: float | None = None  # When the service said that its usage limit ends.
 
 
 def classify_outcome(outcome: Outcome) -> ClassifiedError | None:
@@ -27,14 +29,18 @@ def classify_outcome(outcome: Outcome) -> ClassifiedError | None:
     cause, answered = outcome.cause, outcome.agent_error
     if cause is None or cause in (Cause.CANCELED, Cause.INTERRUPTED):
         return None
+    error_class = _BY_CAUSE.get(cause, ErrorClass.BACKEND_FAILURE)
+    if outcome.ending in (Ending.NEEDS_A_PERSON, Ending.CHECK_FAILED):
+        error_class = ErrorClass.INVALID_REQUEST
     return ClassifiedError(
-        answered.code if answered else _BY_CAUSE.get(cause, ErrorClass.BACKEND_FAILURE),
+        answered.code if answered else error_class,
         cause,
         outcome.exit_code,
         outcome.stderr_tail,
         answered.retry_after_ms if answered else None,
         outcome.met_usage_limit,
         outcome.spares_health,
+        outcome.resets_at,
     )
 
 

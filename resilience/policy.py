@@ -11,7 +11,7 @@ from protocol.agents import ErrorClass
 from protocol.messages import Outcome
 from protocol.units import format_duration
 from resilience.admission import Admission, Go, Load, Probe, Refuse, Wait
-from resilience.breaker import UNTIL_RESET, Breaker, BreakerPolicy, Circuit
+from resilience.breaker import UNTIL_RESET, Breaker, BreakerPolicy, Circuit, believed_reset
 from resilience.classes import ClassifiedError, classify_outcome, may_fall_back
 from resilience.pacing import pace
 from resilience.retry import Attempts, Budget, FallBack, GiveUp, Retry, RetryRule
@@ -126,6 +126,8 @@ class Policy(Struct, frozen=True, kw_only=True):
             return structs.replace(circuit, last_failure_at=now)
         is_usage_limit = bool(error and error.is_usage_limit)
         cooldown = settings.cooldown(circuit, grows=is_usage_limit)
+        if error and (reset := believed_reset(error.resets_at, now)):
+            cooldown = reset - now
         breaker = Breaker(self.name, circuit, settings.threshold, cooldown, now)
         if error is None:
             return breaker.succeeded()

@@ -119,6 +119,7 @@ def profile_rules(max_attempts: int | None, initial_backoff_ms: int) -> tuple[Re
     otherwise = RetryRule(
         _backoff(max_attempts or _PROFILE_ATTEMPTS, initial_backoff_ms, None),
         counted=shared,
+        error_classes=_RETRYABLE,
         usage_limit=False,
         causes=() if max_attempts else (Cause.UNKNOWN, Cause.LOST),
     )

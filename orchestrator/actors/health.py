@@ -25,6 +25,7 @@ from orchestrator.store.db.rows import Transaction
 from orchestrator.store.lifecycle import Closed
 from orchestrator.store.service import lease
 from protocol.agents import ErrorClass, Health
+from protocol.ai_runs import Ending
 from protocol.errors import StoreUnavailable
 from protocol.messages import HostFault, Message, Nudge
 from protocol.status import Cause, WorkKind
@@ -87,8 +88,10 @@ class HealthTracker:
                 if one.outcome.cause not in _STOPPED:
                     marks.record_check(one.attempt.checks, one)
             elif one.outcome.cause not in _UNCOUNTED_CAUSES:
+                has_answered = one.outcome.ending is Ending.CHECK_FAILED  # So its tool works.
+                error = None if has_answered else classify_outcome(one.outcome)
                 for name in filter(None, {one.attempt.agent, one.attempt.circuit}):
-                    marks.record(name, classify_outcome(one.outcome), one)
+                    marks.record(name, error, one)
         marks.save_recent()
         return marks.changed
 
@@ -179,7 +182,7 @@ class _Marks:
             seen = structs.replace(seen, window=policy.observe(seen.window, old, error, took))
             if error:
                 what = self._as_shown(job.error or "")
-                seen = Recent(seen.window, what, job.attempt.workflow_id)
+                seen = Recent(seen.window, what, job.attempt.workflow_id, error.is_usage_limit)
             self._recent[name] = seen
         new = policy.record(
             old, error, self._now, began=began, is_retried=is_retried, recent=seen.window

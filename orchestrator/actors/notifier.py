@@ -79,6 +79,8 @@ def _occasion(db: Transaction, event: Event) -> tuple[Occasion, Any]:
             return Occasion.TASK_DEAD_LETTERED, event.payload
         case "job_updated":
             return Occasion.JOB_PENDING_FAILED, event.payload
+        case Occasion.BUDGET_REACHED:
+            return Occasion.BUDGET_REACHED, event.payload
     is_open = event.payload["circuit_open_until"]
     return Occasion.CIRCUIT_OPENED if is_open else Occasion.CIRCUIT_CLOSED, event.payload
 

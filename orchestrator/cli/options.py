@@ -76,6 +76,22 @@ work_options = options(
         help="Do not wait for other runs in the workspace.",
     ),
     click.option("--pty", is_flag=True, default=None, help="Run in a pseudo-terminal."),
+    click.option(
+        "--check",
+        metavar="COMMAND",
+        help="A shell command that judges the tool's work. A failure goes back to the tool.",
+    ),
+    click.option(
+        "--max-rounds",
+        type=click.IntRange(1, 2**31 - 1),
+        metavar="N",
+        help="How many times the tool and the check may run. [default: 3]",
+    ),
+    click.option(
+        "--worktree/--no-worktree",
+        default=None,
+        help="Work in a git worktree, on a branch of the run's own.",
+    ),
     limit_options,
     click.argument("words", metavar="[-- COMMAND...]", nargs=-1, type=click.UNPROCESSED),
 )
@@ -116,7 +132,7 @@ def key_lines(record: Struct, but: Sequence[str] = ()) -> Iterator[str]:
     shown = {
         key: value
         for key, value in structs.asdict(record).items()
-        if key not in but and value is not None and value is not False and value != {}
+        if key not in but and value is not None and value is not False and value not in ({}, ())
     }
     width = max(map(len, shown)) + 2
     for key, value in shown.items():

@@ -50,7 +50,7 @@ KEYS = {
     WorkKind.PROMPT: Keys(
         "profile",
         needs_one_of=("prompt", "prompt_text"),
-        owns=("prompt", "prompt_text"),
+        owns=("prompt", "prompt_text", "check", "max_rounds", "worktree"),
         refuses=frozenset({"command", "circuit"}),
     ),
     WorkKind.COMMAND: Keys("command", needs_one_of=("command",)),

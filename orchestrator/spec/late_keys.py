@@ -13,13 +13,13 @@ from orchestrator.spec.templates import SLOTS, Names, readings
 from orchestrator.spec.tree import Items, Node, Scalar, Table, is_null, rewrite, scalars
 from protocol.errors import quoted, suggest
 
-_SHELL_KEYS = ("command", "invocation_script")
+_SHELL_KEYS = ("command", "invocation_script", "check")
 _TEXT_KEYS = ("env", "payload", "prompt", "prompt_text", "approval", "args", "kwargs")
 LATE_KEYS = (*_SHELL_KEYS, *_TEXT_KEYS)
 """The keys of a job in which results and items are filled."""
 
 _rarer_keys_of = attrgetter(*{*LATE_KEYS, "for_each", "condition"} - {"command", "env"})
-_ONLY_THERE = "is filled in only in a job's command, env, payload, args, prompt or approval"
+_ONLY_THERE = "is filled in only in a job's command, env, payload, args, prompt, check or approval"
 _FOR_EACH = "Give a list, a list input such as ${inputs.files}, or a result such as ${results.JOB}."
 
 
@@ -76,6 +76,8 @@ def check_job(job: JobSpec, origin: Origin, inputs: Collection[str]) -> None:
     node, scope = origin
     if job.result and job.pty:
         scope.error(node.line_of("result"), '"result" does not go with "pty". Keep one.')
+    if job.max_rounds and job.profile and not job.check:
+        scope.error(node.line_of("max_rounds"), '"max_rounds" needs "check". Add that.')
     if isinstance(job.for_each, str):
         whole = RESULTS.in_shell.fullmatch(job.for_each)
         if not whole or whole["form"]:

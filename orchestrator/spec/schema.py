@@ -91,6 +91,9 @@ class JobOptions(Record, frozen=True, kw_only=True):
     kwargs: dict[str, Any] | None = None
     interpreter: Filled | None = None
     code_version: str | None = None  # It counts for the cache, which cannot see a function's code.
+    check: Filled | None = None
+    max_rounds: Annotated[Positive | None, Operational] = None
+    worktree: bool | None = None
 
     @property
     def names_retries(self) -> bool:

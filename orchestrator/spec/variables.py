@@ -11,6 +11,7 @@ from orchestrator.spec.values import Identifier
 SHELL_KEYS = {
     ("jobs", "command"),
     ("jobs", "invocation_script"),
+    ("jobs", "check"),
     ("failure_handlers", "rules", "recovery_script"),
     ("actions", "commands"),
 }

@@ -67,8 +67,9 @@ CREATE TABLE queues (
     workspace TEXT,                     -- A folder that its jobs take one at a time.
     group_id INTEGER,                   -- The job whose copies these are, if it has a max_parallel.
     group_limit INTEGER,
-    fallback_from TEXT,                 -- The agent that its jobs name, if `agent` is a fallback.
-    checks TEXT                         -- The circuit whose health check its one job is.
+    fallback_from TEXT,                 -- The agent or profile that its jobs name, at a fallback.
+    checks TEXT,                        -- The circuit whose health check its one job is.
+    is_for_prompts INTEGER NOT NULL DEFAULT 0  -- Its circuit is the profile that runs its jobs.
 );
 CREATE INDEX queues_of_checks ON queues (checks) WHERE checks IS NOT NULL;
 CREATE INDEX queues_by_workflow ON queues (workflow_id);
@@ -212,7 +213,8 @@ CREATE TABLE attempts (
     cpu_secs REAL,
     peak_memory INTEGER,
     runner_id TEXT,                     -- Null on the supervisor's own machine.
-    stderr_tail TEXT                    -- From a runner, whose logs may be out of reach.
+    stderr_tail TEXT,                   -- From a runner, whose logs may be out of reach.
+    report TEXT                         -- For an AI run, the driver's Report, as JSON.
 );
 CREATE INDEX attempts_by_job ON attempts (job_id);
 CREATE UNIQUE INDEX attempts_open ON attempts (job_id) WHERE ended_at IS NULL;
@@ -416,6 +418,23 @@ CREATE TABLE job_prompts (
     job_id INTEGER PRIMARY KEY REFERENCES jobs ON DELETE CASCADE,
     text TEXT NOT NULL
 );
+
+-- A job's own values of these columns, while a fallback profile's stand in their place.
+CREATE TABLE handovers (
+    job_id INTEGER PRIMARY KEY REFERENCES jobs ON DELETE CASCADE,
+    profile TEXT NOT NULL,
+    command TEXT NOT NULL,
+    policy TEXT NOT NULL
+);
+
+-- What each profile spent on the last local day on which it ran. Pruning leaves this alone.
+CREATE TABLE spending (
+    profile TEXT PRIMARY KEY,
+    day TEXT NOT NULL,
+    cost_usd REAL NOT NULL,
+    tokens INTEGER NOT NULL,
+    is_announced INTEGER NOT NULL DEFAULT 0  -- An event has said that a budget is reached.
+) WITHOUT ROWID;
 
 CREATE TABLE schedules (
     id INTEGER PRIMARY KEY AUTOINCREMENT,

@@ -63,14 +63,16 @@ async def get_logs(
     limit: Annotated[int, Meta(ge=1, le=8 * log_files.CHUNK)] = log_files.CHUNK,
     tail: Count | None = None,
     clean: bool = False,
+    raw: bool = False,
 ) -> LogSlice:
     """Return up to `limit` bytes of a job's output, from `offset` or from its last `tail` lines.
 
     To read on, pass `next_offset` as `offset`. `clean` removes escape sequences and redrawn lines.
+    `raw` gives an AI tool's own stream in place of stdout, where there is one.
     """
     chosen = await logs.find_attempt(api.store, await get_job(api, id), attempt, run)
     return await trio.to_thread.run_sync(
-        logs.read_part, chosen, stream == "stderr", offset, limit, tail, clean
+        logs.read_part, chosen, stream == "stderr", offset, limit, tail, clean, raw
     )
 
 

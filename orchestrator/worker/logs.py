@@ -12,6 +12,7 @@ import select
 import signal
 from contextlib import suppress
 
+from orchestrator.worker.ai_runs import raw_log
 from orchestrator.worker.products import MAX_RESULT_BYTES
 
 TYPE_CHECKING = False
@@ -186,7 +187,8 @@ class Logs:
 
     def delete(self) -> None:
         """Remove and close the files."""
-        for path in self._files:
+        raw = raw_log(self._launch) if self._launch.stdout in self._files else None
+        for path in filter(None, (*self._files, raw)):
             with suppress(OSError):
                 os.unlink(path)
         self.close()

@@ -8,7 +8,7 @@ import sys
 import time
 from contextlib import suppress
 
-from orchestrator.worker import processes, products
+from orchestrator.worker import ai_runs, processes, products
 from orchestrator.worker.exchange import Reply
 from orchestrator.worker.link import Environment, Link
 from orchestrator.worker.logs import Logs
@@ -90,6 +90,8 @@ class Worker:
                 return _declined(launch, str(error), error.full_folder)
             fields = {"exit_code": error.exit_code, "cause": "unknown", "error": str(error)}
         outcome |= fields
+        if ai_runs.is_driven(launch):
+            outcome["report_json"] = ai_runs.take_report(self._spool)
         if reply:
             reply.amend(outcome, launch.stdout)
         if self._residence:
@@ -136,7 +138,11 @@ class Worker:
         if launch.output_files and (missing := self._missing_outputs(launch, environment)):
             return {"missing_outputs": missing}
         try:
-            found = products.collect(self._spool, launch.result, bytes(logs.captured))
+            stdout = bytes(logs.captured)
+            if launch.pty and launch.result and launch.stdout:
+                stdout = products.as_on_screen(launch.stdout)
+            is_answer = ai_runs.is_driven(launch)
+            found = products.collect(self._spool, launch.result, stdout, is_answer)
         except ValueError as error:
             return {"cause": "unknown", "error": str(error)}
         if recipe and "additions" not in found:

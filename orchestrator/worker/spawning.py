@@ -6,6 +6,7 @@ import errno
 import os
 from functools import cache
 
+from orchestrator.worker import ai_runs
 from orchestrator.worker.exchange import Reply
 from orchestrator.worker.logs import DISK_FULL, Logs
 from orchestrator.worker.spool import MARK, PERSISTENT, Spool
@@ -64,6 +65,9 @@ def spawn(
         os.umask(_OWN_UMASK if launch.umask is None else launch.umask)
         os.chdir(launch.folder)
         create_logs(logs, launch)
+        if ai_runs.is_driven(launch):
+            step = f"write beside the log {launch.stdout}"
+            ai_runs.prepare(launch, spool, variables)
         step = f"write {spool.script}"
         arguments = _arguments(launch.command, spool)
         if launch.prompt is not None:

@@ -62,6 +62,7 @@ class Spool:
         self.prompt = path + ".prompt"
         self.result = path + ".result"
         self.spawned = path + ".spawned"
+        self.report = path + ".report"
         self._stop = path + STOP_SUFFIX
         self._beats = path + ".beats"  # A separate file, so that a long job's spool stays short.
         self._beats_read = 0
@@ -154,6 +155,7 @@ class Spool:
             self.prompt,
             self.result,
             self.spawned,
+            self.report,
             self._stop,
             self._beats,
             self.path,

@@ -15,6 +15,7 @@ from msgspec import Struct, field
 
 from config.home import Home
 from orchestrator.worker import processes
+from orchestrator.worker.ai_runs import take_report
 from orchestrator.worker.spool import MARK, PERSISTENT, STOP_SUFFIX, SUFFIX, Spool, epoch_of_permit
 from protocol.messages import Beat, Outcome
 from protocol.records import Renamable
@@ -150,7 +151,8 @@ async def _clear_up(spool: Spool, started: Started, command: str | None) -> Outc
         error = "its worker died"
         known = {command} if command else set()
         await _end_all(lambda: _marked(spool, [started.attempt_row_id]), known, started.grace)
-    return _lost(started.attempt_row_id, started.started_at, error)
+    lost = _lost(started.attempt_row_id, started.started_at, error)
+    return msgspec.structs.replace(lost, report_json=take_report(spool))
 
 
 async def clear_up_unrecorded(

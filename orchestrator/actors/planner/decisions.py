@@ -34,7 +34,7 @@ def as_recorded(attempt: OpenAttempt, outcome: Outcome, now: float) -> Outcome:
     if outcome.met_full_disk and outcome.cause is Cause.UNKNOWN and not outcome.error:
         what = f"exit code {outcome.exit_code}, and the disk that holds its logs is full"
         outcome = structs.replace(outcome, error=what)
-    if outcome.output_tails:
+    if outcome.output_tails and not outcome.met_usage_limit:
         outcome = _with_usage_limit(attempt, outcome)
     has_no_reply = outcome.cause in (*_ENDED_FROM_OUTSIDE, Cause.LOST) and not outcome.agent_error
     if (
@@ -164,7 +164,9 @@ def _with_usage_limit(attempt: OpenAttempt, outcome: Outcome) -> Outcome:
             if patterns.search(retry.on_output, ansi.clean(tail), re.MULTILINE):
                 error = f"a usage limit: its output matches {quoted(retry.on_output)}"
                 cause = outcome.cause or Cause.UNKNOWN
-                return structs.replace(outcome, cause=cause, error=error, met_usage_limit=True)
+                return structs.replace(
+                    outcome, cause=cause, error=error, met_usage_limit=True, ending=None
+                )
     return outcome
 
 

@@ -12,7 +12,7 @@ from orchestrator.actors.machine import Machine
 from orchestrator.actors.planner.gates import Gates, services
 from orchestrator.actors.planner.packing import Choice, Packer
 from orchestrator.store import lifecycle
-from orchestrator.store.agents import health
+from orchestrator.store.agents import health, standing
 from orchestrator.store.db.rows import Transaction
 from orchestrator.store.graph import fallbacks
 from orchestrator.store.lifecycle import Closed, StoredCheck
@@ -47,7 +47,6 @@ class Dispatch:
         self._elsewhere, gated = attempts.elsewhere(db, runner_id)
         circuits, paces = health.circuits(db), health.paces(db)
         passing = [one for one in held if one.attempt_row_id in running or one.agent or one.circuit]
-        self.gates = Gates(settings, circuits, paces, [*passing, *gated], now, runner_id)
         self._circuits = circuits
         self._checks = checks or {}
         self._runner = runner
@@ -57,6 +56,9 @@ class Dispatch:
         self._machine = machine
         self._now = now
         self._queues = {q.id: q for q in queues.list_queues(db, {one.queue_id for one in held})}
+        has_prompts = any(queue.is_for_prompts for queue in self._queues.values())
+        profiles = standing.of_profiles(db, circuits, now) if has_prompts else {}
+        self.gates = Gates(settings, circuits, paces, [*passing, *gated], now, runner_id, profiles)
         self._running = [one for one in held if one.attempt_row_id in running]
         self._prefetched = [one for one in held if one.attempt_row_id not in running]
         self._stopping = {one.queue_id for one in held if one.stop}
@@ -84,8 +86,8 @@ class Dispatch:
         for (
             choice
         ) in choices:  # Only now, so that the jobs that wait can use an agent that is back.
-            if choice.queue.agent and self._is_diverted(choice.queue):
-                fallbacks.send_to(self._db, choice.job_id, choice.queue.agent)
+            if choice.queue.service and self._is_diverted(choice.queue):
+                fallbacks.send_to(self._db, choice.job_id, choice.queue.service)
         health.save_paces(self._db, self.gates.new_paces)
         self._reject_direct_calls(ready.keys() - {choice.queue for choice in choices})
 
@@ -115,10 +117,10 @@ class Dispatch:
         return choices, {queue.id for queue in prefetching}
 
     def _routed(self, queue: Queue) -> Queue:
-        return queue if self._awaits_check(queue, queue.agent) else self.gates.diverted(queue)
+        return queue if self._awaits_check(queue, queue.service) else self.gates.diverted(queue)
 
     def _is_diverted(self, queue: Queue) -> bool:
-        return queue.agent != self._queues[queue.id].agent
+        return queue.service != self._queues[queue.id].service
 
     def _awaits_check(self, queue: Queue, name: str | None) -> bool:
         """Return whether the queue came after a cooldown, and before the check that follows it.

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Mapping
 from msgspec import structs
 
 from config.settings import Settings, runner_circuit
+from orchestrator.store.agents.standing import Standing
 from orchestrator.store.queries.attempts import OpenAttempt
 from orchestrator.store.queries.queues import Queue
 from resilience import Circuit, Go, Load, Policy, Refuse, Wait, sources
@@ -33,7 +34,9 @@ class Gates:
         held: Iterable[OpenAttempt],
         now: float,
         runner_id: str | None = None,
+        profiles: Mapping[str, Standing] | None = None,
     ) -> None:
+        self._profiles = profiles or {}
         self.new_paces: dict[str, float] = {}
         self._runner_id = runner_id
         self._runner = runner_circuit(runner_id)
@@ -54,6 +57,8 @@ class Gates:
         """Say why no job of this queue may start now, or return None if one may."""
         if queue.agent and (fault := self._settings.fault_of(queue.agent)):
             return fault
+        if reason := self.profile_hold(queue):
+            return reason
         for name in sorted({self._runner, *services(queue)}):
             if not isinstance(answer := self._ask(name), Go):
                 return answer.reason
@@ -70,6 +75,11 @@ class Gates:
             return f"{_MOST_UNPACKED} one-off runs are going"
         return None
 
+    def profile_hold(self, queue: Queue) -> str | None:
+        """Say which budget or usage limit holds the queue's prompts back, if one does."""
+        profile = self._profiles.get(queue.circuit or "") if queue.is_for_prompts else None
+        return (profile.over_budget or profile.at_usage_limit) if profile else None
+
     def admit(self, queue: Queue) -> None:
         """Count one more job of this queue as started."""
         for name in (self._runner, *services(queue)):
@@ -83,12 +93,30 @@ class Gates:
         return isinstance(self._ask(name, can_wait=False), Refuse)
 
     def diverted(self, queue: Queue) -> Queue:
-        """Return the queue as if it were a fallback's, if its own agent's circuit is open."""
+        """Return the queue as if it were a fallback's, if its own service's circuit is open."""
+        if queue.is_for_prompts and queue.circuit:
+            first = queue.fallback_from or queue.circuit
+            return structs.replace(queue, circuit=self._profile_for(first, queue.circuit))
         if not queue.agent or queue.checks:
             return queue
         left = self._settings.fallbacks(queue.fallback_from or queue.agent, queue.agent)
         decision = Policy(name=queue.agent, fallbacks=left).divert(self.is_open)
         return structs.replace(queue, agent=decision.to) if decision else queue
+
+    def _profile_for(self, first: str, current: str) -> str:
+        """Choose the profile for a run that names `first`, and is now at `current`.
+
+        A run stays where it is while it can, because its session is there. A budget never sends it
+        away from its own profile.
+        """
+        chain = (first, *self._profiles.get(first, Standing()).fallbacks)
+
+        def is_closed_to_it(name: str) -> bool:
+            is_spare = name in chain[1:] and not self._profiles[name].over_budget
+            return self.is_open(name) or not (name == first or is_spare)
+
+        decision = Policy(name=current, fallbacks=chain).divert(is_closed_to_it)
+        return decision.to if decision else current if current in chain else first
 
     def failing_services(self, queue: Queue) -> set[str]:
         """Return those of the queue's services that have failed since they last succeeded."""
@@ -100,6 +128,7 @@ class Gates:
         is_limited = (
             queue.workspace
             or queue.checks
+            or queue.is_for_prompts
             or queue.group_limit
             or any(
                 policy.max_concurrency

@@ -10,12 +10,13 @@ from orchestrator.actors.planner.packing import Choice
 from orchestrator.actors.planner.preparing import Prepared, prepare
 from orchestrator.actors.planner.recipes import recipes
 from orchestrator.store import lifecycle
-from orchestrator.store.db.rows import Transaction
+from orchestrator.store.db.rows import Transaction, as_json
 from orchestrator.store.graph import environments
 from orchestrator.store.lifecycle import Claimed, Logs
 from orchestrator.store.queries import queues
 from orchestrator.store.service import daemons
 from orchestrator.worker.logs import unused
+from protocol.ai_runs import ORDER_VARIABLE
 from protocol.messages import Call, Launch
 from protocol.status import Hook, WorkKind
 
@@ -111,6 +112,8 @@ def _launch(
         # A pager would wait for a key that nobody is there to press.
         variables |= {"TERM": "xterm-256color", "PAGER": "cat", "GIT_PAGER": "cat"}
     variables |= (policy.env or {}) | job.identity()
+    if order := prepared.order:
+        variables[ORDER_VARIABLE] = as_json(order)
     stdout, stderr = logs
     log_limit = policy.max_log_size
     if log_limit is None and job.output_dir.startswith(f"{home}/"):
@@ -137,7 +140,7 @@ def _launch(
         idle_timeout=policy.idle_timeout,
         wants_output=bool(policy.profile_retry and policy.profile_retry.on_output),
         sample_secs=policy.sample_secs,
-        pipes_logs=bool(log_limit or _REOPENS_A_STREAM.search(command)),
+        pipes_logs=bool(log_limit or order or _REOPENS_A_STREAM.search(command)),
         max_log_size=log_limit or None,
         prompt=prepared.prompt,
         output_files=tuple(prepared.output_files),

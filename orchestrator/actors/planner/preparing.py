@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import msgspec
 from msgspec import Raw, Struct, structs
 
+from orchestrator.actors.planner.ai_runs import order_for
 from orchestrator.store import results
 from orchestrator.store.agents import plans
 from orchestrator.store.db.rows import Transaction
@@ -12,11 +13,13 @@ from orchestrator.store.graph import prompting
 from orchestrator.store.graph.policy import JobPolicy
 from orchestrator.store.lifecycle import Claimed
 from orchestrator.store.queries import queues
+from protocol.ai_runs import Order
 from protocol.messages import Call
 from protocol.status import WorkKind
 
 _STRICT = "set -euo pipefail; "  # On the same line, so that bash's line numbers stay true.
 _START_PYTHON = '"${ORCH_PYTHON:-python3}" "$ORCH_PYTHON_HOST"'  # The worker knows where that is.
+_START_DRIVER = '"$ORCH_AI_PYTHON" -E -P -m agents.ai_run'  # The worker names its own Python.
 
 
 class Prepared(Struct, frozen=True):
@@ -34,6 +37,14 @@ class Prepared(Struct, frozen=True):
         return self.policy.folder or self.job.folder
 
     @property
+    def order(self) -> Order | None:
+        """Return what the driver of AI runs is to do, if the job runs through it."""
+        if not self.policy.needs_driver:
+            return None
+        command = _STRICT + self.command if self.policy.strict else self.command
+        return order_for(self.job, self.policy, command)
+
+    @property
     def script(self) -> str:
         """Return the text that bash runs.
 
@@ -41,6 +52,8 @@ class Prepared(Struct, frozen=True):
         which takes the command as its arguments.
         """
         text = _START_PYTHON if self.policy.python else self.command
+        if self.policy.needs_driver:
+            text = _START_DRIVER
         before = self.policy.invocation_script or ""
         if before.strip():
             text = before.strip() + ("\n" if "\n" in before else " ") + text

@@ -6,6 +6,8 @@ import re
 from collections.abc import Iterable
 from functools import cache, partial
 
+from msgspec import structs
+
 from config.paths import expand_path
 from orchestrator.actors.planner.preparing import Prepared
 from orchestrator.store import cache as stored
@@ -55,6 +57,8 @@ def _recipe(
 
     policy = one.policy
     script, outputs = one.script, sorted(map(place, one.output_files))
+    if policy.needs_driver:
+        script = "\n".join([script, one.command, policy.check or ""])
     # A variable that the command names is as good as a part of it. Ids differ with every run.
     named = {name: ambient.get(name) for name in _VARIABLE.findall(script)}
     if policy.python and policy.python.startswith("__main__:"):
@@ -67,6 +71,8 @@ def _recipe(
         "env": sorted((named | own).items()),
         "payload": call,
         "prompt": one.prompt,
+        "tool": policy.ai and structs.astuple(policy.ai),
+        "worktree": policy.worktree,
         "function": policy.python and [policy.python, policy.code_version, policy.interpreter],
         "arguments": policy.python and [policy.args, policy.kwargs],
         "user data": data,

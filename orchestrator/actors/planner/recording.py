@@ -5,6 +5,7 @@ from msgspec import structs
 from config.settings import Settings
 from orchestrator.actors.executor.adoption import REBOOTED
 from orchestrator.actors.machine import most_memory
+from orchestrator.actors.planner.ai_runs import with_report
 from orchestrator.actors.planner.decisions import after_attempt, after_check, as_recorded, describe
 from orchestrator.recovery import sizing
 from orchestrator.spec import additions
@@ -95,6 +96,8 @@ def _close(
         # A direct call that was the circuit's probe is not retried: its failure reopens it.
         is_probe = attempt.is_direct and health.circuit(db, name).is_probe(attempt.claimed_at)
         own = None if is_probe else agent.retry
+    if outcome.report_json is not None:
+        outcome = with_report(db, attempt, outcome, settings, now)
     outcome = as_recorded(attempt, outcome, now)
     if attempt.checks:
         lifecycle.remove_check(db, attempt.workflow_id)
@@ -161,7 +164,7 @@ def _add_recovery(db: Transaction, attempt: OpenAttempt, outcome: Outcome, rule:
         Hook.RECOVERY,
         workflow_id=attempt.workflow_id,
         queue_id=queue_like(
-            db, attempt.queue_id, agent=None, circuit=None, fallback_from=None
+            db, attempt.queue_id, agent=None, circuit=None, fallback_from=None, is_for_prompts=False
         ),  # Scripts need neither.
         name=f"recovery_j{attempt.job_id}_a{attempt.attempt_id}",
         command=rule.recovery_script or "",

@@ -1,9 +1,10 @@
 """Streams the output of one run as it is written, across all of its attempts."""
 
 import os
+import shlex
 import signal
 import sys
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterator
 
 import trio
 
@@ -14,10 +15,10 @@ from orchestrator.cli.context import CliContext
 from orchestrator.cli.exits import Exit
 from orchestrator.cli.output import terminal
 from orchestrator.cli.output.printing import Form, Printer
-from orchestrator.operations.workflows import canceling, following, runs, viewing
+from orchestrator.operations.workflows import canceling, following, logs, runs, viewing
 from orchestrator.operations.workflows.explaining import explain
 from orchestrator.store.db.database import Store
-from protocol.errors import NotFound
+from protocol.errors import NotFound, shortened, some
 from protocol.runs import RunView
 from protocol.status import ENDED, WAITING, Cause, Reason
 from protocol.views import AttemptView
@@ -39,14 +40,31 @@ async def stream(
     ended = await runs.get(store, f"id:{run.id}")
     if cli.as_json:
         terminal.tell(sys.stdout, [terminal.as_json(ended)])
+    remarks = list(_remarks(ended))
+    if ended.status != "completed" and (remarks or not await _has_only_an_exit_code(store, ended)):
+        remarks.insert(0, ended.note or "it has stopped")
+    if remarks:
+        terminal.complain(f"orch: run {ended.id}: {ended.status}: {'; '.join(remarks)}")
     if ended.status == "completed":
         return Exit.DONE
-    if not await _has_only_an_exit_code(store, ended):
-        terminal.complain(f"orch: run {ended.id}: {ended.status}: {ended.note or 'it has stopped'}")
     if relay.is_interrupted:
         return Exit.INTERRUPTED
     is_its_own = ended.cause is not Cause.LOST and 0 < (ended.exit_code or 0) < 256
     return (ended.exit_code or 0) if is_its_own else Exit.FAILED
+
+
+def _remarks(run: RunView) -> Iterator[str]:
+    """Yield what a person should know of an AI run, however it ended."""
+    if run.fallback_from:
+        yield f"the profile {run.profile} stood in for {run.fallback_from}"
+    if run.denied:
+        remedy = "no option of orch allows that, but the tool's own settings may"
+        if run.access == "read":
+            command = shlex.join(["orch", "profile", "edit", run.profile or "", "--access", "edit"])
+            remedy = f"to allow edits, run `{command}`"
+        yield f"it was denied {some([shortened(one, 80) for one in run.denied])}; {remedy}"
+    if run.branch:
+        yield f"its changes are on the branch {run.branch} (see `orch diff {run.id}`)"
 
 
 async def _has_only_an_exit_code(store: Store, run: RunView) -> bool:
@@ -67,7 +85,7 @@ class _Relay:
         self._store = store
         self._settings = settings
         self._run = run
-        self._form = Form.RAW if raw else Form.CLEAN if run.pty else Form.RAW_IN_A_PIPE
+        self._is_raw = raw
         self._printers: dict[str, Printer] = {}
         self._explain_at = trio.current_time() + _EXPLAIN_AFTER_SECS
 
@@ -99,11 +117,16 @@ class _Relay:
 
     async def _copy_output(self, attempt: AttemptView) -> None:
         """Copy new output on a thread, so a slow reader cannot block this process's supervisor."""
-        paths = dict.fromkeys((attempt.stdout, attempt.stderr))
+        raw = logs.raw_log(attempt) if self._is_raw else None
+        is_combined = attempt.stdout == attempt.stderr
+        paths = raw or attempt.stdout, None if is_combined else attempt.stderr
+        # The job's terminal may have come or gone with a fallback profile.
+        has_pty = is_combined and (await runs.get(self._store, f"id:{self._run.id}")).pty
+        form = Form.RAW if self._is_raw else Form.CLEAN if has_pty else Form.RAW_IN_A_PIPE
         for path, out in zip(paths, self._streams, strict=False):
             if not (path and os.path.exists(path)):
                 continue
-            printer = self._printers.setdefault(path, Printer(out, self._form))
+            printer = self._printers.setdefault(path, Printer(out, form))
             try:
                 await trio.to_thread.run_sync(printer.copy, path, bool(attempt.ended_at))
             except BrokenPipeError:  # As in any pipeline, stop the writer when the reader exits.
@@ -115,7 +138,8 @@ class _Relay:
     async def _tell_of_retry(self, attempt: AttemptView) -> None:
         job = await viewing.job(self._store, f"id:{self._run.id}")
         if job.attempt_id > attempt.attempt_id:
-            terminal.complain(f"orch: attempt {attempt.attempt_id}: {job.note or 'it failed'}")
+            what = job.note or attempt.error or "it failed"
+            terminal.complain(f"orch: attempt {attempt.attempt_id}: {what}")
             self._explain_at = trio.current_time() + 3 * _EXPLAIN_AFTER_SECS
 
     async def _kill(self) -> None:

@@ -11,13 +11,13 @@ from orchestrator.operations.common import editing
 from orchestrator.operations.common.editing import Changes
 from orchestrator.operations.prompts.prompts import check_unused
 from orchestrator.spec import values
-from orchestrator.store.agents import health
+from orchestrator.store.agents import health, spending
 from orchestrator.store.db.database import Store
 from orchestrator.store.db.named_tables import PROFILES, Entry
 from orchestrator.store.db.rows import Transaction
 from protocol import patterns
 from protocol.errors import InvalidInput, quoted, suggest
-from protocol.prompts import MAX_VARIABLE_BYTES, PRESETS, ProfileView, ToolProfile
+from protocol.prompts import COMMAND_PRESETS, MAX_VARIABLE_BYTES, PRESETS, ProfileView, ToolProfile
 
 
 async def add(store: Store, settings: Settings, given: Changes) -> ProfileView:
@@ -41,15 +41,17 @@ async def get(store: Store, settings: Settings, key: str) -> ProfileView:
 
 
 async def edit(store: Store, settings: Settings, key: str, changes: Changes) -> ProfileView:
-    """Change a profile. A new command or environment resets its circuit, unless it is paused."""
+    """Change a profile. A new command, model or environment resets its circuit, unless paused."""
 
     def replace(db: Transaction) -> Entry[ToolProfile]:
         old = PROFILES.get(db, key).spec
         new = _checked(changes, old)
         # Failures of the old command or environment say nothing about the new one.
         is_paused = health.circuit(db, new.name).is_paused(time.time())
-        if (new.command, new.env) != (old.command, old.env) and not is_paused:
+        has_changed = (new.command, new.env, new.model) != (old.command, old.env, old.model)
+        if has_changed and not is_paused:
             health.forget(db, new.name)
+        spending.announce(db, new, time.time())
         return PROFILES.replace(db, new, time.time())
 
     return _view(await store.request(replace), settings)
@@ -81,9 +83,11 @@ def _checked(changes: Changes, old: ToolProfile | None) -> ToolProfile:
     editing.check("health_check", profile.health_check)
     if profile.health_check and not profile.health_check.strip():
         raise InvalidInput("health_check: it is empty. Give a shell command, or leave it out.")
-    editing.check("retry_on_output", profile.retry_on_output, patterns.checked)
-    if profile.retry_on_output and patterns.search(profile.retry_on_output, ""):
-        raise InvalidInput("retry_on_output: it matches any output at all. Make it stricter.")
+    for key in ("retry_on_output", "fail_on_output"):
+        editing.check(key, pattern := getattr(profile, key), patterns.checked)
+        if pattern and patterns.search(pattern, ""):
+            raise InvalidInput(f"{key}: it matches any output at all. Make it stricter.")
+    _check_tool_options(profile)
     for name, value in profile.env.items():
         editing.check("env", name, values.identifier)
         if "\0" in value or len(value.encode()) > MAX_VARIABLE_BYTES:
@@ -94,17 +98,71 @@ def _checked(changes: Changes, old: ToolProfile | None) -> ToolProfile:
 
 
 def _from_preset(changes: Changes, old: ToolProfile | None) -> dict[str, Any]:
-    """Return the changes, with the values that come from a preset filled in."""
-    name = changes.get("preset")
-    if old and old.preset and "preset" not in changes and changes.get("command", "") is None:
-        return {**changes, "command": PRESETS[old.preset].command}
-    if not isinstance(name, str) or (old and old.preset == name and "command" in changes):
-        return dict(changes)
+    """Return the changes, with what follows from the preset: a tool, or a command's pattern."""
+    before = msgspec.structs.asdict(old) if old else {}
+    name = changes.get("preset", before.get("preset"))
+    if not before.get("tool"):
+        name = name or changes.get("tool")
+    if not isinstance(name, str):
+        return {**changes, **_without_tool(changes, old)}
     if name not in PRESETS:
         remedy = suggest(name, PRESETS, f"There are {', '.join(PRESETS)}.")
         raise InvalidInput(f"preset: there is no {quoted(name)}.{remedy}")
-    keys = ("command", "retry_on_output")
-    return {**changes, **{key: changes.get(key) or getattr(PRESETS[name], key) for key in keys}}
+    if _wants_tool(changes, old, name):
+        pattern = changes.get("retry_on_output", before.get("retry_on_output"))
+        is_own = all(pattern != one.retry_on_output for one in COMMAND_PRESETS.values())
+        tool = {"preset": name, "tool": name, "command": name, "pty": False}
+        return {**changes, **tool, "retry_on_output": pattern if is_own else None}
+    found = {**changes, **_without_tool(changes, old)}
+    if not old or old.tool or old.preset != name:
+        usual = COMMAND_PRESETS[name].retry_on_output
+        own = old.retry_on_output if old and old.tool else None
+        found["retry_on_output"] = changes.get("retry_on_output") or own or usual
+    return found
+
+
+def _wants_tool(changes: Changes, old: ToolProfile | None, preset: str) -> bool:
+    """Return whether a profile with this preset is to start its tool, and not run a command."""
+    if "command" in changes:
+        command = changes["command"]
+        if not command or command in (preset, old and old.tool):
+            return True
+        asks = changes.get("access") == "edit"
+    elif not old or old.tool or changes.get("preset"):
+        return True
+    else:
+        command, asks = old.command, bool(changes.get("access"))
+    asks |= any(map(changes.get, ("model", "daily_budget_usd", "daily_budget_tokens")))
+    return asks and command == COMMAND_PRESETS[preset].command
+
+
+def _without_tool(changes: Changes, old: ToolProfile | None) -> dict[str, Any]:
+    """Return the changes that clear a tool's keys. A new value for one is refused later."""
+    if not (old and old.tool):
+        return {"tool": None}
+    kept = [key for key in ("access", "model") if changes.get(key) in (None, getattr(old, key))]
+    is_only_a_name = changes.get("command", old.command) == old.command
+    return dict.fromkeys(["tool", *kept, *(["command"] if is_only_a_name else [])])
+
+
+def _check_tool_options(profile: ToolProfile) -> None:
+    for key, is_set in (("access", profile.access != "read"), ("model", profile.model)):
+        if is_set and not profile.tool:
+            raise InvalidInput(
+                f"{key}: this profile runs a command of its own. Put the tool's flag in that "
+                "command, or give --preset and no command."
+            )
+    editing.check("model", profile.model, values.name)
+    if profile.model and profile.model.startswith("-"):
+        raise InvalidInput(f"model: {quoted(profile.model)} looks like a flag. Name a model.")
+    editing.check("fallback", profile.fallback, values.name)
+    if profile.fallback == profile.name:
+        raise InvalidInput("fallback: a profile cannot stand in for itself. Name another.")
+    if not profile.tool and (profile.daily_budget_usd or profile.daily_budget_tokens):
+        raise InvalidInput(
+            "A budget needs a tool that reports what it spends, and a command reports nothing. "
+            "Give --preset and no command, or leave the budget out."
+        )
 
 
 def _environment(changes: Changes, old: ToolProfile | None) -> dict[str, Any]:

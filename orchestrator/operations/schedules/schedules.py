@@ -38,7 +38,7 @@ _ALTERNATIVES = (  # Setting one key of a group clears the others and their list
     {"prompt": (), "text": ()},
     {
         "command": ("pty",),
-        "profile": ("prompt", "text"),
+        "profile": ("prompt", "text", "check", "max_rounds", "worktree"),
         "agent": ("action", "payload"),
         "workflow": ("inputs",),
     },

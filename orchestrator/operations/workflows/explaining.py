@@ -7,7 +7,7 @@ from msgspec import structs
 from config.settings import Settings
 from orchestrator.actors.planner.gates import Gates
 from orchestrator.operations.workflows.logs import stderr_lines
-from orchestrator.store.agents import health
+from orchestrator.store.agents import health, standing
 from orchestrator.store.cluster import allocations
 from orchestrator.store.db.database import Store
 from orchestrator.store.db.rows import Transaction
@@ -100,7 +100,9 @@ def _ready(db: Transaction, settings: Settings, job: JobView, holders: list[JobV
     queue = queues.get(db, jobs.queue_of(db, job.id))
     held = attempts.open_attempts(db).values()
     settings = with_profiles(db, settings)
-    gates = Gates(settings, health.circuits(db), health.paces(db), held, time.time())
+    circuits, now = health.circuits(db), time.time()
+    profiles = standing.of_profiles(db, circuits, now)
+    gates = Gates(settings, circuits, health.paces(db), held, now, None, profiles)
     standstill = _standstill(db, job)
     if obstacle := gates.obstacle(gates.diverted(queue)):
         return f"it waits, and spends no attempts: {obstacle}{standstill}"

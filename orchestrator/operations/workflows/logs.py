@@ -11,6 +11,7 @@ from orchestrator.operations.common.log_files import (
 )
 from orchestrator.operations.workflows import viewing
 from orchestrator.store.db.database import Store
+from protocol.ai_runs import RAW_SUFFIX
 from protocol.errors import NotFound, quoted
 from protocol.views import AttemptView, JobView, LogSlice
 
@@ -44,11 +45,23 @@ def log_path(attempt: AttemptView, stderr: bool) -> str:
     return path
 
 
+def raw_log(attempt: AttemptView) -> str | None:
+    """Return the path of the AI tool's own stream, if the attempt has one."""
+    path = attempt.stdout and attempt.stdout + RAW_SUFFIX
+    return path if path and os.path.exists(path) else None
+
+
 def read_part(
-    attempt: AttemptView, stderr: bool, offset: int, limit: int, tail: int | None, clean: bool
+    attempt: AttemptView,
+    stderr: bool,
+    offset: int,
+    limit: int,
+    tail: int | None,
+    clean: bool,
+    raw: bool = False,
 ) -> LogSlice:
     """Read part of an attempt's log: the last `tail` lines if given, or else from `offset`."""
-    path = log_path(attempt, stderr)
+    path = (raw and not stderr and raw_log(attempt)) or log_path(attempt, stderr)
     if not (attempt.ended_at or os.path.exists(path)):  # The worker has yet to create the log.
         return LogSlice(path, "", 0, 0, 0)
     start = character_start(path, tail_offset(path, tail, limit) if tail else offset)

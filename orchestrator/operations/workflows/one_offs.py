@@ -65,6 +65,9 @@ def check(db: Transaction, settings: Settings, work: Work) -> None:
         if not work.action or work.pty or work.idle_timeout_secs:
             raise InvalidInput("An agent takes an action, and no terminal or idle timeout.")
     editing.check("command", work.command)
+    editing.check("check", work.check)
+    if work.max_rounds and not work.check:
+        raise InvalidInput("max_rounds: it goes with a check. Give one, or leave this out.")
     editing.check("action", work.action, values.name)
     check_text(work.text)
 
@@ -73,7 +76,8 @@ def check_parts(work: Work) -> None:
     """Raise InvalidInput for a key that does not fit the kind of work, or a bad workspace."""
     for job_key, owner in OWNERS.items():
         key = _IN_A_REQUEST.get(job_key, job_key)
-        if getattr(work, key) is not None and getattr(work, owner) is None:
+        is_given = getattr(work, key) is not None and (key != "worktree" or work.worktree)
+        if is_given and getattr(work, owner) is None:
             raise InvalidInput(f"{key}: it goes with a {owner}. Name one, or leave this out.")
     if work.workspace and not (os.path.isabs(work.workspace) and os.path.isdir(work.workspace)):
         raise InvalidInput(

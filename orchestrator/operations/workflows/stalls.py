@@ -1,7 +1,6 @@
 """Works out why an active workflow is making no progress, and what would get it going."""
 
 import time
-from datetime import datetime
 from functools import cached_property
 
 from msgspec import structs
@@ -10,7 +9,7 @@ from config.home import Home
 from config.loading import LiveSettings
 from config.settings import RUNNER, Settings
 from orchestrator.actors.planner.gates import Gates, services
-from orchestrator.store.agents import health
+from orchestrator.store.agents import health, standing
 from orchestrator.store.cluster import allocations, runners
 from orchestrator.store.db.rows import Transaction
 from orchestrator.store.queries import queues, workflows
@@ -20,6 +19,7 @@ from orchestrator.worker import processes
 from orchestrator.worker.logs import is_full
 from protocol.errors import quoted
 from protocol.status import JobStatus, WorkflowState
+from protocol.units import format_moment
 from protocol.views import WorkflowView
 from resilience import Circuit
 from resilience.breaker import UNTIL_RESET
@@ -90,8 +90,10 @@ class _Survey:
     def _why_held(self, queue: Queue) -> str | None:
         if queue.agent and (fault := self._settings.fault_of(queue.agent)):
             return fault.rstrip(".")
-        gates = Gates(self._settings, self._circuits, {}, (), self._now)
-        for name in sorted(services(gates.diverted(queue))):
+        gates = Gates(self._settings, self._circuits, {}, (), self._now, None, self._profiles)
+        if reason := gates.profile_hold(diverted := gates.diverted(queue)):
+            return reason
+        for name in sorted(services(diverted)):
             if reason := self._why_open(name):
                 return reason
         if queue.is_for_actions or queue.is_direct:
@@ -122,7 +124,7 @@ class _Survey:
         circuit = self._circuits.get(name)
         if not (circuit and circuit.open_until and circuit.is_open(self._now)):
             return None
-        until = f"until {datetime.fromtimestamp(circuit.open_until):%Y-%m-%d %H:%M:%S}"
+        until = f"until {format_moment(circuit.open_until)}"
         if circuit.is_manual:
             end = "" if circuit.open_until == UNTIL_RESET else f" {until}"
             return f"the circuit {quoted(name)} is paused{end}. Run `orch agents reset {name}`"
@@ -146,6 +148,10 @@ class _Survey:
     @cached_property
     def _circuits(self) -> dict[str, Circuit]:
         return health.circuits(self._db)
+
+    @cached_property
+    def _profiles(self) -> dict[str, standing.Standing]:
+        return standing.of_profiles(self._db, self._circuits, self._now)
 
     @cached_property
     def _has_runners(self) -> bool:

@@ -17,7 +17,7 @@ _Loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 # Tabs after spaces are left alone: they may be part of a command.
 _TAB_INDENT = re.compile(r"^\t+(?:-\t)?", re.MULTILINE)
 _COMMENT = re.compile(r"[ \t]+#(.?)")
-_SHELL_KEYS = ("command", "commands", "invocation_script", "recovery_script")
+_SHELL_KEYS = ("command", "commands", "invocation_script", "recovery_script", "check")
 
 
 def parse(text: str, problems: Problems) -> Node:

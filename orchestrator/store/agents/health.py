@@ -21,6 +21,7 @@ class Recent(Struct, frozen=True):
     window: Window = Window()
     last_error: str | None = None
     workflow_id: int | None = None  # That of the last call that failed.
+    is_usage_limit: bool = False  # That call met a usage limit.
 
 
 def circuits(db: Transaction, name: str | None = None) -> dict[str, Circuit]:

@@ -13,6 +13,7 @@ from orchestrator.spec.late_values import Filler
 from orchestrator.store import results
 from orchestrator.store.agents import plans
 from orchestrator.store.db.rows import Transaction, as_json, dictionaries, insert
+from orchestrator.store.graph import fallbacks
 from orchestrator.store.graph.definition import JobDefinition, QueueShape
 from orchestrator.store.graph.policy import read_policy
 from protocol.errors import Conflict, quoted
@@ -34,6 +35,7 @@ def _copy(db: Transaction, job_id: int, now: float) -> int:
     old = row("jobs", "id", job_id, "workflow_id")
     own = [key for key in JobDefinition._fields if key not in JobDefinition._field_defaults]
     job = row("jobs", "id", job_id, ", ".join(["name", "schedule", *own]))
+    job |= fallbacks.own_columns(db, job_id)
     workflow = row(
         "workflows",
         "id",
@@ -47,7 +49,8 @@ def _copy(db: Transaction, job_id: int, now: float) -> int:
         return insert(db, table, workflow_id=workflow_id, **values) if values else None
 
     queue = row("queues", "id", job["queue_id"], ", ".join(["fallback_from", *QueueShape._fields]))
-    queue["agent"] = queue.pop("fallback_from") or queue["agent"]  # It starts at its first agent.
+    if first := queue.pop("fallback_from"):  # It starts at the agent or profile that it names.
+        queue["circuit" if queue["is_for_prompts"] else "agent"] = first
     links = {
         "queue_id": add("queues", queue),
         "handler_id": add(

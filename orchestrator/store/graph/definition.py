@@ -42,3 +42,4 @@ class QueueShape(NamedTuple):
     agent: str | None
     circuit: str | None
     workspace: str | None
+    is_for_prompts: bool = False

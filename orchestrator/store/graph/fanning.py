@@ -128,7 +128,8 @@ class _Original:
             group = {"group_id": self._id, "group_limit": own.max_parallel}
             queue_id = queue_like(self._db, self.row["queue_id"], **group)
             shared = shared._replace(queue_id=queue_id, is_gated=True)
-        varies = has_marks(shared.policy) or ITEMS.in_shell.search(policy.invocation_script or "")
+        scripts = filter(None, (policy.invocation_script, policy.check))
+        varies = has_marks(shared.policy) or any(map(ITEMS.in_shell.search, scripts))
         for index, item in enumerate(items):
             filler = Filler.for_item(index, item)
             try:
@@ -147,7 +148,7 @@ class _Original:
         keeps_condition = is_for_each_copy(own.condition) or reads.get("status")
         payload = self._task and msgspec.json.decode(self._task[2])
         paths = [
-            *result_paths([self.row["command"], own.invocation_script], is_shell=True),
+            *result_paths([self.row["command"], own.invocation_script, own.check], is_shell=True),
             *result_paths(
                 [own.env, own.approval, own.args, own.kwargs, payload, self._prompt], is_shell=False
             ),

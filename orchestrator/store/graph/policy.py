@@ -20,6 +20,7 @@ from orchestrator.spec.schema import (
     Stdio,
     WorkflowSpec,
 )
+from protocol.ai_runs import Access, Tool
 from protocol.errors import InvalidInput, quoted
 from protocol.status import Hold, WorkKind
 
@@ -34,6 +35,15 @@ class ProfileRetry(Record, frozen=True):
     max_attempts: int | None = None
     initial_backoff_ms: int = 0
     on_output: str | None = None
+
+
+class ToolOptions(Record, frozen=True):
+    """What a prompt job takes from its profile for the driver of AI runs."""
+
+    tool: Tool | None = None
+    access: Access = "read"
+    model: str | None = None
+    fail_on_output: str | None = None
 
 
 class JobPolicy(JobOptions, frozen=True):
@@ -62,6 +72,13 @@ class JobPolicy(JobOptions, frozen=True):
     sources: Annotated[dict[str, str] | None, Operational] = None
     inputs: dict[str, Any] | None = None  # The values that its condition reads.
     damage: str | None = None  # Why the stored policy cannot be read. This is never stored.
+    ai: ToolOptions | None = None
+    profile_variables: Annotated[tuple[str, ...], Operational] = ()  # Its profile's part of `env`.
+
+    @property
+    def needs_driver(self) -> bool:
+        """Return whether the job runs through the driver of AI runs."""
+        return bool(self.ai or self.check or self.worktree)
 
     def retry_over(self, usual: Retry | None) -> Retry | None:
         """Return the job's retry setting, given what its agent would use without one."""
@@ -91,6 +108,7 @@ class JobPolicy(JobOptions, frozen=True):
             self,
             env=env,
             invocation_script=self.invocation_script and filler.shell(self.invocation_script),
+            check=self.check and filler.shell(self.check),
             args=filler.json(self.args),
             kwargs=filler.json(self.kwargs),
             approval=self.approval and filler.text(self.approval),
@@ -140,7 +158,7 @@ def policy_for(
             f"job {quoted(job.name)}: an idle timeout watches its logs, and stdio keeps none. "
             "Use another mode, with delete_on_success if you like."
         )
-    if job.pty and job.result:
+    if job.pty and job.result and not (job.profile and stdio.mode != "none"):
         raise InvalidInput(
             f"job {quoted(job.name)}: `result` reads stdout, which a terminal mixes with stderr. "
             "Write the result to $ORCH_RESULT_FILE."

@@ -7,10 +7,10 @@ from msgspec import Struct, structs
 
 from config.settings import Gate, HealthCheck, Settings, in_shell
 from orchestrator.spec.late_values import has_marks
-from orchestrator.spec.schema import JobSpec
+from orchestrator.spec.schema import JobSpec, Stdio
 from orchestrator.store.db.named_tables import PROFILES, PROMPTS
 from orchestrator.store.db.rows import Transaction, listed
-from orchestrator.store.graph.policy import ProfileRetry
+from orchestrator.store.graph.policy import JobPolicy, ProfileRetry, ToolOptions
 from protocol.errors import InvalidInput, NotFound, quoted
 from protocol.prompts import MAX_VARIABLE_BYTES, ToolProfile, checked_size
 
@@ -23,6 +23,8 @@ class Prompted(Struct, frozen=True):
     job: JobSpec  # Now an ordinary command.
     text: str
     retry: ProfileRetry
+    ai: ToolOptions | None = None
+    variables: tuple[str, ...] = ()  # The names in its `env` that come from the profile.
 
 
 class Prompter:
@@ -51,13 +53,13 @@ class Prompter:
             profile=profile.name,
             prompt=name,
             circuit=profile.name,
-            pty=job.pty or profile.pty,
+            pty=(job.pty or profile.pty) and not profile.tool,
             env=profile.env | (job.env or {}) or None,
             timeout_secs=job.timeout_secs or profile.timeout_secs,
             idle_timeout_secs=job.idle_timeout_secs or profile.idle_timeout_secs,
         )
-        retry = profile.max_attempts, profile.initial_backoff_ms, profile.retry_on_output
-        return Prompted(ordinary, text, ProfileRetry(*retry))
+        variables = tuple(name for name in profile.env if name not in (job.env or {}))
+        return Prompted(ordinary, text, _retry(profile), _tool_options(profile), variables)
 
     def _prompt(self, job: JobSpec) -> tuple[str | None, str]:
         """Return the name of the job's stored prompt, if it uses one, and the prompt's text.
@@ -73,6 +75,34 @@ class Prompter:
             return None, job.prompt
         stored = PROMPTS.get(self._db, job.prompt).spec
         return stored.name, stored.text
+
+
+def _retry(profile: ToolProfile) -> ProfileRetry:
+    return ProfileRetry(profile.max_attempts, profile.initial_backoff_ms, profile.retry_on_output)
+
+
+def _tool_options(profile: ToolProfile) -> ToolOptions | None:
+    if not (profile.tool or profile.fail_on_output):
+        return None
+    return ToolOptions(profile.tool, profile.access, profile.model, profile.fail_on_output)
+
+
+def under(profile: ToolProfile, policy: JobPolicy) -> JobPolicy:
+    """Return a prompt job's policy with this profile in place of its own. Its limits stay."""
+    own = {k: v for k, v in (policy.env or {}).items() if k not in policy.profile_variables}
+    stdio = policy.stdio
+    if profile.pty and stdio.mode != "none":  # A terminal has one stream.
+        stdio = Stdio("combined", stdio.delete_on_success)
+    elif policy.pty and stdio.mode == "combined":
+        stdio = Stdio("separate", stdio.delete_on_success)
+    return structs.replace(
+        policy,
+        env=profile.env | own or None,
+        pty=profile.pty,
+        stdio=stdio,
+        profile_retry=_retry(profile),
+        ai=_tool_options(profile),
+    )
 
 
 def texts(db: Transaction, job_ids: list[int]) -> dict[int, str]:

@@ -165,13 +165,14 @@ class GraphWriter:
             None,
         )  # The copies of a sweep mostly share a policy.
         for place, (job, links) in enumerate(zip(graph.jobs, graph.links, strict=True)):
-            retry = None
+            retry, ai, variables = None, None, tuple[str, ...]()
             if user_data and job.invocation_script:
                 script = with_user_data_ids(job.invocation_script, user_data)
                 job = structs.replace(job, invocation_script=script)
             if job.kind is WorkKind.PROMPT:
                 prompted = prompter.resolve(job)
                 job, retry = prompted.job, prompted.retry
+                ai, variables = prompted.ai, prompted.variables
                 self._prompts[self._ids[place]] = prompted.text
             folder, workspace = self._folders(job)
             asked = resources.get(job.resource_requirements or "", _ORDINARY)
@@ -179,11 +180,14 @@ class GraphWriter:
                 job = defaults.with_defaults(job, self._defaults, asked, retry)
             limits = asked if is_limited else _ORDINARY
             handler_id, handler = handlers.get(job.failure_handler or "", (None, None))
-            if (basis := (_all_but_name_and_command(job), folder, retry, links.sources)) != last[0]:
+            basis = _all_but_name_and_command(job), folder, retry, ai, variables, links.sources
+            if basis != last[0]:
                 sources = {name: graft.names.get(name, name) for name in links.sources}
                 policy = policy_for(
                     job, graph.workflow, handler, folder, retry, sources, graph.inputs
                 )
+                if job.profile:
+                    policy = structs.replace(policy, ai=ai, profile_variables=variables)
                 last = basis, as_json(policy), policy.first_hold
             definition = JobDefinition(
                 kind=job.kind,
@@ -220,7 +224,7 @@ class GraphWriter:
         own = job.workspace and os.path.normpath(
             os.path.join(self._folder, os.path.expanduser(job.workspace))
         )
-        is_alone = (job.profile or own) and not job.share_workspace
+        is_alone = (job.profile or own) and not (job.share_workspace or job.worktree)
         return own, os.path.realpath(own or self._folder) if is_alone else None
 
     def _queue(self, asked: Resources, job: JobSpec, workspace: str | None) -> int:
@@ -232,6 +236,7 @@ class GraphWriter:
             job.agent,
             job.circuit,
             workspace,
+            job.kind is WorkKind.PROMPT,
         )
         if shape not in self._queues:
             self._queues[shape] = self._add("queues", **shape._asdict())

@@ -141,7 +141,7 @@ def hold(db: Transaction, job_id: int, until_job_id: int) -> None:
 def _save_outcome(db: Transaction, attempt: OpenAttempt, outcome: Outcome) -> None:
     db.execute(
         """UPDATE attempts SET started_at = ?, ended_at = ?, exit_code = ?, cause = ?, error = ?,
-            cpu_secs = ?, peak_memory = ?, stderr_tail = ?
+            cpu_secs = ?, peak_memory = ?, stderr_tail = ?, report = ?
         WHERE id = ?""",
         (
             outcome.started_at,
@@ -152,6 +152,7 @@ def _save_outcome(db: Transaction, attempt: OpenAttempt, outcome: Outcome) -> No
             outcome.cpu_secs,
             outcome.peak_memory,
             outcome.stderr_tail[-_TAIL:] if attempt.runner_id and outcome.cause else None,
+            outcome.report_json,
             attempt.attempt_row_id,
         ),
     )

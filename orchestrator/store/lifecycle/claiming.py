@@ -30,6 +30,7 @@ class Claimed(Struct, frozen=True):
     umask: int | None
     kind: WorkKind = WorkKind.COMMAND
     process_limits: str | None = None
+    created_at: float = 0  # That of its workflow.
 
     @property
     def policy(self) -> JobPolicy:
@@ -70,7 +71,7 @@ def as_claimed(db: Transaction, job_ids: list[int]) -> dict[int, Claimed]:
         Claimed,
         """SELECT j.id AS job_id, j.workflow_id, j.queue_id, w.run_id, j.attempt_id, j.name, j.hook,
             j.kind, j.command, j.timeout_secs, j.memory_limit, j.policy AS stored_policy,
-            w.folder, w.output_dir, w.umask, w.process_limits
+            w.folder, w.output_dir, w.umask, w.process_limits, w.created_at
         FROM jobs j CROSS JOIN workflows w ON w.id = j.workflow_id
         WHERE j.id IN (SELECT value FROM json_each(?))""",
         (listed(job_ids),),

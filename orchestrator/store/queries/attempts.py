@@ -42,7 +42,7 @@ class OpenAttempt(Renamable, frozen=True):
     started_at: float | None
     kind: WorkKind = WorkKind.COMMAND
     group_id: int | None = None
-    fallback_from: str | None = None  # The agent that its job names, if `agent` is a fallback.
+    fallback_from: str | None = None  # The agent or profile that its job names, at a fallback.
     checks: str | None = None  # The circuit whose health check it is.
 
     @property

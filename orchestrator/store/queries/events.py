@@ -41,6 +41,7 @@ def notable(db: Transaction, event_id: int) -> list[Event]:
         WHEN 'task_updated' THEN e.status {DEAD}
         WHEN 'job_updated' THEN e.status = {JobStatus.PENDING_FAILED}
         WHEN 'agent_health_changed' THEN e.reason IS NOT NULL
+        WHEN 'budget_reached' THEN 1
     END"""
     return _events(db, event_id, condition, -1)
 

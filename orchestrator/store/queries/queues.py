@@ -36,9 +36,15 @@ class Queue(Struct, frozen=True):
     may_start: bool  # Its workflow is active, and does not wait for an action.
     group_id: int | None = None  # The job whose copies these are, if it limits how many run.
     group_limit: int | None = None
-    fallback_from: str | None = None  # The agent that its jobs name, if `agent` is a fallback.
+    fallback_from: str | None = None  # The agent or profile that its jobs name, at a fallback.
     checks: str | None = None  # The circuit whose health check its job is.
     created_at: float = 0  # That of its workflow.
+    is_for_prompts: bool = False  # Its circuit is the profile that runs its jobs.
+
+    @property
+    def service(self) -> str | None:
+        """Return the agent or the profile that does its jobs' work."""
+        return self.circuit if self.is_for_prompts else self.agent
 
 
 class Candidate(Struct, frozen=True):

@@ -4,14 +4,17 @@ from collections.abc import Collection
 from itertools import product
 from typing import Any
 
+import msgspec
 from msgspec import Struct, structs
 
 from orchestrator.store.db import text_index
 from orchestrator.store.db.conditions import policy_key
 from orchestrator.store.db.rows import LARGEST_ID, Transaction, column, listed, scalar, select
 from orchestrator.store.queries.jobs import FIGURES, LATEST_ATTEMPT
+from protocol.ai_runs import Report, Tokens
 from protocol.runs import RunStatus, RunView, Trigger
 from protocol.schedules import ScheduleFailure
+from protocol.status import WorkKind
 
 _SHOWN_IN_A_LIST = 1_000
 _MANY = 1_000
@@ -111,7 +114,7 @@ def _floor(db: Transaction, since: float) -> int:
 
 
 def _views(db: Transaction, job_ids: list[int], longest: int) -> list[RunView]:
-    return select(
+    found = select(
         db,
         RunView,
         f"""SELECT j.id, j.run_status AS status, j.name, j.prompt, j.profile, j.schedule, j.note,
@@ -119,6 +122,10 @@ def _views(db: Transaction, job_ids: list[int], longest: int) -> list[RunView]:
             j.reason, j.kind, j.memory_limit AS memory_limit_bytes, q.agent, q.num_cpus,
             coalesce({policy_key("folder")}, w.folder) AS workspace,
             coalesce({policy_key("pty")}, 0) AS pty,
+            iif(q.is_for_prompts, q.fallback_from, NULL) AS fallback_from,
+            {policy_key("ai.tool")} AS tool,
+            iif({policy_key("ai.tool")} IS NULL, NULL,
+                coalesce({policy_key("ai.access")}, 'read')) AS access,
             substr(j.command, 1, :longest) AS command, substr(p.text, 1, :longest) AS prompt_text,
             iif(w.is_one_off OR w.is_direct, NULL, w.name) AS workflow,
             w.created_at, w.scheduled_for, w.rerun_of, {FIGURES}
@@ -128,6 +135,49 @@ def _views(db: Transaction, job_ids: list[int], longest: int) -> list[RunView]:
         WHERE j.id IN (SELECT value FROM json_each(:ids)) ORDER BY j.id DESC""",
         {"ids": listed(job_ids), "longest": longest},
     )
+    return [_with_report(db, one, longest) if one.kind is WorkKind.PROMPT else one for one in found]
+
+
+def _with_report(db: Transaction, run: RunView, longest: int) -> RunView:
+    sql = """SELECT substr(json_extract(value, '$'), 1, ?) FROM results
+        WHERE job_id = ? AND forwards_to IS NULL"""
+    answer, report = scalar(db, sql, (longest, run.id)), report_of(db, run.id) or Report()
+    check = report.check and structs.replace(report.check, output=report.check.output[-longest:])
+    keys = ("session_id", "tokens", "cost_usd", "denied", "branch")
+    reported = {key: getattr(report, key) for key in keys}
+    return structs.replace(run, answer=answer, check=check, **reported)
+
+
+def report_of(db: Transaction, job_id: int) -> Report | None:
+    """Return what the job's ended attempts reported, as one report, or None if none did.
+
+    Tokens, cost and denials are summed. The rest is from the latest attempt that knew it.
+    """
+    sql = "SELECT report FROM attempts WHERE job_id = ? AND report IS NOT NULL ORDER BY id DESC"
+    reports = [msgspec.json.decode(one, type=Report) for one in column(db, sql, (job_id,))]
+    if not reports:
+        return None
+    used = [one.tokens for one in reports if one.tokens]
+    costs = [one.cost_usd for one in reports if one.cost_usd is not None]
+    tree = next((one for one in reports if one.base_commit or one.branch or one.ending), reports[0])
+    return structs.replace(
+        reports[0],
+        session_id=next((one.session_id for one in reports if one.session_id), None),
+        tokens=Tokens(sum(t.input for t in used), sum(t.output for t in used)) if used else None,
+        cost_usd=round(sum(costs), 9) if costs else None,
+        denied=tuple(dict.fromkeys(what for one in reversed(reports) for what in one.denied)),
+        branch=tree.branch,
+        base_commit=tree.base_commit,
+        worktree=tree.worktree,
+    )
+
+
+def worktrees_of(db: Transaction, workflow_id: int) -> list[Report]:
+    """Return the report of each of the workflow's jobs that has left a worktree or a branch."""
+    sql = f"""SELECT j.id FROM jobs j
+        WHERE j.workflow_id = ? AND j.profile IS NOT NULL AND {policy_key("worktree")}"""
+    reports = (report_of(db, job_id) for job_id in column(db, sql, (workflow_id,)))
+    return [one for one in reports if one and (one.worktree or one.branch)]
 
 
 def only_job(db: Transaction, workflow_id: int) -> int | None:

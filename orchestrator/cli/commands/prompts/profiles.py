@@ -1,7 +1,7 @@
 """The `orch profile` commands."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, get_args
 
 import click
 
@@ -11,7 +11,8 @@ from orchestrator.cli.context import COUNT, CliContext, with_context, with_store
 from orchestrator.cli.output import terminal
 from orchestrator.operations.prompts import profiles
 from orchestrator.store.db.database import Store
-from protocol.errors import InvalidInput
+from protocol.ai_runs import Access
+from protocol.errors import InvalidInput, quoted
 from protocol.prompts import PRESETS, ToolProfile
 
 _options = options.options(
@@ -22,7 +23,28 @@ _options = options.options(
     click.option(
         "--preset", type=click.Choice(list(PRESETS)), help="Start from a built-in preset."
     ),
-    click.option("--pty/--no-pty", default=None, help="Run the tool in a pseudo-terminal."),
+    click.option(
+        "--access",
+        type=click.Choice(get_args(Access)),
+        help="Whether a preset's tool may edit files. [default: read]",
+    ),
+    click.option("--model", metavar="NAME", help="The model that a preset's tool uses."),
+    click.option(
+        "--fallback", metavar="PROFILE", help="The profile to use while this one's circuit is open."
+    ),
+    click.option(
+        "--daily-budget-usd",
+        type=float,
+        metavar="USD",
+        help="Hold further runs once a day's runs have cost this much.",
+    ),
+    click.option(
+        "--daily-budget-tokens",
+        type=click.IntRange(1),
+        metavar="N",
+        help="Hold further runs once a day's runs have used this many tokens.",
+    ),
+    click.option("--pty/--no-pty", default=None, help="Run its command in a pseudo-terminal."),
     options.limit_options,
     click.option(
         "--env", multiple=True, metavar="K=V", help="Set an environment variable. May be repeated."
@@ -39,6 +61,7 @@ _options = options.options(
     click.option(
         "--retry-on-output", metavar="REGEX", help="Treat matching output as a usage limit."
     ),
+    click.option("--fail-on-output", metavar="REGEX", help="Treat matching output as a failure."),
     click.option(
         "--max-concurrency", type=COUNT, metavar="N", help="Maximum simultaneous runs. [default: 4]"
     ),
@@ -82,7 +105,8 @@ async def add(cli: CliContext, store: Store, env: Sequence[str], **chosen: Any) 
     given = options.given(ToolProfile, env=_variables(env) or None, **chosen)
     added = await profiles.add(store, load_settings(cli.home), given)
     step = f"Next:  orch exec --profile {options.command_of([added.name, '--text', 'Say hello'])}"
-    cli.report(added, lambda _: [f"Added the profile {added.name}: {added.command}", step])
+    cli.report(added, lambda _: [f"Added the profile {added.name}: {_what(added)}", step])
+    await _warn_of_gaps(cli, store, added)
 
 
 @group.command("list")
@@ -130,6 +154,7 @@ async def edit(
     changes = options.something(options.given(ToolProfile, env=variables or None, **chosen))
     changed = await profiles.edit(store, load_settings(cli.home), name, changes)
     cli.report(changed, options.key_lines)
+    await _warn_of_gaps(cli, store, changed)
 
 
 @group.command()
@@ -141,6 +166,22 @@ async def remove(cli: CliContext, store: Store, name: str) -> None:
     cli.report(removed, lambda _: [f"Removed the profile {removed.name}."])
 
 
+async def _warn_of_gaps(cli: CliContext, store: Store, profile: ToolProfile) -> None:
+    """Say which of the profile's options have no effect as things stand."""
+    names = [one.name for one in await profiles.list_all(store, load_settings(cli.home))]
+    if profile.fallback and profile.fallback not in names:
+        terminal.complain(f"There is no profile {quoted(profile.fallback)} yet to fall back to.")
+    if profile.daily_budget_usd and profile.tool in ("codex", "gemini"):
+        terminal.complain(f"{profile.tool} reports no cost. Use --daily-budget-tokens.")
+
+
+def _what(profile: ToolProfile) -> str:
+    if not profile.tool:
+        return profile.command
+    model = f" and the model {profile.model}" if profile.model else ""
+    return f"{profile.tool}, with {profile.access} access{model}"
+
+
 def _variables(pairs: Sequence[str]) -> dict[str, str]:
     if not all("=" in pair for pair in pairs):
         raise InvalidInput("--env: a variable has no value. Write it like MODEL=large.")
@@ -148,5 +189,5 @@ def _variables(pairs: Sequence[str]) -> dict[str, str]:
 
 
 def _table(found: Sequence[ToolProfile]) -> list[str]:
-    rows = [(p.name, "yes" if p.pty else "no", p.max_concurrency, p.command) for p in found]
+    rows = [(p.name, "yes" if p.pty else "no", p.max_concurrency, _what(p)) for p in found]
     return terminal.table(("NAME", "PTY", "AT ONCE", "COMMAND"), rows)

@@ -35,7 +35,7 @@ _job_options = options.options(
 @click.command("exec", context_settings={"allow_interspersed_args": False})
 @click.option("--name", help="The run's name in the history.")
 @click.option("--detach", is_flag=True, help="Run in the background, and print the run's id.")
-@click.option("--raw", is_flag=True, help="Print the output exactly as it was written.")
+@click.option("--raw", is_flag=True, help="Print the exact bytes, or an AI tool's own stream.")
 @options.work_options
 @with_store
 async def execute(cli: CliContext, store: Store, detach: bool, raw: bool, **chosen: Any) -> int:

@@ -86,17 +86,21 @@ def _table(page: RunPage, is_filtered: bool) -> list[str]:
     if not page.items:
         return ["No run matches." if is_filtered else "No runs yet. Try `orch exec -- date`."]
     headings = ("ID", "STATUS", "NAME", "PROMPT", "PROFILE", "TRIGGER", "STARTED")
-    return terminal.table((*headings, *wording.FIGURES, "WORKSPACE"), map(_row, page.items))
+    usage = ("TOKENS", "COST") if any(run.tokens for run in page.items) else ()
+    rows = (_row(run, bool(usage)) for run in page.items)
+    return terminal.table((*headings, *wording.FIGURES, *usage, "WORKSPACE"), rows)
 
 
-def _row(run: RunView) -> Sequence[object]:
+def _row(run: RunView, with_usage: bool) -> Sequence[object]:
     name, prompt = (
         options.abridged(run.name, 30),
         options.abridged(run.prompt or run.prompt_text, 24),
     )
     started = wording.local_time(run.started_at)
     about = run.id, run.status, name, prompt, run.profile, run.trigger, started
-    return *about, *wording.figures(run), run.workspace
+    tokens = run.tokens and f"{run.tokens.input + run.tokens.output:,}"
+    usage = tokens, None if run.cost_usd is None else f"${run.cost_usd:.2f}"
+    return *about, *wording.figures(run), *(usage if with_usage else ()), run.workspace
 
 
 def _samples(found: list[Sample]) -> Iterator[str]:

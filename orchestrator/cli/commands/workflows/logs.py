@@ -13,7 +13,7 @@ from orchestrator.operations.common import log_files
 from orchestrator.operations.workflows import logs, runs, viewing
 from orchestrator.store.db.database import Store
 from protocol.status import ENDED, JobStatus
-from protocol.views import JobView
+from protocol.views import AttemptView, JobView
 
 _POLL = 0.1
 
@@ -25,7 +25,7 @@ _POLL = 0.1
 @click.option("--stderr", is_flag=True, help="Show stderr in place of stdout.")
 @click.option("-f", "--follow", is_flag=True, help="Keep printing until the job ends.")
 @click.option("-n", "--tail", type=COUNT, metavar="N", help="Begin N lines from the end.")
-@click.option("--raw", is_flag=True, help="Print the bytes exactly as the job wrote them.")
+@click.option("--raw", is_flag=True, help="Print the exact bytes, or an AI tool's own stream.")
 @click.option(
     "--clean",
     is_flag=True,
@@ -56,8 +56,12 @@ async def show_logs(
     is_clean = clean or (await runs.get(store, f"id:{found.id}")).pty
     form = Form.RAW if raw else Form.CLEAN if is_clean else Form.TEXT
     opening = f'{{"id":{found.id},"attempt_id":{chosen.attempt_id},"text":"' * cli.as_json
+
+    def path_of(attempt: AttemptView) -> str:
+        return (raw and not stderr and logs.raw_log(attempt)) or logs.log_path(attempt, stderr)
+
     while True:
-        path = logs.log_path(chosen, stderr)
+        path = path_of(chosen)
         has_log = chosen.ended_at or os.path.exists(path)
         # tail_offset raises NotFound if the log has been deleted.
         offset = log_files.tail_offset(path, tail or 0) if has_log else 0
@@ -65,6 +69,8 @@ async def show_logs(
         sys.stdout.write(opening)
         while True:
             is_last = bool(chosen.ended_at) or not follow
+            if raw and not stderr:  # A tool's stream appears only once its attempt has begun.
+                path = logs.raw_log(chosen) or path
             if os.path.exists(path):
                 printer.copy(path, is_last)
             if is_last:

@@ -74,6 +74,19 @@ const ATTEMPTS = [
   ["Exit", (one) => one.exit_code ?? NOTHING, "number"],
 ];
 
+function factsOfPrompt({ fallback_from, branch, check, tokens, cost_usd, denied, session_id }) {
+  const all = {
+    "In place of": fallback_from,
+    Branch: branch,
+    Check: check && `${check.passed ? "passed" : "failed"} in round ${check.rounds}`,
+    Tokens: tokens && `${tokens.input.toLocaleString()} in, ${tokens.output.toLocaleString()} out`,
+    Cost: cost_usd && `$${cost_usd.toFixed(2)}`,
+    Denied: denied.join(", "),
+    Session: session_id,
+  };
+  return Object.fromEntries(Object.entries(all).filter(([, value]) => value));
+}
+
 function Summary({ run, why }) {
   const facts = {
     Started: html`<${When} time=${run.started_at} />`,
@@ -89,6 +102,7 @@ function Summary({ run, why }) {
     Window: run.scheduled_for && html`<${When} time=${run.scheduled_for} />`,
     "Rerun of": run.rerun_of && html`<a href=${runLink(run.rerun_of)}>run ${run.rerun_of}</a>`,
     Workspace: run.workspace,
+    ...factsOfPrompt(run),
   };
   const others = [...why.waiting_for, ...why.caused_by];
   return html`
@@ -97,6 +111,8 @@ function Summary({ run, why }) {
       ${others.map((job) => html`<a href=${runLink(job.id)}>${job.name}</a>`)}
     </p>
     <${Facts} of=${facts} />
+    ${run.answer && html`<h3>Its answer</h3><pre>${run.answer}</pre>`}
+    ${run.check?.passed === false && html`<h3>The end of its check</h3><pre>${run.check.output}</pre>`}
     ${why.stderr_tail.length > 0 && html`<h3>The end of its stderr</h3><pre>${why.stderr_tail.join("\n")}</pre>`}
     <h3>Attempts</h3>
     <${Table} columns=${ATTEMPTS} rows=${why.attempts.slice(-50)} rowKey=${(one) => one.started_at}

@@ -5,7 +5,7 @@ import { html } from "../vendor/preact.js";
 
 const COLUMNS = [
   ["Name", (one) => one.name, "main clipped"],
-  ["Command", (one) => one.command, "wide code"],
+  ["Command", (one) => (one.tool ? `${one.tool} (${one.access})` : one.command), "wide code"],
   ["Terminal", (one) => (one.pty ? "yes" : "no"), "minor"],
   ["At once", (one) => one.max_concurrency, "number minor"],
   ["Last run", (one) => html`<${LastRun} profile=${one.name} />`, "minor"],
@@ -18,7 +18,7 @@ const fields = (presets) => (values) => [
     key: "preset",
     name: "Preset",
     options: ["", ...presets],
-    hint: "It supplies the command and the pattern.",
+    hint: "Leave the command empty, and orch starts this tool.",
   },
   {
     key: "command",
@@ -28,6 +28,11 @@ const fields = (presets) => (values) => [
     placeholder: values.preset ? "" : 'tool "$PROMPT"',
     hint: "Shell text. The prompt is in $PROMPT, and in the file $PROMPT_FILE.",
   },
+  values.preset && { key: "access", name: "Access", options: ["read", "edit"] },
+  values.preset && { key: "model", name: "Model", placeholder: "the tool's own" },
+  { key: "fallback", name: "Fallback", hint: "The profile to use while this one's circuit is open." },
+  number("daily_budget_usd", "Daily budget, in dollars", "none"),
+  number("daily_budget_tokens", "Daily budget, in tokens", "none"),
   number("timeout_secs", "Timeout, in seconds", "none"),
   number("idle_timeout_secs", "Idle timeout, in seconds", "none"),
   number("max_attempts", "Attempts", "3"),
@@ -37,6 +42,7 @@ const fields = (presets) => (values) => [
     name: "Usage limit pattern",
     hint: "A regex. Output that matches is waited out.",
   },
+  { key: "fail_on_output", name: "Failure pattern", hint: "A regex. Output that matches fails." },
   number("cooldown_secs", "Cooldown, in seconds", "10"),
   { key: "env", name: "Environment", type: "lines", rows: 2, placeholder: "MODEL=large" },
   { key: "pty", name: "Run it on a terminal", type: "checkbox" },
@@ -46,6 +52,7 @@ const fields = (presets) => (values) => [
 const simple = (env = {}) => Object.entries(env).filter(([, value]) => !value.includes("\n"));
 const toForm = (old) => ({
   ...old,
+  command: old.tool ? "" : old.command,
   env: simple(old.env)
     .map((pair) => pair.join("="))
     .join("\n"),
