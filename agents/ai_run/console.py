@@ -4,7 +4,7 @@ import sys
 import time
 from typing import BinaryIO
 
-_QUIET_SECS = 0.5
+_QUIET_SECS = 1
 
 
 class Console:

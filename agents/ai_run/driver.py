@@ -145,11 +145,9 @@ class Driver:
     def _next_prompt(self) -> str:
         done = self._progress
         failure = [checks.follow_up(done.check)] if done.check and not done.check.passed else []
-        if done.session and done.is_prompt_taken:
-            return CARRY_ON
-        # A tool may drop a prompt to which the model never responded, so that is sent again.
-        if done.session and done.session.knows_task:
-            return failure[0] if failure else CARRY_ON
+        if done.session:
+            # A tool may drop a follow-up to which the model never responded, so that is sent again.
+            return failure[0] if failure and not done.is_prompt_taken else CARRY_ON
         # A command gets its prompt byte for byte on a plain retry.
         is_half_done = done.has_begun and (self._order.tool or self._report.notes)
         return "\n\n".join([self._prompt, *(failure or ([HALF_DONE] if is_half_done else []))])
@@ -195,8 +193,6 @@ class Driver:
         done.session = adapter.session
         done.is_prompt_taken |= adapter.has_responded
         done.has_begun |= adapter.has_responded or not self._order.tool
-        if done.session:
-            done.session.knows_task |= adapter.has_responded
         self._save()
         costs = [cost for cost in (earlier.cost_usd, adapter.cost_usd) if cost is not None]
         self._update(

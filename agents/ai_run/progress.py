@@ -15,7 +15,6 @@ class Session(Struct):
 
     tool: str
     id: str
-    knows_task: bool = False  # Whether the model has responded to the run's own prompt.
     # Some tools state their usage as a total for the session. These are the last such totals.
     tokens: Tokens = Tokens()
     cost_usd: float = 0.0

@@ -11,8 +11,8 @@ They get a new HOME, made-up keys, and nothing from the environment of the tests
             assert "Hello." in orch("exec", "--profile", "claude", "--text", "Hi").stdout
             assert "Hi" in json.dumps(orch.requests()[0]["body"])
 
-`make .ai-tools/installed` installs the tools. A pid from inside means nothing outside, so signal
-one with `orch.inside("kill", pid)`.
+`make .ai-tools/installed` installs the tools. A pid from inside means nothing outside, so never
+signal one from the test: use `orch.inside`.
 """
 
 import json
@@ -23,6 +23,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+from orchestrator.worker import processes
 from tests.support.orch import ORCH, Orch, cannot_run
 
 TOOLS = Path(__file__).parents[2] / ".ai-tools"
@@ -149,6 +150,10 @@ class Confined(Orch):
     def inside(self, *command, code=0, **options):
         """Run any command beside orch, and return the finished process."""
         return self.finish(self.start_inside(*command, **options), code)
+
+    def kill_supervisor(self):
+        ((holder,),) = self.sql("SELECT holder FROM lease")
+        self.inside("bash", "-c", f"kill -9 {processes.pid_of(holder)}")
 
     def script(self, *steps):
         """Say how the provider answers from now on."""

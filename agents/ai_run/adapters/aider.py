@@ -58,7 +58,10 @@ class Aider(Adapter):
         return Invocation(arguments, {"COLUMNS": "10000", "PYTHONUNBUFFERED": "1"})
 
     def has_lost_session(self) -> bool:
-        return bool(self.resumed and not self._history(self.resumed.id).exists())
+        if not self.resumed:
+            return False
+        history = self._history(self.resumed.id)
+        return not history.exists() or b"\n#### " not in history.read_bytes()  # That marks a prompt.
 
     def read(self, chunk: bytes) -> bytes | None:
         self.console.keep_raw(chunk)

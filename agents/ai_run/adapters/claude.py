@@ -87,11 +87,11 @@ class Claude(EventAdapter):
             self.deny(action(denial["tool_name"], denial.get("tool_input")))
         if usage := result.get("usage"):
             self.tokens = Tokens(_input_tokens(usage), int(usage["output_tokens"]))
-        if self.session:  # Unlike the tokens, the cost is that of the whole session.
-            total = float(result["total_cost_usd"])
+        # Unlike the tokens, the cost is that of the whole session.
+        if self.session and (total := float(result["total_cost_usd"])):
             earlier = self.session.cost_usd if self.session.cost_usd <= total else 0
-            self.cost_usd = (self.cost_usd or 0) + total - earlier if total else self.cost_usd or 0
-            self.session.cost_usd = total or self.session.cost_usd
+            self.cost_usd = (self.cost_usd or 0) + total - earlier
+            self.session.cost_usd = total
 
     def _judge(self, result: dict[str, Any]) -> Outcome:
         if result["is_error"] is False and result["subtype"] == "success":
