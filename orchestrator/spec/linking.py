@@ -63,7 +63,8 @@ class Linker:
     def _read_uses(self, place: int) -> Links:
         job, origin = self._jobs.records[place], self._jobs.origins[place]
         mentioned = []
-        for key, text in ("command", job.command), ("invocation_script", job.invocation_script):
+        scripts = ("invocation_script", job.invocation_script), ("check", job.check)
+        for key, text in ("command", job.command), *scripts:
             if text and "${" in text and (references := references_in(text)):
                 mentioned += references
                 job = structs.replace(job, **{key: self._with_paths(text, key, origin)})

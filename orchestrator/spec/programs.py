@@ -106,8 +106,8 @@ def _checked(job: JobSpec) -> JobSpec:
     try:
         if not (job.python or job.agent or job.profile or job.command.strip()):
             raise ValueError("it has nothing to run")
-        if not job.profile and (job.check or job.max_rounds or job.worktree):
-            raise ValueError("only a prompt takes check, max_rounds and worktree")
+        if job.max_rounds and not job.check:
+            raise ValueError("max_rounds needs a check")
         if "\0" in "".join([job.command, *(job.env or {}).values()]):
             raise ValueError("its command or its env holds a NUL")
         if job.result not in (None, "text", "lines", "json"):

@@ -2,7 +2,7 @@ import signal
 
 import pytest
 
-from protocol.prompts import PRESETS
+from protocol.prompts import COMMAND_PRESETS
 from tests.support.orch import gate, is_running, wait_for
 from tests.support.specs import job
 
@@ -68,15 +68,15 @@ def test_a_usage_limit_fails_the_attempt_and_the_runs_resume_by_themselves(orch)
     assert first["exit_code"] == 0 and "usage limit" in first["error"]
 
 
-def test_presets_pass_the_prompt_to_each_tool_and_say_no_to_questions(orch):
+def test_the_commands_of_earlier_presets_pass_the_prompt_and_say_no_to_questions(orch):
     tools = orch.folder / "tools"
     tools.mkdir()
     orch.env["PATH"] = f"{tools}:{orch.env['PATH']}"
     heard = {}
-    for name in PRESETS:
+    for name, preset in COMMAND_PRESETS.items():
         (tools / name).write_text('#!/bin/sh\necho "$1"; head -n 1; [ -z "$3" ] || cat "$3"\n')
         (tools / name).chmod(0o755)
-        orch("profile", "add", name)
+        orch("profile", "add", name, "--preset", name, "--command", preset.command)
         heard[name] = orch("exec", "--profile", name, "--text", "--hi").stdout
     assert heard == {
         "claude": "-p\n--hi",

@@ -47,6 +47,14 @@ class Options(TypedDict, total=False):
     always: bool
 
 
+class PromptOptions(Options, total=False):
+    """The keys of a prompt job."""
+
+    check: str
+    max_rounds: int
+    worktree: bool
+
+
 class Job(Placeholder, Generic[T]):
     """Work that has been described and not yet run. As an argument, it stands for its value."""
 
@@ -120,12 +128,16 @@ def call(agent: str, action: str, payload: object = None, **options: Unpack[Opti
 
 
 def prompt(
-    profile: str, text: str | Job[Any] | Sequence[str | Job[Any]], **options: Unpack[Options]
+    profile: str, text: str | Job[Any] | Sequence[str | Job[Any]], **options: Unpack[PromptOptions]
 ) -> Job[str]:
     """Return a job that sends a prompt to an AI tool, and gives its answer. A list is joined."""
     parts = [text] if isinstance(text, (str, Job)) else text
     keys = {"profile": profile, "prompt_text": _text_of(parts), "result": "text"}
-    return _of_json(profile, keys, options)
+    usual: Any = dict(options)
+    own = {key: usual.pop(key) for key in ("check", "max_rounds", "worktree") if key in usual}
+    job = _of_json(profile, keys, usual)
+    job.options.update(own)
+    return job
 
 
 def _of_json(name: str, keys: dict[str, Any], options: Options) -> Job[Any]:

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from orchestrator.store.db.conditions import policy_key
 from orchestrator.store.db.named_tables import PROFILES
 from orchestrator.store.db.rows import Transaction, as_json, dictionaries, listed, scalar
 from orchestrator.store.graph import prompting
@@ -59,7 +60,10 @@ def kept(db: Transaction, workflow_id: int) -> Iterator[None]:
 
 def own_columns(db: Transaction, job_id: int) -> dict[str, Any]:
     """Return the job's own values of the columns that a fallback profile has replaced, if any."""
-    sql = "SELECT profile, command, policy FROM handovers WHERE job_id = ?"
+    # A move of its workflow, or a new scheduler, may have changed these two keys since.
+    sql = f"""SELECT h.profile, h.command, json_set(
+            h.policy, '$.folder', {policy_key("folder")}, '$.scheduler', {policy_key("scheduler")}
+        ) AS policy FROM handovers h CROSS JOIN jobs j ON j.id = h.job_id WHERE h.job_id = ?"""
     return next(dictionaries(db, sql, (job_id,)), {})
 
 

@@ -169,6 +169,8 @@ class GraphWriter:
             if user_data and job.invocation_script:
                 script = with_user_data_ids(job.invocation_script, user_data)
                 job = structs.replace(job, invocation_script=script)
+            if user_data and job.check:
+                job = structs.replace(job, check=with_user_data_ids(job.check, user_data))
             if job.kind is WorkKind.PROMPT:
                 prompted = prompter.resolve(job)
                 job, retry = prompted.job, prompted.retry
