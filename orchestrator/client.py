@@ -36,6 +36,7 @@ from protocol.views import (
     UserData,
     WorkflowView,
 )
+from protocol.worktrees import Diff
 from resilience import FOREVER, Policy, RetryPolicy, RetryRule
 
 T = TypeVar("T")
@@ -206,6 +207,10 @@ class Client:
     def result(self, job_id: int) -> Result:
         """Return a job's result, whose `data` is the value."""
         return self._ask(Result, "GET", f"/jobs/{job_id}/result")
+
+    def diff(self, job_id: int, *, stat: bool = False, limit: int | None = None) -> Diff:
+        """Return what a run changed in its worktree. With `stat`, the patch is left out."""
+        return self._ask(Diff, "GET", f"/jobs/{job_id}/diff", {"stat": stat, "limit": limit})
 
     def agents(self) -> list[HealthView]:
         """Return the health of each agent, and of each circuit in use."""

@@ -1,11 +1,11 @@
 """Gives a run a git worktree and a branch of its own, and commits its changes there.
 
-A record in the run's state folder names both before either exists, and says whether the checkout
-is whole. So the next attempt can finish or redo any step that was cut short.
+Each run has a folder under `worktrees/` in the home folder, since its state folder may be in the
+user's tree. A record there names the worktree and the branch before either exists, and says whether
+the checkout is whole. So the next attempt can finish or redo any step that was cut short.
 """
 
 import os
-import re
 import secrets
 import shutil
 import sys
@@ -20,6 +20,7 @@ from msgspec.structs import replace
 from agents.ai_run.repositories import Git, GitFailed, explaining_file_errors, taking_turns
 from agents.ai_run.repositories import WorktreeError as WorktreeError
 from agents.git import REDIRECTIONS
+from config.home import Home
 from config.syncing import make_folder, sync, sync_folder
 from protocol.ai_runs import Order
 
@@ -90,15 +91,17 @@ def enter(order: Order, workspace: str) -> Worktree:
         os.environ.pop(name, None)
     users = Git(workspace)
     repository, subfolder = _locate(users)
-    worktree = recorded(order.state_folder)
+    own_folder = parent_folder(Home.locate()).resolve() / order.name
+    worktree = recorded(own_folder)
     if worktree and worktree.repository != repository:
         raise WorktreeError(
             f"This run's worktree belongs to {worktree.repository}, but {workspace} is now in "
             "another repository. Start a new run with `orch rerun`."
         )
     if not worktree or not (worktree.has_files or users.commit_of(worktree.ref)):
-        path = worktree.path if worktree else _new_path(order)
-        worktree = Worktree(path, repository, subfolder, _base(users, subfolder))
+        base = _base(users, subfolder)
+        path = worktree.path if worktree else _new_path(own_folder)
+        worktree = Worktree(path, repository, subfolder, base)
         _save(worktree)
     _clear_locks(worktree)
     if not worktree.has_files:
@@ -137,10 +140,15 @@ def finish(worktree: Worktree, message: str, is_final: bool) -> WorktreeState:
     return WorktreeState(worktree.branch, worktree.base_commit, worktree.path)
 
 
+def parent_folder(home: Home) -> Path:
+    """Return the folder that holds each run's own folder, which has the run's name."""
+    return home.path / "worktrees"
+
+
 @explaining_file_errors()
-def recorded(state_folder: str | Path) -> Worktree | None:
-    """Return the record in a run's state folder, if it has one. Raises WorktreeError."""
-    file = Path(state_folder, _RECORD)
+def recorded(folder: Path) -> Worktree | None:
+    """Return the record in a run's own folder, if it has one. Raises WorktreeError."""
+    file = folder / _RECORD
     try:
         return msgspec.json.decode(file.read_bytes(), type=Worktree)
     except FileNotFoundError:
@@ -179,6 +187,10 @@ def remove(worktree: Worktree) -> None:
     with suppress(FileNotFoundError), taking_turns(worktree.repository):
         shutil.rmtree(worktree.git_folder)
     with suppress(FileNotFoundError):
+        for parent, folders, _ in os.walk(worktree.path):  # Some caches are read-only.
+            for folder in (Path(parent, name) for name in folders):
+                if not (folder.is_symlink() or os.access(folder, os.R_OK | os.W_OK | os.X_OK)):
+                    folder.chmod(0o700)
         shutil.rmtree(worktree.path)
 
 
@@ -223,13 +235,11 @@ def _base(users: Git, subfolder: str) -> str:
     return base
 
 
-def _new_path(order: Order) -> str:
+def _new_path(folder: Path) -> str:
     """Choose a path whose last part names the branch too, and is unique across home folders."""
-    folder = Path(order.state_folder).resolve()
     make_folder(folder, 0o700)
     (folder / ".gitignore").write_text("*\n")  # The home folder may be inside a repository.
-    name = re.sub(r"[^\w-]+", "-", order.name, flags=re.ASCII).strip("-")[-100:]
-    return str(folder / f"{name}-{secrets.token_hex(3)}")
+    return str(folder / f"{folder.name}-{secrets.token_hex(3)}")
 
 
 def _check_out(worktree: Worktree) -> Worktree:

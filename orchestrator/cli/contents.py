@@ -34,6 +34,7 @@ SECTIONS = {
         ("why", "workflows.viewing", "Explain what a job is waiting for, or why it failed"),
         ("logs", "workflows.logs", "Print a job's output"),
         ("result", "agents.agents", "Print a job's result"),
+        ("diff", "prompts.diffs", "Show what a run changed in its worktree"),
         ("events", "workflows.events", "Show status changes"),
     ],
     "Recover": [

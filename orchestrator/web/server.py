@@ -31,6 +31,7 @@ from orchestrator.web import (
     assets,
     charts,
     cluster,
+    diffs,
     jobs,
     openapi,
     prompts,
@@ -66,6 +67,7 @@ ENDPOINTS = [
     for r in (
         workflows.route,
         jobs.route,
+        diffs.route,
         approvals.route,
         agents.route,
         agent_actions.route,

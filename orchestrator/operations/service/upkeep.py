@@ -13,34 +13,46 @@ import trio
 from config.loading import LiveSettings
 from config.syncing import make_folder, sync_folder
 from orchestrator.actors.notifier import targets_of
+from orchestrator.operations.service import old_worktrees
 from orchestrator.operations.slurm import slurm
 from orchestrator.store import cache
 from orchestrator.store.db.database import Store
 from orchestrator.store.service import deliveries, upkeep
+from protocol.ai_runs import RAW_SUFFIX
 from protocol.errors import Conflict, InvalidInput, StoreUnavailable, some
 from protocol.units import parse_duration
-from protocol.views import Backup, Pruned
+from protocol.views import Backup
+from protocol.worktrees import PrunedWithWorktrees
 
 log = logging.getLogger(__name__)
 
 _RETENTION_SECS = 60
 
 
-async def prune(store: Store, older_than: str, with_logs: bool, dry_run: bool = False) -> Pruned:
+async def prune(
+    store: Store, older_than: str, with_logs: bool, dry_run: bool = False
+) -> PrunedWithWorktrees:
     """Delete the workflows that ended more than `older_than` ago, and free the space they took.
 
     Their logs inside the home folder are always deleted, and the others only if `with_logs` is set.
-    A workflow that still has an allocation is kept until Slurm has ended that.
+    A workflow that still has an allocation is kept until Slurm has ended that, and one with
+    uncommitted work in a worktree is kept until that is gone.
     """
     before = _moment(older_than)
     if dry_run:
-        return Pruned(await store.read(upkeep.prunable, before), dry_run)
+        foreseen = PrunedWithWorktrees([], dry_run, [])
+        for workflow_id in await store.read(upkeep.prunable, before):
+            plan = await old_worktrees.plan(store, workflow_id, with_logs)
+            foreseen.worktrees.extend(plan.keeping or plan.removals.values())
+            if not plan.keeping:
+                foreseen.workflows.append(workflow_id)
+        return foreseen
     for workflow_id in await store.read(upkeep.holding_nodes, before):
         await slurm.release(store, workflow_id)
     if kept := await store.read(upkeep.holding_nodes, before):
         ids = some([str(one) for one in kept])
         log.warning("These workflows are kept until Slurm has ended their allocations: %s", ids)
-    return Pruned(await _delete(store, before, with_logs, may_rebuild=True), dry_run)
+    return await _delete(store, before, with_logs, may_rebuild=True)
 
 
 def _moment(older_than: str) -> float:
@@ -50,17 +62,25 @@ def _moment(older_than: str) -> float:
         raise InvalidInput("The age is not a duration. Write it like 30d or 12h.") from None
 
 
-async def _delete(store: Store, before: float, with_logs: bool, may_rebuild: bool) -> list[int]:
-    """Delete the prunable workflows and return their ids. Each has a transaction of its own."""
-    pruned = []
+async def _delete(
+    store: Store, before: float, with_logs: bool, may_rebuild: bool
+) -> PrunedWithWorktrees:
+    """Delete the prunable workflows and their worktrees. Each has a transaction of its own."""
+    pruned = PrunedWithWorktrees([], False, [])
     for workflow_id in await store.read(upkeep.prunable, before):
+        plan = await old_worktrees.plan(store, workflow_id, with_logs)
+        if plan.keeping:
+            pruned.worktrees.extend(plan.keeping)
+            continue
         logs = await store.urgent_request(upkeep.prune_workflow, workflow_id, before)
         if logs is not None:
-            pruned.append(workflow_id)
+            pruned.workflows.append(workflow_id)
+            # Only now is it sure that no reset will put the worktrees to use again.
+            pruned.worktrees.extend(await old_worktrees.carry_out(plan))
             doomed = [one for one in logs if with_logs or Path(one).is_relative_to(store.home.path)]
             await trio.to_thread.run_sync(_remove, doomed)
     await store.urgent_request(upkeep.prune_other_events, before)
-    if pruned:
+    if pruned.workflows:
         await store.urgent_request(cache.forget_unused_fingerprints)
     try:
         await store.shrink(may_rebuild)
@@ -75,8 +95,9 @@ async def run_retention(store: Store, settings: LiveSettings) -> None:
         retention = settings.current().retention
         if retention.older_than:
             before = _moment(retention.older_than)
-            if pruned := await _delete(store, before, retention.delete_logs, may_rebuild=False):
-                log.info("Pruned old workflows", extra={"count": len(pruned)})
+            pruned = await _delete(store, before, retention.delete_logs, may_rebuild=False)
+            if pruned.workflows:
+                log.info("Pruned old workflows", extra={"count": len(pruned.workflows)})
         if dropped := await store.write(deliveries.drop_all_but, targets_of(settings.current())):
             log.warning("Dropped %d notifications whose target has left the settings", dropped)
         await trio.sleep(_RETENTION_SECS)
@@ -108,5 +129,6 @@ async def back_up(store: Store, file: str | None, replace: bool = False) -> Back
 
 def _remove(paths: list[str]) -> None:
     for path in paths:
-        with suppress(OSError):
-            os.unlink(path)
+        for file in (path, path + RAW_SUFFIX):
+            with suppress(OSError):
+                os.unlink(file)

@@ -4,7 +4,7 @@ from msgspec import Struct
 
 from orchestrator.store.db.rows import Transaction, column, scalar, select
 from orchestrator.store.queries import events
-from protocol.status import JobStatus
+from protocol.status import JobStatus, WorkKind
 
 
 class Total(Struct, frozen=True):
@@ -15,6 +15,14 @@ class Total(Struct, frozen=True):
     bound: float
     n: int
     seconds: float
+
+
+class AiRuns(Struct, frozen=True):
+    """The prompt jobs of a workflow, and what else is needed to find their folders."""
+
+    job_ids: list[int]
+    created_at: float
+    output_dir: str
 
 
 _IS_OLD = """w.state = 'done' AND w.ended_at < :before AND NOT EXISTS (
@@ -35,6 +43,15 @@ def holding_nodes(db: Transaction, before: float) -> list[int]:
 def prunable(db: Transaction, before: float) -> list[int]:
     """Return the ids of the workflows that ended before this time and have nothing running."""
     return column(db, f"SELECT id FROM workflows w WHERE {_PRUNABLE}", {"before": before})
+
+
+def ai_runs_of(db: Transaction, workflow_id: int) -> AiRuns | None:
+    """Return the workflow's prompt jobs, or None if it has none."""
+    sql = "SELECT id FROM jobs WHERE workflow_id = ? AND kind = ?"
+    if not (job_ids := column(db, sql, (workflow_id, WorkKind.PROMPT))):
+        return None
+    sql = "SELECT created_at, output_dir FROM workflows WHERE id = ?"
+    return AiRuns(job_ids, *db.execute(sql, (workflow_id,)).fetchone())
 
 
 def prune_workflow(db: Transaction, workflow_id: int, before: float) -> list[str] | None:

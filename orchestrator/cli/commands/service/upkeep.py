@@ -1,5 +1,7 @@
 """The `orch prune`, `backup`, `doctor` and `upgrade` commands."""
 
+from collections.abc import Iterator
+
 import click
 import trio
 
@@ -11,6 +13,7 @@ from orchestrator.operations.service import upkeep
 from orchestrator.operations.service.doctor import diagnose
 from orchestrator.store.db.database import Store
 from protocol.units import format_size
+from protocol.worktrees import PrunedWithWorktrees
 
 
 @click.command()
@@ -21,13 +24,34 @@ from protocol.units import format_size
     help="How long ago they must have ended, such as 30d or 12h.",
 )
 @click.option("--logs", is_flag=True, help="Delete their jobs' log files too.")
-@click.option("--dry-run", is_flag=True, help="Only count the workflows that would be deleted.")
+@click.option("--dry-run", is_flag=True, help="Only say what would be deleted.")
 @with_store
 async def prune(cli: CliContext, store: Store, older_than: str, logs: bool, dry_run: bool) -> None:
-    """Delete old finished workflows and their events."""
-    pruned = await upkeep.prune(store, older_than, logs, dry_run)
-    count = plural(len(pruned.workflows), "workflow")
-    cli.report(pruned, lambda _: [f"{'Would prune' if dry_run else 'Pruned'} {count}."])
+    """Delete old finished workflows, with their events and worktrees.
+
+    A run's branch is deleted only if it has been merged. A worktree that has uncommitted work is
+    kept, and so is its workflow.
+    """
+    cli.report(await upkeep.prune(store, older_than, logs, dry_run), _describe_pruning)
+
+
+def _describe_pruning(pruned: PrunedWithWorktrees) -> Iterator[str]:
+    did, removed, kept = (
+        ("Would prune", "Would remove", "Would keep")
+        if pruned.dry_run
+        else ("Pruned", "Removed", "Kept")
+    )
+    yield f"{did} {plural(len(pruned.workflows), 'workflow')}."
+    for one in pruned.worktrees:
+        if one.kept_because:
+            yield f"{kept} the worktree {one.path} of workflow {one.workflow_id}. {one.kept_because}"
+            continue
+        if one.path:
+            yield f"{removed} the worktree {one.path}."
+        if one.deletes_branch:
+            yield f"{removed} the merged branch {one.branch}."
+        elif one.branch:
+            yield f"{kept} the branch {one.branch}, which is unmerged or checked out."
 
 
 @click.command()
