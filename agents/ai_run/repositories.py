@@ -89,7 +89,7 @@ class Git:
 
     def with_identity(self) -> "Git":
         """Return a Git that commits as the user, or as orch if they have set no identity."""
-        variables = {}
+        variables: dict[str, str] = {}
         for role in ("AUTHOR", "COMMITTER"):
             if not self.attempt("var", f"GIT_{role}_IDENT"):
                 variables |= {f"GIT_{role}_NAME": "orch", f"GIT_{role}_EMAIL": "orch@localhost"}

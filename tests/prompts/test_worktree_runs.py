@@ -160,7 +160,7 @@ def test_prune_removes_worktrees_and_merged_branches_but_no_work(orch, repo):
     said = orch("prune", "--older-than", "0s", "--dry-run").stdout
     assert f"Would remove the merged branch {branches['merged']}." in said
     assert f"Would keep the branch {branches['pushed']}" in said
-    assert f"Would keep the worktree {paths['dirty']} of workflow 3. It has uncommitted" in said
+    assert f"Would keep the worktree {paths['dirty']}. It has uncommitted" in said
     foreseen = orch.json("prune", "--older-than", "0s", "--dry-run")
     assert (len(repo.branches()), repo.worktree_count()) == (6, 5)
     assert orch.json("prune", "--older-than", "0s") == foreseen | {"dry_run": False}

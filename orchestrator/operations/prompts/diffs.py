@@ -93,4 +93,4 @@ def _files(counts: str) -> Iterator[ChangedFile]:
         before, path = (None, name) if name else (next(fields, ""), next(fields, ""))
         if path:
             lines = (None, None) if added == "-" else (int(added), int(deleted))
-            yield ChangedFile(path, *lines, before)
+            yield ChangedFile(path, lines[0], lines[1], before)

@@ -80,7 +80,7 @@ def _why_to_keep(worktree: Worktree, tip: str) -> str | None:
     for entry in git("ls-tree", "-r", "-z", tip).split("\0"):
         name = entry.partition("\t")[2]
         if entry.startswith(_SUBMODULE_MODE) and Path(worktree.path, name, ".git").exists():
-            return f"The branch lacks the files of the repository in {name}. Save them, and delete the folder."
+            return f"It has another repository, in {name}. Save that, and delete the folder."
     return None
 
 

@@ -44,7 +44,7 @@ def _describe_pruning(pruned: PrunedWithWorktrees) -> Iterator[str]:
     yield f"{did} {plural(len(pruned.workflows), 'workflow')}."
     for one in pruned.worktrees:
         if one.kept_because:
-            yield f"{kept} the worktree {one.path} of workflow {one.workflow_id}. {one.kept_because}"
+            yield f"{kept} the worktree {one.path}. {one.kept_because}"
             continue
         if one.path:
             yield f"{removed} the worktree {one.path}."
