@@ -7,11 +7,12 @@ from typing import Annotated, Any
 
 import msgspec
 import trio
+from msgspec import structs
 from pydantic import Field
 
 from config.loading import LiveSettings
 from config.text import read_text
-from orchestrator.mcp.replies import page, paged, plain
+from orchestrator.mcp.replies import ITEM_BYTES, PAGE_BYTES, page_from, paged, plain
 from orchestrator.mcp.triage_tools import Id, Limit, Reply
 from orchestrator.operations.agents import circuits
 from orchestrator.operations.recovery import recovering
@@ -53,11 +54,14 @@ class ControlTools:
         found = sorted(await approvals.waiting(self.store, workflow_id), key=lambda job: job.id)
         return paged("jobs", (job for job in found if job.id > (after or 0)), limit)
 
-    async def list_agent_health(self) -> Reply:
-        """List the health of each agent, and of each circuit breaker in use."""
-        return {
-            "agents": page(await circuits.list_health(self.store, self.settings.current()), 500)[0]
-        }
+    async def list_agent_health(self, offset: Id = 0) -> Reply:
+        """List the health of each agent, and of each circuit breaker in use.
+
+        For the next page, pass next_offset as offset.
+        """
+        found = await circuits.list_health(self.store, self.settings.current())
+        agents, next_offset = page_from(found, offset, 500)
+        return {"agents": agents, "next_offset": next_offset}
 
     async def validate_workflow(
         self,
@@ -65,16 +69,27 @@ class ControlTools:
         path: str | None = None,
         cwd: str | None = None,
         inputs: Inputs = None,
+        offset: Id = 0,
+        warnings_offset: Id = 0,
     ) -> Reply:
         """Check a workflow in Torc's format without running it, and return its jobs and warnings.
 
         Give either the workflow itself as spec, or the path of its file as path. cwd is the folder
-        that it would run in.
+        that it would run in. For more jobs, pass next_offset as offset. For more warnings, pass
+        next_warnings_offset as warnings_offset.
         """
         outline = outline_of(await _read(spec, path, _folder(cwd), inputs))
-        jobs = ({**plain(job), "depends_on": job.depends_on[:20]} for job in outline.jobs)
-        found = {"name": outline.name, "job_count": len(outline.jobs), "jobs": page(jobs, 50)[0]}
-        return found | {"warnings": page(outline.warnings, 50)[0]}
+        short = [structs.replace(job, depends_on=job.depends_on[:20]) for job in outline.jobs]
+        jobs, next_offset = page_from(short, offset, 50, PAGE_BYTES - ITEM_BYTES)
+        warnings, next_warning = page_from(outline.warnings, warnings_offset, 50, ITEM_BYTES)
+        return {
+            "name": plain(outline.name, 1_000),
+            "job_count": len(outline.jobs),
+            "jobs": jobs,
+            "next_offset": next_offset,
+            "warnings": warnings,
+            "next_warnings_offset": next_warning,
+        }
 
     async def submit_workflow(
         self,
@@ -94,7 +109,7 @@ class ControlTools:
         """
         settings, folder = self.settings.current(), _folder(cwd)
         here = starting.submitter_here(settings, os.path.join(folder, "output"))
-        submitter = msgspec.structs.replace(here, folder=folder, trigger="api")
+        submitter = structs.replace(here, folder=folder, trigger="api")
         submission = starting.Submission(await _read(spec, path, folder, inputs), submitter)
         options = starting.RunOptions(max_parallel, after=after, no_cache=no_cache)
         workflow = await submitting.submit(self.store, settings, submission, options, key)
@@ -129,35 +144,45 @@ class ControlTools:
         memory_multiplier: Multiplier = 1.5,
         runtime_multiplier: Multiplier = 1.5,
         retry_unknown: bool = False,
+        offset: Id = 0,
     ) -> Reply:
         """Raise the limits of the jobs that hit them, and run those jobs again.
 
         Returns the jobs that were retried and those left alone, without waiting for the retries.
+        The counts cover every job. To list them all, use dry_run and pass next_offset as offset.
         """
+        if offset and not dry_run:
+            raise InvalidInput("offset: it pages through a dry run. Set dry_run, or leave it out.")
         options = RecoveryOptions(dry_run, memory_multiplier, runtime_multiplier, retry_unknown)
         done = await recovering.recover_in_background(
             self.store, self.settings, workflow_id, options
         )
-        lists = {"retried": done.retried, "left_alone": done.left_alone}
+        jobs, next_offset = page_from([*done.retried, *done.left_alone], offset, 200)
+        retried = max(0, len(done.retried) - offset)
         return {
             "dry_run": dry_run,
             "orphans": done.orphans,
-            **{f"{key}_count": len(found) for key, found in lists.items()},
-            **{key: page(found, 100)[0] for key, found in lists.items()},
+            "retried_count": len(done.retried),
+            "left_alone_count": len(done.left_alone),
+            "retried": jobs[:retried],
+            "left_alone": jobs[retried:],
+            "next_offset": next_offset if dry_run else None,
         }
 
     async def get_slurm_regeneration_plan(
-        self, workflow_id: Id, account: str | None = None, profile: str | None = None
+        self, workflow_id: Id, account: str | None = None, profile: str | None = None, offset: Id = 0
     ) -> Reply:
         """Return the Slurm allocations and scripts planned for a workflow's unfinished jobs.
 
-        This is what `orch slurm regenerate` would request. It changes nothing.
+        This is what `orch slurm regenerate` would request. It changes nothing. For the next page,
+        pass next_offset as offset.
         """
         choices = slurm.Choices(account, profile, dry_run=True)
         found = await slurm.regenerate(
             self.store, self.settings.current(), workflow_id, choices, True
         )
-        return {"count": len(found.schedulers), "schedulers": page(found.schedulers, 50)[0]}
+        kept, next_offset = page_from(found.schedulers, offset, 50)
+        return {"count": len(found.schedulers), "schedulers": kept, "next_offset": next_offset}
 
 
 def _folder(cwd: str | None) -> str:

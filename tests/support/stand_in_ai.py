@@ -23,6 +23,7 @@ async def main():
                 "action": "retry" if group["hint"] == "transient" else "fail",
                 "reason": f"it looks {group['hint']}",
                 "memory": "900g",
+                "confidence": 0.9,
             }
             for group in seen["groups"]
         ]

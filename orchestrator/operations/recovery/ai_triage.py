@@ -1,5 +1,6 @@
 """Asks an AI for verdicts. The call is an ordinary job, so it has limits, retries and a log."""
 
+import os
 import shlex
 import shutil
 import tempfile
@@ -18,7 +19,7 @@ from orchestrator.operations.daemons.spawning import own_command
 from orchestrator.operations.recovery import triaging
 from orchestrator.operations.workflows import canceling, following, starting, viewing
 from orchestrator.operations.workflows.starting import RunOptions, Submission
-from orchestrator.recovery import prompts
+from orchestrator.recovery import prompts, tools
 from orchestrator.spec.graph import Graph, Links
 from orchestrator.spec.schema import FailureHandler, JobSpec, Rule, WorkflowSpec
 from orchestrator.store.db.database import Store
@@ -28,11 +29,6 @@ from protocol.errors import InvalidInput, OrchError, WorkFailed, quoted, suggest
 from protocol.recovery import VerdictView
 
 _MOST_GROUPS = 30
-# Claude runs without its built-in tools, and with only the MCP servers that `_servers` lists.
-_CLAUDE = (
-    *("claude", "--print", "{prompt}", "--mcp-config", "{mcp_config}", "--strict-mcp-config"),
-    *("--tools", "", "--allowedTools", "{allowed_tools}"),
-)
 
 
 def check_name(name: str, settings: Settings) -> None:
@@ -66,7 +62,9 @@ async def consult(
 async def _ask_agent(store: Store, live: LiveSettings, workflow_id: int, agent: str) -> int:
     """Send the failure groups to an agent, apply its verdicts, and return the call's job id."""
     settings = live.current()
-    groups = (await triaging.groups(store, settings, workflow_id))[:_MOST_GROUPS]
+    found = await triaging.groups(store, settings, workflow_id)
+    # Groups that were left for a person go last, so that they never crowd out the others.
+    groups = sorted(found, key=lambda group: group.flagged == group.count)[:_MOST_GROUPS]
     payload = {"prompt": prompts.for_model(list(map(triaging.abridged, groups)))}
     ask = calling.Ask(agent, "execute", payload, str(store.home.path), calling.new_correlation_id())
     ask = structs.replace(ask, timeout_secs=settings.triage.timeout_secs)
@@ -86,7 +84,7 @@ async def _run_tool(store: Store, live: LiveSettings, workflow_id: int, name: st
     """Run an AI tool that gives its verdicts through orch's MCP server. Return the job's id."""
     settings = live.current()
     tool = settings.triage.tools.get(name)
-    command = tool.command if tool else _CLAUDE
+    command = tool.command if tool else tools.CLAUDE
     if not (program := shutil.which(command[0])):
         raise WorkFailed(
             f"{command[0]} is not on PATH. Install it, or name another with --ai-agent."
@@ -101,6 +99,10 @@ async def _run_tool(store: Store, live: LiveSettings, workflow_id: int, name: st
             "mcp_config": str(config),
             "allowed_tools": ",".join(f"mcp__{server}" for server in servers),
         }
+        if any("{claude_settings}" in word for word in command):
+            placeholders["claude_settings"] = str(login := Path(folder, "settings.json"))
+            login.touch(0o600)
+            login.write_bytes(msgspec.json.encode(tools.claude_settings(os.environ)))
         words = [
             str(Path(program).absolute()),
             *(_filled(word, placeholders) for word in command[1:]),
@@ -120,9 +122,10 @@ async def _run_tool(store: Store, live: LiveSettings, workflow_id: int, name: st
             raise
     (job,) = await viewing.list_jobs(store, JobFilter(call.id))
     if job.status != "completed":
-        said = "".join(
-            f" It said: {settings.scrubbed(line)[:300]}" for line in last_lines(job.stderr, 1)
-        )
+        # Some tools, such as Claude Code, print their errors on stdout.
+        lines = [*last_lines(job.stdout, 1), *last_lines(job.stderr, 1)]
+        last = " ".join(settings.scrubbed(line)[:300] for line in lines).strip()
+        said = f" It said: {last}" if last else ""
         raise WorkFailed(f"{(job.note or '').rstrip('.')}.{said} See `orch why {job.id}`.")
     return job.id
 

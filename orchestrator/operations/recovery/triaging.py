@@ -78,7 +78,7 @@ async def groups(store: Store, settings: Settings, workflow_id: int) -> list[Gro
         alike[one.group].append(one)
     earlier = await history(store, workflow_id)
     found = (_group(members, earlier, settings) for members in alike.values())
-    return sorted(found, key=lambda group: -group.count)
+    return sorted(found, key=lambda group: (-group.count, group.job_ids[0]))
 
 
 async def backlogs(store: Store, settings: Settings, limit: int) -> list[Backlog]:
@@ -211,6 +211,8 @@ class _Resolver:
     def _reason_to_flag(self, job: JobView, given: Classification) -> str | None:
         """Return why the verdict must be left to a person, or None if it can be applied."""
         rules = self.settings.triage
+        if given.confidence is None and self.judge.is_unattended and rules.min_confidence:
+            return "left for a person: the verdict has no confidence"
         if given.confidence is not None and given.confidence < rules.min_confidence:
             return f"left for a person: its confidence is below {rules.min_confidence:g}"
         is_bounded = self.judge.is_unattended and given.action == "retry"
