@@ -19,9 +19,9 @@ EXAMPLES = ROOT / "docs/examples"
 AGENTS = ROOT / "docs/reference/agents.md"
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/python.md"])
 def test_each_session_goes_as_shown(orch, page):
-    for text in blocks(ROOT / page, "yaml"):
+    for text in (*blocks(ROOT / page, "yaml"), *blocks(ROOT / page, "python")):
         (orch.folder / text.split()[1]).write_text(text)
     env = orch.env | {"PATH": f"{Path(ORCH).parent}:{orch.env['PATH']}"}
     _, *steps = re.split(r"^\$ ", "".join(blocks(ROOT / page, "console")), flags=re.MULTILINE)
