@@ -1,9 +1,7 @@
 import shutil
-import socket
 
 import pytest
 
-from tests.support.cluster import open_cluster
 from tests.support.orch import gate, wait_for
 from tests.support.specs import handler, job, resources, sweep
 
@@ -15,21 +13,6 @@ WORK = [
     job("late", "echo late >> ran", depends_on=["middle"]),
 ]
 ONE_SCHEDULER = {"slurm_schedulers": [{"name": "s", "account": "a", "walltime": "10"}]}
-
-
-@pytest.fixture(scope="module")
-def running_cluster():
-    with open_cluster() as cluster:
-        yield cluster
-
-
-@pytest.fixture
-def cluster(running_cluster, orch):
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        orch.settings(f"[server]\nport = {probe.getsockname()[1]}\n[slurm]\npoll_secs = 0.5")
-    orch.env["SLURM_CONF"] = running_cluster.env["SLURM_CONF"]
-    yield running_cluster
-    running_cluster.clear()
 
 
 def allocations(orch):
@@ -186,7 +169,7 @@ def test_what_cannot_work_is_refused_before_anything_is_submitted(orch, cluster)
         return orch("slurm", "submit", orch.write(jobs, **keys), code=2).stderr
 
     assert "exceeds the walltime" in refused([job("a", timeout_secs=601)], **ONE_SCHEDULER)
-    assert "fits no partition" in refused([job("a", timeout_secs=5 * 3600)])
+    assert "fits no partition" in refused([job("a", timeout_secs=99 * 3600)])
     assert "line break" in refused([job("a")], slurm_schedulers=[{"extra": "--x\ntouch y"}])
     wrap(orch, "sinfo", "echo node7")
     assert "could not reach" in refused([job("a")], **ONE_SCHEDULER)
