@@ -50,3 +50,7 @@ __all__ = [
     "submit",
     "task",
 ]
+
+for _name in __all__:  # So that a traceback says `orch.Failed`.
+    if isinstance(_class := globals()[_name], type) and issubclass(_class, Exception):
+        _class.__module__ = __name__
