@@ -1,5 +1,5 @@
--- The current schema, for reading. Databases are made by the files in migrations/, and a test
--- checks that the two agree.
+-- The current schema, from which a new database is made. An older one gets here through the files
+-- in migrations/, and a test checks that the two agree.
 --
 -- Times are seconds since 1970. A job's status is a number, and protocol/status.py names the sets:
 --   0 uninitialized   1 blocked   2 ready      3 pending      4 running    5 completed
@@ -519,6 +519,7 @@ CREATE TABLE lease (
     is_stopped INTEGER NOT NULL DEFAULT 0,  -- It was stopped on request, and is not restarted.
     fault TEXT                          -- Why its holder last failed to start a process.
 );
+INSERT INTO lease (id, epoch, expires_at) VALUES (1, 0, 0);
 
 -- The processes that wait for a workflow. A supervisor inside `orch run` serves only these.
 CREATE TABLE attendants (

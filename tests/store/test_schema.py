@@ -5,9 +5,7 @@ import re
 import sqlite3
 from contextlib import closing
 
-from orchestrator.store.db.migrating import MIGRATIONS
-
-SCHEMA = MIGRATIONS[0].parents[1] / "schema.sql"
+from orchestrator.store.db.migrating import MIGRATIONS, SCHEMA
 
 
 def definitions(script):
@@ -15,7 +13,8 @@ def definitions(script):
     with closing(sqlite3.connect(":memory:")) as db:
         db.executescript(script)
         rows = db.execute("SELECT name, sql FROM sqlite_master WHERE sql IS NOT NULL").fetchall()
-    return {name: re.findall(r"\w+|\S", re.sub(r"--.*", "", sql)) for name, sql in rows}
+        seeds = {"rows": [line for line in db.iterdump() if line.startswith('INSERT INTO "')]}
+    return seeds | {name: re.findall(r"\w+|\S", re.sub(r"--.*", "", sql)) for name, sql in rows}
 
 
 def test_the_schema_file_is_what_the_migrations_make():

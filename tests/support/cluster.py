@@ -79,7 +79,7 @@ class Cluster:
         return self.hosts["login1"](*command, check=check)
 
     def log_in(self, orch):
-        """Have an `orch` fixture run its commands on the login host, with its own pids."""
+        """Have an `orch` fixture run its commands on the login host."""
         program = orch.folder.parent / "orch-on-login1"
         enter = shlex.join(self.hosts["login1"].enter)
         program.write_text(f'#!/bin/sh\nexec {enter} --wdns="$PWD" {orch.program} "$@"\n')

@@ -1,7 +1,6 @@
 """Plays the executor against the real planner and a real database, with a clock of its own."""
 
 from contextlib import closing, contextmanager
-from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from textwrap import dedent
@@ -102,22 +101,11 @@ class Rounds:
         return workflows.get(self.db, workflow)
 
 
-@cache
-def _empty_database():
-    """Migrate once, since a property test opens hundreds."""
-    with TemporaryDirectory() as folder:
-        with closing(connect(home := Home(Path(folder)))) as db:
-            home.prepare()
-            set_up(db, home)
-        return home.database.read_bytes()
-
-
 @contextmanager
 def open_rounds(machine=MACHINE):
     with TemporaryDirectory() as folder:
         home = Home(Path(folder))
         home.prepare()
-        home.database.write_bytes(_empty_database())
         with closing(connect(home)) as db:
             set_up(db, home)
             db.execute("PRAGMA synchronous = OFF")

@@ -13,6 +13,7 @@ from orchestrator.store.db.rows import scalar
 from protocol.errors import InvalidInput, StoreUnavailable
 
 MIGRATIONS = sorted((Path(__file__).parents[1] / "migrations").glob("*.sql"))
+SCHEMA = Path(__file__).parents[1] / "schema.sql"
 FORMAT = len(MIGRATIONS)
 _APPLICATION_ID = int.from_bytes(b"orch")
 
@@ -48,7 +49,9 @@ def bring_up_to_date(db: sqlite3.Connection, home: Home) -> None:
             db.execute("PRAGMA page_size = 1024")
             db.execute("PRAGMA auto_vacuum = INCREMENTAL")  # So that pruning can shrink the file.
         db.execute(f"PRAGMA journal_mode = {mode}")
-        scripts = "\n".join(path.read_text(encoding="utf-8") for path in MIGRATIONS[version:])
+        # A new database is made from the schema, which is many times quicker than migrating.
+        paths = MIGRATIONS[version:] if version else [SCHEMA]
+        scripts = "\n".join(path.read_text(encoding="utf-8") for path in paths)
         with db:
             db.executescript(
                 f"""BEGIN IMMEDIATE;
