@@ -2,6 +2,7 @@
 
 import json
 import time
+from datetime import datetime
 
 import pytest
 
@@ -88,9 +89,12 @@ def test_a_usage_limit_holds_the_run_until_the_stated_time(orch, tool):
     orch.script({"error": "limit", "resets_in": 7200})
     orch("profile", "add", tool, "--cooldown", "10m")
     run(orch, tool, "--detach")
-    ((opens_at,),) = wait_for(lambda: orch.sql("SELECT OPENS FROM agent_health WHERE OPENS"))
+    query = "SELECT circuit_open_until FROM agent_health WHERE circuit_open_until IS NOT NULL"
+    ((until,),) = wait_for(lambda: orch.sql(query))
     expected = 600 if tool == "gemini" else 7200  # gemini states no time for its daily quota.
-    assert opens_at - time.time() == pytest.approx(expected, abs=120)
+    assert datetime.fromisoformat(until).timestamp() - time.time() == pytest.approx(
+        expected, abs=120
+    )
     (attempt,) = attempts(orch)
     assert "usage limit" in attempt["error"]
 

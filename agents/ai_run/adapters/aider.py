@@ -61,7 +61,9 @@ class Aider(Adapter):
         if not self.resumed:
             return False
         history = self._history(self.resumed.id)
-        return not history.exists() or b"\n#### " not in history.read_bytes()  # That marks a prompt.
+        return (
+            not history.exists() or b"\n#### " not in history.read_bytes()
+        )  # That marks a prompt.
 
     def read(self, chunk: bytes) -> bytes | None:
         self.console.keep_raw(chunk)
