@@ -21,7 +21,7 @@ def repo(orch, tmp_path):
 
 
 def options(repo, script):
-    return "--profile", "ai", "--workspace", repo.path, "--worktree", script
+    return "--profile", "ai", "--workspace", repo.path, "--worktree", "--text", script
 
 
 def workflow(orch, repo, **scripts):
