@@ -161,6 +161,13 @@ def test_success_needs_both_the_tools_word_and_its_exit_code(run, tool):
     assert [run.attempt(tool=tool)["ending"] for _ in range(2)] == ["passing_error"] * 2
 
 
+def test_gemini_has_not_succeeded_if_it_ends_on_an_error(run):
+    recording = recorded("gemini", "answer")
+    recording["stdout"].insert(-1, {"type": "error", "severity": "error", "message": "Cut off"})
+    run.replay("gemini", recording)
+    assert run.attempt(tool="gemini")["message"] == "Cut off"
+
+
 def test_half_an_emoji_does_not_lose_the_event(run):
     run.replay("codex", reworded(recorded("codex", "answer"), "Hello.", r"\ud83d\ude00 \ud83d"))
     run.attempt(tool="codex")

@@ -17,6 +17,7 @@ from protocol.ai_runs import Ending, Order, Tokens
 
 KEPT_BYTES = 16 << 10  # Of the end of a stream.
 _LONGEST_ACTION = 200
+_LAST_LINES = 3
 _SUBJECT_KEYS = ("command", "file_path", "path", "dir_path", "pattern", "url", "query")
 
 _NEEDS_A_PERSON = re.compile(
@@ -104,7 +105,7 @@ class Adapter(ABC):
         """Judge a run that ended with no word of success or failure on stdout."""
         lines = [line.strip() for line in self.stderr.splitlines() if line.strip()]
         errors = [line for line in lines if re.match(r"(fatal )?error\b", line, re.IGNORECASE)]
-        last_words = (errors or lines or [""])[-1] if exit_code else ""
+        last_words = " ".join(errors[-1:] or lines[-_LAST_LINES:]) if exit_code else ""
         message = f"{self.order.tool} exited with {exit_code}, and did not report success."
         return Outcome(ending_of(last_words), f"{message} {last_words}".strip())
 

@@ -26,6 +26,7 @@ _UNIT_SECS = {"h": 3600, "m": 60, "s": 1, "ms": 0.001}
 
 class Gemini(EventAdapter):
     _last_error = "gemini reported an error, and did not say which."
+    _has_given_up = False  # Whether the last event was an error that ends the work.
 
     @cached_property
     def _actions(self) -> dict[str, str]:
@@ -50,6 +51,7 @@ class Gemini(EventAdapter):
                 self.begin_session(id)
             case {"type": "message", "role": "assistant", "content": str(text)}:
                 self.answer += text
+                self._has_given_up = False
                 self.say(text)
             case {"type": "tool_use", "tool_id": id, "tool_name": name}:
                 self.answer = ""  # The answer is what follows the last use of a tool.
@@ -61,11 +63,11 @@ class Gemini(EventAdapter):
                     self.deny(self._actions[id])
             case {"type": "error", "message": str(message)}:
                 self._last_error = message
+                self._has_given_up = event.get("severity") == "error"
                 self.console.line(f"> {action('Error:', message)}")
             case {"type": "result", "status": status}:
                 self.verdict = Outcome(Ending.SUCCESS)
-                if status != "success":
-                    self.verdict = Outcome(Ending.PASSING_ERROR, self._last_error)
+                if status != "success" or self._has_given_up:
                     self._read_error(event.get("error") or {})
                 stats = event["stats"]
                 self.add_tokens(int(stats["input_tokens"]), int(stats["output_tokens"]))
