@@ -35,6 +35,18 @@ async def add_schedule(api: Api, body: Schedule, cwd: Text | None = None) -> Sch
     return await schedules.add(api.store, api.settings, given, submitter_of(api, cwd))
 
 
+@route("POST", "/schedules/pause")
+async def pause_all_schedules(api: Api) -> list[ScheduleView]:
+    """Pause every schedule, and return those that were not paused already."""
+    return await schedules.set_all_paused(api.store, True)
+
+
+@route("POST", "/schedules/resume")
+async def resume_all_schedules(api: Api) -> list[ScheduleView]:
+    """Resume every paused schedule, and return those. Runs that fell due are not made up."""
+    return await schedules.set_all_paused(api.store, False)
+
+
 @route("GET", "/schedules/{name}")
 async def get_schedule(api: Api, name: Text) -> ScheduleView:
     """Return a schedule, with its latest windows (times it was due)."""

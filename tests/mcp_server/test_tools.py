@@ -18,7 +18,7 @@ async def open_tools(orch, *options):
         async def call(tool, **arguments):
             result = await client.call_tool(tool, arguments)
             text = result.content[0].text
-            assert len(text) < 150_000
+            assert len(text.encode()) < 24_000
             return text if result.is_error else json.loads(text)
 
         call.names = {tool.name for tool in (await client.list_tools()).tools}

@@ -151,22 +151,42 @@ async def remove(cli: CliContext, store: Store, name: str) -> None:
 
 
 @group.command()
-@_name
+@click.argument("name", required=False)
+@click.option("--all", "is_all", is_flag=True, help="Pause every schedule.")
 @with_store
-async def pause(cli: CliContext, store: Store, name: str) -> None:
+async def pause(cli: CliContext, store: Store, name: str | None, is_all: bool = False) -> None:
     """Pause a schedule until it is resumed."""
-    await _report(cli, store, "Paused", await schedules.set_paused(store, name, True))
+    await _set_paused(cli, store, name, is_all, True)
 
 
 @group.command()
-@_name
+@click.argument("name", required=False)
+@click.option("--all", "is_all", is_flag=True, help="Resume every paused schedule.")
 @with_store
-async def resume(cli: CliContext, store: Store, name: str) -> None:
+async def resume(cli: CliContext, store: Store, name: str | None, is_all: bool = False) -> None:
     """Resume a paused schedule.
 
     Windows that passed during the pause are not run.
     """
-    await _report(cli, store, "Resumed", await schedules.set_paused(store, name, False))
+    await _set_paused(cli, store, name, is_all, False)
+
+
+async def _set_paused(
+    cli: CliContext, store: Store, name: str | None, is_all: bool, is_paused: bool
+) -> None:
+    if is_all == (name is not None):
+        raise click.UsageError("Give either a schedule's name or --all.")
+    verb = "Paused" if is_paused else "Resumed"
+    if name is not None:
+        await _report(cli, store, verb, await schedules.set_paused(store, name, is_paused))
+        return
+    changed = await schedules.set_all_paused(store, is_paused)
+    nothing = f"There is no schedule to {'pause' if is_paused else 'resume'}."
+    cli.report(changed, lambda _: [f"{verb} the schedule {x.name}." for x in changed] or [nothing])
+    if any(one.next_at for one in changed) and not (await supervisor.status(store)).running:
+        terminal.complain(
+            "warning: no supervisor is running, so none will fire. Run `orch supervisor start`."
+        )
 
 
 @group.command()

@@ -11,6 +11,7 @@ import msgspec
 import trio
 from msgspec import structs
 
+from config.home import Home
 from config.settings import Settings
 from orchestrator.operations.common import editing
 from orchestrator.operations.common.editing import Changes
@@ -31,6 +32,7 @@ from protocol.schedules import Schedule, ScheduleView, Triggered, Window
 
 _WINDOWS_SHOWN = 10
 _TIMES_SHOWN = 5
+_TRIAL = starting.RunOptions(needs_inputs=False)
 _JOB_ONLY_KEYS = ("pty", "timeout_secs", "idle_timeout_secs", "share_workspace")
 _CLOCK_KEYS = ("cron", "every", "at", "timezone", "paused")
 _ALTERNATIVES = (  # Setting one key of a group clears the others and their listed keys.
@@ -50,14 +52,39 @@ async def add(
 ) -> ScheduleView:
     """Validate and store a schedule. Its runs use the submitter's folder and environment."""
     spec = await _checked(store, settings, _timed(editing.built(Schedule, given)), submitter)
+    return await store.request(_add, spec, submitter)
 
-    def keep(db: Transaction) -> ScheduleView:
-        entry = SCHEDULES.add(db, _by_name(db, spec), time.time())
-        schedules.set_submitter(db, entry.id, submitter)
-        _restart_clock(db, entry, keeps_anchor=False)
-        return _view(db, entry)
 
-    return await store.request(keep)
+def put(
+    db: Transaction,
+    home: Home,
+    settings: Settings,
+    spec: Schedule,
+    submitter: Submitter,
+    is_rehearsal: bool,
+) -> None:
+    """Validate a schedule and add it or replace the one of its name, inside a transaction.
+
+    With `is_rehearsal` it also starts a trial run, so the caller must undo the transaction.
+    """
+    old = SCHEDULES.look_up(db, spec.name)
+    spec = _timed(spec, old.spec if old else None)
+    _check(db, settings, spec)
+    if is_rehearsal:
+        made = scheduler.submission_for(home, spec, submitter)
+        starting.start_in(db, settings, made, _TRIAL)
+    if old:
+        schedules.set_submitter(db, old.id, submitter)
+        _replace(db, old, _by_name(db, spec))
+    else:
+        _add(db, spec, submitter)
+
+
+def _add(db: Transaction, spec: Schedule, submitter: Submitter) -> ScheduleView:
+    entry = SCHEDULES.add(db, _by_name(db, spec), time.time())
+    schedules.set_submitter(db, entry.id, submitter)
+    _restart_clock(db, entry, keeps_anchor=False)
+    return _view(db, entry)
 
 
 async def list_all(store: Store) -> list[ScheduleView]:
@@ -115,6 +142,19 @@ async def set_paused(store: Store, key: str, is_paused: bool) -> ScheduleView:
     return await store.request(change)
 
 
+async def set_all_paused(store: Store, is_paused: bool) -> list[ScheduleView]:
+    """Pause or resume every schedule in one transaction, and return those that changed."""
+
+    def change(db: Transaction) -> list[ScheduleView]:
+        return [
+            _replace(db, old, structs.replace(old.spec, paused=is_paused))
+            for old in SCHEDULES.every(db)
+            if old.spec.paused != is_paused
+        ]
+
+    return await store.request(change)
+
+
 async def remove(store: Store, key: str) -> ScheduleView:
     """Remove a schedule and cancel its queued runs. Its runs stay in the history."""
 
@@ -161,13 +201,13 @@ def _with_inputs(spec: Schedule, inputs: Mapping[str, Any] | None) -> Schedule:
 
 def _timed(spec: Schedule, old: Schedule | None = None) -> Schedule:
     """Settle the schedule's time zone, and the instant that a new `at` stands for."""
-    spec = _zoned(spec)
+    spec = zoned(spec)
     if spec.at is None or (old and old.at == spec.at):
         return spec
     return structs.replace(spec, at=future_time(spec.at, zone_of(spec), time.time()))
 
 
-def _zoned(spec: Schedule) -> Schedule:
+def zoned(spec: Schedule) -> Schedule:
     """Give the schedule the local time zone if it names none. An interval can do without."""
     try:
         return structs.replace(spec, timezone=spec.timezone or local_zone())
@@ -193,6 +233,13 @@ async def _checked(
     store: Store, settings: Settings, spec: Schedule, submitter: Submitter
 ) -> Schedule:
     """Validate a schedule with a dry run, so that errors show now and not when it is due."""
+    await store.read(_check, settings, spec)
+    made = await trio.to_thread.run_sync(scheduler.submission_for, store.home, spec, submitter)
+    await store.dry_run(starting.start_in, settings, made, _TRIAL)
+    return spec
+
+
+def _check(db: Transaction, settings: Settings, spec: Schedule) -> None:
     editing.check_name(spec.name)
     Timetable(spec, 0)
     kinds = [one for one in (spec.workflow, spec.profile, spec.agent, spec.command) if one]
@@ -204,10 +251,7 @@ async def _checked(
     if spec.workflow:
         _check_workflow(spec)
     else:
-        await store.read(one_offs.check, settings, spec)
-    made = await trio.to_thread.run_sync(scheduler.submission_for, store.home, spec, submitter)
-    await store.dry_run(starting.start_in, settings, made, starting.RunOptions(needs_inputs=False))
-    return spec
+        one_offs.check(db, settings, spec)
 
 
 def _check_takes_inputs(spec: Schedule) -> None:
