@@ -156,6 +156,8 @@ class Spool:
             self.result,
             self.spawned,
             self.report,
+            f"{self.result}.draft",  # The driver of an AI run may be killed as it writes these.
+            f"{self.report}.draft",
             self._stop,
             self._beats,
             self.path,

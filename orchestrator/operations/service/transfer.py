@@ -193,7 +193,9 @@ def _parsed(table: NamedTable[Any], given: Fields, old: Any) -> tuple[Any, str |
     if folder is not None and not (isinstance(folder, str) and os.path.isabs(folder)):
         raise InvalidInput("folder: it must be a full path. Correct it, or remove the key.")
     spec = editing.built(Schedule, fields)
-    return schedules.zoned(structs.replace(spec, timezone=spec.timezone or (old and old.timezone))), folder
+    return schedules.zoned(
+        structs.replace(spec, timezone=spec.timezone or (old and old.timezone))
+    ), folder
 
 
 def _has_passed(at: str | None) -> bool:
@@ -211,7 +213,11 @@ def _brief(spec: msgspec.Struct) -> Fields:
         one.encode_name: one.default_factory() if callable(one.default_factory) else one.default
         for one in structs.fields(spec)
     }
-    own = {k: v for k, v in whole.items() if (list(defaults[k]) if type(defaults[k]) is tuple else defaults[k]) != v}
+    own = {
+        k: v
+        for k, v in whole.items()
+        if (list(defaults[k]) if type(defaults[k]) is tuple else defaults[k]) != v
+    }
     return {"name": whole["name"], **own}
 
 
@@ -253,7 +259,9 @@ def _left_out(noun: str, entry: Fields) -> Iterator[str]:
     owner = f"the {noun} {quoted(entry['name'])}"
     for place in _gaps(entry):
         if (variable := place.removeprefix("env.")) != place:
-            command = shlex.join(["orch", noun, "edit", entry["name"], "--env", f"{variable}=VALUE"])
+            command = shlex.join(
+                ["orch", noun, "edit", entry["name"], "--env", f"{variable}=VALUE"]
+            )
             yield f"{variable} of {owner} is left out. Once it is imported, run: {command}"
         else:
             yield f"A secret in {place} of {owner} is left out. Replace {LEFT_OUT} in the file."

@@ -76,7 +76,7 @@ def check_parts(work: Work) -> None:
     """Raise InvalidInput for a key that does not fit the kind of work, or a bad workspace."""
     for job_key, owner in OWNERS.items():
         key = _IN_A_REQUEST.get(job_key, job_key)
-        is_given = getattr(work, key) is not None and (key != "worktree" or work.worktree)
+        is_given = getattr(work, key, None) is not None and (key != "worktree" or work.worktree)
         if is_given and getattr(work, owner) is None:
             raise InvalidInput(f"{key}: it goes with a {owner}. Name one, or leave this out.")
     if work.workspace and not (os.path.isabs(work.workspace) and os.path.isdir(work.workspace)):
