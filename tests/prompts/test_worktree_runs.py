@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from orchestrator.client import Client
-from tests.support.orch import gate, wait_for
+from tests.support.orch import gate, parent_of, wait_for
 from tests.support.repositories import AS_USER, Repository
 
 pytestmark = pytest.mark.real
@@ -121,11 +121,14 @@ def test_runs_go_side_by_side_and_a_canceled_one_keeps_its_work(orch, repo):
 
 
 def test_a_run_that_is_killed_carries_on_in_its_worktree(orch, repo):
-    script = f"echo try >> tries; cd {orch.folder}; echo $PPID > driver; {gate('go')}"
+    script = f"echo try >> tries; cd {orch.folder}; {gate('go')}"
     orch("submit", workflow(orch, repo, a=script))
-    orch.reach("go")
-    os.kill(orch.supervisor(), signal.SIGKILL)
-    os.kill(int(orch.read("driver")), signal.SIGKILL)
+    worker, supervisor = orch.reach("go"), orch.supervisor()
+    while parent_of(worker) != supervisor:
+        worker = parent_of(worker)
+    os.kill(supervisor, signal.SIGKILL)
+    os.kill(worker, signal.SIGKILL)
+    wait_for(lambda: not orch.supervisor())
     orch("supervisor", "start")
     orch.reach("go", 2)
     orch.touch("go")
