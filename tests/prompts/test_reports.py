@@ -9,13 +9,13 @@ from msgspec import structs
 
 from orchestrator.store import lifecycle
 from orchestrator.store.db.named_tables import PROFILES
-from orchestrator.store.graph import copying
+from orchestrator.store.graph import copying, creating
 from orchestrator.store.queries import events, runs
 from protocol.ai_runs import ORDER_VARIABLE, CheckResult, Ending, Order, Report, Tokens
 from protocol.prompts import PRESETS, ToolProfile
 from protocol.status import Cause
 from protocol.units import format_moment
-from tests.support.specs import job
+from tests.support.specs import graph_of, job
 
 
 def add(rounds, name, **keys):
@@ -189,3 +189,18 @@ def test_a_check_takes_results_and_items_as_data(rounds):
     rounds.step()
     assert rounds.end("first", result_json=json.dumps("$(z)")).step() == ["a.0"]
     assert order(rounds, "a.0").check == "test 'x; y' = '$(z)'"
+
+
+def test_an_edit_keeps_a_run_at_its_fallback_and_a_reset_sends_it_back(rounds):
+    add(rounds, "claude", fallback="codex")
+    add(rounds, "codex")
+    rounds.submit([prompt("a")])
+    rounds.step()
+    end(rounds, "a", Ending.USAGE_LIMIT, resets_at=rounds.now + 100)
+    end(rounds, "a", Ending.NEEDS_A_PERSON)
+    rounds.call(creating.rewrite_workflow, 1, graph_of([prompt("a", check="new")]), rounds.now)
+    assert view(rounds, "a").tool == "codex"
+    rounds.call(lifecycle.retry_job, rounds.job("a"), "again", None, rounds.now)
+    rounds.attend(1)
+    assert rounds.step(100) == ["a"]
+    assert (order(rounds, "a").tool, order(rounds, "a").check) == ("claude", "new")

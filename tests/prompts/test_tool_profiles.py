@@ -206,4 +206,5 @@ def test_a_schedule_keeps_its_check_and_drops_it_with_its_profile(orch, claude):
     added = orch.json("schedule", "add", "s", "--every", "1h", "--paused", *work)
     assert (added["check"], added["max_rounds"], added["worktree"]) == ("make", 2, True)
     assert orch.json("schedule", "edit", "s", "--no-worktree")["worktree"] is False
-    assert orch.json("schedule", "edit", "s", "--", "true")["check"] is None
+    orch("schedule", "edit", "s", "--", "true")
+    assert orch.json("schedule", "show", "s")["check"] is None
