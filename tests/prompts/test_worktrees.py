@@ -188,3 +188,20 @@ def test_a_workspace_that_cannot_have_a_worktree_gets_a_clear_error(repo, tmp_pa
     refused(repo.path / "untracked", "Nothing in .* is committed")
     monkeypatch.setenv("PATH", str(tmp_path))
     refused(repo.path, "Install git")
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        "git worktree add -q inner",
+        f"git -c protocol.file.allow=always submodule -q add ./ inner; {AS_USER} commit -qm sub",
+        "git clone -q --sparse . inner",
+    ],
+)
+def test_the_workspace_may_be_a_worktree_a_submodule_or_a_sparse_checkout(repo, make):
+    repo.sh(make)
+    before = repo.users_own()
+    state = run(repo, "echo more >> src/b.txt", subfolder="inner")
+    assert repo.users_own() == before
+    assert repo.sh(f"git -C inner diff --name-only HEAD {state.branch}") == "src/b.txt"
+    assert repo.sh("git -C inner status --porcelain") == ""
