@@ -138,11 +138,10 @@ class Worker:
         if launch.output_files and (missing := self._missing_outputs(launch, environment)):
             return {"missing_outputs": missing}
         try:
-            stdout = bytes(logs.captured)
+            stdout, is_answer = bytes(logs.captured), ai_runs.is_driven(launch)
             if launch.pty and launch.result and launch.stdout:
-                stdout = products.as_on_screen(launch.stdout)
-            is_answer = ai_runs.is_driven(launch)
-            found = products.collect(self._spool, launch.result, stdout, is_answer)
+                stdout = products.read_log(launch.stdout)
+            found = products.collect(self._spool, launch.result, stdout, is_answer, launch.pty)
         except ValueError as error:
             return {"cause": "unknown", "error": str(error)}
         if recipe and "additions" not in found:

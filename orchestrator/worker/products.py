@@ -11,33 +11,39 @@ _MAX_ADDED_BYTES = 64 << 20
 _DEEPEST = 200
 
 
-def collect(spool: Spool, form: str | None, stdout: bytes, is_answer: bool = False) -> Record:
+def collect(
+    spool: Spool, form: str | None, stdout: bytes, is_answer: bool = False, has_pty: bool = False
+) -> Record:
     """Return the outcome's fields. Raises ValueError that says why the result is unusable.
 
     A result file takes the place of stdout, which is read only if `form` says how. If the file
     holds the text of an AI tool's answer, `form` says how to read that.
     """
     found: Record = {}
+    shown = _as_on_screen if has_pty else bytes
     if (written := _take(spool.result, MAX_RESULT_BYTES)) is not None:
         found["result_json"] = _as_json(written, "json", "$ORCH_RESULT_FILE")
         if is_answer and form and isinstance(answer := json.loads(found["result_json"]), str):
-            found["result_json"] = _as_json(answer.encode(), form, "the tool's answer")
+            found["result_json"] = _as_json(shown(answer.encode()), form, "the tool's answer")
     elif form:
-        found["result_json"] = _as_json(stdout, form, "its stdout")
+        found["result_json"] = _as_json(shown(stdout), form, "its stdout")
     if added := _take(spool.spawned, _MAX_ADDED_BYTES):
         found["additions"] = added.decode(errors="replace")
     return found
 
 
-def as_on_screen(log: str) -> bytes:
-    """Return the text of a terminal's log, without escape sequences. Raises ValueError."""
+def read_log(path: str) -> bytes:
+    """Return a log's bytes, up to just past the limit of a result. Raises ValueError."""
+    try:
+        with open(path, "rb") as file:
+            return file.read(MAX_RESULT_BYTES + 1)
+    except OSError as error:
+        raise ValueError(f"cannot read {path}: {error.strerror}") from None
+
+
+def _as_on_screen(data: bytes) -> bytes:
     from protocol import ansi  # Most workers never need it.
 
-    try:
-        with open(log, "rb") as file:
-            data = file.read(MAX_RESULT_BYTES + 1)
-    except OSError as error:
-        raise ValueError(f"cannot read {log}: {error.strerror}") from None
     is_too_long = len(data) > MAX_RESULT_BYTES
     return data if is_too_long else ansi.clean(data.decode(errors="replace")).encode()
 

@@ -30,7 +30,11 @@ const fields = (presets) => (values) => [
   },
   values.preset && { key: "access", name: "Access", options: ["read", "edit"] },
   values.preset && { key: "model", name: "Model", placeholder: "the tool's own" },
-  { key: "fallback", name: "Fallback", hint: "The profile to use while this one's circuit is open." },
+  {
+    key: "fallback",
+    name: "Fallback",
+    hint: "The profile to use while this one's circuit is open.",
+  },
   number("daily_budget_usd", "Daily budget, in dollars", "none"),
   number("daily_budget_tokens", "Daily budget, in tokens", "none"),
   number("timeout_secs", "Timeout, in seconds", "none"),
