@@ -141,7 +141,7 @@ class Worker:
             stdout, is_answer = bytes(logs.captured), ai_runs.is_driven(launch)
             if launch.pty and launch.result and launch.stdout:
                 stdout = products.read_log(launch.stdout)
-            found = products.collect(self._spool, launch.result, stdout, is_answer, launch.pty)
+            found = products.collect(self._spool, launch.result, stdout, is_answer)
         except ValueError as error:
             return {"cause": "unknown", "error": str(error)}
         if recipe and "additions" not in found:

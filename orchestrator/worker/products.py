@@ -11,22 +11,19 @@ _MAX_ADDED_BYTES = 64 << 20
 _DEEPEST = 200
 
 
-def collect(
-    spool: Spool, form: str | None, stdout: bytes, is_answer: bool = False, has_pty: bool = False
-) -> Record:
+def collect(spool: Spool, form: str | None, stdout: bytes, is_answer: bool = False) -> Record:
     """Return the outcome's fields. Raises ValueError that says why the result is unusable.
 
     A result file takes the place of stdout, which is read only if `form` says how. If the file
     holds the text of an AI tool's answer, `form` says how to read that.
     """
     found: Record = {}
-    shown = _as_on_screen if has_pty else bytes
     if (written := _take(spool.result, MAX_RESULT_BYTES)) is not None:
-        found["result_json"] = _as_json(written, "json", "$ORCH_RESULT_FILE")
+        found["result_json"] = as_result(written, "json", "$ORCH_RESULT_FILE")
         if is_answer and form and isinstance(answer := json.loads(found["result_json"]), str):
-            found["result_json"] = _as_json(shown(answer.encode()), form, "the tool's answer")
+            found["result_json"] = as_result(answer.encode(), form, "the tool's answer")
     elif form:
-        found["result_json"] = _as_json(shown(stdout), form, "its stdout")
+        found["result_json"] = as_result(stdout, form, "its stdout")
     if added := _take(spool.spawned, _MAX_ADDED_BYTES):
         found["additions"] = added.decode(errors="replace")
     return found
@@ -39,13 +36,6 @@ def read_log(path: str) -> bytes:
             return file.read(MAX_RESULT_BYTES + 1)
     except OSError as error:
         raise ValueError(f"cannot read {path}: {error.strerror}") from None
-
-
-def _as_on_screen(data: bytes) -> bytes:
-    from protocol import ansi  # Most workers never need it.
-
-    is_too_long = len(data) > MAX_RESULT_BYTES
-    return data if is_too_long else ansi.clean(data.decode(errors="replace")).encode()
 
 
 def discard(spool: Spool) -> None:
@@ -66,7 +56,8 @@ def _take(path: str, most: int) -> bytes | None:
         raise ValueError(f"cannot read {path}: {error.strerror}") from None
 
 
-def _as_json(data: bytes, form: str, source: str) -> str:
+def as_result(data: bytes, form: str, source: str) -> str:
+    """Return the data, read as `form` says, as JSON. Raises ValueError that names `source`."""
     if len(data) > MAX_RESULT_BYTES:
         raise ValueError(
             f"its result, in {source}, is over the limit of {MAX_RESULT_BYTES >> 20} MiB. "

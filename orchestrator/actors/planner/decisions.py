@@ -3,6 +3,7 @@
 These functions are pure: they do no I/O, and take the current time as an argument.
 """
 
+import json
 import re
 
 from msgspec import structs
@@ -12,6 +13,7 @@ from orchestrator.spec.schema import Rule
 from orchestrator.store.graph.policy import JobPolicy
 from orchestrator.store.lifecycle import CANCELED_BY_HAND, Verdict
 from orchestrator.store.queries.attempts import OpenAttempt
+from orchestrator.worker.products import as_result
 from protocol import ansi, patterns
 from protocol.agents import AgentError
 from protocol.errors import quoted, some
@@ -36,6 +38,8 @@ def as_recorded(attempt: OpenAttempt, outcome: Outcome, now: float) -> Outcome:
         outcome = structs.replace(outcome, error=what)
     if outcome.output_tails and not outcome.met_usage_limit:
         outcome = _with_usage_limit(attempt, outcome)
+    if outcome.result_json and outcome.cause is None and attempt.policy.pty:
+        outcome = _with_clean_result(attempt, outcome)
     has_no_reply = outcome.cause in (*_ENDED_FROM_OUTSIDE, Cause.LOST) and not outcome.agent_error
     if (
         attempt.kind is WorkKind.AGENT_CALL
@@ -168,6 +172,19 @@ def _with_usage_limit(attempt: OpenAttempt, outcome: Outcome) -> Outcome:
                     outcome, cause=cause, error=error, met_usage_limit=True, ending=None
                 )
     return outcome
+
+
+def _with_clean_result(attempt: OpenAttempt, outcome: Outcome) -> Outcome:
+    """Drop the escape sequences from an answer that was given on a terminal, and then parse it."""
+    text = json.loads(outcome.result_json or "null")
+    if attempt.kind is not WorkKind.PROMPT or not isinstance(text, str):
+        return outcome
+    try:
+        form = attempt.policy.result or "text"
+        result = as_result(ansi.clean(text).encode(), form, "the tool's answer")
+    except ValueError as error:
+        return structs.replace(outcome, cause=Cause.UNKNOWN, error=str(error), result_json=None)
+    return structs.replace(outcome, result_json=result)
 
 
 def describe(attempt: OpenAttempt, outcome: Outcome) -> str:

@@ -144,5 +144,6 @@ def _launch(
         max_log_size=log_limit or None,
         prompt=prepared.prompt,
         output_files=tuple(prepared.output_files),
-        result=policy.result,
+        # A terminal's text is parsed only once the planner has cleaned it.
+        result="text" if policy.pty and policy.result else policy.result,
     )
