@@ -291,3 +291,10 @@ def test_a_command_gets_the_task_again_with_the_checks_output(run):
 def test_a_process_that_the_tool_leaves_behind_does_not_hold_the_run(run):
     assert run.attempt(command="sleep 600 & echo $!")["ending"] == "success"
     os.kill(int(run.stdout), signal.SIGKILL)
+
+
+def test_a_command_with_a_check_keeps_its_terminal(orch):
+    command = "[ -t 0 ] && [ -t 1 ] && [ -t 2 ] && stty size <&1"
+    orch("profile", "add", "ai", "--command", command, "--pty")
+    orch("exec", "--profile", "ai", "--text", TASK, "--check", "true")
+    assert orch.json("show", 1)["answer"] == "40 120"

@@ -6,7 +6,7 @@ from datetime import datetime
 
 import pytest
 
-from agents.ai_run.driver import CARRY_ON
+from agents.ai_run.driver import CARRY_ON, HALF_DONE
 from tests.support.confinement import Confined
 from tests.support.mock_provider import TOKENS_IN, TOKENS_OUT
 from tests.support.orch import wait_for
@@ -38,11 +38,6 @@ def run(orch, tool, *options, code=0):
 
 def attempts(orch):
     return orch.json("why", 1)["attempts"]
-
-
-def completed(orch):
-    wait_for(lambda: orch.json("show", 1)["status"] == "completed")
-    return orch.json("show", 1)
 
 
 @pytest.mark.parametrize("tool", TOOLS)
@@ -113,6 +108,16 @@ def test_a_limit_in_mid_edit_resumes_the_session_after_the_reset(orch):
     assert orch.json("show", 1)["tokens"] == {"input": 3 * TOKENS_IN, "output": 3 * TOKENS_OUT}
 
 
+def test_codex_takes_over_from_claude_in_the_same_folder(orch):
+    orch.subscribe()
+    orch.script(write(orch.folder, "a.txt"), {"error": "limit"}, write(orch.folder, "b.txt"), DONE)
+    orch("profile", "add", "codex", "--access", "edit")
+    orch("profile", "add", "claude", "--access", "edit", "--fallback", "codex")
+    assert "codex started afresh" in run(orch, "claude", "--check", "cat a.txt b.txt").stderr
+    handed_over = json.dumps(orch.requests()[2]["body"]["input"])
+    assert TASK in handed_over and HALF_DONE in handed_over
+
+
 def test_a_failing_check_is_fixed_in_the_second_round_on_a_branch(orch):
     orch.inside("bash", "-c", "git init -q && git commit -q --allow-empty -m Start")
     orch.script(DONE, {"write": "new.txt", "text": "new\n"}, {"say": "Now it is."})
@@ -134,5 +139,5 @@ def test_a_run_outlives_its_supervisor(orch):
     orch.kill_supervisor()
     orch.touch("go")
     orch("wait", 1)
-    assert completed(orch)["answer"] == DONE["say"] and orch.has("new.txt")
+    assert orch.json("show", 1)["answer"] == DONE["say"] and orch.has("new.txt")
     assert len(attempts(orch)) == 1 and len(orch.requests()) == 2
