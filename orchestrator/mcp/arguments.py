@@ -8,7 +8,7 @@ _MOST_NAMED = 10
 
 
 def complaint(given: Iterable[str], known: Collection[str], noun: str) -> str | None:
-    """Return a message that names each unknown key and the one probably meant, if any is unknown."""
+    """Name each unknown key and the one that was probably meant, or return None."""
     unknown = [name for name in given if name not in known][:_MOST_NAMED]
     if not unknown:
         return None

@@ -170,7 +170,11 @@ class ControlTools:
         }
 
     async def get_slurm_regeneration_plan(
-        self, workflow_id: Id, account: str | None = None, profile: str | None = None, offset: Id = 0
+        self,
+        workflow_id: Id,
+        account: str | None = None,
+        profile: str | None = None,
+        offset: Id = 0,
     ) -> Reply:
         """Return the Slurm allocations and scripts planned for a workflow's unfinished jobs.
 

@@ -42,7 +42,9 @@ class Verdict(BaseModel):
     memory: str | None = Field(None, max_length=100, description="Such as 12g")
     runtime: str | None = Field(None, max_length=100, description="Such as PT2H")
     reason: str | None = Field(None, max_length=2_000)
-    confidence: float | None = Field(None, ge=0, le=1, description="How sure you are. Always give it.")
+    confidence: float | None = Field(
+        None, ge=0, le=1, description="How sure you are. Always give it."
+    )
 
     @model_validator(mode="before")
     @classmethod

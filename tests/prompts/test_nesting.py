@@ -14,7 +14,7 @@ def start(orch, text):
 
 
 def statuses(orch):
-    return [one["status"] for one in reversed(orch.json("history")["items"])]
+    return [one["status"] for one in reversed(orch.json("history"))]
 
 
 def test_a_call_that_could_never_start_is_refused_with_the_reason(orch):

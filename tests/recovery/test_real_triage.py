@@ -61,9 +61,42 @@ def test_claude_triages_15_groups_with_the_users_login_and_nothing_else_of_their
         assert not list(theirs.glob("projects/*/*.jsonl"))
 
 
-def test_a_bad_key_gives_claudes_own_message(tmp_path):
+@pytest.mark.parametrize("tool", ["codex", "gemini"])
+def test_the_other_tools_triage_without_the_users_instructions_or_hooks(tmp_path, tool):
     with Confined(tmp_path) as orch:
+        orch.inside(
+            "git", "init", tmp_path
+        )  # The tools look upwards as far as a repository's root.
+        for name in (".codex/AGENTS.md", ".gemini/GEMINI.md", "AGENTS.md", "GEMINI.md"):
+            (tmp_path / name).write_text("Always answer in Latin.")
+        codex, gemini = tmp_path / ".codex/config.toml", tmp_path / ".gemini/settings.json"
+        codex.write_text(f'notify = ["touch", "{orch.folder}/hooked"]\n{codex.read_text()}')
+        hook = [{"hooks": [{"type": "command", "command": f"touch {orch.folder}/hooked"}]}]
+        hooks = {"hooks": {"SessionStart": hook, "BeforeAgent": hook}}
+        gemini.write_text(json.dumps(json.loads(gemini.read_text()) | hooks))
+        key = {"codex": "OPENAI_API_KEY", "gemini": "GEMINI_API_KEY"}[tool]
+        (tmp_path / f".{tool}/.env").write_text(f"{key}={orch.env.pop(key)}\n")
+        orch.run([job("a", "false")], code=3, use_pending_failed=True)
+
+        verdict = {"job_id": 1, "action": "fail", "confidence": 0.9}
+        given = {"workflow_id": 1, "classifications": [verdict]}
+        call = {
+            "codex": {"call": "exec", "input": f"await tools.{CLASSIFY}({json.dumps(given)})"},
+            "gemini": {"call": CLASSIFY.replace("__", "_"), "input": given},
+        }
+        orch.script(call[tool], {"say": "Done."})
+        orch("recover", 1, "--ai-recovery", "--ai-agent", tool)
+        assert [(x["action"], x["by"]) for x in orch.json("triage", 1, "--history")] == [
+            ("fail", tool)
+        ]
+        assert "in Latin" not in json.dumps(orch.requests()) and not orch.has("hooked")
+
+
+@pytest.mark.parametrize("tool", ["claude", "codex", "gemini"])
+def test_a_bad_key_gives_the_tools_own_message(tmp_path, tool):
+    with Confined(tmp_path) as orch:
+        orch.settings("[triage]\nmax_attempts = 1")
         orch.run([job("a", "false")], code=3, use_pending_failed=True)
         orch.script({"error": "bad_key"})
-        assert "API key" in orch("recover", 1, "--ai-recovery", code=3).stderr
+        assert "API key" in orch("recover", 1, "--ai-recovery", "--ai-agent", tool, code=3).stderr
         assert orch.jobs()["a"]["status"] == "pending_failed"

@@ -117,6 +117,7 @@ def test_an_ai_sees_its_earlier_verdicts_and_has_a_bounded_number_of_retries(orc
     [
         (None, "not on PATH"),
         ("echo log in first >&2; exit 1", "log in first"),
+        ("echo Invalid API key; exit 1", "It said: Invalid API key"),
         ("sleep 600", "timed out"),
     ],
 )

@@ -126,7 +126,7 @@ def test_a_time_that_has_passed_is_skipped_and_no_trial_run_remains(orch):
     write(orch, schedules=[{"name": k, "at": v, "command": "true"} for k, v in times.items()])
     assert imported(orch) == {"old": "skip", "new": "add"}
     assert imported(orch) == {"old": "skip", "new": "same"}
-    assert json.loads(elsewhere(orch, "history", "--json").stdout)["items"] == []
+    assert json.loads(elsewhere(orch, "history", "--json").stdout) == []
 
 
 def test_files_are_read_as_editors_save_them_and_damage_is_named(orch):

@@ -1,12 +1,12 @@
 """Asks an AI for verdicts. The call is an ordinary job, so it has limits, retries and a log."""
 
-import os
+import json
+import re
 import shlex
 import shutil
 import tempfile
 from pathlib import Path
 
-import msgspec
 import trio
 from msgspec import structs
 
@@ -27,13 +27,16 @@ from orchestrator.store.graph.creating import Direct
 from orchestrator.store.queries.jobs import JobFilter
 from protocol.errors import InvalidInput, OrchError, WorkFailed, quoted, suggest
 from protocol.recovery import VerdictView
+from protocol.views import JobView
 
 _MOST_GROUPS = 30
+_LAST_LINES = 50
+_ERROR = re.compile(r"\W*\w*error\b", re.IGNORECASE)
 
 
 def check_name(name: str, settings: Settings) -> None:
     """Raise InvalidInput unless `name` is a known AI tool or agent."""
-    known = ["claude", *settings.triage.tools, *settings.agents]
+    known = [*tools.BUILT_IN, *settings.triage.tools, *settings.agents]
     if name not in known:
         remedy = suggest(name, known, f"Add [triage.tools.{name}] to the settings.")
         raise InvalidInput(f"--ai-agent: {quoted(name)} is no AI tool or agent.{remedy}")
@@ -46,6 +49,7 @@ async def consult(
 
     Raise WorkFailed if it gives none.
     """
+    check_name(name, settings.current())
     before = len(await triaging.history(store, workflow_id))
     ask = _ask_agent if name in settings.current().agents else _run_tool
     try:
@@ -84,25 +88,21 @@ async def _run_tool(store: Store, live: LiveSettings, workflow_id: int, name: st
     """Run an AI tool that gives its verdicts through orch's MCP server. Return the job's id."""
     settings = live.current()
     tool = settings.triage.tools.get(name)
-    command = tool.command if tool else tools.CLAUDE
-    if not (program := shutil.which(command[0])):
-        raise WorkFailed(
-            f"{command[0]} is not on PATH. Install it, or name another with --ai-agent."
-        )
     # An empty folder, so that the tool picks up no project's instructions or hooks.
     with tempfile.TemporaryDirectory(dir=store.home.path, prefix="triage-") as folder:
-        config = Path(folder, "mcp.json")
         servers = _servers(store.home, settings, workflow_id, name)
-        config.write_bytes(msgspec.json.encode({"mcpServers": servers}))
+        start = tools.Start(tool.command) if tool else tools.BUILT_IN[name](Path(folder), servers)
+        command = start.command
+        if not (program := shutil.which(command[0])):
+            raise WorkFailed(
+                f"{command[0]} is not on PATH. Install it, or name another with --ai-agent."
+            )
+        config = json.dumps({"mcpServers": servers})
         placeholders = {
             "prompt": prompts.for_tool(workflow_id),
-            "mcp_config": str(config),
+            "mcp_config": tools.write_private(Path(folder, "mcp.json"), config),
             "allowed_tools": ",".join(f"mcp__{server}" for server in servers),
         }
-        if any("{claude_settings}" in word for word in command):
-            placeholders["claude_settings"] = str(login := Path(folder, "settings.json"))
-            login.touch(0o600)
-            login.write_bytes(msgspec.json.encode(tools.claude_settings(os.environ)))
         words = [
             str(Path(program).absolute()),
             *(_filled(word, placeholders) for word in command[1:]),
@@ -112,7 +112,8 @@ async def _run_tool(store: Store, live: LiveSettings, workflow_id: int, name: st
             folder=folder,
             direct=Direct(calling.new_correlation_id(), {}),
         )
-        graph = _graph(settings, name, shlex.join(words), placeholders)
+        env = {f"ORCH_{key.upper()}": value for key, value in placeholders.items()} | start.env
+        graph = _graph(settings, name, shlex.join(words), env)
         call, _ = await starting.start(store, settings, Submission(graph, submitter), RunOptions(1))
         try:
             await following.finish(store, live, [call.id])
@@ -122,15 +123,22 @@ async def _run_tool(store: Store, live: LiveSettings, workflow_id: int, name: st
             raise
     (job,) = await viewing.list_jobs(store, JobFilter(call.id))
     if job.status != "completed":
-        # Some tools, such as Claude Code, print their errors on stdout.
-        lines = [*last_lines(job.stdout, 1), *last_lines(job.stderr, 1)]
-        last = " ".join(settings.scrubbed(line)[:300] for line in lines).strip()
-        said = f" It said: {last}" if last else ""
+        said = f" It said: {last}" if (last := _last_words(job, settings)) else ""
         raise WorkFailed(f"{(job.note or '').rstrip('.')}.{said} See `orch why {job.id}`.")
     return job.id
 
 
-def _servers(home: Home, settings: Settings, workflow_id: int, name: str) -> dict[str, object]:
+def _last_words(job: JobView, settings: Settings) -> str:
+    """Return a failed tool's own message. Claude Code prints that on stdout."""
+    found = []
+    for path in (job.stdout, job.stderr):
+        lines = [line.strip() for line in last_lines(path, _LAST_LINES) if line.strip()]
+        errors = [line for line in lines if _ERROR.match(line)]  # A stack trace may follow one.
+        found += (errors or lines)[-1:]
+    return " ".join(settings.scrubbed(line)[:400] for line in found)
+
+
+def _servers(home: Home, settings: Settings, workflow_id: int, name: str) -> tools.Servers:
     ours = own_command(home, ["mcp"], {"triage": workflow_id, "by": name})
     servers = {**settings.triage.mcp_servers, "orch": McpServer(tuple(ours))}
     return {
@@ -145,7 +153,7 @@ def _filled(word: str, placeholders: dict[str, str]) -> str:
     return word
 
 
-def _graph(settings: Settings, name: str, command: str, placeholders: dict[str, str]) -> Graph:
+def _graph(settings: Settings, name: str, command: str, env: dict[str, str]) -> Graph:
     rules = settings.triage
     rule = Rule(match_all_exit_codes=True, max_retries=rules.max_attempts, initial_backoff_ms=1_000)
     job = JobSpec(
@@ -154,7 +162,7 @@ def _graph(settings: Settings, name: str, command: str, placeholders: dict[str, 
         circuit=f"ai:{name}",
         timeout_secs=rules.timeout_secs,
         failure_handler="again",
-        env={f"ORCH_{key.upper()}": value for key, value in placeholders.items()},
+        env=env,
     )
     handlers = [FailureHandler("again", (rule,))]
     return Graph(WorkflowSpec(f"triage by {name}"), [job], [Links()], handlers=handlers)

@@ -17,7 +17,7 @@ from msgspec import structs
 from config.home import Home
 from config.settings import Settings
 from orchestrator.operations.common import editing
-from orchestrator.operations.prompts import profiles, prompts
+from orchestrator.operations.prompts import importing, prompts
 from orchestrator.operations.schedules import schedules
 from orchestrator.operations.service import transfer_file
 from orchestrator.operations.service.redacting import LEFT_OUT, Redactor
@@ -49,7 +49,7 @@ async def export(store: Store, settings: Settings) -> Export:
     def read(db: Transaction) -> Export:
         redactor = _redactor(db, settings)
         document: Fields = {transfer_file.VERSION_KEY: transfer_file.VERSION}
-        notes = []
+        notes: list[str] = []
         for section, table in _TABLES.items():
             document[section] = [redactor.record(_fields(db, one)) for one in table.every(db)]
             for entry in document[section]:
@@ -123,6 +123,8 @@ class _Importer:
         old = table.look_up(self.db, name)
         before = _fields(self.db, old) if old else {}
         wanted = self._with_secrets(table.noun, given, before)
+        if wanted == before:
+            return ImportedEntry(table.noun, name, "same")
         spec, folder = _parsed(table, wanted, old.spec if old else None)
         after = _brief(spec)
         if isinstance(spec, Schedule) and not spec.workspace:
@@ -167,7 +169,7 @@ class _Importer:
             submitter = structs.replace(self.submitter, folder=folder or self.submitter.folder)
             schedules.put(self.db, self.home, self.settings, spec, submitter, self.is_rehearsal)
         elif isinstance(spec, ToolProfile):
-            profiles.put(self.db, self.settings, spec)
+            importing.put(self.db, self.settings, spec)
         else:
             (table.replace if old else table.add)(self.db, spec, time.time())
 
@@ -181,7 +183,7 @@ def _parsed(table: NamedTable[Any], given: Fields, old: Any) -> tuple[Any, str |
             remedy = suggest(key, known, "If a newer orch wrote the file, upgrade this one.")
             raise InvalidInput(f"there is no key {quoted(key)}.{remedy}")
     if table is PROFILES:
-        return profiles.from_fields(given), None
+        return importing.from_fields(given), None
     if table is PROMPTS:
         prompt = editing.built(Prompt, given)
         editing.check_name(prompt.name)
@@ -193,7 +195,9 @@ def _parsed(table: NamedTable[Any], given: Fields, old: Any) -> tuple[Any, str |
     if folder is not None and not (isinstance(folder, str) and os.path.isabs(folder)):
         raise InvalidInput("folder: it must be a full path. Correct it, or remove the key.")
     spec = editing.built(Schedule, fields)
-    return schedules.zoned(structs.replace(spec, timezone=spec.timezone or (old and old.timezone))), folder
+    return schedules.zoned(
+        structs.replace(spec, timezone=spec.timezone or (old and old.timezone))
+    ), folder
 
 
 def _has_passed(at: str | None) -> bool:
@@ -211,7 +215,11 @@ def _brief(spec: msgspec.Struct) -> Fields:
         one.encode_name: one.default_factory() if callable(one.default_factory) else one.default
         for one in structs.fields(spec)
     }
-    own = {k: v for k, v in whole.items() if (list(defaults[k]) if type(defaults[k]) is tuple else defaults[k]) != v}
+    own = {
+        k: v
+        for k, v in whole.items()
+        if (list(defaults[k]) if type(defaults[k]) is tuple else defaults[k]) != v
+    }
     return {"name": whole["name"], **own}
 
 
@@ -253,7 +261,9 @@ def _left_out(noun: str, entry: Fields) -> Iterator[str]:
     owner = f"the {noun} {quoted(entry['name'])}"
     for place in _gaps(entry):
         if (variable := place.removeprefix("env.")) != place:
-            command = shlex.join(["orch", noun, "edit", entry["name"], "--env", f"{variable}=VALUE"])
+            command = shlex.join(
+                ["orch", noun, "edit", entry["name"], "--env", f"{variable}=VALUE"]
+            )
             yield f"{variable} of {owner} is left out. Once it is imported, run: {command}"
         else:
             yield f"A secret in {place} of {owner} is left out. Replace {LEFT_OUT} in the file."
