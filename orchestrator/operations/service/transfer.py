@@ -17,7 +17,7 @@ from msgspec import structs
 from config.home import Home
 from config.settings import Settings
 from orchestrator.operations.common import editing
-from orchestrator.operations.prompts import profiles, prompts
+from orchestrator.operations.prompts import importing, prompts
 from orchestrator.operations.schedules import schedules
 from orchestrator.operations.service import transfer_file
 from orchestrator.operations.service.redacting import LEFT_OUT, Redactor
@@ -49,7 +49,7 @@ async def export(store: Store, settings: Settings) -> Export:
     def read(db: Transaction) -> Export:
         redactor = _redactor(db, settings)
         document: Fields = {transfer_file.VERSION_KEY: transfer_file.VERSION}
-        notes = []
+        notes: list[str] = []
         for section, table in _TABLES.items():
             document[section] = [redactor.record(_fields(db, one)) for one in table.every(db)]
             for entry in document[section]:
@@ -123,6 +123,8 @@ class _Importer:
         old = table.look_up(self.db, name)
         before = _fields(self.db, old) if old else {}
         wanted = self._with_secrets(table.noun, given, before)
+        if wanted == before:
+            return ImportedEntry(table.noun, name, "same")
         spec, folder = _parsed(table, wanted, old.spec if old else None)
         after = _brief(spec)
         if isinstance(spec, Schedule) and not spec.workspace:
@@ -167,7 +169,7 @@ class _Importer:
             submitter = structs.replace(self.submitter, folder=folder or self.submitter.folder)
             schedules.put(self.db, self.home, self.settings, spec, submitter, self.is_rehearsal)
         elif isinstance(spec, ToolProfile):
-            profiles.put(self.db, self.settings, spec)
+            importing.put(self.db, self.settings, spec)
         else:
             (table.replace if old else table.add)(self.db, spec, time.time())
 
@@ -181,7 +183,7 @@ def _parsed(table: NamedTable[Any], given: Fields, old: Any) -> tuple[Any, str |
             remedy = suggest(key, known, "If a newer orch wrote the file, upgrade this one.")
             raise InvalidInput(f"there is no key {quoted(key)}.{remedy}")
     if table is PROFILES:
-        return profiles.from_fields(given), None
+        return importing.from_fields(given), None
     if table is PROMPTS:
         prompt = editing.built(Prompt, given)
         editing.check_name(prompt.name)
