@@ -282,6 +282,8 @@ class SlurmSettings(Section, frozen=True):
     poll_secs: Amount = 5
     timeout_secs: Amount = 30
     profiles: dict[str, Profile] = {}
+    max_queued: Positive = 2  # For each group of jobs.
+    max_allocations: Positive | None = None
 
 
 class Settings(Section, frozen=True):

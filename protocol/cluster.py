@@ -27,6 +27,7 @@ class Offer(Message, frozen=True):
     slots: _Count | None = None
     workflow_id: _Count | None = None
     allocation: _Name | None = None
+    labels: tuple[str, ...] = ()  # As they were given with --label.
 
 
 class RunnerView(View, frozen=True):

@@ -69,7 +69,9 @@ CREATE TABLE queues (
     group_limit INTEGER,
     fallback_from TEXT,                 -- The agent or profile that its jobs name, at a fallback.
     checks TEXT,                        -- The circuit whose health check its one job is.
-    is_for_prompts INTEGER NOT NULL DEFAULT 0  -- Its circuit is the profile that runs its jobs.
+    is_for_prompts INTEGER NOT NULL DEFAULT 0,  -- Its circuit is the profile that runs its jobs.
+    scheduler TEXT,                     -- The Slurm scheduler whose allocations alone may run its jobs.
+    labels TEXT                         -- What a runner must have to run them, as JSON.
 );
 CREATE INDEX queues_of_checks ON queues (checks) WHERE checks IS NOT NULL;
 CREATE INDEX queues_by_workflow ON queues (workflow_id);
@@ -214,7 +216,8 @@ CREATE TABLE attempts (
     peak_memory INTEGER,
     runner_id TEXT,                     -- Null on the supervisor's own machine.
     stderr_tail TEXT,                   -- From a runner, whose logs may be out of reach.
-    report TEXT                         -- For an AI run, the driver's Report, as JSON.
+    report TEXT,                        -- For an AI run, the driver's Report, as JSON.
+    is_given_back INTEGER NOT NULL DEFAULT 0  -- Its host was to blame, so it spent no retry.
 );
 CREATE INDEX attempts_by_job ON attempts (job_id);
 CREATE UNIQUE INDEX attempts_open ON attempts (job_id) WHERE ended_at IS NULL;

@@ -133,7 +133,7 @@ class Cluster:
             self("scontrol", "reconfigure", check=True)
 
     def ended(self):
-        """Return Slurm's record of each job that has ended, as a dict with keys such as JobState."""
+        """Return Slurm's record of each job that has ended, with keys such as JobState."""
         lines = (self.folder / "ended").read_text().splitlines()
         return [dict(word.partition("=")[::2] for word in line.split()) for line in lines]
 

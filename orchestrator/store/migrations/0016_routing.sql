@@ -1,0 +1,3 @@
+ALTER TABLE queues ADD COLUMN scheduler TEXT;
+ALTER TABLE queues ADD COLUMN labels TEXT;
+ALTER TABLE attempts ADD COLUMN is_given_back INTEGER NOT NULL DEFAULT 0;
