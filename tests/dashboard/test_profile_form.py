@@ -1,8 +1,7 @@
 import pytest
 from playwright.sync_api import expect
 
-pytestmark = pytest.mark.real
-pytestmark = pytest.mark.xdist_group("browser")
+pytestmark = [pytest.mark.real, pytest.mark.xdist_group("browser")]
 
 
 def test_a_preset_gets_an_access_a_fallback_and_a_budget(screen, server):
