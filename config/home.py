@@ -3,11 +3,9 @@
 import errno
 import os
 import stat
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from config.mounts import shared_file_system
 from config.syncing import make_folder
 from protocol.errors import InvalidInput
 
@@ -67,6 +65,15 @@ class Home:
         return self.path / "runner.token"
 
     @property
+    def nodes_address(self) -> Path:
+        """Return the file with the address that was chosen for the server of compute nodes."""
+        return self.path / "nodes.address"
+
+    def last_port(self, host: str) -> Path:
+        """Return the file with the port of the last server that listened on this address."""
+        return self.path / f"port.{host}"
+
+    @property
     def worker_log(self) -> Path:
         return self.path / "workers.log"
 
@@ -83,7 +90,6 @@ class Home:
             if found.st_mode & 0o077:
                 self.path.chmod(0o700)
             self.spool.mkdir(mode=0o700, exist_ok=True)
-            self._claim_for_this_host()
             # Never open a database that exists: closing it would drop this process's locks.
             if not self.database.exists():
                 os.close(os.open(self.database, os.O_CREAT | os.O_WRONLY, 0o600))
@@ -96,22 +102,6 @@ class Home:
                 f"{self.path}: cannot use it as the home folder: {error.strerror}. "
                 "Name another with --home or ORCH_HOME."
             ) from None
-
-    def _claim_for_this_host(self) -> None:
-        """Tie a home folder on a shared file system to one host, and reject any other host.
-
-        Locks and process ids mean nothing from one host to another.
-        """
-        if kind := shared_file_system(self.path):
-            claim, host = self.path / "host", os.uname().nodename
-            with suppress(FileExistsError):
-                claim.symlink_to(host)  # Creating a symlink is atomic, even on NFS.
-            if (owner := os.readlink(claim)) != host:
-                raise InvalidInput(
-                    f"{self.path} is on {kind} and belongs to the host {owner}: SQLite cannot be "
-                    f"shared between hosts. Work there, or name a local folder with --home. If no "
-                    f"orch runs there any more, remove {claim}."
-                )
 
 
 def _absolute(path: str) -> Path:

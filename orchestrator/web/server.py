@@ -1,12 +1,15 @@
 """Puts the routes together, and runs the server."""
 
 import logging
+import secrets
 import time
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import asynccontextmanager, suppress
 from functools import cache, partial
 from typing import Any
 
 import trio
+from msgspec import structs
 from starlette.applications import Starlette
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
@@ -49,7 +52,7 @@ from orchestrator.web.guard import Guard
 from orchestrator.web.routing import Endpoint, Routes
 from orchestrator.web.websocket import stream_events
 from orchestrator.worker import processes
-from protocol.errors import OrchError
+from protocol.errors import InvalidInput, OrchError
 
 log = logging.getLogger(__name__)
 
@@ -91,8 +94,9 @@ async def run_server(
     server: Server,
     stopping: trio.Event,
     on_ready: Callable[[Daemon], None],
+    ports: Sequence[int] = (),
 ) -> None:
-    """Serve until `stopping` is set.
+    """Serve until `stopping` is set, on the first of `ports` that is free, or else the server's.
 
     Raises InstallationReplaced or DatabaseUpgraded when this process has become out of date.
     """
@@ -100,8 +104,10 @@ async def run_server(
     feed = Feed(store, await viewing.latest_event_id(store))
     api = Api(store, settings, feed, folders.current_folder(), stopping, token)
     app = Guard(_application(api), token, server.host, settings, store.home)
-    listeners = await open_listeners(server)
-    url = server.url_on(listeners[0].socket.getsockname()[1])
+    listeners = await _listen(server, ports or [server.port])
+    url = server.url_on(port := listeners[0].socket.getsockname()[1])
+    with suppress(OSError):  # The disk may be full.
+        store.home.last_port(server.host).write_text(str(port))
     publish_token(store.home, token)
     await supervisor.start(store)
     me = Daemon(processes.own_identity(), time.time(), None, url)
@@ -124,6 +130,33 @@ async def run_server(
     log.info("Stopped")
     if stale:
         raise stale[0]
+
+
+@asynccontextmanager
+async def open_private_server(
+    store: Store, settings: LiveSettings, host: str
+) -> AsyncIterator[tuple[str, str]]:
+    """Serve one command's runners during the block, and yield the URL and the token.
+
+    It has a free port and a token of its own, starts no daemon, and is not recorded as a server.
+    """
+    token, stopping, server = secrets.token_urlsafe(32), trio.Event(), Server(host, 0)
+    feed = Feed(store, await viewing.latest_event_id(store))
+    api = Api(store, settings, feed, folders.current_folder(), stopping, token)
+    app = Guard(_application(api), token, host, settings, store.home)
+    listeners = await open_listeners(server)
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(keep_running, "event feed", feed.run)
+        nursery.start_soon(serve_connections, app, listeners, None, stopping)
+        yield server.url_on(listeners[0].socket.getsockname()[1]), token
+        nursery.cancel_scope.cancel()
+
+
+async def _listen(server: Server, ports: Sequence[int]) -> list[trio.SocketListener]:
+    for port in ports[:-1]:
+        with suppress(InvalidInput):
+            return await open_listeners(structs.replace(server, port=port))
+    return await open_listeners(structs.replace(server, port=ports[-1]))
 
 
 def _application(api: Api) -> Starlette:

@@ -116,7 +116,10 @@ async def test_a_home_on_a_shared_file_system_has_no_wal_and_one_host(tmp_path, 
     async with open_store(home) as store:
         assert await store.read(scalar, "PRAGMA journal_mode") == "delete"
         assert await store.write(scalar, "PRAGMA synchronous") == 3  # EXTRA
-    here = os.uname()
-    monkeypatch.setattr(os, "uname", lambda: os.uname_result([here[0], "other", *here[2:]]))
-    with pytest.raises(InvalidInput, match=f"is on {kind} and belongs to the host {here.nodename}"):
-        home.prepare()
+        here = os.uname()
+        monkeypatch.setattr(os, "uname", lambda: os.uname_result([here[0], "other", *here[2:]]))
+        os.utime(home.path / "host", (0, 0), follow_symlinks=False)
+        async with open_store(home) as visitor:
+            refusal = f"is on {kind} and belongs to the host {here.nodename}"
+            with pytest.raises(InvalidInput, match=refusal):
+                await visitor.write(scalar, "SELECT 1")

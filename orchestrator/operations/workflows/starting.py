@@ -21,6 +21,7 @@ from orchestrator.operations.common.folders import current_folder
 from orchestrator.operations.workflows import lending
 from orchestrator.spec.graph import Graph
 from orchestrator.store import cache, lifecycle
+from orchestrator.store.cluster import schedulers, spread
 from orchestrator.store.db.database import Store
 from orchestrator.store.db.rows import Transaction
 from orchestrator.store.graph import environments, moving
@@ -63,6 +64,7 @@ class RunOptions(Struct, frozen=True):
     move_to: Move | None = None
     after: int | None = None  # The id of a workflow that must end before this one begins.
     no_cache: bool = False
+    is_spread: bool | None = None  # Whether its jobs go to runners that the caller starts.
 
 
 def submitter_here(settings: Settings, output_dir: str | None = None) -> Submitter:
@@ -111,6 +113,11 @@ async def start(
     Return the workflow, and the id of the event after which to follow it.
     """
     return await store.request(start_in, settings, workflow, options)
+
+
+async def is_spread(store: Store, workflow_id: int) -> bool:
+    """Return whether the workflow's jobs wait for runners that `orch run` is to start."""
+    return await store.read(spread.is_marked, workflow_id)
 
 
 async def attend(store: Store, workflow_id: int) -> tuple[WorkflowView, int]:
@@ -179,6 +186,11 @@ def start_in(
     if options.move_to:
         moving.move_workflow(db, workflow_id, options.move_to.folder, options.move_to.home)
     _check_folder(db, before := workflows.get(db, workflow_id))
+    if options.is_spread is not None and (
+        spread.is_marked(db, workflow_id) if before.on_slurm else options.is_spread
+    ):
+        schedulers.spend_actions(db, workflow_id)  # It asks Slurm for nothing.
+        spread.mark(db, workflow_id, options.is_spread)
     if options.after:
         workflows.hold_until_after(db, workflow_id, options.after)
     if options.no_cache:

@@ -7,7 +7,7 @@ Reads have a connection of their own, so that they go on while a write waits for
 import sqlite3
 from collections.abc import AsyncIterator, Callable
 from concurrent.futures import Future
-from contextlib import asynccontextmanager, nullcontext, suppress
+from contextlib import ExitStack, asynccontextmanager, closing, nullcontext, suppress
 from functools import partial
 from pathlib import Path
 from typing import Concatenate, ParamSpec, TypeVar
@@ -15,13 +15,14 @@ from typing import Concatenate, ParamSpec, TypeVar
 import trio
 from anyio.from_thread import start_blocking_portal
 
+from config.claim import Claim
 from config.home import Home
 from config.mounts import shared_file_system
 from orchestrator.store.db import backup, damage, doorbell, migrating
 from orchestrator.store.db.aiosqlite_adapter import ThreadedConnection
-from orchestrator.store.db.rows import Transaction
+from orchestrator.store.db.rows import Transaction, scalar
 from orchestrator.store.db.space import NO_INDEX_SPACE, Share, Space, keeping_space
-from protocol.errors import StoreUnavailable
+from protocol.errors import InvalidInput, StoreUnavailable
 from protocol.status import JobStatus
 
 P = ParamSpec("P")
@@ -44,10 +45,14 @@ _REMEDIES = {
 class Store:
     """The database of one home folder. A transaction that has begun cannot be canceled."""
 
-    def __init__(self, home: Home) -> None:
+    def __init__(self, home: Home, claim: Claim | None = None, is_visitor: bool = False) -> None:
         self.home = home
-        self._writer = ThreadedConnection(partial(connect, home))
-        self._reader = ThreadedConnection(partial(connect, home))
+        self._claim = claim
+        # The other host that has a shared home folder, in which case this process only reads.
+        self.other_host = (claim.owner or "another host") if claim and is_visitor else None
+        opener = partial(_connect_read_only if is_visitor else connect, home)
+        self._writer = ThreadedConnection(opener)
+        self._reader = ThreadedConnection(opener)
         self._space = Space(home, partial(connect, home))
 
     async def read(
@@ -99,6 +104,7 @@ class Store:
 
     async def shrink(self, may_rebuild: bool) -> None:
         """Give the database's unused pages back to the file system, a few in each transaction."""
+        self._check_claim()
         while await self._run(self._writer, partial(self._space.shrink, may_rebuild=may_rebuild)):
             pass
 
@@ -113,10 +119,20 @@ class Store:
 
     async def _write(self, function: Callable[[Transaction], T], share: Share) -> T:
         def write(db: Transaction) -> T:
+            self._check_claim()
             transaction = partial(self._transact, db, "BEGIN IMMEDIATE", function)
             return self._space.write(db, transaction, share)
 
         return await self._run(self._writer, write)
+
+    def _check_claim(self) -> None:
+        if self._claim and (self.other_host or not self._claim.is_ours):
+            raise self._claim.refusal()
+
+    def _set_up_visitor(self, db: Transaction) -> None:
+        _set_up_reader(db, self.home)
+        if scalar(db, "PRAGMA user_version") < migrating.FORMAT:
+            self._check_claim()
 
     def _transact(self, db: Transaction, begin: str, function: Callable[[Transaction], T]) -> T:
         changes = db.total_changes
@@ -169,10 +185,12 @@ async def open_store(home: Home) -> AsyncIterator[Store]:
     """
     damage.check_file(home)
     home.prepare()
-    with start_blocking_portal("asyncio") as portal:
-        store, opened = Store(home), []
+    with ExitStack() as stack:
+        claim, is_visitor = _claim(home, stack)
+        portal = stack.enter_context(start_blocking_portal("asyncio"))
+        store, opened = Store(home, claim, is_visitor), []
         steps = (
-            (store._writer, store._set_up_writer),
+            (store._writer, store._set_up_visitor if is_visitor else store._set_up_writer),
             (store._reader, partial(_set_up_reader, home=home)),
         )
         try:
@@ -182,11 +200,40 @@ async def open_store(home: Home) -> AsyncIterator[Store]:
                 await store._outcome(connection.submit(prepare))
             yield store
         finally:
-            with keeping_space(home) if len(opened) == len(steps) else nullcontext():
-                if opened:
+            is_writer = len(opened) == len(steps) and not is_visitor
+            with keeping_space(home) if is_writer else nullcontext():
+                if opened and not is_visitor:
                     await store._outcome(store._writer.submit(lambda _: store._space.close()))
                 for connection in reversed(opened):
                     await store._outcome(portal.start_task_soon(connection.close))
+
+
+def _claim(home: Home, stack: ExitStack) -> tuple[Claim | None, bool]:
+    """Claim a shared home folder for this host. Return the claim, and whether another has it."""
+    if not (kind := shared_file_system(home.path)):
+        return None, False
+    claim = Claim(home.path, kind)
+    try:
+        return claim, not stack.enter_context(claim.held(partial(_has_local_jobs, home)))
+    except OSError as error:
+        raise InvalidInput(
+            f"{home.path}: cannot use it as the home folder: {error.strerror}. "
+            "Name another with --home or ORCH_HOME."
+        ) from None
+
+
+def _has_local_jobs(home: Home) -> bool:
+    """Return whether an attempt may be running on the host that has the home folder."""
+    sql = "SELECT 1 FROM attempts WHERE ended_at IS NULL AND runner_id IS NULL"
+    with suppress(sqlite3.Error), closing(_connect_read_only(home)) as db:
+        return bool(scalar(db, "PRAGMA user_version") and scalar(db, sql))
+    return True
+
+
+def _connect_read_only(home: Home) -> sqlite3.Connection:
+    """Open a connection that cannot write, not even to undo what seems to be a crash."""
+    uri = f"{home.database.as_uri()}?mode=ro"
+    return sqlite3.connect(uri, uri=True, timeout=_BUSY_SECONDS, isolation_level=None)
 
 
 def connect(home: Home) -> sqlite3.Connection:

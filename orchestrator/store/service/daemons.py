@@ -1,12 +1,14 @@
 """Records the long-running supervisors and servers of a home folder."""
 
 from typing import Literal
+from urllib.parse import urlsplit
 
 from msgspec import Struct, structs
 
 from orchestrator import __version__
 from orchestrator.store.db.rows import Transaction, insert, select
 from orchestrator.worker import processes
+from protocol.addresses import is_loopback
 
 Kind = Literal["supervisor", "server"]
 
@@ -53,3 +55,9 @@ def living(db: Transaction, kind: Kind) -> list[Daemon]:
 def api_url(db: Transaction) -> str | None:
     """Return the URL of the oldest running server, if there is one."""
     return next((server.url for server in living(db, "server")), None)
+
+
+def url_for_runners(db: Transaction) -> str | None:
+    """Return the URL of a running server, and by preference of one that is not on loopback."""
+    urls = [server.url for server in living(db, "server") if server.url]
+    return min(urls, key=lambda url: is_loopback(urlsplit(url).hostname or ""), default=None)

@@ -28,7 +28,7 @@ from orchestrator.store.service.daemons import Daemon
     "--port",
     metavar="P",
     type=click.IntRange(0, 65535),
-    help="The port to listen on. [default: 8181]",
+    help="The port to listen on. [default: 8181, or a free one]",
 )
 @click.option(
     "--tls-cert", metavar="FILE", type=os.path.abspath, help="Serve HTTPS with this certificate."
@@ -69,7 +69,8 @@ def serve(
 
     async def in_the_foreground(store: Store) -> None:
         start_logging(cli.home.path / "server.log", settings, log_format, not quiet)
-        await _until_signalled(store, settings, chosen, announce)
+        ports = [] if "port" in given else await server.ports_to_try(store, chosen)
+        await _until_signalled(store, settings, chosen, announce, ports)
 
     try:
         cli.with_store(in_the_foreground)
@@ -85,7 +86,7 @@ def dashboard(cli: CliContext, no_browser: bool) -> None:
     import webbrowser
 
     chosen = LiveSettings(cli.home).current().server
-    url = cli.with_store(lambda store: server.ensure(store, chosen))
+    url = cli.with_store(lambda store: server.ensure_for_browser(store, chosen))
     link = server.sign_in_link(cli.home, url)
     cli.report({"url": link}, lambda _: ["This link signs in once, within ten minutes:", link])
     sys.stdout.flush()
@@ -103,7 +104,11 @@ def token(cli: CliContext) -> None:
 
 
 async def _until_signalled(
-    store: Store, settings: LiveSettings, chosen: Server, announce: Callable[[Daemon], None]
+    store: Store,
+    settings: LiveSettings,
+    chosen: Server,
+    announce: Callable[[Daemon], None],
+    ports: list[int],
 ) -> None:
     from orchestrator.web.server import run_server
 
@@ -116,5 +121,5 @@ async def _until_signalled(
                 stopping.set()
 
             nursery.start_soon(stop_on_signal)
-            await run_server(store, settings, chosen, stopping, announce)
+            await run_server(store, settings, chosen, stopping, announce, ports)
             nursery.cancel_scope.cancel()

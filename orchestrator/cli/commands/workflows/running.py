@@ -1,8 +1,10 @@
 """The `orch run`, `create`, `submit`, `wait` and `cancel` commands."""
 
+import os
 import signal
 import sys
 from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager
 from typing import Any
 
 import click
@@ -58,16 +60,27 @@ _here_option = click.option(
 @output_option
 @_here_option
 @click.option("--dry-run", is_flag=True, help="Check and list the jobs, but run nothing.")
+@click.option(
+    "--this-host", is_flag=True, help="In a Slurm allocation, run the jobs only on this host."
+)
 @with_context
-def run(cli: CliContext, dry_run: bool, **request: Any) -> Exit:
+def run(cli: CliContext, dry_run: bool, this_host: bool = False, **request: Any) -> Exit:
     """Run a workflow file or a list to completion, or resume a stored workflow.
+
+    Inside sbatch or salloc, the jobs run on all of the allocation's nodes.
 
     Ctrl-C stops its jobs and leaves it resumable. A second Ctrl-C kills them at once.
     """
     settings = LiveSettings(cli.home)
     chosen, options = read_request(cli, settings.current(), **request)
+    nodes = 0
+    if "SLURM_JOB_ID" in os.environ and not this_host:
+        from orchestrator.operations.slurm import spreading  # Lazy, to keep `run` quick.
+
+        nodes = spreading.nodes_to_use()
+    options = structs.replace(options, is_spread=bool(nodes))
     if not dry_run:
-        return cli.with_store(lambda store: _run(cli, store, settings, chosen, options))
+        return cli.with_store(lambda store: _run(cli, store, settings, chosen, options, nodes))
     outline = cli.with_store(
         lambda store: starting.dry_run(store, settings.current(), chosen, options)
     )
@@ -157,6 +170,7 @@ async def _run(
     settings: LiveSettings,
     chosen: Submission | int,
     options: RunOptions,
+    nodes: int = 0,
 ) -> Exit:
     own_slots = options.max_parallel
     if isinstance(chosen, Submission):
@@ -166,11 +180,34 @@ async def _run(
     with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
         workflow, after = await starting.start(store, settings.current(), chosen, options)
         loan = lending.while_waiting(store, workflow.id, workflow.max_parallel != own_slots)
-        async with loan, trio.open_nursery() as nursery:
+        async with (
+            loan,
+            _on_nodes(store, settings, workflow, nodes),
+            trio.open_nursery() as nursery,
+        ):
             nursery.start_soon(interrupt_on, signals, store, workflow.id)
             workflow = await _follow(cli, store, settings, workflow, after)
             nursery.cancel_scope.cancel()
     return await conclude(cli, store, workflow)
+
+
+@asynccontextmanager
+async def _on_nodes(
+    store: Store, settings: LiveSettings, workflow: WorkflowView, nodes: int
+) -> AsyncIterator[None]:
+    """Keep runners on the allocation's nodes during the block, if the workflow is spread."""
+    if not (nodes and await starting.is_spread(store, workflow.id)):
+        yield
+        return
+    from orchestrator.operations.slurm import spreading
+    from orchestrator.web.server import open_private_server
+
+    address = await spreading.own_address(settings.current())
+    async with (
+        open_private_server(store, settings, address) as (url, token),
+        spreading.open_runners(store, settings, workflow.id, nodes, url, token),
+    ):
+        yield
 
 
 async def _follow(
