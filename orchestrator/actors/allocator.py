@@ -45,7 +45,9 @@ def script_for(
     """Return the batch script that starts runners in an allocation."""
     runner = [sys.executable, "-E", "-P", "-m", "orchestrator.cli", "runner", "--url", url]
     runner += ["--workflow", str(workflow_id), "--allocation", tag]
-    return batch_script(scheduler, action, schedulers.defaults_of(db, workflow_id), runner)
+    spans_nodes = scheduler.nodes > 1 and schedulers.has_wide_jobs(db, workflow_id, scheduler)
+    defaults = schedulers.defaults_of(db, workflow_id)
+    return batch_script(scheduler, action, defaults, runner, spans_nodes)
 
 
 async def run_allocator(store: Store, live: LiveSettings) -> None:

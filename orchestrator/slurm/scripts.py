@@ -7,13 +7,27 @@ from collections.abc import Mapping
 from orchestrator.spec.schema import Action, Scheduler
 from protocol.errors import InvalidInput, quoted
 
-_ASKS_FOR_CPUS = re.compile(r"--(ntasks|cpus-per|mincpus|exclusive|oversubscribe)|(^| )-[cns]")
+_ASKS_FOR_A_SHARE = re.compile(r"--(ntasks|cpus-per|mincpus|oversubscribe)|(^| )-[cns]")
+_ASKS_FOR_GPUS = re.compile(r"--gres[= ]\S*gpu|--gpus|(^| )-G")
+# With --overlap, the step holds nothing that a job's own step needs. The last two options keep the
+# other runners going when one exits, whatever the site's WaitTime and KillOnBadExit are.
+_ON_EACH_NODE = (
+    'srun --nodes="$SLURM_JOB_NUM_NODES" --ntasks="$SLURM_JOB_NUM_NODES" --ntasks-per-node=1 '
+    "--whole --overlap --mpi=none --cpu-bind=none --export=ALL --wait=0 --kill-on-bad-exit=0"
+)
 
 
 def batch_script(
-    scheduler: Scheduler, action: Action, defaults: Mapping[str, str], runner: list[str]
+    scheduler: Scheduler,
+    action: Action,
+    defaults: Mapping[str, str],
+    runner: list[str],
+    spans_nodes: bool = False,
 ) -> str:
-    """Return the sbatch script that starts the `runner` command in an allocation."""
+    """Return the sbatch script that starts the `runner` command on each node of an allocation.
+
+    With `spans_nodes`, one runner has all of the nodes, for jobs that need more than one.
+    """
     own = {
         "account": scheduler.account,
         "partition": scheduler.partition,
@@ -29,9 +43,14 @@ def batch_script(
     options |= {key: str(value) for key, value in own.items() if value is not None}
     lines = [_option(key, value) for key, value in options.items()]
     lines += filter(None, [scheduler.extra and scheduler.extra.strip()])
-    # Jobs are packed into the allocation, so request whole nodes unless the options set CPUs.
-    if not _ASKS_FOR_CPUS.search(" ".join(lines)):
-        lines += ["--exclusive", *([] if "--mem" in " ".join(lines) else ["--mem=0"])]
+    # Jobs are packed into the allocation, so request whole nodes unless the options ask for less.
+    written = " ".join(lines)
+    is_whole = "--exclusive" in written
+    if not (is_whole or _ASKS_FOR_A_SHARE.search(written) or _ASKS_FOR_GPUS.search(written)):
+        is_whole = True
+        lines.append("--exclusive")
+    if is_whole and "--mem" not in written:
+        lines.append("--mem=0")
     for line in lines:
         if not line.isprintable():
             raise InvalidInput(
@@ -42,12 +61,10 @@ def batch_script(
         *runner,
         *(["-j", str(action.max_parallel_jobs)] if action.max_parallel_jobs else []),
     ]
-    if action.start_one_worker_per_node and scheduler.nodes > 1:
-        each = [f"--ntasks={scheduler.nodes}", "--ntasks-per-node=1", "--whole", "--overlap"]
-        command = ["srun", *each, *command, "--one-node"]
-    return "\n".join(
-        ["#!/bin/sh", *(f"#SBATCH {line}" for line in lines), f"exec {shlex.join(command)}", ""]
-    )
+    start = shlex.join(command)
+    if action.start_one_worker_per_node or not spans_nodes:
+        start = f"{_ON_EACH_NODE} {start} --one-node"
+    return "\n".join(["#!/bin/sh", *(f"#SBATCH {line}" for line in lines), f"exec {start}", ""])
 
 
 def _option(key: str, value: str) -> str:

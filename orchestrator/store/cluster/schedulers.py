@@ -154,3 +154,12 @@ def ready_jobs(db: Transaction, workflow_id: int) -> tuple[int, int]:
         WHERE workflow_id = ? AND status = {JobStatus.READY} AND hook != 'action'"""
     ready, retries = db.execute(sql, (workflow_id,)).fetchone()
     return ready, retries
+
+
+def has_wide_jobs(db: Transaction, workflow_id: int, scheduler: Scheduler) -> bool:
+    """Return whether a job that needs several nodes has yet to run in such an allocation."""
+    sql = f"""SELECT 1 FROM queues q CROSS JOIN jobs j ON j.workflow_id = q.workflow_id
+        WHERE q.workflow_id = :id AND q.num_nodes BETWEEN 2 AND :nodes AND j.queue_id = q.id
+            AND coalesce(q.scheduler, :name) = :name AND j.status {OUTSTANDING}"""
+    given = {"id": workflow_id, "nodes": scheduler.nodes, "name": scheduler.name}
+    return bool(scalar(db, sql, given))
