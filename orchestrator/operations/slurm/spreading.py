@@ -25,7 +25,9 @@ from orchestrator.store import lifecycle
 from orchestrator.store.cluster import runners, spread
 from orchestrator.store.db.database import Store
 from orchestrator.store.db.rows import Transaction
+from orchestrator.store.graph import limits
 from orchestrator.store.queries import attempts, workflows
+from orchestrator.worker import processes
 from protocol.cluster import RunnerView
 from protocol.errors import StoreUnavailable, quoted
 from protocol.status import WorkflowState
@@ -102,10 +104,7 @@ async def open_runners(
     async def watch() -> None:
         is_checked = False
         while step.poll() is None:
-            present = await _runners_of(store, workflow_id)
-            since = time.time() - settings.current().supervisor.runner_timeout_secs
-            silent = [one.id for one in present if one.last_seen.timestamp() < since]
-            await _close(store, settings.current(), silent)
+            present = await _close_silent(store, settings.current(), workflow_id)
             own = [one for one in present if one.id not in earlier]
             if len(own) >= count and not is_checked:
                 is_checked = True
@@ -132,6 +131,35 @@ async def open_runners(
             with trio.move_on_after(_LEAVING_SECS):
                 await step.wait()
             await store.write(spread.mark, workflow_id, False)
+
+
+@asynccontextmanager
+async def gathered(store: Store, settings: LiveSettings, workflow_id: int) -> AsyncIterator[None]:
+    """Let a spread workflow's jobs run on this host, if the run that spread it was killed."""
+
+    def take_back(db: Transaction) -> bool:
+        others = set(limits.attendants(db, workflow_id)) - {processes.own_identity()}
+        if is_abandoned := not any(map(processes.is_alive, others)):
+            spread.mark(db, workflow_id, False)
+        return is_abandoned
+
+    async def watch() -> None:
+        while await _close_silent(store, settings.current(), workflow_id):  # noqa: ASYNC110
+            await trio.sleep(_POLL)
+
+    async with trio.open_nursery() as nursery:
+        if await store.request(take_back):
+            nursery.start_soon(watch)
+        yield
+        nursery.cancel_scope.cancel()
+
+
+async def _close_silent(store: Store, settings: Settings, workflow_id: int) -> list[RunnerView]:
+    """Close the workflow's runners that have been silent for too long, and return the others."""
+    present = await _runners_of(store, workflow_id)
+    since = time.time() - settings.supervisor.runner_timeout_secs
+    await _close(store, settings, [one.id for one in present if one.last_seen.timestamp() < since])
+    return [one for one in present if one.last_seen.timestamp() >= since]
 
 
 async def _runners_of(store: Store, workflow_id: int) -> list[RunnerView]:

@@ -64,7 +64,7 @@ class RunOptions(Struct, frozen=True):
     move_to: Move | None = None
     after: int | None = None  # The id of a workflow that must end before this one begins.
     no_cache: bool = False
-    is_spread: bool | None = None  # Whether its jobs go to runners that the caller starts.
+    is_spread: bool = False  # Whether its jobs go to runners that the caller starts.
 
 
 def submitter_here(settings: Settings, output_dir: str | None = None) -> Submitter:
@@ -186,11 +186,9 @@ def start_in(
     if options.move_to:
         moving.move_workflow(db, workflow_id, options.move_to.folder, options.move_to.home)
     _check_folder(db, before := workflows.get(db, workflow_id))
-    if options.is_spread is not None and (
-        spread.is_marked(db, workflow_id) if before.on_slurm else options.is_spread
-    ):
+    if options.is_spread and not before.on_slurm:
         schedulers.spend_actions(db, workflow_id)  # It asks Slurm for nothing.
-        spread.mark(db, workflow_id, options.is_spread)
+        spread.mark(db, workflow_id, True)
     if options.after:
         workflows.hold_until_after(db, workflow_id, options.after)
     if options.no_cache:

@@ -196,10 +196,15 @@ async def _on_nodes(
     store: Store, settings: LiveSettings, workflow: WorkflowView, nodes: int
 ) -> AsyncIterator[None]:
     """Keep runners on the allocation's nodes during the block, if the workflow is spread."""
-    if not (nodes and await starting.is_spread(store, workflow.id)):
+    if workflow.settled or not (workflow.on_slurm and await starting.is_spread(store, workflow.id)):
         yield
         return
     from orchestrator.operations.slurm import spreading
+
+    if not nodes:
+        async with spreading.gathered(store, settings, workflow.id):
+            yield
+        return
     from orchestrator.web.server import open_private_server
 
     address = await spreading.own_address(settings.current())
