@@ -11,6 +11,9 @@ from protocol.ai_runs import Ending
 from protocol.records import Renamable
 from protocol.status import Cause
 
+# The error of an attempt that is lost because its runner's time ran out begins with this.
+OUT_OF_WALLTIME = "its allocation reached its walltime"
+
 
 class Message(Renamable, frozen=True):
     """The base of everything that is sent to an actor or a worker."""

@@ -12,6 +12,7 @@ import trio
 from msgspec import structs
 
 from config.loading import LiveSettings
+from orchestrator.actors import journals
 from orchestrator.actors.executor.adoption import enclosing_attempt
 from orchestrator.actors.executor.executor import Executor, Message
 from orchestrator.actors.executor.workers import allow_many_workers
@@ -159,6 +160,9 @@ async def _run_term(
                     keep_running, "health tracker", partial(tracker.run, executor.inbox)
                 )
                 first.start_soon(keep_running, "cache", partial(run_cache, store, lookups, wake))
+                first.start_soon(
+                    keep_running, "journal reader", partial(journals.run_reader, store, settings)
+                )
                 await keep_running("executor", executor.run)
                 await notifier.inbox.send(Leave())
                 first.cancel_scope.cancel()
