@@ -45,6 +45,8 @@ class RunnerView(View, frozen=True):
     allocation: str | None
     running_jobs: int
     last_seen: datetime
+    labels: tuple[str, ...] = ()
+    set_aside: str | None = None  # Why its host gets no jobs, if it has been set aside.
 
 
 class AllocationView(View, frozen=True):

@@ -29,7 +29,7 @@ _OF_A_PROCESS = frozenset(
     | {"retry", "retries", "failure_handler", "max_lost_attempts", "supports_termination"}
     | {"output_files", "output_file_regexes", "output_user_data", "output_user_data_regexes"}
     | {"pty", "idle_timeout_secs", "stdio", "max_log_size", "strict"}
-    | {"resource_requirements", "scheduler", "workspace", "share_workspace"}
+    | {"resource_requirements", "scheduler", "labels", "workspace", "share_workspace"}
 )
 KEYS = {
     WorkKind.APPROVAL: Keys("approval", needs_one_of=("approval",), refuses=_OF_A_PROCESS),

@@ -12,6 +12,7 @@ from orchestrator.spec.values import (
     Filled,
     Function,
     Identifier,
+    Label,
     LogSize,
     Multiplier,
     Name,
@@ -153,6 +154,7 @@ class JobSpec(JobOptions, frozen=True):
     share_workspace: bool = False
     always: bool = False
     allow_failure: bool = False
+    labels: tuple[Label, ...] = ()
 
     @property
     def kind(self) -> WorkKind:
@@ -298,7 +300,6 @@ class ExecutionConfig(Record, frozen=True):
     """How a workflow's jobs are limited, stopped and logged."""
 
     IGNORED = (
-        "mode",
         "sigkill_headroom_seconds",
         "staggered_start",
         "srun_*",
@@ -312,6 +313,7 @@ class ExecutionConfig(Record, frozen=True):
     timeout_exit_code: FailureCode = 152
     oom_exit_code: FailureCode = 137
     stdio: Stdio = Stdio()
+    mode: Literal["direct", "slurm", "auto"] = "direct"
 
 
 class DynamicJobs(Record, frozen=True):

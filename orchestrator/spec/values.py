@@ -88,6 +88,12 @@ def identifier(written: str) -> str:
     return written
 
 
+def _label(written: str) -> str:
+    if not re.fullmatch(r"[^\s,]{1,200}", name(written)):
+        raise ValueError("is not a label: use one word with no comma. Write several like [a, b].")
+    return written
+
+
 def encoding(written: str) -> str:
     """Return the text if it names a character encoding."""
     try:
@@ -127,6 +133,7 @@ Multiplier = Annotated[float, _multiplier]
 Encoding = Annotated[str, encoding]
 Filled = Annotated[str, filled]
 Name = Annotated[str, name]
+Label = Annotated[str, _label]
 Identifier = Annotated[str, identifier]
 SignalName = Annotated[str, _signal]
 Count = Annotated[int, whole_number(0)]

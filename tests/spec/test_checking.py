@@ -36,7 +36,7 @@ def test_torc_keys_that_are_not_acted_on_warn_once_by_name():
         [job("a", **{"x-note": 1})],
         compute_node_expiration_buffer_seconds=1,
         jobs_sort_method="none",
-        execution_config={"mode": "direct"},
+        execution_config={"staggered_start": True},
     )
     assert len(graph.warnings) == 3
     assert '"jobs_sort_method"' in "".join(graph.warnings)

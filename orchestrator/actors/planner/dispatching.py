@@ -11,6 +11,7 @@ from config.settings import Settings
 from orchestrator.actors.machine import Machine
 from orchestrator.actors.planner.gates import Gates, services
 from orchestrator.actors.planner.packing import Choice, Packer
+from orchestrator.actors.planner.routing import serves
 from orchestrator.store import lifecycle
 from orchestrator.store.agents import health, standing
 from orchestrator.store.db.rows import Transaction
@@ -139,14 +140,12 @@ class Dispatch:
     def _belongs_here(self, queue: Queue) -> bool:
         """Return whether the queue's jobs may run on this host."""
         has_slots = self._settings.supervisor.local_slots != 0
-        if queue.is_for_actions or queue.is_direct or (queue.is_one_off and has_slots):
+        is_local = queue.is_one_off and has_slots and not queue.labels
+        if queue.is_for_actions or queue.is_direct or is_local:
             return self._runner is None
         if self._runner is None:
-            return has_slots and not queue.on_slurm
-        is_invited = self._runner.workflow_id == queue.workflow_id or not (
-            self._runner.workflow_id or queue.on_slurm
-        )
-        return is_invited and not self._machine.shortfall(queue)
+            return has_slots and not (queue.on_slurm or queue.labels)
+        return serves(self._db, self._runner, queue)
 
     def _reject_direct_calls(self, waiting: Iterable[Queue]) -> None:
         """Reject direct calls whose agent is unavailable.

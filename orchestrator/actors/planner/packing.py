@@ -59,7 +59,17 @@ class Packer:
             self._occupy(queue, gpus)
 
     def choose(self, ready: Mapping[Queue, Iterator[Candidate]]) -> list[Choice]:
-        """Return the jobs that start now, taking them from the front of each queue."""
+        """Return the jobs that start now, taking them from the front of each queue.
+
+        A runner with GPUs serves the jobs that need them first, and lends their room to no other.
+        """
+        if not (self._is_runner and self._machine.gpus):
+            return self._take_turns(ready)
+        chosen = self._take_turns({queue: jobs for queue, jobs in ready.items() if queue.num_gpus})
+        self._reserved_by.clear()
+        return chosen + self._take_turns({q: jobs for q, jobs in ready.items() if not q.num_gpus})
+
+    def _take_turns(self, ready: Mapping[Queue, Iterator[Candidate]]) -> list[Choice]:
         lines: dict[int, list[tuple[int, int, Queue, Candidate]]] = defaultdict(list)
 
         def line_up(queue: Queue) -> None:

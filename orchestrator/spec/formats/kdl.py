@@ -23,6 +23,7 @@ _JOB_LISTS = {
     "input_user_data_regex": "input_user_data_regexes",
     "output_user_data_regex": "output_user_data_regexes",
     "use_parameters": "use_parameters",
+    "label": "labels",
 }
 # For each kind of parent, the nodes that may be repeated, and the list that they add to.
 _LISTS = {

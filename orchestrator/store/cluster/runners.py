@@ -1,11 +1,17 @@
 """Stores the runners that have connected."""
 
+import time
+
 import msgspec
 
+from orchestrator.store.agents import health
 from orchestrator.store.db.rows import Transaction, as_json, column, listed, scalar
 from orchestrator.store.service.lease import LeaseLost
 from protocol.cluster import Offer, RunnerView
+from protocol.units import format_duration
+from resilience import Circuit
 
+HOST = "host:"  # A host's circuit has this before the host's name.
 _SEEN_EVERY = 5  # Seconds between updates of last_seen, so most idle rounds write nothing.
 
 
@@ -67,6 +73,49 @@ def any_present(db: Transaction) -> bool:
     return bool(scalar(db, "SELECT 1 FROM runners WHERE state != 'gone'"))
 
 
+def present(db: Transaction) -> list[Offer]:
+    """Return the offers of the runners that are connected."""
+    offers = column(db, "SELECT offer FROM runners WHERE state = 'connected'")
+    return [msgspec.json.decode(offer, type=Offer) for offer in offers]
+
+
+def schedulers_of(db: Transaction, runner: Offer) -> set[str]:
+    """Return the scheduler that the runner's allocation came from, and the one that it now serves.
+
+    The set is empty for a runner that is in no allocation of ours.
+    """
+    sql = "SELECT scheduler, json_extract(scheduler_spec, '$.name') FROM allocations WHERE tag = ?"
+    return set(filter(None, db.execute(sql, (runner.allocation,)).fetchone() or ()))
+
+
+def blamed_hosts(db: Transaction) -> dict[str, Circuit]:
+    """Return the circuit of each host that was set aside, and has not passed a probe since."""
+    return {
+        name.removeprefix(HOST): circuit
+        for name, circuit in health.circuits(db).items()
+        if name.startswith(HOST) and circuit.open_until is not None
+    }
+
+
+def hosts_set_aside(db: Transaction, now: float) -> list[str]:
+    """Return the hosts that new allocations must avoid. One whose probe is due is left out."""
+    return sorted(host for host, circuit in blamed_hosts(db).items() if circuit.is_open(now))
+
+
+def why_set_aside(db: Transaction, now: float) -> dict[str, str]:
+    """Say for each blamed host why it was set aside, and how it comes back."""
+    found = {}
+    for host, circuit in blamed_hosts(db).items():
+        if circuit.is_paused(now):
+            why = "it is paused"
+        else:
+            left = (circuit.open_until or 0) - now
+            probe = f"A probe goes in {format_duration(left)}" if left > 0 else "A probe is due"
+            why = f"{health.recent(db, HOST + host).last_error or 'its pause has ended'}. {probe}"
+        found[host] = f"{why}. To use it now, run `orch agents reset {HOST}{host}`"
+    return found
+
+
 def every(db: Transaction, with_gone: bool) -> list[RunnerView]:
     """List the runners, each with its number of running jobs."""
     sql = """SELECT runner_id, count(*) FROM attempts INDEXED BY attempts_open
@@ -75,9 +124,10 @@ def every(db: Transaction, with_gone: bool) -> list[RunnerView]:
     rows = db.execute(
         "SELECT id, state, last_seen, offer FROM runners WHERE state != 'gone' OR ?", (with_gone,)
     )
-    found = (
-        msgspec.json.decode(offer)
-        | {"state": state, "last_seen": seen, "running_jobs": running.get(runner_id, 0)}
-        for runner_id, state, seen, offer in rows
-    )
-    return [msgspec.convert(one, RunnerView, strict=False) for one in found]
+    reasons, found = why_set_aside(db, time.time()), []
+    for runner_id, state, seen, stored in rows:
+        offer = msgspec.json.decode(stored)
+        own = {"state": state, "last_seen": seen, "running_jobs": running.get(runner_id, 0)}
+        own["set_aside"] = reasons.get(offer["host"])
+        found.append(msgspec.convert(offer | own, RunnerView, strict=False))
+    return found

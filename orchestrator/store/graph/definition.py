@@ -43,3 +43,5 @@ class QueueShape(NamedTuple):
     circuit: str | None
     workspace: str | None
     is_for_prompts: bool = False
+    scheduler: str | None = None
+    labels: str | None = None  # A sorted list, as JSON.

@@ -74,6 +74,7 @@ class JobPolicy(JobOptions, frozen=True):
     damage: str | None = None  # Why the stored policy cannot be read. This is never stored.
     ai: ToolOptions | None = None
     profile_variables: Annotated[tuple[str, ...], Operational] = ()  # Its profile's part of `env`.
+    as_step: Annotated[bool, Operational] = False  # In an allocation, it runs as a Slurm job step.
 
     @property
     def needs_driver(self) -> bool:
@@ -190,6 +191,7 @@ def policy_for(
         idle_timeout=job.idle_timeout_secs,
         sample_secs=max(_FASTEST_SAMPLES, monitor.sample_interval_seconds) if is_sampled else None,
         folder=folder,
+        as_step=config.mode != "direct",
         profile_retry=profile_retry,
         sources=sources or None,
         inputs={name: (inputs or {}).get(name) for name in sorted(read)} or None,

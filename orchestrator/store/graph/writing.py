@@ -239,6 +239,8 @@ class GraphWriter:
             job.circuit,
             workspace,
             job.kind is WorkKind.PROMPT,
+            job.scheduler,
+            as_json(sorted(set(job.labels))) if job.labels else None,
         )
         if shape not in self._queues:
             self._queues[shape] = self._add("queues", **shape._asdict())

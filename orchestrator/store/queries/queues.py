@@ -1,5 +1,6 @@
 """Finds the jobs that are ready. Every query uses an index, and never scans a whole workflow."""
 
+import json
 from collections.abc import Iterable, Iterator
 
 from msgspec import Struct
@@ -40,6 +41,13 @@ class Queue(Struct, frozen=True):
     checks: str | None = None  # The circuit whose health check its job is.
     created_at: float = 0  # That of its workflow.
     is_for_prompts: bool = False  # Its circuit is the profile that runs its jobs.
+    scheduler: str | None = None  # The one that its jobs name in their file.
+    labels: str | None = None  # A sorted list, as JSON.
+
+    @property
+    def needed_labels(self) -> list[str]:
+        """Return the labels that a runner must have to run its jobs."""
+        return json.loads(self.labels) if self.labels else []
 
     @property
     def service(self) -> str | None:
@@ -97,6 +105,19 @@ def candidates(
         if len(rows) < page:
             return
         offset, page = offset + page, page * 8
+
+
+def planned_scheduler(db: Transaction, queue_id: int) -> str | None:
+    """Return the scheduler whose allocations were last planned for the queue's next job.
+
+    Recovery plans new schedulers for jobs. A recovery script goes where its job does.
+    """
+    sql = f"""SELECT json_extract(policy, '$.scheduler') FROM jobs WHERE id = (
+        SELECT coalesce(parent_id, id) FROM jobs WHERE queue_id = ? AND {_STARTABLE}
+        ORDER BY priority DESC, id LIMIT 1
+    )"""
+    name: str | None = scalar(db, sql, (queue_id,))
+    return name
 
 
 def chain_after(db: Transaction, queue: Queue, job_id: int) -> Iterator[int]:
