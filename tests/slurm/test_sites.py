@@ -107,6 +107,20 @@ def test_a_run_under_salloc_keeps_off_the_login_node_and_can_be_resumed(cluster,
 
 
 @real
+def test_the_runners_go_with_a_killed_run_and_it_can_be_resumed_on_one_host(cluster, orch):
+    orch.settings("[supervisor]\nrunner_timeout_secs = 10")
+    script = f"{ORCH} run {two_whole_nodes(orch)} & echo $! > pid; wait; {gate('leave')}"
+    shell = on_login(cluster, orch, "salloc", "-N2", "--exclusive", "--mem=0", "sh", "-c", script)
+    orch.reach("a"), orch.reach("b")
+    cluster("kill", "-9", *orch.words("pid"))
+    wait_for(lambda: not any(cluster.hosts[n]("pgrep", "-f", "[.]started") for n in ("c1", "c2")))
+    orch.touch("leave", "a", "b")
+    ended(shell)
+    assert "2 completed" in orch("run", 1, "-j", 2).stdout
+    assert orch.words("hosts")[2:] == ["login1", "login1"]
+
+
+@real
 def test_the_server_is_opened_to_the_nodes_only_as_the_settings_allow(cluster, orch):
     file = orch.write([job("a", "hostname >> hosts")])
     for settings, remedy in (
