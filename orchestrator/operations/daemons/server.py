@@ -150,7 +150,8 @@ async def _choose_address(store: Store, server: Server, nodes: list[str]) -> str
         remedy = _SET_HOST if is_same else f"Have it name port {server.port}, or start its proxy."
         raise refusal(f"{listens}, where advertise_url does not lead", remedy)
     chosen = _address_for_nodes(store.home)
-    running = urlsplit(await store.read(daemons.url_for_runners) or "").hostname
+    url = await store.read(daemons.url_for_runners)
+    running = urlsplit(url or "").hostname
     if running and running != chosen and not is_loopback(running):
         return None  # It was started with --host.
     if _names_host(store.home) or server.tls_cert:
