@@ -110,6 +110,8 @@ class Reason(StrEnum):
     RESET = "reset"
     REINITIALIZED = "reinitialized"
     RETRY_REQUESTED = "retry_requested"  # By `retry`, `recover`, a requeue or a triage verdict.
+    GIVEN_BACK = "given_back"  # Its host was to blame for its last attempt.
+    HOST_IN_DOUBT = "host_in_doubt"  # It fails for good, unless its host turns out to be to blame.
     # It has failed.
     ATTEMPT_FAILED = "attempt_failed"
     RETRIES_EXHAUSTED = "retries_exhausted"
@@ -147,6 +149,7 @@ class Hold(StrEnum):
     DECISION = "decision"  # Once it is ready, its `if`, `for_each` or `approval` is acted on.
     CACHE = "cache"  # It is looked up in the cache.
     APPROVAL = "approval"
+    HOST = "host"  # It has failed, and its host is being judged.
     WITHDRAWN = "withdrawn"  # The job that added it was reset. It is deleted once it has stopped.
 
 

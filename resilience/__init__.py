@@ -10,7 +10,7 @@
     await call(policy, function)         # All of these in a loop, for work that is not a job
 
 The planner calls all but the last inside its transaction. `sources` builds policies from what users
-write.
+write. `hosts` decides whether a host is to blame for what fails on it.
 """
 
 from resilience.admission import Go, Load, Probe, Refuse, Wait

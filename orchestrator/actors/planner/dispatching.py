@@ -59,13 +59,26 @@ class Dispatch:
         self._queues = {q.id: q for q in queues.list_queues(db, {one.queue_id for one in held})}
         has_prompts = any(queue.is_for_prompts for queue in self._queues.values())
         profiles = standing.of_profiles(db, circuits, now) if has_prompts else {}
-        self.gates = Gates(settings, circuits, paces, [*passing, *gated], now, runner_id, profiles)
+        self.gates = Gates(
+            settings,
+            circuits,
+            paces,
+            [*passing, *gated],
+            now,
+            runner_id,
+            profiles,
+            runner.host if runner else None,
+        )
         self._running = [one for one in held if one.attempt_row_id in running]
         self._prefetched = [one for one in held if one.attempt_row_id not in running]
         self._stopping = {one.queue_id for one in held if one.stop}
 
     def choose(
-        self, closed: list[Closed], only: set[int] | None, on_hold: Container[int] = ()
+        self,
+        closed: list[Closed],
+        only: set[int] | None,
+        on_hold: Container[int] = (),
+        paused_queues: Container[int] = (),
     ) -> tuple[list[Choice], set[int]]:
         """Return the chosen jobs, and the ids of the queues whose prefetched jobs may start.
 
@@ -77,6 +90,7 @@ class Dispatch:
             if queue.may_start
             and (only is None or queue.workflow_id in only or queue.checks)
             and queue.workflow_id not in on_hold
+            and queue.id not in paused_queues
             and self._belongs_here(queue)
         ]
         running = ((self._queues[one.queue_id], one.gpus) for one in self._running)

@@ -1,6 +1,7 @@
 """Tracks the load on each circuit during one round, and asks its policy what may start.
 
-A job passes the circuit of its host, and those of its agent and its named service if it has them.
+A job passes the circuits of its runner and its host, and those of its agent and its named service
+if it has them.
 """
 
 from collections import Counter
@@ -10,6 +11,7 @@ from msgspec import structs
 
 from config.settings import Settings, runner_circuit
 from orchestrator.store.agents.standing import Standing
+from orchestrator.store.cluster.runners import HOST
 from orchestrator.store.queries.attempts import OpenAttempt
 from orchestrator.store.queries.queues import Queue
 from resilience import Circuit, Go, Load, Policy, Refuse, Wait, sources
@@ -35,11 +37,13 @@ class Gates:
         now: float,
         runner_id: str | None = None,
         profiles: Mapping[str, Standing] | None = None,
+        host: str | None = None,
     ) -> None:
         self._profiles = profiles or {}
         self.new_paces: dict[str, float] = {}
         self._runner_id = runner_id
         self._runner = runner_circuit(runner_id)
+        self._own = (self._runner, HOST + host) if host else (self._runner,)
         self._settings = settings
         self._circuits = circuits
         self._policies: dict[str, Policy] = {}
@@ -59,7 +63,7 @@ class Gates:
             return fault
         if reason := self.profile_hold(queue):
             return reason
-        for name in sorted({self._runner, *services(queue)}):
+        for name in sorted({*self._own, *services(queue)}):
             if not isinstance(answer := self._ask(name), Go):
                 return answer.reason
         most = self._policy(queue.agent).max_concurrency if queue.checks and queue.agent else None
@@ -82,7 +86,7 @@ class Gates:
 
     def admit(self, queue: Queue) -> None:
         """Count one more job of this queue as started."""
-        for name in (self._runner, *services(queue)):
+        for name in (*self._own, *services(queue)):
             answer = self._ask(name) if self._policy(name).rate_per_minute else None
             if isinstance(answer, Go) and answer.next_start_at is not None:
                 self._paces[name] = self.new_paces[name] = answer.next_start_at
@@ -153,7 +157,7 @@ class Gates:
         self._one_offs += who.is_one_off
         self._workspaces.add(who.workspace)
         self._groups[who.group_id] += 1
-        own = [self._runner] if isinstance(who, Queue) or who.runner_id == self._runner_id else []
+        own = self._own if isinstance(who, Queue) or who.runner_id == self._runner_id else ()
         for name in (*own, *services(who)):
             self._passing[name] += 1
             # A probe is identified by its start time, so if it is canceled or lost another may go.

@@ -21,6 +21,7 @@ from orchestrator.actors.machine import Machine
 from orchestrator.actors.notifier import open_bookmark, store_notifications
 from orchestrator.actors.planner.disks import FullDisks
 from orchestrator.actors.planner.dispatching import Dispatch
+from orchestrator.actors.planner.hosts import HostReview
 from orchestrator.actors.planner.launching import claim
 from orchestrator.actors.planner.packing import Choice
 from orchestrator.actors.planner.probing import HealthChecks
@@ -161,8 +162,9 @@ class Planner:
         settings = prompting.with_profiles(db, settings)
         is_serving = self._fence(db, report, settings, now)
         self._full_disks.note(db, report.full_folders, runner_id, now)
+        review = HostReview(db, runner_id, now)
         with lifecycle.settling(db, now):
-            held, closed = record(db, report, runner_id, settings, now)
+            held, closed = record(db, report, runner_id, settings, now, review)
             circuits = self._tracker.count(db, closed, settings, now)
         due = [
             now + min(_TICK, settings.supervisor.lease_secs / 4),
@@ -186,7 +188,9 @@ class Planner:
             dispatch = Dispatch(db, machine, settings, held, report, runner, now, checks.stored)
             on_hold = self._full_disks.workflow_ids(now)
             only = None if term.duty is Duty.ALL else lease.attended(db)
-            choices, prefetch_queue_ids = dispatch.choose(closed, only, on_hold)
+            choices, prefetch_queue_ids = dispatch.choose(
+                closed, only, on_hold, review.paused_queues
+            )
             due.append(dispatch.gates.next_pace())
         launches, calls = claim(db, choices, term.home, not machine.slots, runner_id, now)
         launches = checks.with_commands(launches)
@@ -199,7 +203,7 @@ class Planner:
         )
         if runner:
             return Round(
-                _for_runner(db, runner, report, held, closed, orders), calls, closed, {}, False
+                _for_runner(db, runner, report, held, closed, orders, now), calls, closed, {}, False
             )
         is_news, has_lookups = store_notifications(db, settings), is_serving and cache.due(db, 1)
         return Round(orders, calls, closed, circuits, is_news, has_due_windows, bool(has_lookups))
@@ -224,12 +228,14 @@ def _for_runner(
     held: list[OpenAttempt],
     closed: list[Closed],
     orders: Orders,
+    now: float,
 ) -> Orders:
-    """Add to a runner's orders: stop replaced attempts, and leave if the workflow is done."""
+    """Add to a runner's orders: stop replaced attempts, and leave if there is no use in staying."""
     if runner.allocation and any(one.outcome.cause is not Cause.LOST for one in closed):
         allocations.note_work(db, runner.allocation)
     # These attempts were closed as lost while the runner was disconnected, yet it still runs them.
     replaced = report.running.keys() - {one.attempt_row_id for one in held}
     stop = [*orders.stop, *(Stop(attempt_row_id, Cause.LOST, True) for attempt_row_id in replaced)]
     is_over = bool(runner.workflow_id) and not workflows.is_going(db, runner.workflow_id or 0)
-    return structs.replace(orders, stop=stop, is_dismissed=is_over)
+    is_useless = bool(runner.allocation) and runners.has_only_bad_hosts(db, runner, now)
+    return structs.replace(orders, stop=stop, is_dismissed=is_over or is_useless)

@@ -7,6 +7,7 @@ from orchestrator.actors.executor.adoption import REBOOTED
 from orchestrator.actors.machine import most_memory
 from orchestrator.actors.planner.ai_runs import with_report
 from orchestrator.actors.planner.decisions import after_attempt, after_check, as_recorded, describe
+from orchestrator.actors.planner.hosts import HostReview
 from orchestrator.recovery import sizing
 from orchestrator.spec import additions
 from orchestrator.spec.schema import Rule
@@ -27,7 +28,12 @@ _NOT_STARTED = (*WAITING, JobStatus.PENDING)
 
 
 def record(
-    db: Transaction, report: Report, runner_id: str | None, settings: Settings, now: float
+    db: Transaction,
+    report: Report,
+    runner_id: str | None,
+    settings: Settings,
+    now: float,
+    review: HostReview | None = None,
 ) -> tuple[list[OpenAttempt], list[Closed]]:
     """Apply a report, inside `lifecycle.settling`. Return the open and the ended attempts."""
     still_open = attempts.held_by(db, runner_id)
@@ -59,13 +65,17 @@ def record(
         *((time, attempt, None) for attempt, time in began if attempt.status in _NOT_STARTED),
         *((max(one.started_at, one.ended_at), attempt, one) for attempt, one in ended),
     ]
+    review = review or HostReview(db, runner_id, now)
+    review.weigh(ended)
     closed = []
     for _, attempt, outcome in sorted(steps, key=lambda step: (step[0], step[1].attempt_row_id)):
         if outcome:
-            closed.append(_close(db, attempt, outcome, settings, now))
+            closed.append(_close(db, attempt, outcome, settings, now, review))
         else:
             lifecycle.mark_running(db, attempt)
-    return list(still_open.values()), closed
+    held = list(still_open.values())
+    review.conclude(held, closed)
+    return held, closed
 
 
 def close_as_lost(
@@ -87,7 +97,12 @@ def _vanished(attempt: OpenAttempt, now: float) -> Outcome:
 
 
 def _close(
-    db: Transaction, attempt: OpenAttempt, outcome: Outcome, settings: Settings, now: float
+    db: Transaction,
+    attempt: OpenAttempt,
+    outcome: Outcome,
+    settings: Settings,
+    now: float,
+    review: HostReview | None = None,
 ) -> Closed:
     """End an attempt: decide on a retry, store the results, and queue any recovery script."""
     own = None
@@ -108,13 +123,9 @@ def _close(
     verdict, rule = after_attempt(
         attempt, outcome, own, now, _fallbacks(db, attempt, settings, now)
     )
-    if rule and (rule.memory_multiplier or rule.runtime_multiplier):
-        old = Limits(limits.limits_of(db, attempt.job_id).memory, attempt.timeout_secs)
-        new = sizing.grown(old, outcome.cause, rule.memory_multiplier, rule.runtime_multiplier)
-        new = sizing.within(new, old, most_memory(db, attempt.workflow_id))
-        limits.set_limits(db, attempt.job_id, new)
-        note = "; ".join([verdict.note or "", *sizing.changes(old, new)])
-        verdict = structs.replace(verdict, note=note)
+    if review and (amended := review.amend(attempt, outcome, verdict)):
+        verdict, rule = amended, None
+    verdict = _with_growth(db, attempt, outcome, verdict, rule)
     if outcome.result and not attempt.is_replaced:
         plans.save_result(db, attempt.job_id, outcome.result, now)
     if outcome.agent_error:
@@ -122,12 +133,28 @@ def _close(
     if outcome.stderr_tail:
         outcome = structs.replace(outcome, stderr_tail=settings.scrubbed(outcome.stderr_tail))
     lifecycle.end_attempt(db, attempt, outcome, verdict)
+    if verdict.reason is Reason.HOST_IN_DOUBT:
+        lifecycle.hold_failure(db, attempt.job_id)
     if outcome.recipe and outcome.cause is None and not attempt.is_replaced:
         cache.save(db, attempt.job_id, outcome.recipe)
     if rule and rule.recovery_script and not attempt.is_replaced:
         script = _add_recovery(db, attempt, outcome, rule)
         lifecycle.hold(db, attempt.job_id, until_job_id=script)
     return Closed(attempt, outcome, verdict, describe(attempt, outcome) if outcome.cause else None)
+
+
+def _with_growth(
+    db: Transaction, attempt: OpenAttempt, outcome: Outcome, verdict: Verdict, rule: Rule | None
+) -> Verdict:
+    """Raise the job's limits if the rule says to, and return the verdict with a note of that."""
+    if not (rule and (rule.memory_multiplier or rule.runtime_multiplier)):
+        return verdict
+    old = Limits(limits.limits_of(db, attempt.job_id).memory, attempt.timeout_secs)
+    new = sizing.grown(old, outcome.cause, rule.memory_multiplier, rule.runtime_multiplier)
+    new = sizing.within(new, old, most_memory(db, attempt.workflow_id))
+    limits.set_limits(db, attempt.job_id, new)
+    note = "; ".join([verdict.note or "", *sizing.changes(old, new)])
+    return structs.replace(verdict, note=note)
 
 
 def _fallbacks(

@@ -6,19 +6,21 @@ from msgspec import structs
 
 from config.settings import Settings
 from orchestrator.actors.planner.gates import Gates
+from orchestrator.actors.planner.routing import lack_of_runners
 from orchestrator.operations.workflows.logs import stderr_lines
 from orchestrator.store.agents import health, standing
 from orchestrator.store.cluster import allocations
 from orchestrator.store.db.database import Store
 from orchestrator.store.db.rows import Transaction
 from orchestrator.store.graph.prompting import with_profiles
-from orchestrator.store.queries import attempts, jobs, queues, runs, workflows
+from orchestrator.store.queries import attempts, jobs, queues, runs, trials, workflows
 from orchestrator.store.service import daemons, lease
 from orchestrator.worker.logs import is_full
 from protocol.errors import quoted
 from protocol.status import Hold, JobStatus, Reason, WorkflowState
 from protocol.units import format_duration, format_size
 from protocol.views import Explanation, JobView
+from resilience.hosts import LONGEST_HOLD_SECS
 
 _MOST_JOBS = 20
 _TAIL_LINES = 10
@@ -48,6 +50,11 @@ def _explain(db: Transaction, settings: Settings, key: str, workflow_id: int | N
             waiting_for, count = jobs.unfinished_blockers(db, job.id, _MOST_JOBS)
             more = f" and {count - 1:,} more" if count > 1 else ""
             reason = f"it waits for {quoted(waiting_for[0].name)}{more}{_standstill(db, job)}"
+        case JobStatus.READY if job.reason is Reason.HOST_IN_DOUBT:
+            reason = (
+                f"{job.note}. It runs again if so, and otherwise fails, at most "
+                f"{format_duration(LONGEST_HOLD_SECS)} after it started{_standstill(db, job)}"
+            )
         case JobStatus.READY:
             waiting_for = jobs.holders(db, job.id)
             reason = _ready(db, settings, job, waiting_for)
@@ -58,6 +65,9 @@ def _explain(db: Transaction, settings: Settings, key: str, workflow_id: int | N
             reason = _plain(db, job)
     if miss := jobs.hold_of(db, job.id)[1]:
         reason = f"{reason.rstrip('.')}. It was not taken from the cache, because {miss}"
+    for host, count in trials.given_back(db, job.id).items():
+        some = "An attempt" if count == 1 else f"{count} attempts"
+        reason = f"{reason.rstrip('.')}. {some} on {host} spent no retry: that host was set aside"
     tried = jobs.attempts_of(db, job.id)
     return Explanation(job.id, job.name, job.status, reason, waiting_for, caused_by, tried, [])
 
@@ -122,9 +132,17 @@ def _ready(db: Transaction, settings: Settings, job: JobView, holders: list[JobV
 
 
 def _lack_of_room(db: Transaction, settings: Settings, job: JobView, queue: queues.Queue) -> str:
+    if reason := lack_of_runners(db, settings, queue, time.time()):
+        return f"it waits, because {reason}"
+    if queue.labels:
+        return "it waits for room on a runner that has its labels. See `orch runners`"
     if queue.on_slurm and not queue.is_for_actions:
         if allocations.count_live(db, job.workflow_id):
-            return f"it waits for an allocation. See `orch slurm allocations {job.workflow_id}`"
+            name = queue.scheduler and queues.planned_scheduler(db, queue.id)
+            whose = f" of the scheduler {quoted(name)}" if name else ""
+            return (
+                f"it waits for an allocation{whose}. See `orch slurm allocations {job.workflow_id}`"
+            )
         return (
             f"it has no allocation. Ask for one: orch slurm regenerate {job.workflow_id} --submit"
         )

@@ -16,6 +16,7 @@ from orchestrator.store.lifecycle.attempts import (
     mark_running,
     note_starts,
 )
+from orchestrator.store.lifecycle.blaming import give_back, hold_failure, uphold_failure
 from orchestrator.store.lifecycle.checks import (
     StoredCheck,
     add_check,
@@ -75,9 +76,11 @@ __all__ = [
     "end_backoffs",
     "fail_unstarted",
     "follow_new_barriers",
+    "give_back",
     "give_up",
     "hand_back",
     "hold",
+    "hold_failure",
     "interrupt_attempts",
     "is_check_waiting",
     "mark_running",
@@ -94,4 +97,5 @@ __all__ = [
     "settling",
     "start_workflow",
     "stored_checks",
+    "uphold_failure",
 ]

@@ -35,6 +35,7 @@ class JobEvent(Enum):
     SUCCEED = auto()
     RETRY = auto()
     FAIL = auto()
+    UPHOLD = auto()  # Its failure was held, and its host was not found to blame.
     CANCEL = auto()  # A user asked.
     REJECT = auto()  # It is a direct call, and its agent cannot be called.
     GIVE_UP = auto()  # Triage decided against a retry.
@@ -72,6 +73,7 @@ JOB_TRANSITIONS: dict[JobEvent, tuple[tuple[Job, ...], tuple[Job, ...]]] = {
     JobEvent.SUCCEED: (_HAS_AN_ATTEMPT, (Job.COMPLETED,)),
     JobEvent.RETRY: (UNDER_WAY, (Job.READY,)),
     JobEvent.FAIL: (_HAS_AN_ATTEMPT, FAILURES),
+    JobEvent.UPHOLD: ((Job.READY,), FAILURES),
     JobEvent.CANCEL: ((*NOT_FINAL, Job.CANCELED), (Job.CANCELED,)),
     JobEvent.REJECT: ((Job.READY,), (Job.CANCELED, Job.FAILED)),
     JobEvent.GIVE_UP: ((Job.PENDING_FAILED,), (Job.FAILED,)),

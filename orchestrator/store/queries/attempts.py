@@ -3,6 +3,7 @@
 from orchestrator.store.db.conditions import IS_CLAIMED
 from orchestrator.store.db.rows import Parameters, Transaction, scalar, select
 from orchestrator.store.graph.policy import JobPolicy, read_policy
+from protocol.messages import Outcome
 from protocol.records import Renamable
 from protocol.status import Cause, JobStatus, WorkKind
 
@@ -78,7 +79,24 @@ def elsewhere(db: Transaction, runner_id: str | None) -> tuple[dict[int, int], l
     return counts, list(gated.values())
 
 
+def ended(db: Transaction, attempt_row_id: int) -> tuple[OpenAttempt, Outcome]:
+    """Return an attempt that has ended, with what was stored of its outcome."""
+    attempt = _read(db, "attempts a", "a.id = ?", (attempt_row_id,))[attempt_row_id]
+    sql = """SELECT started_at, ended_at, exit_code, cause, error, coalesce(stderr_tail, '')
+        FROM attempts WHERE id = ?"""
+    began, end, code, cause, error, tail = db.execute(sql, (attempt_row_id,)).fetchone()
+    cause = cause and Cause(cause)
+    return attempt, Outcome(attempt_row_id, began, end, code, cause, error, stderr_tail=tail)
+
+
 def _open(db: Transaction, condition: str, parameters: Parameters) -> dict[int, OpenAttempt]:
+    source = "attempts a INDEXED BY attempts_open"
+    return _read(db, source, f"a.ended_at IS NULL AND {condition}", parameters)
+
+
+def _read(
+    db: Transaction, source: str, condition: str, parameters: Parameters
+) -> dict[int, OpenAttempt]:
     found = select(
         db,
         OpenAttempt,
@@ -90,10 +108,10 @@ def _open(db: Transaction, condition: str, parameters: Parameters) -> dict[int, 
             j.own_retries_used, j.lost_attempts, j.usage_limit_hits,
             q.agent, q.circuit, q.workspace, q.group_id, q.fallback_from, q.checks,
             w.is_direct, w.is_one_off, p.correlation_id
-        FROM attempts a INDEXED BY attempts_open CROSS JOIN jobs j ON j.id = a.job_id
+        FROM {source} CROSS JOIN jobs j ON j.id = a.job_id
         CROSS JOIN queues q ON q.id = j.queue_id CROSS JOIN workflows w ON w.id = j.workflow_id
         LEFT JOIN plans p ON p.workflow_id = w.id
-        WHERE a.ended_at IS NULL AND {condition}""",
+        WHERE {condition}""",
         parameters,
     )
     return {attempt.attempt_row_id: attempt for attempt in found}

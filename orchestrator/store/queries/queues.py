@@ -10,7 +10,7 @@ from orchestrator.store.db.rows import Transaction, listed, scalar, select
 from orchestrator.store.graph.policy import read_policy
 from protocol.status import Hook, JobStatus
 
-_STARTABLE = (
+STARTABLE = (
     f"status = {JobStatus.READY} AND not_before IS NULL AND held_by IS NULL AND hold IS NULL"
 )
 
@@ -77,7 +77,7 @@ def list_queues(db: Transaction, in_use: Iterable[int]) -> list[Queue]:
             UNION ALL
             SELECT q.id FROM workflows w CROSS JOIN queues q ON q.workflow_id = w.id
             WHERE w.state = 'active'
-                AND EXISTS (SELECT 1 FROM jobs WHERE queue_id = q.id AND {_STARTABLE})
+                AND EXISTS (SELECT 1 FROM jobs WHERE queue_id = q.id AND {STARTABLE})
         )""",
         (listed(in_use),),
     )
@@ -95,7 +95,7 @@ def candidates(
     `least_tried` sorts by attempt number first. `within` skips jobs whose timeout is longer.
     """
     order = "AND is_gated ORDER BY attempt_id," if least_tried else "ORDER BY"
-    sql = f"""SELECT id, priority, attempt_id FROM jobs WHERE queue_id = ? AND {_STARTABLE}
+    sql = f"""SELECT id, priority, attempt_id FROM jobs WHERE queue_id = ? AND {STARTABLE}
         AND coalesce(timeout_secs, 0) <= coalesce(?, 9e999)
         {order} priority DESC, id LIMIT ? OFFSET ?"""
     offset, page = 0, 8
@@ -113,7 +113,7 @@ def planned_scheduler(db: Transaction, queue_id: int) -> str | None:
     Recovery plans new schedulers for jobs. A recovery script goes where its job does.
     """
     sql = f"""SELECT json_extract(policy, '$.scheduler') FROM jobs WHERE id = (
-        SELECT coalesce(parent_id, id) FROM jobs WHERE queue_id = ? AND {_STARTABLE}
+        SELECT coalesce(parent_id, id) FROM jobs WHERE queue_id = ? AND {STARTABLE}
         ORDER BY priority DESC, id LIMIT 1
     )"""
     name: str | None = scalar(db, sql, (queue_id,))
