@@ -85,6 +85,7 @@ async def open_runners(
     command = [*_SRUN.split(), *_INDEPENDENT.split(), f"--nodes={count}", f"--ntasks={count}"]
     command += [sys.executable, "-E", "-P", "-m", "orchestrator.cli", "runner", f"--url={url}"]
     command += [f"--workflow={workflow_id}", "--idle-timeout=0"]
+    command += [f"--allocation=run-{os.environ['SLURM_JOB_ID']}"]
     command += [] if spans_nodes else ["--one-node"]
     earlier = {one.id for one in await _runners_of(store, workflow_id)}
     workflow = await store.read(workflows.get, workflow_id)
