@@ -1,7 +1,9 @@
 """Runs Slurm's commands, each with a timeout and, where that is safe, retries."""
 
 import re
-from collections.abc import Mapping
+import shutil
+from collections.abc import Collection, Mapping
+from copy import copy
 from functools import partial
 from typing import NamedTuple
 
@@ -10,13 +12,22 @@ from msgspec import structs
 
 import resilience
 from config.settings import SLURM, Gate, Profile
-from orchestrator.slurm.profiles import SINFO_FORMAT, from_sinfo, seconds_of
+from orchestrator.slurm.profiles import SINFO_FORMAT, from_sinfo, seconds_of, with_rules
 from protocol.errors import WorkFailed
 from resilience import CircuitOpen, CircuitStore, Policy, RetryPolicy, RetryRule, sources
 
 # These variables are dropped: they would configure the new allocation, or alter squeue's list.
-_INHERITED = re.compile(r"SLURM_(?!CONF$|CONF_SERVER$|JWT$).*|SQUEUE_.*|SINFO_.*")
-_CHOOSING_A_CLUSTER = ("SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_JWT", "PATH")
+_INHERITED = re.compile(r"SLURM_(?!CONF$|CONF_SERVER$|JWT$).*|S(QUEUE|INFO|RUN|CANCEL)_.*")
+# A SBATCH_ variable would override the script. These stay, unless the script has their option.
+_SITE_CHOICES = ("account", "clusters", "constraint", "partition", "qos", "reservation", "wckey")
+_PASSING = re.compile(
+    r"MaxSubmit|MaxJobs|GrpSubmit|temporar|timed out|try again|Unable to contact|sbatch gave",
+    re.IGNORECASE,
+)
+# Slurm says this of any policy. A line before it names the limit, unless the site has hidden that.
+_SOME_LIMIT = "job submit limit"
+_NAMED_LIMIT = re.compile(r"\b(QOS|Assoc)[A-Z]\w+")
+_CHOOSING_A_CLUSTER = ("SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_JWT")
 # These match whole lines, because a site's wrapper may print a banner before the answer.
 _SUBMITTED = re.compile(r"^(\d+)(?:;(\S+))?\s*$", re.MULTILINE)
 _ADDRESS = re.compile(r"^[ \t]*([\w:][\w.:-]*)[ \t]*$", re.MULTILINE)
@@ -32,6 +43,14 @@ class SlurmFailed(WorkFailed):
 
     code = "slurm_failed"
 
+    @property
+    def will_pass(self) -> bool:
+        """Return whether the same request may succeed later, as when a queue limit was reached."""
+        text = str(self)
+        return bool(
+            _PASSING.search(text) or (_SOME_LIMIT in text and not _NAMED_LIMIT.search(text))
+        )
+
 
 class Listed(NamedTuple):
     """One job in the output of `squeue`."""
@@ -39,6 +58,8 @@ class Listed(NamedTuple):
     id: str
     state: str
     name: str
+    elapsed: int = 0
+    reason: str | None = None  # Why it is pending, in Slurm's words.
 
     @property
     def is_over(self) -> bool:
@@ -70,13 +91,18 @@ class Slurm:
     @property
     def destination(self) -> tuple[object, ...]:
         """Return a key that is equal for two wrappers if they reach the same cluster."""
-        return self._on_cluster, *(self._environment.get(name) for name in _CHOOSING_A_CLUSTER)
+        squeue = shutil.which("squeue", path=self._environment.get("PATH"))
+        return (
+            self._on_cluster,
+            squeue,
+            *(self._environment.get(name) for name in _CHOOSING_A_CLUSTER),
+        )
 
     async def squeue(self) -> list[Listed]:
         """List all of this user's jobs. Asking by id would fail for a job Slurm has forgotten."""
-        options = "--noheader", "--me", "--all", "--states=all", "--format=%i|%T|%j"
+        options = "--noheader", "--me", "--all", "--states=all", "--format=%i|%T %M %r|%j"
         text = await self._ask("squeue", *self._on_cluster, *options)
-        return [Listed(*line.split("|", 2)) for line in text.splitlines() if line.count("|") >= 2]
+        return [_listed(line) for line in text.splitlines() if line.count("|") >= 2]
 
     async def sbatch(self, script: str, options: list[str], secrets: Mapping[str, str]) -> str:
         """Submit a batch script, and return its Slurm job id."""
@@ -96,12 +122,60 @@ class Slurm:
         job_id, cluster = found[-1]
         return job_id, cluster or None
 
-    async def scancel(self, job_ids: list[str]) -> None:
-        await self._ask("scancel", *self._on_cluster, "--quiet", *job_ids)
+    async def scancel(self, job_ids: list[str], only_pending: bool = False) -> None:
+        states = ["--state=PENDING"] * only_pending
+        await self._ask("scancel", *self._on_cluster, "--quiet", *states, *job_ids)
+
+    def for_script(self, options: Collection[str]) -> "Slurm":
+        """Return a wrapper whose SBATCH_ variables cannot override a script with these options."""
+        kept = {f"SBATCH_{name.upper()}" for name in _SITE_CHOICES if name not in options}
+        other = copy(self)
+        other._environment = {
+            k: v for k, v in self._environment.items() if k in kept or not k.startswith("SBATCH_")
+        }
+        return other
+
+    async def refusal(self, script: str) -> str | None:
+        """Return why Slurm would never take a script, or None if it may. Nothing is submitted."""
+        try:
+            await self._ask_once(["sbatch", "--test-only"], script)
+        except SlurmFailed as error:
+            if error.will_pass:
+                return None
+            # It says this too of nodes that are only out of service, for which a job would wait.
+            if "not available" in str(error) and await self._has_nodes_out():
+                return None
+            return str(error)
+        return None
+
+    async def exit_code(self, job_id: str) -> int | None:
+        """Return the exit code of a batch script that has ended, if Slurm still knows it."""
+        options = "--noheader", f"--jobs={job_id}", "--states=all", "--Format=exit_code"
+        try:
+            words = (await self._ask_once(["squeue", *self._on_cluster, *options])).split()
+        except SlurmFailed:
+            return None
+        return int(words[-1]) >> 8 if words and words[-1].isdecimal() else None  # A wait status.
+
+    async def node_names(self, hosts: Collection[str]) -> list[str]:
+        """Return Slurm's names for those of the hosts that are its nodes."""
+        short = {host.partition(".")[0] for host in hosts}
+        text = await self._ask("sinfo", *self._on_cluster, "--noheader", "--Node", "--format=%N|%n")
+        rows = (line.strip().split("|") for line in text.splitlines())
+        return sorted({row[0] for row in rows if short & {one.partition(".")[0] for one in row}})
 
     async def profile(self) -> Profile:
         """Return the cluster's partitions, as `sinfo` reports them."""
-        return from_sinfo(await self._ask("sinfo", "--noheader", f"--format={SINFO_FORMAT}"))
+        options = *self._on_cluster, "--noheader", "--exact", f"--format={SINFO_FORMAT}"
+        return from_sinfo(await self._ask("sinfo", *options))
+
+    async def with_rules(self, profile: Profile) -> Profile:
+        """Add each partition's rules to a profile, unless the site keeps `scontrol` from users."""
+        command = ["scontrol", *self._on_cluster, "--oneliner", "show", "partition"]
+        try:
+            return with_rules(profile, await self._ask_once(command))
+        except SlurmFailed:
+            return profile
 
     async def node_addresses(self) -> set[str]:
         text = await self._ask("sinfo", "--noheader", "--Node", "--format=%o")
@@ -111,6 +185,14 @@ class Slurm:
         """Return the seconds of walltime that a Slurm job has left, or None if unknown."""
         text = await self._ask("squeue", "--noheader", f"--jobs={job_id}", "--format=%L")
         return seconds_of(text.strip().rpartition("\n")[2])
+
+    async def _has_nodes_out(self) -> bool:
+        states = "--states=down,drain,fail,maint,no_respond,reserved"
+        text = await self._ask("sinfo", *self._on_cluster, "--noheader", states, "--format=%D")
+        return any(line.strip().isdecimal() and int(line) for line in text.splitlines())
+
+    async def _ask_once(self, command: list[str], stdin: str = "") -> str:
+        return await self._call(structs.replace(self._policy, retries=()), None, command, stdin, {})
 
     async def _ask(self, *command: str) -> str:
         return await self._call(self._policy, self._circuit, list(command), "", {})
@@ -152,3 +234,10 @@ class Slurm:
                 f"{command[0]} failed: {done.stderr.decode(errors='replace').strip()[:500]}"
             )
         return done.stdout.decode(errors="replace")
+
+
+def _listed(line: str) -> Listed:
+    job_id, status, name = line.split("|", 2)
+    state, elapsed, reason = (*status.split(" ", 2), "", "")[:3]
+    is_telling = state == "PENDING" and reason not in ("", "None")
+    return Listed(job_id, state, name, seconds_of(elapsed) or 0, reason if is_telling else None)

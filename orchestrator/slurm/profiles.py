@@ -2,9 +2,32 @@
 
 import re
 
+from msgspec import structs
+
 from config.settings import Partition, Profile
 
 _DAY = 86_400
+_ANY_NUMBER = 2**31
+_FOR_TRYING_OUT = re.compile(r"(?:^|[-_])(?:debug|dbg|dev|devel|test|interactive)(?:$|[-_])")
+
+
+class Detected(Partition, frozen=True):
+    """One kind of node in a partition, with the rules that only Slurm can tell."""
+
+    threads: int = 1  # In each core.
+    is_default: bool = False
+    is_exclusive: bool = False  # Every allocation gets whole nodes.
+    min_nodes: int = 0
+    max_nodes: int = _ANY_NUMBER
+    rules: dict[str, tuple[str, ...]] = {}  # Such as AllowAccounts, where it is not ALL.
+
+    def admits(self, account: str | None, qos: str | None) -> bool:
+        """Return whether it is sure to take an allocation with this account and QOS."""
+        return all(
+            value in self.rules.get(f"Allow{kind}", (value,))
+            and value not in self.rules.get(f"Deny{kind}", ())
+            for kind, value in (("Accounts", account), ("Qos", qos))
+        )
 
 
 def _kestrel(
@@ -28,25 +51,67 @@ BUILT_IN = {
         )
     )
 }
-SINFO_FORMAT = "%R|%a|%c|%m|%G|%l"
+SINFO_FORMAT = "%R|%a|%c|%m|%G|%l|%Z"
 # Other lines are partitions that are down, or a banner that a site's wrapper prints.
-_AVAILABLE_NODES = re.compile(r"([^|\s]+)\|up\|(\d+)\+?\|(\d+)\+?\|([^|]*)\|([^|]*)")
+_AVAILABLE_NODES = re.compile(r"([^|\s]+)\|up\|(\d+)\+?\|(\d+)\+?\|([^|]*)\|([^|]*)(?:\|(\d+)\+?)?")
 
 
 def from_sinfo(text: str) -> Profile:
-    """Build a profile from `sinfo` output. If a partition's nodes differ, use the minimums."""
-    found: dict[str, Partition] = {}
+    """Build a profile from `sinfo` output, with an entry for each kind of node in a partition."""
+    found: list[Detected] = []
     for line in text.splitlines():
         if match := _AVAILABLE_NODES.fullmatch(line.strip()):
-            name, cpus, megabytes, gres, limit = match.groups()
+            name, cpus, megabytes, gres, limit, threads = match.groups()
             gpus = sum(map(int, re.findall(r"gpu(?::[^:,(]+)?:(\d+)", gres)))
-            size = [int(cpus), int(megabytes), gpus]
-            if other := found.get(name):
-                size = list(map(min, size, (other.cpus, other.memory_mb, other.gpus)))
-            found[name] = Partition(
-                name, size[0], size[1], seconds_of(limit) or 365 * _DAY, size[2]
+            seconds, is_usual = seconds_of(limit) or 365 * _DAY, not _FOR_TRYING_OUT.search(name)
+            one = Detected(
+                name, int(cpus), int(megabytes), seconds, gpus, is_usual, int(threads or 1)
             )
-    return Profile(tuple(found.values()))
+            if one not in found:
+                found.append(one)
+    if not any(one.automatic for one in found):
+        found = [structs.replace(one, automatic=True) for one in found]
+    return Profile(tuple(found))
+
+
+def with_rules(profile: Profile, text: str) -> Profile:
+    """Add to a profile what `scontrol --oneliner show partition` has printed."""
+    lines = (dict(re.findall(r"(\w+)=(\S*)", line)) for line in text.splitlines())
+    by_name = {line.get("PartitionName"): line for line in lines}
+
+    def completed(one: Detected) -> Detected:
+        told = by_name.get(one.name, {})
+        counts = {key: int(value) for key, value in told.items() if value.isdecimal()}
+        return structs.replace(
+            one,
+            is_default=told.get("Default") == "YES",
+            is_exclusive=told.get("OverSubscribe") == "EXCLUSIVE",
+            min_nodes=counts.get("MinNodes", 0),
+            max_nodes=min(counts.get(key, _ANY_NUMBER) for key in ("MaxNodes", "TotalNodes")),
+            rules={
+                key: tuple(told[key].split(","))
+                for key in ("AllowAccounts", "DenyAccounts", "AllowQos", "DenyQos")
+                if told.get(key, "ALL") != "ALL"
+            },
+        )
+
+    return Profile(tuple(map(completed, detected(profile))))
+
+
+def detected(profile: Profile) -> tuple[Detected, ...]:
+    """Return a profile's partitions. Those of a written profile have no rules."""
+    return tuple(
+        one if isinstance(one, Detected) else Detected(**structs.asdict(one))
+        for one in profile.partitions
+    )
+
+
+def kinds_of(profile: Profile, partition: str | None) -> list[Detected]:
+    """Return the kinds of node that `--partition` selects, or those of the default partition."""
+    names = (partition or "").split(",")
+    return [
+        one for one in detected(profile) if (one.name in names if partition else one.is_default)
+    ]
 
 
 def seconds_of(written: str) -> int | None:

@@ -4,11 +4,10 @@ import re
 import shlex
 from collections.abc import Mapping
 
+from orchestrator.slurm import options
 from orchestrator.spec.schema import Action, Scheduler
 from protocol.errors import InvalidInput, quoted
 
-_ASKS_FOR_A_SHARE = re.compile(r"--(ntasks|cpus-per|mincpus|oversubscribe)|(^| )-[cns]")
-_ASKS_FOR_GPUS = re.compile(r"--gres[= ]\S*gpu|--gpus|(^| )-G")
 # With --overlap, the step holds nothing that a job's own step needs. The last two options keep the
 # other runners going when one exits, whatever the site's WaitTime and KillOnBadExit are.
 _ON_EACH_NODE = (
@@ -28,29 +27,12 @@ def batch_script(
 
     With `spans_nodes`, one runner has all of the nodes, for jobs that need more than one.
     """
-    own = {
-        "account": scheduler.account,
-        "partition": scheduler.partition,
-        "nodes": scheduler.nodes,
-        "time": scheduler.walltime,
-        "mem": scheduler.mem,
-        "gres": scheduler.gres,
-        "qos": scheduler.qos,
-        "ntasks-per-node": scheduler.ntasks_per_node,
-        "tmp": scheduler.tmp,
-    }
-    options = {key.lstrip("-").replace("_", "-"): value for key, value in defaults.items()}
-    options |= {key: str(value) for key, value in own.items() if value is not None}
-    lines = [_option(key, value) for key, value in options.items()]
+    lines = [_option(key, value) for key, value in options.written(scheduler, defaults).items()]
     lines += filter(None, [scheduler.extra and scheduler.extra.strip()])
     # Jobs are packed into the allocation, so request whole nodes unless the options ask for less.
-    written = " ".join(lines)
-    is_whole = "--exclusive" in written
-    if not (is_whole or _ASKS_FOR_A_SHARE.search(written) or _ASKS_FOR_GPUS.search(written)):
-        is_whole = True
-        lines.append("--exclusive")
-    if is_whole and "--mem" not in written:
-        lines.append("--mem=0")
+    if options.is_whole_node(given := options.effective(scheduler, defaults)):
+        lines += ["--exclusive"] * ("exclusive" not in given)
+        lines += ["--mem=0"] * (not options.asks_for_memory(given))
     for line in lines:
         if not line.isprintable():
             raise InvalidInput(

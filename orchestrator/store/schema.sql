@@ -491,7 +491,18 @@ CREATE TABLE schedulers (
     workflow_id INTEGER NOT NULL REFERENCES workflows ON DELETE CASCADE,
     name TEXT,
     spec TEXT NOT NULL,
+    is_planned INTEGER NOT NULL DEFAULT 0,  -- It is not from the workflow's file.
+    stands_for TEXT,                    -- The file's scheduler whose jobs it was planned for.
     UNIQUE (workflow_id, name)
+);
+
+-- How a workflow on Slurm gets its allocations.
+CREATE TABLE supplies (
+    workflow_id INTEGER PRIMARY KEY REFERENCES workflows ON DELETE CASCADE,
+    is_automatic INTEGER NOT NULL,      -- The supervisor asks for them as jobs need them.
+    overrides TEXT NOT NULL,            -- The account, partition, QOS and walltime, as JSON.
+    partitions TEXT NOT NULL,           -- The cluster's, as they were at submission, as JSON.
+    obstacle TEXT                       -- Why some jobs get none.
 );
 
 -- A Slurm job that runs runners: requested, submitting, pending, active, and then ended.
@@ -511,7 +522,15 @@ CREATE TABLE allocations (
     ended_at REAL,
     scheduler_spec TEXT NOT NULL,
     action_spec TEXT NOT NULL,
-    cluster TEXT                        -- The cluster that sbatch named, if it named one.
+    cluster TEXT,                       -- The cluster that sbatch named, if it named one.
+    is_supplied INTEGER NOT NULL DEFAULT 0,  -- The supply asked for it, and not an action.
+    is_surplus INTEGER NOT NULL DEFAULT 0,  -- It is canceled, unless it has started by then.
+    refusals INTEGER NOT NULL DEFAULT 0,  -- How often sbatch has said to try again later.
+    not_before REAL,                    -- The end of its backoff after that.
+    started_at REAL,
+    slurm_state TEXT,                   -- These two are as squeue last gave them.
+    slurm_reason TEXT,
+    fault TEXT                          -- Why it did no work, as a Fault.
 );
 CREATE INDEX allocations_by_workflow ON allocations (workflow_id);
 CREATE INDEX allocations_live ON allocations (id) WHERE state != 'ended';

@@ -21,15 +21,19 @@ route = Routes()
 
 
 class Placement(Struct, forbid_unknown_fields=True):
-    """The Slurm account and cluster profile to plan allocations with."""
+    """What to plan allocations with. `auto_schedule` is on for a new workflow, unless false."""
 
     account: Text | None = None
     profile: Text | None = None
     dry_run: bool = False
+    partition: Text | None = None
+    qos: Text | None = None
+    walltime: Text | None = None
+    auto_schedule: bool | None = None
 
     @property
     def choices(self) -> slurm.Choices:
-        return slurm.Choices(self.account, self.profile, self.dry_run)
+        return slurm.Choices(**msgspec.structs.asdict(self))
 
 
 async def serve_runner(api: Api, websocket: WebSocket) -> None:

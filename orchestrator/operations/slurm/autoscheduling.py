@@ -8,6 +8,7 @@ import trio
 
 from config.loading import LiveSettings
 from orchestrator.actors.allocator import Allocator
+from orchestrator.operations.daemons.supervisor import ensure_supervisor
 from orchestrator.operations.slurm.slurm import (
     Choices,
     ensure_service,
@@ -15,7 +16,7 @@ from orchestrator.operations.slurm.slurm import (
     regenerate,
 )
 from orchestrator.slurm.commands import SlurmFailed
-from orchestrator.store.cluster import schedulers
+from orchestrator.store.cluster import allocations, schedulers, supplies
 from orchestrator.store.db.database import Store
 from orchestrator.store.queries import workflows
 from protocol.cluster import AllocationView
@@ -45,6 +46,8 @@ async def auto_schedule(
     """
     if not (await store.read(workflows.get, workflow_id)).on_slurm:
         return tell(f"Workflow {workflow_id} is not on Slurm, so there is nothing to schedule.")
+    if (await store.read(supplies.get, workflow_id)).is_automatic:
+        await _attend_supply(store, live, workflow_id)
     asked_at, first = -math.inf, len(await list_allocations(store, workflow_id))
     while True:
         try:
@@ -68,6 +71,15 @@ async def auto_schedule(
                     )
         except SlurmFailed as error:
             tell(f"The state of the allocations is unknown: {error}")
+        await trio.sleep(live.current().slurm.poll_secs)
+
+
+async def _attend_supply(store: Store, live: LiveSettings, workflow_id: int) -> None:
+    """Keep a supervisor running for as long as it supplies the workflow. Raise if that stops."""
+    while (supply := await store.read(supplies.get, workflow_id)).is_automatic:
+        if supply.obstacle and not await store.read(allocations.count_live, workflow_id):
+            raise WorkFailed(f"Workflow {workflow_id} cannot go on: {supply.obstacle}.")
+        await ensure_supervisor(store)
         await trio.sleep(live.current().slurm.poll_secs)
 
 

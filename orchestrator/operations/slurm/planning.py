@@ -1,120 +1,138 @@
 """Sets up a workflow's Slurm schedulers in a transaction, by planning them or from its file."""
 
-import math
-import re
+from collections import defaultdict
+from dataclasses import replace
+from typing import NamedTuple
 
 from msgspec import structs
 
 from config.settings import Profile
 from orchestrator.actors.allocator import script_for
-from orchestrator.slurm import planning, profiles
+from orchestrator.slurm import options, planning, supply
 from orchestrator.spec.schema import Action, Scheduler
-from orchestrator.store.cluster import allocations, schedulers
+from orchestrator.store.cluster import allocations, schedulers, supplies
 from orchestrator.store.db.rows import Transaction
 from protocol.cluster import PlannedScheduler
 from protocol.errors import InvalidInput, quoted
-from protocol.units import format_duration, format_size
 
 
-def plan_schedulers(
-    db: Transaction,
-    workflow_id: int,
-    profile: Profile,
-    account: str | None,
-    is_recovery: bool,
-    adds: bool,
-) -> None:
+class Proposal(NamedTuple):
+    """One kind of allocation in a plan."""
+
+    view: PlannedScheduler
+    options: dict[str, str]
+
+
+def plan_schedulers(db: Transaction, workflow_id: int, profile: Profile, account: str | None, is_recovery: bool, adds: bool) -> None:
     """Plan schedulers for the unfinished jobs, with the actions that request allocations.
 
     With `adds`, the planned allocations come on top of those that are already live.
     """
-    earlier = schedulers.schedulers(db, workflow_id) or [Scheduler()]
-    origins = {one.name: structs.replace(one, account=account or one.account) for one in earlier}
-    origins[None] = origins[earlier[0].name]
+    site, work = supplies.site(db, workflow_id), schedulers.unfinished_work(db, workflow_id)
+    site = replace(site, profile=profile, overrides=_overrides(db, workflow_id, account))
     # Recovery schedulers get their own names, so that the originals remain for the next run.
-    suffix = "_recovery" if is_recovery else ""
-    for group in planning.plan(
-        schedulers.unfinished_work(db, workflow_id), profile, origins, suffix
-    ):
-        schedulers.put_scheduler(db, workflow_id, group.scheduler)
+    for group in planning.plan_at(work, site, "_recovery" if is_recovery else ""):
+        stands_for = group.origin if group.is_bound else None
+        schedulers.put_scheduler(db, workflow_id, group.scheduler, True, stands_for)
         schedulers.assign(db, workflow_id, group)
         count = group.num_allocations
         if adds and not group.is_deferred:
-            count += allocations.count_live(db, workflow_id, group.scheduler.name)
+            count += allocations.count_live(db, workflow_id, stands_for or group.scheduler.name)
         for watched in group.waves if group.is_deferred else [[]]:
-            action = Action(
-                "on_jobs_ready" if watched else "on_workflow_start",
-                "schedule_nodes",
+            action = structs.replace(
+                site.action_for(group.origin),
+                trigger_type="on_jobs_ready" if watched else "on_workflow_start",
                 scheduler=group.scheduler.name,
                 num_allocations=count,
             )
             schedulers.add_action(db, workflow_id, action, watched, is_recovery)
 
 
-def adopt_schedulers(db: Transaction, workflow_id: int, account: str | None) -> None:
-    """Use the schedulers from the workflow's file, checking that every job fits one.
+def adopt_schedulers(db: Transaction, workflow_id: int, account: str | None, is_new: bool = True) -> None:
+    """Name the file's schedulers, and apply what was given at submission to them.
 
-    If no action requests an allocation at the start, add one.
+    For a new workflow, raise InvalidInput unless Slurm can grant them and every job fits one.
     """
-    by_name: dict[str | None, Scheduler] = {}
-    for number, written in enumerate(schedulers.schedulers(db, workflow_id), start=1):
-        name = written.name or f"scheduler_{number}"
-        by_name[name] = structs.replace(written, name=name, account=account or written.account)
-        schedulers.put_scheduler(db, workflow_id, by_name[name])
-    work = schedulers.unfinished_work(db, workflow_id)
-    for job in work:
-        own = [by_name[job.scheduler]] if job.scheduler in by_name else by_name.values()
-        if all(faults := [_misfit(job, scheduler) for scheduler in own]):
-            raise InvalidInput(f"job {quoted(job.name)}: {faults[0]}. Change one of them.")
+    overrides = structs.asdict(_overrides(db, workflow_id, account))
+    own = [
+        planning.overridden(structs.replace(one, name=one.name or f"scheduler_{n}"), **overrides)
+        for n, one in enumerate(schedulers.own_schedulers(db, workflow_id), start=1)
+    ]
+    if not own:
+        return
+    schedulers.replace_own_schedulers(db, workflow_id, own)
+    site = supplies.site(db, workflow_id)
+    kinds = {job.shape: job for job in reversed(schedulers.unfinished_work(db, workflow_id))}
+    served = defaultdict(list)
+    for job in kinds.values():
+        served[site.group_of(job)].append(job)
+    own = [planning.with_share(one, served[one.name or ""], site) for one in own]
+    schedulers.replace_own_schedulers(db, workflow_id, own)
+    if not is_new:
+        return
+    site = supplies.site(db, workflow_id)
+    for name, scheduler in site.own.items():
+        options.check(name, site.options(scheduler), site.profile)
+    for job in kinds.values():
+        if fault := site.misfit(job, site.own[site.group_of(job)]):
+            raise InvalidInput(f"job {quoted(job.name)}: {fault}. Change one of them.")
 
-    first: list[str | None] = []
+
+def _overrides(db: Transaction, workflow_id: int, account: str | None) -> planning.Overrides:
+    stored = supplies.get(db, workflow_id).overrides
+    return structs.replace(stored, account=account or stored.account)
+
+
+def add_first_actions(db: Transaction, workflow_id: int) -> None:
+    """Add actions that request allocations at the start, if the workflow's file has none."""
+    site = supplies.site(db, workflow_id)
+    first: list[str] = []
     if not schedulers.waiting_actions(db, workflow_id):
-        first = list(by_name)
+        first = list(site.own)
     elif not schedulers.allocates_at_the_start(db, workflow_id):  # Or no job would ever run.
-        roots = (job.scheduler for job in work if not job.blockers and job.scheduler in by_name)
-        first = [next(roots, next(iter(by_name)))]
+        roots = (job for job in schedulers.unfinished_work(db, workflow_id) if not job.blockers)
+        first = [next(map(site.group_of, roots), next(iter(site.own)))]
     for chosen in first:
-        action = Action("on_workflow_start", "schedule_nodes", scheduler=chosen)
-        schedulers.add_action(db, workflow_id, action, [], is_recovery=False)
+        schedulers.add_action(db, workflow_id, site.action_for(chosen), [], is_recovery=False)
 
 
-def _misfit(job: planning.Work, scheduler: Scheduler) -> str | None:
-    """Return why the job does not fit the scheduler's allocations, or None if it does."""
-    whose = f"of the scheduler {quoted(scheduler.name or '')}"
-    if (runtime := job.runtime or 0) > _walltime(scheduler):
-        return f"its runtime of {format_duration(runtime)} exceeds the walltime {whose}"
-    if job.num_nodes > scheduler.nodes:
-        return f"its {job.num_nodes} nodes exceed the nodes {whose}"
-    size = re.fullmatch(r"([1-9]\d{0,9})([kmgt])?b?", (scheduler.mem or "").lower())
-    if size and job.memory > int(size[1]) << 10 * " kmgt".index(size[2] or "m"):
-        return f"its memory of {format_size(job.memory)} exceeds the mem {whose}"
-    return None
-
-
-def _walltime(scheduler: Scheduler) -> float:
-    if (seconds := profiles.seconds_of(scheduler.walltime)) is None:
-        raise InvalidInput(
-            f"scheduler {quoted(scheduler.name or '')}: {quoted(scheduler.walltime)} is not a "
-            "walltime. Write it like 04:00:00 or 1-12:00:00."
-        )
-    return seconds or math.inf
+def propose(db: Transaction, workflow_id: int, url: str) -> list[Proposal]:
+    """Return what the workflow's actions will request, and what the supply will start with."""
+    site = supplies.site(db, workflow_id)
+    stored = {one.name: one for one in schedulers.schedulers(db, workflow_id)}
+    found = {
+        view.name: Proposal(view, site.options(stored[view.name]))
+        for view in describe_schedulers(db, workflow_id, url)
+    }
+    if supplies.get(db, workflow_id).is_automatic:
+        work = schedulers.unfinished_work(db, workflow_id)
+        for (scheduler, action), is_first in supply.preview(work, site):
+            trigger = "on_workflow_start" if is_first else "on_jobs_ready"
+            view = _view(
+                db, workflow_id, scheduler, [structs.replace(action, trigger_type=trigger)], url
+            )
+            found.setdefault(view.name, Proposal(view, site.options(scheduler)))
+    return list(found.values())
 
 
 def describe_schedulers(db: Transaction, workflow_id: int, url: str) -> list[PlannedScheduler]:
     """Return each scheduler that has a waiting action, with its allocation count and script."""
-    actions, found = schedulers.waiting_actions(db, workflow_id), []
-    for one in schedulers.schedulers(db, workflow_id):
-        if own := [action for action in actions if action.scheduler == one.name and one.name]:
-            count = max(action.num_allocations for action in own)
-            if count > allocations.MOST_AT_ONCE:
-                raise InvalidInput(
-                    f"{one.name}: {count:,} allocations; the limit is 1,000. Split the work."
-                )
-            script = script_for(db, workflow_id, one, own[0], url, "TAG")
-            triggers: list[str] = [action.trigger_type for action in own]
-            found.append(
-                PlannedScheduler(
-                    one.name or "", triggers, count, one.partition, one.walltime, script
-                )
-            )
-    return found
+    actions = schedulers.waiting_actions(db, workflow_id)
+    return [
+        _view(db, workflow_id, one, own, url)
+        for one in schedulers.schedulers(db, workflow_id)
+        if (own := [action for action in actions if action.scheduler == one.name and one.name])
+    ]
+
+
+def _view(
+    db: Transaction, workflow_id: int, one: Scheduler, actions: list[Action], url: str
+) -> PlannedScheduler:
+    count = max(action.num_allocations for action in actions)
+    if count > allocations.MOST_AT_ONCE:
+        raise InvalidInput(
+            f"{one.name}: {count:,} allocations; the limit is 1,000. Split the work."
+        )
+    script = script_for(db, workflow_id, one, actions[0], url, "TAG")
+    triggers: list[str] = [action.trigger_type for action in actions]
+    return PlannedScheduler(one.name or "", triggers, count, one.partition, one.walltime, script)

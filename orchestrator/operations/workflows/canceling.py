@@ -1,5 +1,6 @@
 """Cancels and pauses workflows and jobs."""
 
+import logging
 import time
 from contextlib import suppress
 
@@ -10,12 +11,15 @@ from orchestrator.actors.planner.planner import Duty
 from orchestrator.actors.supervisor import open_supervisor
 from orchestrator.operations.daemons.supervisor import ensure_supervisor
 from orchestrator.store import lifecycle
+from orchestrator.store.cluster import allocations
 from orchestrator.store.db.database import Store
 from orchestrator.store.db.rows import Transaction
 from orchestrator.store.queries import jobs, workflows
-from orchestrator.store.service import lease
-from protocol.errors import Conflict, quoted
+from orchestrator.store.service import daemons, lease
+from protocol.errors import Conflict, OrchError, quoted
 from protocol.views import WorkflowView
+
+log = logging.getLogger(__name__)
 
 _POLL = 0.05
 _CLEANUP_SECS = 5
@@ -64,14 +68,39 @@ async def cancel(
     if await is_stopping(store, workflow_id):
         # An invalid settings file must not prevent a cancellation.
         settings = LiveSettings(store.home, or_defaults=True)
-        async with open_supervisor(store, settings, Duty.NOBODY):
+        async with open_supervisor(store, settings, Duty.NOBODY), trio.open_nursery() as nursery:
+            if (await store.read(workflows.get, workflow_id)).on_slurm:
+                nursery.start_soon(_reach_nodes, store, settings, workflow_id)
             await until_stopped(store, workflow_id)
+            nursery.cancel_scope.cancel()
     if await _has_cleanup(store, workflow_id):
         await ensure_served(store, workflow_id)
         with trio.move_on_after(0 if job else _CLEANUP_SECS):
             while await _has_cleanup(store, workflow_id):  # noqa: ASYNC110
                 await trio.sleep(_POLL)
     return await store.read(workflows.get, workflow_id)
+
+
+async def _reach_nodes(store: Store, live: LiveSettings, workflow_id: int) -> None:
+    """Get a cancel through to jobs in allocations, even if the daemons are gone.
+
+    An allocation that is still needed gets a server to tell its runners. Slurm ends the others.
+    """
+    from orchestrator.actors.allocator import Allocator  # Lazy, to keep a local run quick.
+    from orchestrator.operations.daemons import server
+
+    settings, last_error = live.current(), ""
+    if await store.read(daemons.api_url):
+        await trio.sleep(settings.slurm.poll_secs)  # Its runners have most likely heard.
+    while True:
+        try:
+            if await store.read(allocations.count_live, workflow_id):
+                await server.ensure(store, settings.server)
+            await Allocator(store, settings).sync(workflow_id, by_hand=False, dry_run=False)
+        except OrchError as error:
+            if str(error) != last_error:
+                log.warning("Its jobs cannot be stopped yet: %s", last_error := str(error))
+        await trio.sleep(settings.slurm.poll_secs)
 
 
 async def ensure_served(store: Store, workflow_id: int) -> None:

@@ -10,11 +10,11 @@ from config.loading import LiveSettings
 from config.settings import RUNNER, Settings
 from orchestrator.actors.planner.gates import Gates, services
 from orchestrator.store.agents import health, standing
-from orchestrator.store.cluster import allocations, runners
+from orchestrator.store.cluster import allocations, runners, supplies
 from orchestrator.store.db.rows import Transaction
 from orchestrator.store.queries import queues, workflows
 from orchestrator.store.queries.queues import Queue
-from orchestrator.store.service import lease
+from orchestrator.store.service import daemons, lease
 from orchestrator.worker import processes
 from orchestrator.worker.logs import is_full
 from protocol.errors import quoted
@@ -23,6 +23,8 @@ from protocol.units import format_moment
 from protocol.views import WorkflowView
 from resilience import Circuit
 from resilience.breaker import UNTIL_RESET
+
+_ORDINARY_WAITS = (None, "Priority", "Resources")
 
 
 def with_stalls(db: Transaction, home: Home, found: list[WorkflowView]) -> list[WorkflowView]:
@@ -99,10 +101,7 @@ class _Survey:
         if queue.is_for_actions or queue.is_direct:
             return self._why_host_fails()
         if queue.on_slurm:
-            if allocations.count_live(self._db, queue.workflow_id):
-                return None
-            remedy = f"orch slurm regenerate {queue.workflow_id} --submit"
-            return f"it has no Slurm allocation. Ask for one with `{remedy}`"
+            return self._why_no_nodes(queue.workflow_id)
         if self._has_runners:
             return None
         if self._settings.supervisor.local_slots == 0:
@@ -113,6 +112,25 @@ class _Survey:
         if is_packed and queue.num_gpus > len(list(filter(None, queue.gpus.split(",")))):
             return "a job asks for more GPUs than this machine has. Start a runner that has them"
         return self._why_host_fails()
+
+    def _why_no_nodes(self, workflow_id: int) -> str | None:
+        supply = supplies.get(self._db, workflow_id)
+        again = f"`orch slurm regenerate {workflow_id} --submit`"
+        if supply.obstacle:
+            return f"{supply.obstacle}. Once that is fixed, run {again}"
+        live = [one for one in allocations.live(self._db, workflow_id) if not one.is_unwanted]
+        if live and all(one.not_before and not one.slurm_job_id for one in live):
+            return f"Slurm takes no allocation for now, and is asked again later: {live[0].note}"
+        if live and all(one.slurm_reason not in _ORDINARY_WAITS for one in live):
+            return (
+                f"Slurm keeps its allocation {live[0].slurm_job_id} pending, for the reason "
+                f"{live[0].slurm_reason}. See `scontrol show job {live[0].slurm_job_id}`"
+            )
+        if supply.is_automatic and not daemons.living(self._db, "supervisor"):
+            return "no supervisor is running to ask Slurm for nodes. Run `orch supervisor start`"
+        if live or supply.is_automatic:
+            return None
+        return f"it has no Slurm allocation. Ask for one with {again}"
 
     def _why_host_fails(self) -> str | None:
         circuit = self._circuits.get(RUNNER)

@@ -39,9 +39,41 @@ def schedulers(db: Transaction, workflow_id: int) -> list[Scheduler]:
     return [msgspec.json.decode(spec, type=Scheduler) for spec in specs]
 
 
-def put_scheduler(db: Transaction, workflow_id: int, scheduler: Scheduler) -> None:
-    sql = "INSERT OR REPLACE INTO schedulers (workflow_id, name, spec) VALUES (?, ?, ?)"
-    db.execute(sql, (workflow_id, scheduler.name, as_json(scheduler)))
+def own_schedulers(db: Transaction, workflow_id: int) -> list[Scheduler]:
+    """Return the schedulers from the workflow's file."""
+    sql = "SELECT spec FROM schedulers WHERE workflow_id = ? AND NOT is_planned ORDER BY id"
+    return [msgspec.json.decode(spec, type=Scheduler) for spec in column(db, sql, (workflow_id,))]
+
+
+def replace_own_schedulers(db: Transaction, workflow_id: int, own: list[Scheduler]) -> None:
+    db.execute("DELETE FROM schedulers WHERE workflow_id = ? AND NOT is_planned", (workflow_id,))
+    for scheduler in own:
+        put_scheduler(db, workflow_id, scheduler)
+
+
+def put_scheduler(
+    db: Transaction,
+    workflow_id: int,
+    scheduler: Scheduler,
+    is_planned: bool = False,
+    stands_for: str | None = None,
+) -> None:
+    """Store a scheduler. Its allocations count as those of the one that it `stands_for`."""
+    sql = """INSERT OR REPLACE INTO schedulers (workflow_id, name, spec, is_planned, stands_for)
+        VALUES (?, ?, ?, ?, ?)"""
+    db.execute(sql, (workflow_id, scheduler.name, as_json(scheduler), is_planned, stands_for))
+
+
+def own_actions(db: Transaction, workflow_id: int) -> list[Action]:
+    """Return the `schedule_nodes` actions from the workflow's file."""
+    sql = """SELECT spec FROM actions
+        WHERE workflow_id = ? AND action_type = 'schedule_nodes' AND NOT tops_up ORDER BY id"""
+    return [msgspec.json.decode(spec, type=Action) for spec in column(db, sql, (workflow_id,))]
+
+
+def drop_planned_actions(db: Transaction, workflow_id: int) -> None:
+    """Delete the actions that earlier plans added, so that a new run does not fire them."""
+    db.execute("DELETE FROM actions WHERE workflow_id = ? AND tops_up", (workflow_id,))
 
 
 def actions(db: Transaction, workflow_id: int) -> list[ActionView]:
@@ -111,11 +143,15 @@ def add_action(
 
 def assign(db: Transaction, workflow_id: int, group: Group) -> None:
     """Move a group's jobs to its scheduler, with their live allocations unless it is deferred."""
+    if group.is_bound:
+        return
     chosen = {"name": group.scheduler.name, "ids": listed(group.job_ids), "id": workflow_id}
     among = "id IN (SELECT value FROM json_each(:ids))"
     db.execute(
         f"""UPDATE allocations SET scheduler = :name
-        WHERE workflow_id = :id AND state != 'ended' AND NOT :is_deferred AND scheduler IN (
+        WHERE workflow_id = :id AND state != 'ended' AND NOT :is_deferred AND scheduler NOT IN (
+            SELECT scheduler FROM queues WHERE workflow_id = :id AND scheduler IS NOT NULL
+        ) AND scheduler IN (
             SELECT coalesce(json_extract(policy, '$.scheduler'), allocations.scheduler)
             FROM jobs WHERE {among}
         )""",
@@ -138,7 +174,7 @@ def unfinished_work(db: Transaction, workflow_id: int) -> list[Work]:
     rows = db.execute(
         f"""SELECT j.barrier_id, j.status {UNREADY}, j.id, j.name,
             coalesce(json_extract(policy, '$.resource_requirements'), 'default'),
-            json_extract(policy, '$.scheduler'), q.num_cpus, q.memory, q.num_gpus, q.num_nodes,
+            q.scheduler, q.num_cpus, q.memory, q.num_gpus, q.num_nodes,
             j.timeout_secs
         FROM jobs j JOIN queues q ON q.id = j.queue_id
         WHERE j.workflow_id = ? AND j.hook = '' AND j.status {OUTSTANDING}
@@ -156,10 +192,10 @@ def ready_jobs(db: Transaction, workflow_id: int) -> tuple[int, int]:
     return ready, retries
 
 
-def has_wide_jobs(db: Transaction, workflow_id: int, scheduler: Scheduler) -> bool:
+def has_wide_jobs(db: Transaction, workflow_id: int, name: str | None, nodes: int) -> bool:
     """Return whether a job that needs several nodes has yet to run in such an allocation."""
     sql = f"""SELECT 1 FROM queues q CROSS JOIN jobs j ON j.workflow_id = q.workflow_id
         WHERE q.workflow_id = :id AND q.num_nodes BETWEEN 2 AND :nodes AND j.queue_id = q.id
             AND coalesce(q.scheduler, :name) = :name AND j.status {OUTSTANDING}"""
-    given = {"id": workflow_id, "nodes": scheduler.nodes, "name": scheduler.name}
+    given = {"id": workflow_id, "nodes": nodes, "name": name}
     return bool(scalar(db, sql, given))

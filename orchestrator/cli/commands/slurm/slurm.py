@@ -27,7 +27,20 @@ def _choices(command: Callable[..., T]) -> Callable[..., T]:
         "--profile", metavar="P", help="The cluster profile. [default: from sinfo]"
     )
     dry_run = click.option("--dry-run", is_flag=True, help="Show the scripts, and change nothing.")
-    return account(profile(dry_run(command)))
+    partition = click.option(
+        "--partition", metavar="P", help="The partition. [default: the smallest that fits]"
+    )
+    qos = click.option("--qos", metavar="Q", help="The quality of service to ask for.")
+    walltime = click.option(
+        "--walltime", metavar="T", help="Each allocation's walltime, such as 04:00:00."
+    )
+    auto_schedule = click.option(
+        "--auto-schedule/--no-auto-schedule",
+        default=None,
+        help="Have the supervisor ask for allocations as jobs need them, or ask only for those "
+        "that are planned now. [default: on, or as it was submitted before]",
+    )
+    return account(partition(qos(walltime(profile(auto_schedule(dry_run(command)))))))
 
 
 @click.group("slurm")
@@ -48,6 +61,10 @@ async def submit(
     account: str | None,
     profile: str | None,
     dry_run: bool,
+    partition: str | None = None,
+    qos: str | None = None,
+    walltime: str | None = None,
+    auto_schedule: bool | None = None,
     **request: Any,
 ) -> Exit:
     """Start a workflow on Slurm, and print its id."""
@@ -57,7 +74,7 @@ async def submit(
         store,
         settings,
         chosen,
-        slurm.Choices(account, profile, dry_run),
+        slurm.Choices(account, profile, dry_run, partition, qos, walltime, auto_schedule),
         options.output_dir,
         after=options.after,
         no_cache=options.no_cache,
