@@ -1,5 +1,6 @@
 """Finds the jobs that are ready. Every query uses an index, and never scans a whole workflow."""
 
+import json
 from collections.abc import Iterable, Iterator
 
 from msgspec import Struct
@@ -9,7 +10,7 @@ from orchestrator.store.db.rows import Transaction, listed, scalar, select
 from orchestrator.store.graph.policy import read_policy
 from protocol.status import Hook, JobStatus
 
-_STARTABLE = (
+STARTABLE = (
     f"status = {JobStatus.READY} AND not_before IS NULL AND held_by IS NULL AND hold IS NULL"
 )
 
@@ -40,6 +41,13 @@ class Queue(Struct, frozen=True):
     checks: str | None = None  # The circuit whose health check its job is.
     created_at: float = 0  # That of its workflow.
     is_for_prompts: bool = False  # Its circuit is the profile that runs its jobs.
+    scheduler: str | None = None  # The one that its jobs name in their file.
+    labels: str | None = None  # A sorted list, as JSON.
+
+    @property
+    def needed_labels(self) -> list[str]:
+        """Return the labels that a runner must have to run its jobs."""
+        return json.loads(self.labels) if self.labels else []
 
     @property
     def service(self) -> str | None:
@@ -69,7 +77,7 @@ def list_queues(db: Transaction, in_use: Iterable[int]) -> list[Queue]:
             UNION ALL
             SELECT q.id FROM workflows w CROSS JOIN queues q ON q.workflow_id = w.id
             WHERE w.state = 'active'
-                AND EXISTS (SELECT 1 FROM jobs WHERE queue_id = q.id AND {_STARTABLE})
+                AND EXISTS (SELECT 1 FROM jobs WHERE queue_id = q.id AND {STARTABLE})
         )""",
         (listed(in_use),),
     )
@@ -87,7 +95,7 @@ def candidates(
     `least_tried` sorts by attempt number first. `within` skips jobs whose timeout is longer.
     """
     order = "AND is_gated ORDER BY attempt_id," if least_tried else "ORDER BY"
-    sql = f"""SELECT id, priority, attempt_id FROM jobs WHERE queue_id = ? AND {_STARTABLE}
+    sql = f"""SELECT id, priority, attempt_id FROM jobs WHERE queue_id = ? AND {STARTABLE}
         AND coalesce(timeout_secs, 0) <= coalesce(?, 9e999)
         {order} priority DESC, id LIMIT ? OFFSET ?"""
     offset, page = 0, 8
@@ -97,6 +105,19 @@ def candidates(
         if len(rows) < page:
             return
         offset, page = offset + page, page * 8
+
+
+def planned_scheduler(db: Transaction, queue_id: int) -> str | None:
+    """Return the scheduler whose allocations were last planned for the queue's next job.
+
+    Recovery plans new schedulers for jobs. A recovery script goes where its job does.
+    """
+    sql = f"""SELECT json_extract(policy, '$.scheduler') FROM jobs WHERE id = (
+        SELECT coalesce(parent_id, id) FROM jobs WHERE queue_id = ? AND {STARTABLE}
+        ORDER BY priority DESC, id LIMIT 1
+    )"""
+    name: str | None = scalar(db, sql, (queue_id,))
+    return name
 
 
 def chain_after(db: Transaction, queue: Queue, job_id: int) -> Iterator[int]:
