@@ -1,6 +1,7 @@
 """A websocket connection to an orch server that reconnects whenever it drops."""
 
 import logging
+import os
 import ssl
 from collections.abc import Awaitable, Callable
 from urllib.parse import urlsplit
@@ -10,7 +11,7 @@ import trio
 import trio_websocket
 
 import resilience
-from protocol.errors import InvalidInput
+from protocol.errors import InvalidInput, WorkFailed
 from protocol.views import Failure
 from resilience import FOREVER, Policy, RetryPolicy, RetryRule
 
@@ -24,6 +25,23 @@ _DROPPED = (
 )
 _RECONNECTING = Policy(retries=(RetryRule(RetryPolicy(FOREVER, 100, 2_000)),), failures=_DROPPED)
 _SCHEMES = {"http": "ws", "https": "wss", "ws": "ws", "wss": "wss"}
+
+
+class Unreachable(WorkFailed):
+    """No connection to the server could be made."""
+
+    code = "unreachable"
+
+
+def reason_of(error: BaseException) -> str:
+    """Say in a few words why a connection failed, going by the deepest of its causes."""
+    while deeper := error.exceptions[0] if isinstance(error, ExceptionGroup) else error.__cause__:
+        error = deeper
+    if isinstance(error, OSError) and error.errno:
+        return (os.strerror(error.errno) if error.errno > 0 else str(error.strerror)).lower()
+    if isinstance(error, trio_websocket.ConnectionRejected):
+        return f"it answered with {error.status_code}"
+    return "it gave no answer"
 
 
 def host_of(url: str) -> str:
@@ -42,6 +60,7 @@ async def stay_connected(
     token: str,
     path: Callable[[], str],
     use: Callable[[trio_websocket.WebSocketConnection], Awaitable[None]],
+    on_failure: Callable[[BaseException], None] | None = None,
 ) -> None:
     """Run `use` on a websocket to the server, and reconnect and rerun it if the link drops.
 
@@ -60,6 +79,8 @@ async def stay_connected(
 
     def explain(error: BaseException, attempt: int) -> None:
         _raise_if_final(url, error)
+        if on_failure:
+            on_failure(error)
         if attempt == 1 or isinstance(error, trio_websocket.ConnectionClosed):
             log.warning("No link to %s; trying again", url)
 

@@ -77,6 +77,16 @@ class Recipe(Message, frozen=True):
     outputs: dict[str, Fingerprint | None]
 
 
+class Share(Message, frozen=True):
+    """The part of a runner's resources that one attempt has been given."""
+
+    cpus: int = 1
+    nodes: int = 1
+    gpus: tuple[str, ...] | None = None  # None if orch does not divide them, and it sees them all.
+    as_step: bool = False  # In a Slurm allocation, it is to run as a step of its own.
+    declared: tuple[str, ...] = ()  # The variables that its workflow's `env` sets.
+
+
 class Launch(Message, frozen=True):
     """All that a worker needs to run one attempt."""
 
@@ -113,6 +123,9 @@ class Launch(Message, frozen=True):
     recipe: Recipe | None = None  # Set if its success is to be cached.
     pool: Pool | None = None
     clears_spool: bool = False  # Everything in its worker's spool has been committed.
+    share: Share | None = None  # Set for a runner, which then sets the next two.
+    is_in_allocation: bool = False
+    is_a_step: bool = False
 
 
 class Outcome(Message, frozen=True):
@@ -144,6 +157,7 @@ class Outcome(Message, frozen=True):
     # The planner sets these two from that report.
     ending: Ending | None = None
     resets_at: float | None = None
+    is_in_doubt: bool = False  # Slurm may have ended it, which its runner is to find out.
 
 
 class Beat(Message, frozen=True):
@@ -195,6 +209,7 @@ class Orders(Message, frozen=True):
     serial: int  # The serial of the report that this answers.
     is_dismissed: bool = False  # A runner's workflow has ended.
     pools: list[str] | None = None  # The versions of the agents' pools that are still wanted.
+    is_allocation_busy: bool = False  # Another runner of the same allocation has work.
 
 
 class Nudge(Message, frozen=True):

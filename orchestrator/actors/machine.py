@@ -1,6 +1,5 @@
 """Detects the CPUs, memory and GPUs that this process is allowed to use."""
 
-import fnmatch
 import math
 import os
 import sys
@@ -13,6 +12,7 @@ from typing import Protocol
 
 from msgspec import Struct
 
+from config import gpus
 from orchestrator.store.db.rows import Transaction
 from orchestrator.store.queries import workflows
 from protocol.units import format_size
@@ -60,8 +60,9 @@ class Machine(Struct, frozen=True):
 
 
 def this_machine() -> Machine:
-    """Measure this machine, respecting CPU affinity, cgroups and CUDA_VISIBLE_DEVICES."""
-    return Machine(*_cpus_and_memory(int(time.monotonic() / _REMEASURE_SECS)), gpus=_gpus())
+    """Measure this machine, respecting CPU affinity, cgroups and the variables that hide GPUs."""
+    cpus, memory = _cpus_and_memory(int(time.monotonic() / _REMEASURE_SECS))
+    return Machine(cpus, memory, gpus.visible(os.environ))
 
 
 @lru_cache(maxsize=1)
@@ -86,16 +87,6 @@ def most_memory(db: Transaction, workflow_id: int) -> int:
     workflow = workflows.get(db, workflow_id)
     is_packed_here = workflow.max_parallel is None and not workflow.on_slurm
     return this_machine().memory if is_packed_here else sys.maxsize
-
-
-def _gpus() -> tuple[str, ...]:
-    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
-    if visible is None:
-        return tuple(
-            str(n) for n, _ in enumerate(fnmatch.filter(os.listdir("/dev"), "nvidia[0-9]*"))
-        )
-    names = (name.strip() for name in visible.split(","))
-    return tuple(dict.fromkeys(name for name in names if name not in ("", "-1", "NoDevFiles")))
 
 
 def _cgroup_numbers(controller: str, *files: str) -> Iterator[list[int]]:

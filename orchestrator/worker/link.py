@@ -148,4 +148,5 @@ def _decode(line: bytes) -> Launch:
     launch.attempt_row_id, launch.is_prefetched = launch.ticket, launch.is_spare  # Its JSON keys.
     launch.exchange = launch.exchange and SimpleNamespace(**launch.exchange)
     launch.pool = launch.pool and SimpleNamespace(**launch.pool)
+    launch.share = launch.share and SimpleNamespace(**launch.share)
     return launch  # type: ignore[return-value]

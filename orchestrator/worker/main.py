@@ -79,6 +79,7 @@ class Worker:
         is_for_agent = launch.exchange and not (launch.pool and launch.pool.runs_python)
         reply = Reply(launch.exchange) if launch.exchange and is_for_agent else None
         has_leftovers = False
+        continues = self._link.signals.continues
         try:
             if launch.pool:
                 fields, reply = self._call(launch, environment, logs)
@@ -90,6 +91,8 @@ class Worker:
                 return _declined(launch, str(error), error.full_folder)
             fields = {"exit_code": error.exit_code, "cause": "unknown", "error": str(error)}
         outcome |= fields
+        if launch.is_in_allocation and self._link.signals.continues != continues:
+            outcome["is_in_doubt"] = True
         if ai_runs.is_driven(launch):
             outcome["report_json"] = ai_runs.take_report(self._spool)
         if reply:

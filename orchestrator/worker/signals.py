@@ -3,6 +3,7 @@
 import os
 import select
 import signal
+from time import monotonic
 from types import FrameType
 
 _ENDING = (signal.SIGTERM, signal.SIGINT)
@@ -14,7 +15,9 @@ _WAKING = (
     signal.SIGQUIT,
     signal.SIGPIPE,
     signal.SIGXFSZ,
+    signal.SIGTSTP,
 )
+_TSTP_TO_STOP = 5.0  # Slurm suspends with SIGTSTP, and sends SIGSTOP two seconds later.
 
 
 class Signals:
@@ -22,6 +25,9 @@ class Signals:
 
     def __init__(self) -> None:
         self.told_to_end = False
+        self.continues = 0  # How often SIGCONT has come. Slurm sends it before SIGTERM.
+        self._suspended_at: float | None = None
+        self._suspended_secs = 0.0
         self._wakeups, writer = os.pipe()
         os.set_blocking(writer, False)
         signal.set_wakeup_fd(writer, warn_on_full_buffer=False)
@@ -31,6 +37,20 @@ class Signals:
 
     def _note(self, number: int, _: FrameType | None) -> None:
         self.told_to_end |= number in _ENDING
+        if number == signal.SIGTSTP and self._suspended_at is None:
+            self._suspended_at = monotonic()
+        elif number == signal.SIGCONT:
+            self.continues += 1
+            if self._suspended_at is not None:
+                self._suspended_secs += monotonic() - self._suspended_at
+                self._suspended_at = None
+
+    def clock(self) -> float:
+        """Return a monotonic time that stands still from SIGTSTP until SIGCONT."""
+        secs, since, now = self._suspended_secs, self._suspended_at, monotonic()
+        if secs != self._suspended_secs:  # The handler ran in between.
+            return self.clock()
+        return (since if since is not None and now - since < _TSTP_TO_STOP else now) - secs
 
     def wait(self, seconds: float | None, *descriptors: int) -> list[int]:
         """Sleep until a signal, a readable descriptor or the timeout. Return the readable ones."""

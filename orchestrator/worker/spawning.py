@@ -6,7 +6,7 @@ import errno
 import os
 from functools import cache
 
-from orchestrator.worker import ai_runs
+from orchestrator.worker import ai_runs, steps
 from orchestrator.worker.exchange import Reply
 from orchestrator.worker.logs import DISK_FULL, Logs
 from orchestrator.worker.spool import MARK, PERSISTENT, Spool
@@ -75,6 +75,11 @@ def spawn(
         if reply:
             streams.update(enumerate(reply.open(spool.script)))
             variables |= reply.variables()
+        if launch.is_in_allocation:
+            variables[b"ORCH_RUNNER_TASKS_FILE"] = os.fsencode(spool.tasks)
+        if launch.is_a_step:
+            name = launch.variables.get("ORCH_JOB_NAME", "")
+            arguments = [f"{steps.FOLDER}/srun", f"--job-name={name}", "--quiet", *arguments]
         step = f"start {arguments[0]}"
         program = _find(arguments[0], variables.get(b"PATH", b""), launch.folder)
         if terminal:

@@ -63,6 +63,7 @@ class Spool:
         self.result = path + ".result"
         self.spawned = path + ".spawned"
         self.report = path + ".report"
+        self.tasks = path + ".tasks"
         self._stop = path + STOP_SUFFIX
         self._beats = path + ".beats"  # A separate file, so that a long job's spool stays short.
         self._beats_read = 0
@@ -156,6 +157,7 @@ class Spool:
             self.result,
             self.spawned,
             self.report,
+            self.tasks,
             f"{self.result}.draft",  # The driver of an AI run may be killed as it writes these.
             f"{self.report}.draft",
             self._stop,

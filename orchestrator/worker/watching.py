@@ -13,9 +13,11 @@ from orchestrator.worker import processes
 from orchestrator.worker.exchange import Reply
 from orchestrator.worker.link import Link
 from orchestrator.worker.logs import Logs
+from orchestrator.worker.oom import OomKills
 from orchestrator.worker.pulse import Pulse
 from orchestrator.worker.signals import is_ignoring
 from orchestrator.worker.spool import Record, Spool, encode
+from orchestrator.worker.steps import Steps
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -29,6 +31,8 @@ _KILL_PATIENCE = 10.0  # A process that is stuck in the kernel may never go.
 _SHUTDOWN_LAG = 0.2
 _SUSPENSION_LAG = 0.2
 _ON_REQUEST = ("canceled", "interrupted")
+# 253 is how `srun` says that a task ran out of memory.
+_KILLED = (-signal.SIGKILL, 128 + signal.SIGKILL, 253)
 _LARGE_MAPPING = 64 << 20
 _PAGE = resource.getpagesize()
 _MAXRSS_UNIT = 1 if sys.platform == "darwin" else 1024
@@ -38,6 +42,7 @@ class Watch:
     """Monitors one running command and all of its descendants."""
 
     _own_peak = 0
+    _oom_kills = OomKills()
 
     def __init__(
         self,
@@ -60,7 +65,11 @@ class Watch:
         self._sources = [
             one for one in (reply, terminal, (launch.pipes_logs or launch.result) and logs) if one
         ]
-        self._pulse = Pulse(launch, spool, monotonic())
+        self._clock = link.signals.clock
+        self._pulse = Pulse(launch, spool, self._clock())
+        self._steps = Steps(spool, launch.attempt_row_id) if launch.is_in_allocation else None
+        self._step_cpu_secs = 0.0
+        self._oom_kills.refresh()
         self._was_idle = False
         self._exit_code: int | None = None
         self._cpu_secs = 0.0
@@ -86,27 +95,43 @@ class Watch:
             cause = "oom"  # Whether a job passes must not depend on when the samples fell.
         elif cause is None and code:
             cause = "signal" if code < 0 else "unknown"
-        return {
+        fields = {
             "exit_code": 128 - code if code and code < 0 else code,
             "cause": cause,
-            "cpu_secs": round(self._cpu_secs, 6),
+            "cpu_secs": round(self._cpu_secs + self._step_cpu_secs, 6),
             "peak_memory": self._peak or None,
             **({"was_idle": True} if self._was_idle else {}),
         }
+        if cause in ("signal", "unknown") and code in _KILLED and self._oom_kills.take():
+            fields |= {"cause": "oom", "error": "the kernel killed it for lack of memory"}
+        return fields | (self._close_steps(self._steps, cause) if self._steps else {})
+
+    def _close_steps(self, steps: Steps, cause: str | None) -> Record:
+        """End what a failed command's steps left, and say whether Slurm may have had a hand."""
+        fields: Record = {}
+        if cause:
+            steps.signal(signal.SIGKILL)
+        if self._launch.is_a_step and cause == "unknown" and not steps.have_started():
+            fields = {"cause": "lost", "error": "Slurm did not start its step"}
+        is_wide = bool(self._launch.share and self._launch.share.nodes > 1)
+        if is_wide or steps.were_asked_for() or cause == "signal" or (self._exit_code or 0) > 128:
+            fields["is_in_doubt"] = True
+        steps.forget()
+        return fields
 
     def _wait(self) -> str | None:
         """Wait for the command to exit, or return the reason to stop it."""
-        began = monotonic()
+        began = self._clock()
         deadline = began + (self._launch.timeout or float("inf"))
         is_limited = self._launch.memory or self._launch.idle_timeout or self._terminal
         longest = _PAUSE_UNDER_A_LIMIT if is_limited else _PAUSE_OTHERWISE
         sample_at = began + _FIRST_SAMPLE
         is_noted = False
         while True:
-            self._pause(max(0, min(sample_at, deadline) - monotonic()))
+            self._pause(max(0, min(sample_at, deadline) - self._clock()))
             if self._exit_code is not None:
                 return "lost" if self._is_shutdown() else None
-            now = monotonic()
+            now = self._clock()
             if now >= sample_at:
                 sample_at = now + min(longest, max(_FIRST_SAMPLE, (now - began) / 4))
                 self._sample(now)
@@ -137,12 +162,13 @@ class Watch:
         return all(is_ignoring(pid, number) for pid in processes.descendants(os.getpid()))
 
     def _is_shutdown(self) -> bool:
-        """Return whether SIGTERM ended the command and reached this worker too.
+        """Return whether the signal to end has reached this worker, and so may have the command.
 
-        A machine that shuts down signals every process in turn, and the job is not to blame.
+        A machine that shuts down signals every process in turn. The job is not to blame if it dies
+        of that, and has not done its work if it catches the signal and exits with 0.
         """
         if self._exit_code not in (-signal.SIGTERM, 128 + signal.SIGTERM):
-            return False
+            return self._link.signals.told_to_end
         deadline = monotonic() + _SHUTDOWN_LAG
         while not self._link.signals.told_to_end and (left := deadline - monotonic()) > 0:
             self._pause(left)
@@ -177,6 +203,10 @@ class Watch:
 
     def _sample(self, now: float) -> None:
         tree = processes.descendants(os.getpid())
+        self._oom_kills.refresh()
+        if self._steps and (tasks := self._steps.processes()):
+            self._step_cpu_secs = max(self._step_cpu_secs, processes.tree_cpu(tasks))
+            tree = tasks if self._launch.is_a_step else tree + tasks
         self._peak = max(self._peak, processes.tree_memory(tree, if_above=self._peak))
         if self._launch.memory and not self._maps_files:
             self._maps_files = processes.mapped_file_bytes(tree) > _LARGE_MAPPING
@@ -219,8 +249,10 @@ class Watch:
     def _end_tree(self, grace: float) -> None:
         """Send the stop signal to every descendant, and kill those left after `grace` seconds."""
         deadline = monotonic() + grace
-        if grace:
-            processes.signal_descendants(signal.Signals[self._launch.stop_signal], signal.SIGCONT)
+        number = signal.Signals[self._launch.stop_signal]
+        # `srun` answers a signal by killing its step, which would leave the job no grace.
+        if grace and not (self._launch.is_a_step and self._steps and self._steps.signal(number)):
+            processes.signal_descendants(number, signal.SIGCONT)
         while self.has_leftovers and (left := deadline - monotonic()) > 0:
             request = self._spool.stop_request(self._launch.attempt_row_id)
             if request and request["at_once"]:

@@ -29,7 +29,7 @@ WORKER_CODE = (
 _POLL = 0.05
 _GRACE = 5.0
 _WORKERS_FILE = re.compile(
-    rf"[0-9a-f]{{12}}{re.escape(SUFFIX)}(\.(sh|prompt|stop|beats|spawned|(result|report)(\.draft)?))?"
+    rf"[0-9a-f]{{12}}{re.escape(SUFFIX)}(\.(sh|prompt|stop|beats|spawned|tasks|(result|report)(\.draft)?))?"
 )
 
 

@@ -4,7 +4,7 @@ import logging
 import math
 import time
 from collections import defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 
 import trio
@@ -58,8 +58,13 @@ class Executor:
         planner: trio.MemorySendChannel[Report],
         tracker: trio.MemorySendChannel[HostFault],
         inherited: Mapping[int, float] | None = None,
+        on_ended: Callable[[list[Outcome]], None] | None = None,
     ) -> None:
-        """`inherited` has the attempts that are open on this host, with the time of each claim."""
+        """`inherited` has the attempts that are open on this host, with the time of each claim.
+
+        `on_ended` gets outcomes as they come, even while the planner is not answering.
+        """
+        self._on_ended = on_ended
         self._inherited = dict(inherited or {})
         self.inbox, self._messages = trio.open_memory_channel[Message](1024)
         self._home = home
@@ -96,6 +101,10 @@ class Executor:
     def is_idle(self) -> bool:
         """Return whether nothing is running and every outcome has been committed."""
         return not (self._busy or self._ended or (self._reported and self._reported[0].ended))
+
+    @property
+    def is_running(self) -> bool:
+        return bool(self._busy)
 
     async def run(self) -> None:
         """Adopt existing workers, then handle messages until a `Leave` has been carried out."""
@@ -267,6 +276,8 @@ class Executor:
     ) -> None:
         ended = [outcome for outcome in outcomes.values() if outcome]
         self._ended += ended
+        if self._on_ended:
+            self._on_ended(ended)
         worker.attempt_row_ids = [
             attempt_row_id
             for attempt_row_id in worker.attempt_row_ids

@@ -147,7 +147,9 @@ def _with_limits(attempt: OpenAttempt, outcome: Outcome, now: float) -> Outcome:
     if attempt.stop and outcome.cause in (Cause.LOST, Cause.SIGNAL):
         return structs.replace(outcome, cause=attempt.stop)
     is_late = attempt.timeout_secs and now - outcome.started_at >= attempt.timeout_secs
-    if outcome.cause is Cause.LOST and is_late and not attempt.is_prefetched_dependant:
+    # On a runner the time may have passed in a suspension, or while nobody could be told.
+    is_timed_here = not (attempt.is_prefetched_dependant or attempt.runner_id)
+    if outcome.cause is Cause.LOST and is_late and is_timed_here:
         outcome = structs.replace(outcome, cause=Cause.TIMEOUT)
     if outcome.cause is Cause.TIMEOUT:
         return structs.replace(outcome, exit_code=attempt.policy.timeout_exit_code)
@@ -179,6 +181,8 @@ def describe(attempt: OpenAttempt, outcome: Outcome) -> str:
             return f"timed out: no output for {format_duration(attempt.policy.idle_timeout or 0)}"
         case Cause.TIMEOUT:
             return f"timed out after {format_duration(attempt.timeout_secs or 0)}"
+        case Cause.OOM if outcome.error:
+            return outcome.error
         case Cause.OOM:
             used, limit = outcome.peak_memory or 0, attempt.memory_limit or 0
             return f"used {format_size(used)} of memory, over its limit of {format_size(limit)}"

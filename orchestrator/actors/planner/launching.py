@@ -1,15 +1,18 @@
 """Claims the chosen jobs, and turns each into what a worker needs."""
 
+import json
 import re
+from functools import cache
 
 from msgspec import structs
 
-from config import process_limits
+from config import gpus, process_limits
 from orchestrator.actors.planner.functions import as_function_call
 from orchestrator.actors.planner.packing import Choice
 from orchestrator.actors.planner.preparing import Prepared, prepare
 from orchestrator.actors.planner.recipes import recipes
 from orchestrator.store import lifecycle
+from orchestrator.store.cache import env_of
 from orchestrator.store.db.rows import Transaction, as_json
 from orchestrator.store.graph import environments
 from orchestrator.store.lifecycle import Claimed, Logs
@@ -17,7 +20,7 @@ from orchestrator.store.queries import queues
 from orchestrator.store.service import daemons
 from orchestrator.worker.logs import unused
 from protocol.ai_runs import ORDER_VARIABLE
-from protocol.messages import Call, Launch
+from protocol.messages import Call, Launch, Share
 from protocol.status import Hook, WorkKind
 
 _LOG_LIMIT_AT_HOME = 100 << 20
@@ -42,6 +45,8 @@ def claim(
     workflows = {choice.queue.workflow_id for choice in choices}
     variables = {one: environments.as_json(db, one) for one in workflows}
     shares_gpus = {one for one in workflows if is_packed and queues.shares_gpus(db, one)}
+    declared = cache(lambda one: tuple(env_of(db, one)))
+    ambient = cache(lambda one: json.loads(variables[one]))
     url = daemons.api_url(db)
     cached = recipes(db, jobs.values())
     launches, calls, turns = [], {}, {}
@@ -57,8 +62,17 @@ def claim(
             launch = structs.replace(launch, recipe=cached[job.job_id])
         if runner_id is None and job.process_limits not in (None, process_limits.OWN):
             launch = structs.replace(launch, process_limits=job.process_limits)
-        if job.workflow_id in shares_gpus and job.hook != Hook.ACTION:
-            launch.variables["CUDA_VISIBLE_DEVICES"] = choice.gpus
+        queue, own = choice.queue, None
+        is_wide = runner_id is not None and queue.num_nodes > 1  # It has its nodes' GPUs to itself.
+        if job.workflow_id in shares_gpus and job.hook != Hook.ACTION and not is_wide:
+            own = gpus.listed(choice.gpus)
+            # A runner adds what its own kind of GPU needs.
+            here = None if runner_id else gpus.selecting(own, ambient(job.workflow_id))
+            launch.variables.update(here or {gpus.CUDA: choice.gpus})
+        if runner_id:
+            as_step, names = prepared.policy.as_step, declared(job.workflow_id)
+            share = Share(max(1, queue.num_cpus), max(1, queue.num_nodes), own, as_step, names)
+            launch = structs.replace(launch, share=share)
         if url:
             launch.variables.update(ORCH_API_URL=url, TORC_API_URL=url)
         launches.append(as_function_call(launch, prepared) if prepared.policy.python else launch)

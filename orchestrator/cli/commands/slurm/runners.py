@@ -1,6 +1,7 @@
 """The `orch runner` and `orch runners` commands."""
 
 import logging
+import os
 import signal
 from pathlib import Path
 
@@ -10,12 +11,14 @@ import trio
 from config.text import read_text
 from config.token import token_for
 from orchestrator.cli.context import COUNT, CliContext, run, slots_option, with_context, with_store
-from orchestrator.cli.output.terminal import table
+from orchestrator.cli.output.terminal import complain, table
 from orchestrator.cli.output.wording import local_time
 from orchestrator.operations.slurm import runners
 from orchestrator.store.db.database import Store
 from protocol.cluster import RunnerView
 from protocol.units import format_size
+
+_UNREACHABLE = 69  # EX_UNAVAILABLE, which tells the allocator that asking again is of no use.
 
 
 @click.command()
@@ -41,6 +44,13 @@ from protocol.units import format_size
     metavar="SECS",
     help="How long this runner may run. [default: the allocation's remaining time, or no limit]",
 )
+@click.option(
+    "--label",
+    "labels",
+    multiple=True,
+    metavar="LABEL",
+    help="Also take the jobs that ask for this label. Repeat it for more.",
+)
 @click.option("--allocation", hidden=True)
 @click.option("--one-node", is_flag=True, hidden=True)
 @with_context
@@ -54,23 +64,33 @@ def runner(
     time_limit: int | None,
     allocation: str | None,
     one_node: bool,
-) -> None:
+    labels: tuple[str, ...] = (),
+) -> int | None:
     """Connect this host to a server, and run the jobs that the server sends."""
+    from orchestrator.actors.node import Node
     from orchestrator.actors.runner import Runner, Stay
-    from orchestrator.remote import host_of
+    from orchestrator.remote import Unreachable, host_of
 
     host = host_of(url)
     token = read_text(Path(token_file)).strip() if token_file else token_for(host, cli.home)
     logging.getLogger("orchestrator").setLevel(logging.INFO)
 
     async def serve() -> None:
-        with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
-            seconds = time_limit or await runners.seconds_left()
-            stay = Stay(seconds, idle_timeout, dict(runners.slurm_variables()))
-            offer = runners.own_offer(workflow, slots, allocation, one_node)
-            await Runner(url, token, offer, stay).run(signals)
+        facts = await runners.node_facts()
+        seconds = time_limit or await runners.seconds_left()
+        stay = Stay(seconds, idle_timeout, {}, runners.own_allocation(), not time_limit)
+        offer = runners.own_offer(workflow, slots, allocation, one_node, labels, facts)
+        is_ours = bool(allocation or one_node)  # orch started it, in its workflow's environment.
+        node = Node(offer, os.environ, is_ours, facts.threads_per_core if facts else 0)
+        with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM, signal.SIGCONT) as signals:
+            await Runner(url, token, offer, stay, node).run(signals)
 
-    run(serve)
+    try:
+        run(serve)
+    except Unreachable as error:
+        complain(str(error))
+        return _UNREACHABLE
+    return None
 
 
 @click.command("runners")
