@@ -11,6 +11,7 @@ from config.settings import Settings
 from orchestrator.actors.machine import Machine
 from orchestrator.actors.planner.gates import Gates, services
 from orchestrator.actors.planner.packing import Choice, Packer
+from orchestrator.actors.planner.routing import serves
 from orchestrator.store import lifecycle
 from orchestrator.store.agents import health, standing
 from orchestrator.store.db.rows import Transaction
@@ -58,13 +59,26 @@ class Dispatch:
         self._queues = {q.id: q for q in queues.list_queues(db, {one.queue_id for one in held})}
         has_prompts = any(queue.is_for_prompts for queue in self._queues.values())
         profiles = standing.of_profiles(db, circuits, now) if has_prompts else {}
-        self.gates = Gates(settings, circuits, paces, [*passing, *gated], now, runner_id, profiles)
+        self.gates = Gates(
+            settings,
+            circuits,
+            paces,
+            [*passing, *gated],
+            now,
+            runner_id,
+            profiles,
+            runner.host if runner else None,
+        )
         self._running = [one for one in held if one.attempt_row_id in running]
         self._prefetched = [one for one in held if one.attempt_row_id not in running]
         self._stopping = {one.queue_id for one in held if one.stop}
 
     def choose(
-        self, closed: list[Closed], only: set[int] | None, on_hold: Container[int] = ()
+        self,
+        closed: list[Closed],
+        only: set[int] | None,
+        on_hold: Container[int] = (),
+        paused_queues: Container[int] = (),
     ) -> tuple[list[Choice], set[int]]:
         """Return the chosen jobs, and the ids of the queues whose prefetched jobs may start.
 
@@ -76,6 +90,7 @@ class Dispatch:
             if queue.may_start
             and (only is None or queue.workflow_id in only or queue.checks)
             and queue.workflow_id not in on_hold
+            and queue.id not in paused_queues
             and self._belongs_here(queue)
         ]
         running = ((self._queues[one.queue_id], one.gpus) for one in self._running)
@@ -139,14 +154,12 @@ class Dispatch:
     def _belongs_here(self, queue: Queue) -> bool:
         """Return whether the queue's jobs may run on this host."""
         has_slots = self._settings.supervisor.local_slots != 0
-        if queue.is_for_actions or queue.is_direct or (queue.is_one_off and has_slots):
+        is_local = queue.is_one_off and has_slots and not queue.labels
+        if queue.is_for_actions or queue.is_direct or is_local:
             return self._runner is None
         if self._runner is None:
-            return has_slots and not queue.on_slurm
-        is_invited = self._runner.workflow_id == queue.workflow_id or not (
-            self._runner.workflow_id or queue.on_slurm
-        )
-        return is_invited and not self._machine.shortfall(queue)
+            return has_slots and not (queue.on_slurm or queue.labels)
+        return serves(self._db, self._runner, queue)
 
     def _reject_direct_calls(self, waiting: Iterable[Queue]) -> None:
         """Reject direct calls whose agent is unavailable.
