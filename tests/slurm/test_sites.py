@@ -132,6 +132,8 @@ def test_the_server_is_opened_to_the_nodes_only_as_the_settings_allow(cluster, o
         assert remedy in orch("slurm", "submit", file, code=2).stderr
     assert not orch.sql("SELECT * FROM workflows") and not orch.sql("SELECT * FROM daemons")
     own = orch.json("serve", "--detach")["url"]
+    orch.settings("[server]\nhost = '0.0.0.0'")
+    assert "orch serve --stop" in orch("slurm", "submit", file, code=2).stderr
     orch.settings("[server]\nadvertise_url = 'http://login1:8181'")
     orch("slurm", "submit", file)
     orch("wait", 1)

@@ -76,6 +76,8 @@ async def open_to_nodes(
     if is_loopback(server.host) or is_loopback(urlsplit(server.advertise_url or "").hostname or ""):
         nodes = network.others(await list_nodes())
         address = await _choose_address(store, server, nodes) if nodes else None
+    elif (url := await store.read(daemons.url_for_runners)) and not server.advertise_url:
+        await _check_running(url, list_nodes)
     if not address:
         store.home.nodes_address.unlink(missing_ok=True)
     elif address != _address_for_nodes(store.home):
@@ -161,6 +163,18 @@ async def _choose_address(store: Store, server: Server, nodes: list[str]) -> str
     if not network.is_private(address):
         raise refusal(f"{listens}, and orch opens no public address, such as {address}, unasked")
     return address
+
+
+async def _check_running(url: str, list_nodes: Callable[[], Awaitable[Collection[str]]]) -> None:
+    """Raise Conflict if the running server is on loopback alone, whatever the settings now say."""
+    if not is_loopback(urlsplit(url).hostname or ""):
+        return
+    address = await network.address_towards(network.others(await list_nodes()))
+    if address and not await network.is_listening(address, network.port_of(url)):
+        raise Conflict(
+            f"Compute nodes could not reach the server that is running on {url}, which was not "
+            "started with your [server] host. End it with `orch serve --stop`, and submit again."
+        )
 
 
 def _names_host(home: Home) -> bool:
