@@ -25,7 +25,16 @@ from orchestrator.remote import Unreachable, reason_of, stay_connected
 from orchestrator.slurm.commands import SlurmFailed
 from orchestrator.slurm.inside import OwnAllocation
 from protocol.cluster import Offer
-from protocol.messages import OUT_OF_WALLTIME, Halt, HostFault, Launch, Nudge, Orders, Report
+from protocol.messages import (
+    OUT_OF_WALLTIME,
+    Halt,
+    HostFault,
+    Launch,
+    Nudge,
+    Orders,
+    Outcome,
+    Report,
+)
 
 log = logging.getLogger(__name__)
 
@@ -90,9 +99,7 @@ class Runner:
                 | own
                 | dict.fromkeys(("ORCH_API_URL", "TORC_API_URL"), self._url)
             )
-            self._executor = Executor(
-                home, 0, self._to_link, self._to_faults, on_ended=self._outbox.add
-            )
+            self._executor = Executor(home, 0, self._to_link, self._to_faults, on_ended=self._take)
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._executor.run)
                 nursery.start_soon(self._outbox.run_checks)
@@ -152,6 +159,12 @@ class Runner:
         variables = launch.variables | self._variables
         return structs.replace(launch, variables=variables, wants_stderr=True, ends_with_link=True)
 
+    def _take(self, outcomes: list[Outcome]) -> None:
+        # Slurm warns only steps of a preemption, so a runner that is none can be sure of nothing.
+        if self._stay.allocation and not self._stay.allocation.is_in_a_step:
+            outcomes = [structs.replace(one, is_in_doubt=True) for one in outcomes]
+        self._outbox.add(outcomes)
+
     def _nudge(self) -> None:
         if self._is_connected:
             with suppress(trio.WouldBlock):
@@ -194,7 +207,9 @@ class Runner:
             return "its workflow has ended, or does not exist"
         if self._is_connected and now - self._heard_at < _ANSWER_SECS / 3:
             is_idle = idle_secs and self._heard_at - self._worked_at > idle_secs
-            return f"it has had no work for {idle_secs:g} s" if is_idle and not self._outbox else None
+            return (
+                f"it has had no work for {idle_secs:g} s" if is_idle and not self._outbox else None
+            )
         patience = idle_secs or (_ALONE_SECS if self._stay.allocation else math.inf)
         # Elsewhere than in an allocation, the output folder may well be out of the server's reach.
         is_safe = self._outbox.is_on_disk if self._stay.allocation else not self._outbox

@@ -24,6 +24,7 @@ class OwnAllocation(Slurm):
     def __init__(self, environment: Mapping[str, str]) -> None:
         super().__init__(environment, _TIMEOUT)
         self.job_id = environment["SLURM_JOB_ID"]
+        self.is_in_a_step = "SLURM_STEP_ID" in environment  # As opposed to the batch script.
         self.node = environment.get("SLURMD_NODENAME") or os.uname().nodename.partition(".")[0]
 
     async def ending(self) -> str | None:

@@ -69,7 +69,7 @@ def spawn(
             step = f"write beside the log {launch.stdout}"
             ai_runs.prepare(launch, spool, variables)
         step = f"write {spool.script}"
-        arguments = _arguments(launch.command, spool)
+        arguments = _as_step(launch, _arguments(launch.command, spool))
         if launch.prompt is not None:
             _hand_over(launch.prompt.encode(), spool.prompt, variables)
         if reply:
@@ -77,9 +77,6 @@ def spawn(
             variables |= reply.variables()
         if launch.is_in_allocation:
             variables[b"ORCH_RUNNER_TASKS_FILE"] = os.fsencode(spool.tasks)
-        if launch.is_a_step:
-            name = launch.variables.get("ORCH_JOB_NAME", "")
-            arguments = [f"{steps.FOLDER}/srun", f"--job-name={name}", "--quiet", *arguments]
         step = f"start {arguments[0]}"
         program = _find(arguments[0], variables.get(b"PATH", b""), launch.folder)
         if terminal:
@@ -168,6 +165,14 @@ def _arguments(command: str | tuple[str, ...], spool: Spool) -> list[str]:
     with open(spool.script, "w", encoding="utf-8") as file:
         file.write(command)
     return ["bash", spool.script]
+
+
+def _as_step(launch: Launch, arguments: list[str]) -> list[str]:
+    """Put `srun` before the arguments, if the job is to be a Slurm step."""
+    if not launch.is_a_step:
+        return arguments
+    name = launch.variables.get("ORCH_JOB_NAME", "")
+    return [f"{steps.FOLDER}/srun", f"--job-name={name}", "--quiet", "--", *arguments]
 
 
 @cache

@@ -106,7 +106,9 @@ async def submit(
         elif has_schedulers:
             add_first_actions(db, workflow_id)
         else:
-            plan_schedulers(db, workflow_id, profile, choices.account, is_recovery=False, adds=False)
+            plan_schedulers(
+                db, workflow_id, profile, choices.account, is_recovery=False, adds=False
+            )
         return workflow_id
 
     return await _apply_plan(store, settings, slurm, profile, prepare, choices, options)

@@ -21,7 +21,9 @@ from protocol.status import Cause, JobStatus
 
 _SAMPLE = 2_000  # No query here reads more rows than this, however large the workflow is.
 _MEASURED = 50
-_AS_STORED = [name for name in Allocation._fields if name not in ("spec", "action", "rooms", "fault")]
+_AS_STORED = [
+    name for name in Allocation._fields if name not in ("spec", "action", "rooms", "fault")
+]
 # A recovery script runs where its job does.
 _REQUIREMENTS = """coalesce(json_extract(
     coalesce((SELECT policy FROM jobs WHERE id = j.parent_id), j.policy), '$.resource_requirements'

@@ -16,6 +16,7 @@ from orchestrator.cli.output.wording import local_time
 from orchestrator.operations.slurm import runners
 from orchestrator.store.db.database import Store
 from protocol.cluster import RunnerView
+from protocol.errors import InvalidInput, quoted
 from protocol.units import format_size
 
 _UNREACHABLE = 69  # EX_UNAVAILABLE, which tells the allocator that asking again is of no use.
@@ -49,7 +50,7 @@ _UNREACHABLE = 69  # EX_UNAVAILABLE, which tells the allocator that asking again
     "labels",
     multiple=True,
     metavar="LABEL",
-    help="Also take the jobs that ask for this label. Repeat it for more.",
+    help="Take only jobs that have labels, all of which this runner has. Repeat it for more.",
 )
 @click.option("--allocation", hidden=True)
 @click.option("--one-node", is_flag=True, hidden=True)
@@ -73,6 +74,7 @@ def runner(
 
     host = host_of(url)
     token = read_text(Path(token_file)).strip() if token_file else token_for(host, cli.home)
+    labels = _checked(labels)
     logging.getLogger("orchestrator").setLevel(logging.INFO)
 
     async def serve() -> None:
@@ -93,6 +95,15 @@ def runner(
     return None
 
 
+def _checked(written: tuple[str, ...]) -> tuple[str, ...]:
+    """Return the labels, of which one option may give several with commas between them."""
+    labels = tuple(dict.fromkeys(one.strip() for text in written for one in text.split(",")))
+    for label in labels:
+        if len(label.split()) != 1 or not label.isprintable():
+            raise InvalidInput(f"--label: {quoted(label)} is not a label. Use one word.")
+    return labels
+
+
 @click.command("runners")
 @click.option("--all", "with_gone", is_flag=True, help="Include runners that have left.")
 @with_store
@@ -105,17 +116,19 @@ def _runners(found: list[RunnerView]) -> list[str]:
     rows = [
         (
             r.id,
-            r.state,
+            "set aside" if r.set_aside and r.state == "connected" else r.state,
             r.cpus,
             format_size(r.memory),
             len(r.gpus),
             r.workflow_id,
             r.running_jobs,
             local_time(r.last_seen),
+            ",".join(r.labels) or None,
         )
         for r in found
     ]
-    headings = ("RUNNER", "STATE", "CPUS", "MEMORY", "GPUS", "WORKFLOW", "JOBS", "SEEN")
-    return (
-        table(headings, rows) if rows else ["No runners. Start one with `orch runner --url URL`."]
-    )
+    headings = ("RUNNER", "STATE", "CPUS", "MEMORY", "GPUS", "WORKFLOW", "JOBS", "SEEN", "LABELS")
+    if not rows:
+        return ["No runners. Start one with `orch runner --url URL`."]
+    notes = dict.fromkeys(f"{r.host} is set aside: {r.set_aside}" for r in found if r.set_aside)
+    return [*table(headings, rows), *(["", *notes] if notes else [])]
