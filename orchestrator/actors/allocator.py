@@ -18,6 +18,7 @@ import trio
 from config import token
 from config.loading import LiveSettings
 from config.settings import SLURM, Settings
+from orchestrator.actors import journals
 from orchestrator.actors.health import StoredCircuit
 from orchestrator.actors.planner.recording import close_as_lost, record
 from orchestrator.slurm import endings, options
@@ -113,24 +114,25 @@ async def run_allocator(store: Store, live: LiveSettings) -> None:
     while True:
         settings = live.current()
         allocator = Allocator(store, settings)
-        waiting, has_runners, signs = await store.read(
-            lambda db: (
-                allocations.live(db, None),
-                runners.any_present(db),
-                allocations.signs_of_change(db, time.time() - _SILENCE_SECS),
-            )
-        )
-        # With no allocation, a poll only looks for silent runners, and costs Slurm nothing.
+        waiting, has_runners, signs = await store.read(_survey, settings, time.time())
         try:
             await allocator.submit(waiting)
             if (waiting or has_runners) and polling.is_due(
-                signs or object(), settings.slurm.poll_secs, trio.current_time()
+                signs, settings.slurm.poll_secs, trio.current_time()
             ):
                 await allocator.sync(None, by_hand=False, dry_run=False, is_patient=True)
         except SlurmFailed as error:
             if str(error) != last_error:
                 log.warning("The state of allocations is unknown: %s", last_error := str(error))
         await trio.sleep(_TICK if waiting else _IDLE_TICK)
+
+
+def _survey(db: Transaction, settings: Settings, now: float) -> tuple[list[Live], bool, object]:
+    """Return the live allocations, whether there are runners, and the signs for `Polling`."""
+    dead = runners.dead(db, now - settings.supervisor.runner_timeout_secs, by_hand=False)
+    signs = allocations.signs_of_change(db, now - _SILENCE_SECS)
+    # With no allocation, a poll only looks for dead runners and costs Slurm nothing.
+    return allocations.live(db, None), runners.any_present(db), (signs or now, dead)
 
 
 class Allocator:
@@ -149,7 +151,7 @@ class Allocator:
                 continue
             if time.time() < (one.not_before or 0) and not one.is_needless:
                 continue
-            url = await self._store.read(daemons.api_url)
+            url = await self._store.read(daemons.url_for_runners)
             if (url or one.is_needless) and await self._store.write(allocations.claim, one, me):
                 try:
                     await self._submit(one, self._settings.server.advertised(url or ""))
@@ -182,6 +184,8 @@ class Allocator:
                 failure = error
         if failure and not (news.ended or news.changed):
             raise failure
+        if not dry_run:  # A dead runner may have left results that it could not deliver.
+            await journals.apply(self._store, self._settings, None)
         transact = self._store.dry_run if dry_run else self._store.urgent_request
         names = await transact(self._settle, workflow_id, news, by_hand, failure is None)
         if failure:
@@ -347,7 +351,7 @@ class Allocator:
         await self._store.write(allocations.end, one.id, fault, time.time(), Fault.REFUSED)
 
     async def _nodes_set_aside(self, slurm: Slurm) -> list[str]:
-        hosts: list[str] = []
+        hosts = await self._store.read(runners.hosts_set_aside, time.time())
         return await slurm.node_names(hosts) if hosts else []
 
     async def _sbatch(

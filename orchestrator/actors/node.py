@@ -74,7 +74,9 @@ class Node:
             variables = {k: v for k, v in described.items() if k not in share.declared} | variables
             variables["PATH"] = steps.FOLDER + os.pathsep + variables.get("PATH", path)
             # A persistent process keeps the share that it was started with.
-            pool = pool and structs.replace(pool, key=f"{pool.key} {described['ORCH_RUNNER_SHARE']}")
+            pool = pool and structs.replace(
+                pool, key=f"{pool.key} {described['ORCH_RUNNER_SHARE']}"
+            )
         is_a_step = share.as_step and has_a_share and not (pool or launch.pty)
         return structs.replace(
             launch,

@@ -194,7 +194,9 @@ class Runner:
             return "its workflow has ended, or does not exist"
         if self._is_connected and now - self._heard_at < _ANSWER_SECS / 3:
             is_idle = idle_secs and self._heard_at - self._worked_at > idle_secs
-            return f"it has had no work for {idle_secs:g} s" if is_idle and not self._outbox else None
+            return (
+                f"it has had no work for {idle_secs:g} s" if is_idle and not self._outbox else None
+            )
         patience = idle_secs or (_ALONE_SECS if self._stay.allocation else math.inf)
         # Elsewhere than in an allocation, the output folder may well be out of the server's reach.
         is_safe = self._outbox.is_on_disk if self._stay.allocation else not self._outbox

@@ -23,7 +23,7 @@ cat "$cluster/${0##*/}"
 def cluster(orch):
     programs = orch.folder / "bin"
     programs.mkdir()
-    for name in ("squeue", "scancel", "sbatch", "sinfo"):
+    for name in ("squeue", "scancel", "sbatch", "sinfo", "scontrol"):
         (programs / name).write_text(COMMAND)
         (programs / name).chmod(0o755)
 

@@ -13,6 +13,7 @@ WORK = [
     job("late", "echo late >> ran", depends_on=["middle"]),
 ]
 ONE_SCHEDULER = {"slurm_schedulers": [{"name": "s", "account": "a", "walltime": "10"}]}
+BY_HAND = "--no-auto-schedule"
 
 
 def allocations(orch):
@@ -44,7 +45,7 @@ def test_later_stages_are_asked_for_only_when_they_are_ready(orch, cluster):
         "SLURM_MEM_PER_CPU": "1",
     }
     file = orch.write(jobs, user_data=[{"name": "d"}], **asks)
-    assert orch("slurm", "submit", file, "--account", "x").stdout == "1\n"
+    assert orch("slurm", "submit", file, "--account", "x", BY_HAND).stdout == "1\n"
     orch.reach("one", times=4)
     (first,) = allocations(orch)
     assert [(one["cpus"], one["running_jobs"]) for one in orch.json("runners")] == [(4, 4)]
@@ -62,7 +63,7 @@ def test_later_stages_are_asked_for_only_when_they_are_ready(orch, cluster):
 
 
 def test_after_scancel_watch_asks_again_and_finished_jobs_do_not_run_again(orch, cluster):
-    orch("slurm", "submit", orch.write(WORK, **ONE_SCHEDULER))
+    orch("slurm", "submit", orch.write(WORK, **ONE_SCHEDULER), BY_HAND)
     orch.reach("go")
     cluster.clear()
     orch.touch("go")
@@ -71,7 +72,7 @@ def test_after_scancel_watch_asks_again_and_finished_jobs_do_not_run_again(orch,
 
 
 def test_the_same_by_hand_and_regenerating_twice_allocates_nothing_twice(orch, cluster):
-    orch("slurm", "submit", orch.write(WORK, **ONE_SCHEDULER))
+    orch("slurm", "submit", orch.write(WORK, **ONE_SCHEDULER), BY_HAND)
     orch.reach("go")
     orch("supervisor", "stop")
     orch("serve", "--stop")
@@ -96,7 +97,7 @@ def test_the_same_by_hand_and_regenerating_twice_allocates_nothing_twice(orch, c
 
 
 def test_recover_grows_a_job_and_asks_for_an_allocation_that_fits_it(orch, cluster):
-    orch("slurm", "submit", orch.write([job("a", "sleep 1", timeout_secs=0.2)]))
+    orch("slurm", "submit", orch.write([job("a", "sleep 1", timeout_secs=0.2)]), BY_HAND)
     orch("wait", 1, code=1)
     orch("recover", 1, "--runtime-multiplier", 900)
     assert orch.json("wait", 1)["counts"] == {"completed": 1}
@@ -107,7 +108,7 @@ def test_watch_asks_for_more_when_retries_pile_up_but_only_once_a_cooldown(orch,
     flaky = sweep("a", 3, "((ORCH_ATTEMPT_ID > 1))", failure_handler="h", priority=1)
     hog = job("hog", gate("go"))
     rule = handler({"exit_codes": [1], "initial_backoff_ms": 15_000})
-    orch("slurm", "submit", orch.write([flaky, hog], **rule))
+    orch("slurm", "submit", orch.write([flaky, hog], **rule), BY_HAND)
     orch.reach("go")
     watcher = orch.start("watch", 1, "--auto-schedule", "--auto-schedule-threshold", 3)
     wait_for(lambda: len(allocations(orch)) == 2)
@@ -149,7 +150,7 @@ def test_an_sbatch_that_submits_and_then_fails_is_not_repeated_and_cancel_ends_i
 
 def test_watch_stops_asking_when_allocations_die_before_any_work(orch, cluster):
     wrap(orch, "sbatch", 'exec $REAL "$@" --wrap=false')
-    orch("slurm", "submit", orch.write([job("a")]))
+    orch("slurm", "submit", orch.write([job("a")]), BY_HAND)
     assert "before they did any work" in orch("watch", 1, "--auto-schedule", code=1).stderr
     assert len(allocations(orch)) == 4
 
@@ -158,7 +159,7 @@ def test_a_files_own_actions_are_each_claimed_once_and_the_first_jobs_get_a_node
     later = {"trigger_type": "on_jobs_ready", "jobs": ["middle"], "num_allocations": 2}
     actions = [later | {"action_type": "schedule_nodes", "scheduler": "s"}]
     orch.touch("go")
-    orch("slurm", "submit", orch.write(WORK, actions=actions, **ONE_SCHEDULER))
+    orch("slurm", "submit", orch.write(WORK, actions=actions, **ONE_SCHEDULER), BY_HAND)
     orch("wait", 1)
     assert len(allocations(orch)) == 3
     wait_for(lambda: {one["state"] for one in allocations(orch)} == {"ended"})
@@ -171,7 +172,17 @@ def test_what_cannot_work_is_refused_before_anything_is_submitted(orch, cluster)
     assert "exceeds the walltime" in refused([job("a", timeout_secs=601)], **ONE_SCHEDULER)
     assert "fits no partition" in refused([job("a", timeout_secs=99 * 3600)])
     assert "line break" in refused([job("a")], slurm_schedulers=[{"extra": "--x\ntouch y"}])
-    wrap(orch, "sinfo", "echo node7")
+    wide = resources(r={"num_cpus": 4, "num_gpus": 1})
+    for scheduler, why in (
+        ({"partition": "gpu"}, "more GPUs (1) than are in the gres"),
+        ({"partition": "gpu", "gres": "gpu:1", "ntasks_per_node": 1}, "4 CPUs exceed the 2"),
+        ({"nodes": 3}, 'asks for 3 nodes, and the partition "short" allows 2'),
+        ({"walltime": "61"}, "exceeds the 01:00:00"),
+        ({"partition": "gpu", "gres": "gpu:1", "extra": "-C none"}, "Slurm would refuse"),
+    ):
+        jobs = [job("a", resource_requirements="r")]
+        assert why in refused(jobs, slurm_schedulers=[scheduler], **wide).replace("'", '"')
+    orch.settings("[server]\nhost = '127.0.0.1'")
     assert "could not reach" in refused([job("a")], **ONE_SCHEDULER)
     assert "#SBATCH --time=10" in orch("slurm", "submit", "workflow.json", "--dry-run").stdout
     assert orch.json("list") == cluster.jobs() == []

@@ -23,7 +23,14 @@ class Proposal(NamedTuple):
     options: dict[str, str]
 
 
-def plan_schedulers(db: Transaction, workflow_id: int, profile: Profile, account: str | None, is_recovery: bool, adds: bool) -> None:
+def plan_schedulers(
+    db: Transaction,
+    workflow_id: int,
+    profile: Profile,
+    account: str | None,
+    is_recovery: bool,
+    adds: bool,
+) -> None:
     """Plan schedulers for the unfinished jobs, with the actions that request allocations.
 
     With `adds`, the planned allocations come on top of those that are already live.
@@ -48,7 +55,9 @@ def plan_schedulers(db: Transaction, workflow_id: int, profile: Profile, account
             schedulers.add_action(db, workflow_id, action, watched, is_recovery)
 
 
-def adopt_schedulers(db: Transaction, workflow_id: int, account: str | None, is_new: bool = True) -> None:
+def adopt_schedulers(
+    db: Transaction, workflow_id: int, account: str | None, is_new: bool = True
+) -> None:
     """Name the file's schedulers, and apply what was given at submission to them.
 
     For a new workflow, raise InvalidInput unless Slurm can grant them and every job fits one.

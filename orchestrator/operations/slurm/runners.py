@@ -93,7 +93,9 @@ def own_offer(
     memory = (megabytes or (facts.megabytes if facts else 0)) << 20 or machine.memory
     devices = _granted_gpus(machine, facts or NodeFacts()) if own_allocation() else machine.gpus
     runner_id = f"{host}-{secrets.token_hex(4)}"
-    return Offer(runner_id, host, cpus, memory, devices, nodes, slots, workflow_id, allocation, labels)
+    return Offer(
+        runner_id, host, cpus, memory, devices, nodes, slots, workflow_id, allocation, labels
+    )
 
 
 def _granted_gpus(machine: Machine, facts: NodeFacts) -> tuple[str, ...]:

@@ -6,7 +6,6 @@ import os
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from urllib.parse import urlsplit
 
 import trio
 from msgspec import structs
@@ -36,9 +35,8 @@ from orchestrator.store.db.rows import Transaction
 from orchestrator.store.graph import environments
 from orchestrator.store.queries import workflows
 from orchestrator.store.service import daemons
-from protocol.addresses import is_loopback
 from protocol.cluster import ActionView, AllocationView, SlurmPlan, Synced
-from protocol.errors import Conflict, InvalidInput, quoted, suggest
+from protocol.errors import InvalidInput, quoted, suggest
 from protocol.status import WorkflowState
 
 log = logging.getLogger(__name__)
@@ -79,7 +77,7 @@ async def submit(
     options = RunOptions(None, output_dir, after=after, no_cache=no_cache)
     if isinstance(workflow, Submission):
         has_schedulers = bool(workflow.graph.schedulers)
-        defaults = workflow.graph.spec.slurm_defaults
+        defaults = workflow.graph.workflow.slurm_defaults
         slurm = Slurm(os.environ, settings.slurm.timeout_secs, cluster=_cluster(defaults))
     elif (found := await store.read(workflows.get, workflow)).state is WorkflowState.CREATED:
         has_schedulers = bool(await store.read(schedulers.own_schedulers, workflow))
@@ -106,7 +104,9 @@ async def submit(
         elif has_schedulers:
             add_first_actions(db, workflow_id)
         else:
-            plan_schedulers(db, workflow_id, profile, choices.account, is_recovery=False, adds=False)
+            plan_schedulers(
+                db, workflow_id, profile, choices.account, is_recovery=False, adds=False
+            )
         return workflow_id
 
     return await _apply_plan(store, settings, slurm, profile, prepare, choices, options)
@@ -211,7 +211,7 @@ async def _apply_plan(
     start: RunOptions | None,
 ) -> SlurmPlan:
     """Preview a plan and, unless this is a dry run, commit it and submit its allocations."""
-    running = await store.read(daemons.api_url)
+    running = await store.read(daemons.url_for_runners)
     url = settings.server.advertised(running or settings.server.url_on(settings.server.port))
 
     def change(db: Transaction, profile: Profile) -> tuple[SlurmPlan, list[Proposal]]:
@@ -245,7 +245,7 @@ async def _apply_plan(
     if choices.dry_run:
         return preview
     if start and preview.schedulers:
-        await _check_reachable(settings, url)
+        await server.open_to_nodes(store, settings.server, slurm.node_addresses)
         await ensure_service(store, settings)
     plan, _ = await store.request(change, profile)
     asked = {one.id for one in plan.allocations}
@@ -309,18 +309,3 @@ async def _profile(settings: Settings, name: str | None, slurm: Slurm) -> Profil
         remedy = suggest(name, known, "See `orch slurm profiles`.")
         raise InvalidInput(f"There is no profile {quoted(name)}.{remedy}")
     return known[name]
-
-
-async def _check_reachable(settings: Settings, url: str) -> None:
-    """Raise Conflict if the server's URL is a loopback address and the cluster has other nodes."""
-    if not is_loopback(urlsplit(url).hostname or ""):
-        return
-    here = os.uname().nodename
-    nodes = await Slurm(os.environ, settings.slurm.timeout_secs).node_addresses()
-    if others := sorted(
-        n for n in nodes if not is_loopback(n) and n not in (here, here.partition(".")[0])
-    ):
-        raise Conflict(
-            f"Compute nodes such as {others[0]} could not reach the server at {url}. Set "
-            "[server] host to an address of this machine that they can reach, or advertise_url."
-        )

@@ -21,7 +21,9 @@ from protocol.status import Cause, JobStatus
 
 _SAMPLE = 2_000  # No query here reads more rows than this, however large the workflow is.
 _MEASURED = 50
-_AS_STORED = [name for name in Allocation._fields if name not in ("spec", "action", "rooms", "fault")]
+_AS_STORED = [
+    name for name in Allocation._fields if name not in ("spec", "action", "rooms", "fault")
+]
 # A recovery script runs where its job does.
 _REQUIREMENTS = """coalesce(json_extract(
     coalesce((SELECT policy FROM jobs WHERE id = j.parent_id), j.policy), '$.resource_requirements'
@@ -79,7 +81,9 @@ def allocations_of(db: Transaction, workflow_id: int) -> list[Allocation]:
     """Return the allocations that jobs can count on and the last that ended, oldest first."""
     rooms: dict[str, dict[str, Room]] = defaultdict(dict)
     sql = """SELECT r.offer FROM allocations a JOIN runners r ON r.allocation = a.tag
-        WHERE a.workflow_id = ? AND a.state != 'ended' ORDER BY r.last_seen"""
+        WHERE a.workflow_id = ? AND a.state != 'ended' AND (r.state != 'gone' OR NOT EXISTS (
+            SELECT 1 FROM runners WHERE allocation = a.tag AND state != 'gone'
+        )) ORDER BY r.last_seen"""
     for text in column(db, sql, (workflow_id,)):
         offer = msgspec.json.decode(text, type=Offer)
         room = Room(offer.cpus, offer.memory, len(offer.gpus), offer.nodes, offer.slots)
