@@ -81,7 +81,9 @@ def allocations_of(db: Transaction, workflow_id: int) -> list[Allocation]:
     """Return the allocations that jobs can count on and the last that ended, oldest first."""
     rooms: dict[str, dict[str, Room]] = defaultdict(dict)
     sql = """SELECT r.offer FROM allocations a JOIN runners r ON r.allocation = a.tag
-        WHERE a.workflow_id = ? AND a.state != 'ended' ORDER BY r.last_seen"""
+        WHERE a.workflow_id = ? AND a.state != 'ended' AND (r.state != 'gone' OR NOT EXISTS (
+            SELECT 1 FROM runners WHERE allocation = a.tag AND state != 'gone'
+        )) ORDER BY r.last_seen"""
     for text in column(db, sql, (workflow_id,)):
         offer = msgspec.json.decode(text, type=Offer)
         room = Room(offer.cpus, offer.memory, len(offer.gpus), offer.nodes, offer.slots)
