@@ -86,7 +86,10 @@ def judge(host: str, trials: Sequence[Trial], outlook: Outlook, now: float) -> B
     if not pending or not _may_set_aside(outlook.set_aside, hosts):
         return None
     waited, since = now - min(pending), streak[0].began
-    is_patient = waited < _FRESH_EVIDENCE_SECS
+    # If the host worked before, earlier successes elsewhere say little, so they are a last resort.
+    has_worked = any(one.result is Result.PASSED for one in own)
+    patience = LONGEST_HOLD_SECS if has_worked and outlook.waiting else _FRESH_EVIDENCE_SECS
+    is_patient = waited < patience
     witnesses = {
         name: proof
         for name, theirs in by_host.items()

@@ -217,6 +217,14 @@ def test_a_bug_that_fails_everywhere_blames_nobody_and_runs_nothing_twice(site, 
     }
 
 
+def test_a_bug_in_later_jobs_is_not_blamed_on_the_host_that_meets_it_first(site):
+    site.rounds.submit([sweep("a", 30)])
+    for host in ("c1", "c2"):
+        site.join(host, lambda name: (1, 0) if number(name) > 6 else (0, 100))
+    site.play(200, tick=2)
+    assert site.counts() == {"completed": 6, "failed": 24} and not site.ever_blamed
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_jobs_that_fail_here_and_there_blame_nobody(site, seed):
     faulty = set(random.Random(seed).sample(range(1, 101), 25))
