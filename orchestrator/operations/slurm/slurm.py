@@ -77,7 +77,7 @@ async def submit(
     options = RunOptions(None, output_dir, after=after, no_cache=no_cache)
     if isinstance(workflow, Submission):
         has_schedulers = bool(workflow.graph.schedulers)
-        defaults = workflow.graph.workflow.slurm_defaults
+        defaults = workflow.graph.workflow.slurm_defaults or {}
         slurm = Slurm(os.environ, settings.slurm.timeout_secs, cluster=_cluster(defaults))
     elif (found := await store.read(workflows.get, workflow)).state is WorkflowState.CREATED:
         has_schedulers = bool(await store.read(schedulers.own_schedulers, workflow))
