@@ -41,9 +41,9 @@ def test_200_jobs_finish_through_preemptions_a_power_cut_and_a_killed_server(clu
 
     def hold_after(finished):
         """Wait until so many jobs have finished, and then until all that run are held."""
-        (orch.folder / "held").unlink(missing_ok=True)
         (orch.folder / "hold").unlink(missing_ok=True)
         wait_for(lambda: len(orch.words("finished")) >= finished, 180)
+        (orch.folder / "held").write_text("")
         orch.touch("hold")
         wait_for(lambda: 0 < running() <= len(orch.words("held")), 180)
 
