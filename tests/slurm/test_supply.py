@@ -26,7 +26,7 @@ def test_jobs_get_nodes_as_they_appear_even_from_a_new_supervisor(orch, cluster)
     orch("slurm", "submit", orch.write(jobs, **resources(g={"num_gpus": 1})), "--walltime", 9)
     assert allocations(orch) == []
     cluster.kill_daemons(orch, "supervisor")
-    orch("approve", 1, "ask")
+    orch("approve", "ask")
     orch.reach("go")
     wait_for(lambda: orch.jobs()["each"]["status"] == "completed")
     assert orch.words("ran") == ["g1", "g1"]
