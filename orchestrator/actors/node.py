@@ -56,8 +56,6 @@ class Node:
                 or (self._job_id and (inherits_workflow or _SET_BY_SLURM.fullmatch(name)))
             )
         }
-        if not offer.gpus:  # Any such variable came from the submitter's shell.
-            self._own = {k: v for k, v in self._own.items() if k not in gpus.VARIABLES or not v}
         self._environment = lru_cache(maxsize=16)(self._merged)
 
     def fit(self, launch: Launch) -> Launch:
@@ -91,6 +89,9 @@ class Node:
         """Return a workflow's environment on this host, as JSON, and its PATH."""
         submitted = json.loads(stored or "{}")
         merged = {k: v for k, v in submitted.items() if not _OF_THE_HOST.fullmatch(k)} | self._own
+        for name in () if self._offer.gpus else gpus.VARIABLES:
+            if merged.get(name) and merged[name] == submitted.get(name):
+                del merged[name]  # The runner only inherited it from the submitter's shell.
         if has_a_share:
             merged = {k: v for k, v in merged.items() if not _OF_THE_WHOLE.fullmatch(k)}
         elif nodes := merged.get("SLURM_JOB_NUM_NODES"):

@@ -65,6 +65,7 @@ class Watch:
         self._sources = [
             one for one in (reply, terminal, (launch.pipes_logs or launch.result) and logs) if one
         ]
+        self._continues = link.signals.continues
         self._clock = link.signals.clock
         self._pulse = Pulse(launch, spool, self._clock())
         self._steps = Steps(spool, launch.attempt_row_id) if launch.is_in_allocation else None
@@ -167,7 +168,8 @@ class Watch:
         A machine that shuts down signals every process in turn. The job is not to blame if it dies
         of that, and has not done its work if it catches the signal and exits with 0.
         """
-        if self._exit_code not in (-signal.SIGTERM, 128 + signal.SIGTERM):
+        was_warned = self._link.signals.continues != self._continues  # As Slurm does first.
+        if self._exit_code not in (-signal.SIGTERM, 128 + signal.SIGTERM) and not was_warned:
             return self._link.signals.told_to_end
         deadline = monotonic() + _SHUTDOWN_LAG
         while not self._link.signals.told_to_end and (left := deadline - monotonic()) > 0:

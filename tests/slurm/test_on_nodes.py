@@ -80,14 +80,14 @@ def test_steps_run_side_by_side_each_on_its_own_node_with_its_own_share(orch, cl
         job("direct", "bash step.sh $(hostname)", resource_requirements="gpu"),
         job(
             "ranks",
-            "srun -n 2 printenv SLURM_CPUS_PER_TASK > ranks; "
+            "srun -J test -n 2 printenv SLURM_CPUS_PER_TASK > ranks; "
             "echo $TMPDIR $SITE $OURS ${SLURM_PROCID-none} > site",
             resource_requirements="cpu",
             depends_on=["direct"],
         ),
     ]
     asks = resources(cpu={"num_cpus": 2, "memory": "1g"}, gpu={"num_cpus": 2, "num_gpus": 1})
-    nodes = scheduler(nodes=2, partition="gpu", gres="gpu:2", extra="--exclusive")
+    nodes = scheduler(nodes=2, partition="gpu", extra="--exclusive --gpus=4")
     submit(orch, jobs, env={"OURS": "workflow"}, **asks, **nodes)
     orch.reach("go", times=8)
     assert sorted(orch.read("seen").splitlines()) == [
@@ -105,7 +105,7 @@ def test_in_slurm_mode_each_job_is_a_step_that_keeps_its_limits_and_its_grace(or
             "a", 2, f"{gate('go')}; srun echo $SLURM_STEP_ID >> steps", resource_requirements="r"
         ),
         job("big", holding(200), resource_requirements="r"),
-        job("slow", "trap 'touch saved; exit' TERM; sleep 100 & wait", timeout_secs=3),
+        job("slow", "trap 'touch saved; exit' TERM; sleep 100 & wait", timeout_secs=5),
         job("answer", "echo 42", result="json"),
         job("bad", "exit 7"),
     ]
@@ -157,7 +157,7 @@ def test_suspended_time_does_not_count_and_the_kernels_kill_is_an_oom(orch, clus
     (statistics := orch.folder / "vmstat").write_text("nr_free_pages 1\noom_kill 0\n")
     kill = "sed s/0/1/ vmstat > new; cat new > vmstat; kill -9 $$"
     jobs = [
-        job("a", gate("go"), timeout_secs=4),
+        job("a", gate("go"), timeout_secs=7),
         job("shot", "kill -9 $$"),
         job("big", kill, depends_on=["a"]),
     ]
@@ -167,9 +167,9 @@ def test_suspended_time_does_not_count_and_the_kernels_kill_is_an_oom(orch, clus
         submit(orch, jobs, **scheduler(extra="--nodelist=c1"))
         orch.reach("go")
         cluster("scontrol", "suspend", *(ids := cluster.jobs()), check=True)
-        cluster("sleep", 5)
+        cluster("sleep", 8)
         cluster("scontrol", "resume", *ids, check=True)
-        wait_for(lambda: orch.sql("SELECT 1 FROM samples, attempts WHERE time > started_at + 5"))
+        wait_for(lambda: orch.sql("SELECT 1 FROM samples, attempts WHERE time > started_at + 8"))
         orch.touch("go")
         orch("wait", 1, code=1)
     finally:
