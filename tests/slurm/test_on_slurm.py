@@ -77,6 +77,8 @@ def test_the_same_by_hand_and_regenerating_twice_allocates_nothing_twice(orch, c
     orch("supervisor", "stop")
     orch("serve", "--stop")
     cluster.clear()
+    for entry in orch.folder.rglob("journal/*"):  # As if the runner had died without a word.
+        entry.unlink()
     assert orch.json("sync-status", 1, "--dry-run")["jobs"] == ["middle"]
     assert orch.jobs()["middle"]["status"] == "running"
     orch("sync-status", 1)

@@ -169,8 +169,12 @@ async def sync_status(store: Store, settings: Settings, workflow_id: int, dry_ru
 async def release(store: Store, workflow_id: int) -> None:
     """Cancel allocations that are no longer needed. If that fails, the supervisor retries."""
     allocator = Allocator(store, LiveSettings(store.home, or_defaults=True).current())
+    # With both daemons running, runners exit by themselves, or else the supervisor cancels them.
+    is_attended = await store.read(
+        lambda db: bool(daemons.living(db, "server") and daemons.living(db, "supervisor"))
+    )
     try:
-        await allocator.sync(workflow_id, by_hand=False, dry_run=False)
+        await allocator.sync(workflow_id, by_hand=False, dry_run=False, is_patient=is_attended)
     except SlurmFailed as error:
         log.warning("Its allocations are not canceled yet: %s", error)
 
