@@ -6,7 +6,6 @@ from config.settings import Settings
 from orchestrator.actors.machine import Machine
 from orchestrator.store.cluster import runners
 from orchestrator.store.db.rows import Transaction
-from orchestrator.store.queries import queues
 from orchestrator.store.queries.queues import Queue
 from protocol.cluster import Offer
 
@@ -54,10 +53,5 @@ def _is_invited(runner: Offer, queue: Queue) -> bool:
 
 
 def _is_of_its_scheduler(db: Transaction, runner: Offer, queue: Queue) -> bool:
-    """Return whether the runner's allocation is of the jobs' scheduler, or was planned for them.
-
-    A runner that was started by hand has no scheduler, and is held to none.
-    """
-    if not (queue.scheduler and (own := runners.schedulers_of(db, runner))):
-        return True
-    return queue.scheduler in own or queues.planned_scheduler(db, queue.id) in own
+    """Return whether the runner is of the jobs' scheduler. One started by hand is held to none."""
+    return not queue.scheduler or runners.scheduler_of(db, runner) in (None, queue.scheduler)

@@ -120,13 +120,14 @@ def present(db: Transaction) -> list[Offer]:
     return [msgspec.json.decode(offer, type=Offer) for offer in offers]
 
 
-def schedulers_of(db: Transaction, runner: Offer) -> set[str]:
-    """Return the scheduler that the runner's allocation came from, and the one that it now serves.
+def scheduler_of(db: Transaction, runner: Offer) -> str | None:
+    """Return the scheduler of the runner's allocation, if it is in one that orch asked for.
 
-    The set is empty for a runner that is in no allocation of ours.
+    An allocation that was planned for a scheduler's jobs, as in recovery, has that one's name.
     """
-    sql = "SELECT scheduler, json_extract(scheduler_spec, '$.name') FROM allocations WHERE tag = ?"
-    return set(filter(None, db.execute(sql, (runner.allocation,)).fetchone() or ()))
+    sql = "SELECT scheduler FROM allocations WHERE tag = ?"
+    name: str | None = scalar(db, sql, (runner.allocation,))
+    return name
 
 
 def host_of(db: Transaction, runner_id: str) -> str | None:

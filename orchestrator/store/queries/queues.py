@@ -107,19 +107,6 @@ def candidates(
         offset, page = offset + page, page * 8
 
 
-def planned_scheduler(db: Transaction, queue_id: int) -> str | None:
-    """Return the scheduler whose allocations were last planned for the queue's next job.
-
-    Recovery plans new schedulers for jobs. A recovery script goes where its job does.
-    """
-    sql = f"""SELECT json_extract(policy, '$.scheduler') FROM jobs WHERE id = (
-        SELECT coalesce(parent_id, id) FROM jobs WHERE queue_id = ? AND {STARTABLE}
-        ORDER BY priority DESC, id LIMIT 1
-    )"""
-    name: str | None = scalar(db, sql, (queue_id,))
-    return name
-
-
 def chain_after(db: Transaction, queue: Queue, job_id: int) -> Iterator[int]:
     """Yield a chain of jobs in this queue, each the only one that the previous job unblocks.
 
