@@ -49,10 +49,10 @@ class Site:
         self.runners[offer] = planner, behaviour, {}
         return offer
 
-    def allocate(self, scheduler):
+    def allocate(self, scheduler, stands_for=None):
         """Request an allocation, and return what a runner in it offers."""
         self.rounds.call(schedulers.move_to_slurm, 1, None)
-        self.rounds.call(schedulers.put_scheduler, 1, Scheduler(scheduler))
+        self.rounds.call(schedulers.put_scheduler, 1, Scheduler(scheduler), True, stands_for)
         asked = Action("on_workflow_start", "schedule_nodes", scheduler=scheduler)
         self.rounds.call(allocations.request, 1, asked, False, self.rounds.now)
         return {"workflow_id": 1, "allocation": allocations.live(self.db, 1)[-1].tag}
@@ -108,14 +108,13 @@ SCHEDULERS = {"slurm_schedulers": [{"name": "cpu"}, {"name": "gpu"}]}
 ON_A_GPU = {"resource_requirements": "r"}
 
 
-def test_a_scheduler_binds_its_jobs_until_another_is_planned_for_them(site):
+def test_a_scheduler_binds_its_jobs_to_its_own_allocations_and_those_planned_for_it(site):
     site.rounds.submit([sweep("a", 8, scheduler="cpu"), job("free")], **SCHEDULERS)
     site.join("g1", **site.allocate("gpu"))
     site.play(5)
     assert site.started == [("free", "g1")]
     assert 'an allocation of the scheduler "cpu"' in site.why("a_1")
-    site.db.execute("UPDATE jobs SET policy = json_set(policy, '$.scheduler', 'again')")
-    site.join("c1", **site.allocate("again"))
+    site.join("c1", **site.allocate("cpu_recovery", stands_for="cpu"))
     site.play(10)
     assert site.hosts_of("a_") == {"c1": 8}
 

@@ -13,7 +13,7 @@ from tests.support.specs import job, resources, sweep
 pytestmark = [pytest.mark.real, pytest.mark.xdist_group("slurm")]
 
 TWO_NODES = {"slurm_schedulers": [{"name": "s", "nodes": 2, "walltime": "10"}]}
-NOTES_ITS_HOST = "echo $HOSTNAME >> $ORCH_JOB_NAME.ran"
+NOTES_ITS_HOST = "echo $(uname -n) >> $ORCH_JOB_NAME.ran"
 
 
 def hosts_of(orch, prefix):
@@ -27,7 +27,7 @@ def show_both_cases(orch, submit):
     assert hosts_of(orch, "bug").total() == 100
     assert not orch.sql("SELECT 1 FROM events WHERE reason = 'circuit_opened'")
 
-    jobs = [sweep("a", 100, f"{NOTES_ITS_HOST}; [ $HOSTNAME != c2 ] && sleep 0.2")]
+    jobs = [sweep("a", 100, f"{NOTES_ITS_HOST}; [ $(uname -n) != c2 ] && sleep 0.2")]
     submit(orch.write([*jobs, job("after", depends_on_regexes=["^a_"])], **TWO_NODES))
     assert orch.json("wait", 2)["counts"] == {"completed": 101}
     assert hosts_of(orch, "a_")["c1"] == 100 and hosts_of(orch, "a_")["c2"] >= 3
@@ -39,6 +39,9 @@ def show_both_cases(orch, submit):
 
 def test_a_bad_node_is_set_aside_and_a_bug_blames_none(orch, cluster):
     show_both_cases(orch, lambda file: orch("slurm", "submit", file))
+    orch("slurm", "submit", orch.write([job("last", "scontrol show job $SLURM_JOB_ID > told")]))
+    orch("wait", 3)
+    assert "ExcNodeList=c2" in orch.words("told")
 
 
 def test_the_same_holds_for_plain_runners(orch, cluster):
@@ -85,7 +88,7 @@ def test_jobs_stay_on_their_own_schedulers(orch, cluster):
 def test_the_job_of_a_killed_runner_is_lost_though_its_allocation_lives(orch, cluster):
     # It ignores TERM, and fails if its earlier attempt still holds the lock.
     command = f"""exec 9> lock; flock -n 9 || exit 7; trap '' TERM
-        echo $HOSTNAME $(cut -d' ' -f4 /proc/$PPID/stat) > runner; {gate("go")}"""
+        echo $(uname -n) $(cut -d' ' -f4 /proc/$PPID/stat) > runner; {gate("go")}"""
     config = {"sigterm_lead_seconds": 2}
     orch("slurm", "submit", orch.write([job("a", command)], execution_config=config, **TWO_NODES))
     orch.reach("go")

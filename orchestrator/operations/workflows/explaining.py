@@ -138,8 +138,7 @@ def _lack_of_room(db: Transaction, settings: Settings, job: JobView, queue: queu
         return "it waits for room on a runner that has its labels. See `orch runners`"
     if queue.on_slurm and not queue.is_for_actions:
         if allocations.count_live(db, job.workflow_id):
-            name = queue.scheduler and queues.planned_scheduler(db, queue.id)
-            whose = f" of the scheduler {quoted(name)}" if name else ""
+            whose = f" of the scheduler {quoted(queue.scheduler)}" if queue.scheduler else ""
             return (
                 f"it waits for an allocation{whose}. See `orch slurm allocations {job.workflow_id}`"
             )
