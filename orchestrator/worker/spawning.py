@@ -6,7 +6,7 @@ import errno
 import os
 from functools import cache
 
-from orchestrator.worker import ai_runs
+from orchestrator.worker import ai_runs, steps
 from orchestrator.worker.exchange import Reply
 from orchestrator.worker.logs import DISK_FULL, Logs
 from orchestrator.worker.spool import MARK, PERSISTENT, Spool
@@ -69,12 +69,14 @@ def spawn(
             step = f"write beside the log {launch.stdout}"
             ai_runs.prepare(launch, spool, variables)
         step = f"write {spool.script}"
-        arguments = _arguments(launch.command, spool)
+        arguments = _as_step(launch, _arguments(launch.command, spool))
         if launch.prompt is not None:
             _hand_over(launch.prompt.encode(), spool.prompt, variables)
         if reply:
             streams.update(enumerate(reply.open(spool.script)))
             variables |= reply.variables()
+        if launch.is_in_allocation:
+            variables[b"ORCH_RUNNER_TASKS_FILE"] = os.fsencode(spool.tasks)
         step = f"start {arguments[0]}"
         program = _find(arguments[0], variables.get(b"PATH", b""), launch.folder)
         if terminal:
@@ -163,6 +165,14 @@ def _arguments(command: str | tuple[str, ...], spool: Spool) -> list[str]:
     with open(spool.script, "w", encoding="utf-8") as file:
         file.write(command)
     return ["bash", spool.script]
+
+
+def _as_step(launch: Launch, arguments: list[str]) -> list[str]:
+    """Put `srun` before the arguments, if the job is to be a Slurm step."""
+    if not launch.is_a_step:
+        return arguments
+    name = launch.variables.get("ORCH_JOB_NAME", "")
+    return [f"{steps.FOLDER}/srun", f"--job-name={name}", "--quiet", "--", *arguments]
 
 
 @cache

@@ -1,6 +1,7 @@
 """The `orch runner` and `orch runners` commands."""
 
 import logging
+import os
 import signal
 from pathlib import Path
 
@@ -10,12 +11,15 @@ import trio
 from config.text import read_text
 from config.token import token_for
 from orchestrator.cli.context import COUNT, CliContext, run, slots_option, with_context, with_store
-from orchestrator.cli.output.terminal import table
+from orchestrator.cli.output.terminal import complain, table
 from orchestrator.cli.output.wording import local_time
 from orchestrator.operations.slurm import runners
 from orchestrator.store.db.database import Store
 from protocol.cluster import RunnerView
+from protocol.errors import InvalidInput, quoted
 from protocol.units import format_size
+
+_UNREACHABLE = 69  # EX_UNAVAILABLE, which tells the allocator that asking again is of no use.
 
 
 @click.command()
@@ -41,6 +45,13 @@ from protocol.units import format_size
     metavar="SECS",
     help="How long this runner may run. [default: the allocation's remaining time, or no limit]",
 )
+@click.option(
+    "--label",
+    "labels",
+    multiple=True,
+    metavar="LABEL",
+    help="Take only jobs that have labels, all of which this runner has. Repeat it for more.",
+)
 @click.option("--allocation", hidden=True)
 @click.option("--one-node", is_flag=True, hidden=True)
 @with_context
@@ -54,23 +65,43 @@ def runner(
     time_limit: int | None,
     allocation: str | None,
     one_node: bool,
-) -> None:
+    labels: tuple[str, ...] = (),
+) -> int | None:
     """Connect this host to a server, and run the jobs that the server sends."""
+    from orchestrator.actors.node import Node
     from orchestrator.actors.runner import Runner, Stay
-    from orchestrator.remote import host_of
+    from orchestrator.remote import Unreachable, host_of
 
     host = host_of(url)
     token = read_text(Path(token_file)).strip() if token_file else token_for(host, cli.home)
+    labels = _checked(labels)
     logging.getLogger("orchestrator").setLevel(logging.INFO)
 
     async def serve() -> None:
-        with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
-            seconds = time_limit or await runners.seconds_left()
-            stay = Stay(seconds, idle_timeout, dict(runners.slurm_variables()))
-            offer = runners.own_offer(workflow, slots, allocation, one_node)
-            await Runner(url, token, offer, stay).run(signals)
+        facts = await runners.node_facts()
+        seconds = time_limit or await runners.seconds_left()
+        stay = Stay(seconds, idle_timeout, {}, runners.own_allocation(), not time_limit)
+        offer = runners.own_offer(workflow, slots, allocation, one_node, labels, facts)
+        is_ours = bool(allocation or one_node)  # orch started it, in its workflow's environment.
+        node = Node(offer, os.environ, is_ours, facts.threads_per_core if facts else 0)
+        with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM, signal.SIGCONT) as signals:
+            await Runner(url, token, offer, stay, node).run(signals)
 
-    run(serve)
+    try:
+        run(serve)
+    except Unreachable as error:
+        complain(str(error))
+        return _UNREACHABLE
+    return None
+
+
+def _checked(written: tuple[str, ...]) -> tuple[str, ...]:
+    """Return the labels, of which one option may give several with commas between them."""
+    labels = tuple(dict.fromkeys(one.strip() for text in written for one in text.split(",")))
+    for label in labels:
+        if len(label.split()) != 1 or not label.isprintable():
+            raise InvalidInput(f"--label: {quoted(label)} is not a label. Use one word.")
+    return labels
 
 
 @click.command("runners")
@@ -85,17 +116,19 @@ def _runners(found: list[RunnerView]) -> list[str]:
     rows = [
         (
             r.id,
-            r.state,
+            "set aside" if r.set_aside and r.state == "connected" else r.state,
             r.cpus,
             format_size(r.memory),
             len(r.gpus),
             r.workflow_id,
             r.running_jobs,
             local_time(r.last_seen),
+            ",".join(r.labels) or None,
         )
         for r in found
     ]
-    headings = ("RUNNER", "STATE", "CPUS", "MEMORY", "GPUS", "WORKFLOW", "JOBS", "SEEN")
-    return (
-        table(headings, rows) if rows else ["No runners. Start one with `orch runner --url URL`."]
-    )
+    headings = ("RUNNER", "STATE", "CPUS", "MEMORY", "GPUS", "WORKFLOW", "JOBS", "SEEN", "LABELS")
+    if not rows:
+        return ["No runners. Start one with `orch runner --url URL`."]
+    notes = dict.fromkeys(f"{r.host} is set aside: {r.set_aside}" for r in found if r.set_aside)
+    return [*table(headings, rows), *(["", *notes] if notes else [])]
