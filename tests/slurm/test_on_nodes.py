@@ -87,7 +87,7 @@ def test_steps_run_side_by_side_each_on_its_own_node_with_its_own_share(orch, cl
         ),
     ]
     asks = resources(cpu={"num_cpus": 2, "memory": "1g"}, gpu={"num_cpus": 2, "num_gpus": 1})
-    nodes = scheduler(nodes=2, partition="gpu", extra="--exclusive --gpus=4")
+    nodes = scheduler(nodes=2, partition="gpu", gres="gpu:2", extra="--exclusive")
     submit(orch, jobs, env={"OURS": "workflow"}, **asks, **nodes)
     orch.reach("go", times=8)
     assert sorted(orch.read("seen").splitlines()) == [
