@@ -70,7 +70,7 @@ SECTIONS = {
         ("actions", "slurm.slurm", "List a workflow's actions"),
     ],
     "Other": [
-        ("config", "service.settings", "Write, show and check the settings"),
+        ("config", "service.settings", "Manage the settings, and export or import"),
         ("user-data", "workflows.user_data", "Get and set the values that jobs pass to each other"),
         ("library", "library", "Serve the Python library, which runs this by itself"),
         ("completion", "service.completion", "Print a shell's completion script"),

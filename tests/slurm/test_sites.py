@@ -94,7 +94,8 @@ def test_a_run_under_salloc_keeps_off_the_login_node_and_can_be_resumed(cluster,
     cluster("kill", f"-{signal.SIGINT}", *orch.words("pid"))
     assert "orch run 1" in ended(run, 130)
     orch.touch("a", "b")
-    assert "2 completed" in ended(on_login(cluster, orch, *salloc, ORCH, "run", 1))
+    output = ended(on_login(cluster, orch, *salloc, ORCH, "run", 1))
+    assert "2 completed" in output and "no Slurm allocation" not in output
     assert set(orch.words("hosts")) == {"c1", "c2"}
 
     sizes = [{"name": "two", "num_nodes": 2, "memory": "1g"}, {"name": "vast", "num_cpus": 64}]

@@ -22,14 +22,7 @@ from protocol.prompts import COMMAND_PRESETS, MAX_VARIABLE_BYTES, PRESETS, Profi
 
 async def add(store: Store, settings: Settings, given: Changes) -> ProfileView:
     """Add a profile. If it has no command and is named after a preset, it uses that preset."""
-    if not given.get("command") and not given.get("preset") and given.get("name") in PRESETS:
-        given = {**given, "preset": given["name"]}
-    profile = _checked(given, None)
-    if profile.name in (*settings.agents, SLURM) or profile.name.startswith(("runner:", "ai:")):
-        raise InvalidInput(
-            f"name: an agent or a circuit is called {quoted(profile.name)}. Choose another."
-        )
-    return _view(await store.write(PROFILES.add, profile, time.time()), settings)
+    return _view(await store.write(_add, settings, from_fields(given)), settings)
 
 
 async def list_all(store: Store, settings: Settings) -> list[ProfileView]:
@@ -44,15 +37,7 @@ async def edit(store: Store, settings: Settings, key: str, changes: Changes) -> 
     """Change a profile. A new command, model or environment resets its circuit, unless paused."""
 
     def replace(db: Transaction) -> Entry[ToolProfile]:
-        old = PROFILES.get(db, key).spec
-        new = _checked(changes, old)
-        # Failures of the old command or environment say nothing about the new one.
-        is_paused = health.circuit(db, new.name).is_paused(time.time())
-        has_changed = (new.command, new.env, new.model) != (old.command, old.env, old.model)
-        if has_changed and not is_paused:
-            health.forget(db, new.name)
-        spending.announce(db, new, time.time())
-        return PROFILES.replace(db, new, time.time())
+        return put(db, settings, _checked(changes, PROFILES.get(db, key).spec))
 
     return _view(await store.request(replace), settings)
 
@@ -68,6 +53,34 @@ async def remove(store: Store, settings: Settings, key: str) -> ProfileView:
         return found
 
     return _view(await store.request(delete), settings)
+
+
+def from_fields(given: Changes) -> ToolProfile:
+    """Build and check a profile. With no command, one that is named after a preset uses it."""
+    if not given.get("command") and not given.get("preset") and given.get("name") in PRESETS:
+        given = {**given, "preset": given["name"]}
+    return _checked(given, None)
+
+
+def put(db: Transaction, settings: Settings, new: ToolProfile) -> Entry[ToolProfile]:
+    """Add a profile, or replace the one of its name."""
+    if not (found := PROFILES.look_up(db, new.name)):
+        return _add(db, settings, new)
+    old = found.spec
+    # Failures of the old command or environment say nothing about the new one.
+    has_changed = (new.command, new.env, new.model) != (old.command, old.env, old.model)
+    if has_changed and not health.circuit(db, new.name).is_paused(time.time()):
+        health.forget(db, new.name)
+    spending.announce(db, new, time.time())
+    return PROFILES.replace(db, new, time.time())
+
+
+def _add(db: Transaction, settings: Settings, new: ToolProfile) -> Entry[ToolProfile]:
+    if new.name in (*settings.agents, SLURM) or new.name.startswith(("runner:", "ai:")):
+        raise InvalidInput(
+            f"name: an agent or a circuit is called {quoted(new.name)}. Choose another."
+        )
+    return PROFILES.add(db, new, time.time())
 
 
 def _checked(changes: Changes, old: ToolProfile | None) -> ToolProfile:

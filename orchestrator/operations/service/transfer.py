@@ -17,7 +17,7 @@ from msgspec import structs
 from config.home import Home
 from config.settings import Settings
 from orchestrator.operations.common import editing
-from orchestrator.operations.prompts import importing, prompts
+from orchestrator.operations.prompts import profiles, prompts
 from orchestrator.operations.schedules import schedules
 from orchestrator.operations.service import transfer_file
 from orchestrator.operations.service.redacting import LEFT_OUT, Redactor
@@ -169,7 +169,7 @@ class _Importer:
             submitter = structs.replace(self.submitter, folder=folder or self.submitter.folder)
             schedules.put(self.db, self.home, self.settings, spec, submitter, self.is_rehearsal)
         elif isinstance(spec, ToolProfile):
-            importing.put(self.db, self.settings, spec)
+            profiles.put(self.db, self.settings, spec)
         else:
             (table.replace if old else table.add)(self.db, spec, time.time())
 
@@ -183,7 +183,7 @@ def _parsed(table: NamedTable[Any], given: Fields, old: Any) -> tuple[Any, str |
             remedy = suggest(key, known, "If a newer orch wrote the file, upgrade this one.")
             raise InvalidInput(f"there is no key {quoted(key)}.{remedy}")
     if table is PROFILES:
-        return importing.from_fields(given), None
+        return profiles.from_fields(given), None
     if table is PROMPTS:
         prompt = editing.built(Prompt, given)
         editing.check_name(prompt.name)

@@ -10,7 +10,7 @@ from config.loading import LiveSettings
 from config.settings import RUNNER, Settings
 from orchestrator.actors.planner.gates import Gates, services
 from orchestrator.store.agents import health, standing
-from orchestrator.store.cluster import allocations, runners, supplies
+from orchestrator.store.cluster import allocations, runners, spread, supplies
 from orchestrator.store.db.rows import Transaction
 from orchestrator.store.queries import queues, workflows
 from orchestrator.store.queries.queues import Queue
@@ -114,6 +114,8 @@ class _Survey:
         return self._why_host_fails()
 
     def _why_no_nodes(self, workflow_id: int) -> str | None:
+        if spread.is_marked(self._db, workflow_id):
+            return None  # The `orch run` that serves it starts its runners.
         supply = supplies.get(self._db, workflow_id)
         again = f"`orch slurm regenerate {workflow_id} --submit`"
         if supply.obstacle:
