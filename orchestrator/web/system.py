@@ -15,7 +15,8 @@ from orchestrator.operations.workflows import viewing
 from orchestrator.web.api import Api
 from orchestrator.web.errors import json_response
 from orchestrator.web.routing import Id, Limit, Routes, Text
-from protocol.views import Backup, Diagnosis, Event, Pruned, SupervisorView
+from protocol.views import Backup, Diagnosis, Event, SupervisorView
+from protocol.worktrees import PrunedWithWorktrees
 
 route = Routes(prefix="")
 
@@ -103,7 +104,9 @@ async def diagnose(api: Api) -> Diagnosis:
 
 
 @route("POST", "/api/v1/prune")
-async def prune(api: Api, older_than: Text, logs: bool = False, dry_run: bool = False) -> Pruned:
+async def prune(
+    api: Api, older_than: Text, logs: bool = False, dry_run: bool = False
+) -> PrunedWithWorktrees:
     """Delete the workflows that ended more than `older_than` ago (30d, say). Return their ids."""
     return await upkeep.prune(api.store, older_than, logs, dry_run)
 

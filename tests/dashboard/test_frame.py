@@ -3,9 +3,7 @@ from playwright.sync_api import expect
 
 from tests.support.specs import job
 
-pytestmark = pytest.mark.real
-
-pytestmark = pytest.mark.xdist_group("browser")
+pytestmark = [pytest.mark.real, pytest.mark.xdist_group("browser")]
 
 EMPTY = {
     "Overview": "all clear",

@@ -6,9 +6,7 @@ from playwright.sync_api import expect
 from tests.support.orch import gate
 from tests.support.specs import job, resources
 
-pytestmark = pytest.mark.real
-
-pytestmark = pytest.mark.xdist_group("browser")
+pytestmark = [pytest.mark.real, pytest.mark.xdist_group("browser")]
 
 
 def test_each_filter_narrows_the_list_and_lives_in_the_address(screen, server, orch):

@@ -7,9 +7,7 @@ from tests.support.agents import configure, script
 from tests.support.orch import gate, wait_for
 from tests.support.specs import complaining, job, sweep
 
-pytestmark = pytest.mark.real
-
-pytestmark = pytest.mark.xdist_group("browser")
+pytestmark = [pytest.mark.real, pytest.mark.xdist_group("browser")]
 
 
 def test_the_overview_puts_trouble_first_and_starts_a_missing_supervisor(screen, server, orch):

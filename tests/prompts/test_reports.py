@@ -103,7 +103,6 @@ def test_usage_is_summed_over_attempts_and_a_lost_one_counts(rounds):
     used = {"tokens": Tokens(10, 1), "cost_usd": 0.1}
     end(rounds, "a", None, Cause.LOST, session_id="s", denied=("Edit",), **used, **tree)
     end(rounds, "a", None, Cause.LOST)
-    assert [one.worktree for one in runs.worktrees_of(rounds.db, 1)] == ["/tree"]
     end(rounds, "a", Ending.SUCCESS, denied=("Bash", "Edit"), **used)
     run = view(rounds, "a")
     assert (run.tokens, run.cost_usd, run.session_id) == (Tokens(20, 2), 0.2, "s")

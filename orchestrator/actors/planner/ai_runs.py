@@ -26,11 +26,18 @@ _LONGEST_MESSAGE = 1_000
 _LONGEST_STEM = 30
 
 
+def salt_of(created_at: float) -> str:
+    """Return the ending of the names of a workflow's AI runs.
+
+    Ids begin again in each home folder, and two of those may work on one repository.
+    """
+    return hashlib.sha256(repr(created_at).encode()).hexdigest()[:6]
+
+
 def order_for(job: Claimed, policy: JobPolicy, command: str) -> Order:
     """Return the order for an attempt. `command` is what a profile without a tool runs."""
     stem = "-".join(re.findall("[a-z0-9]+", job.name.lower()))[:_LONGEST_STEM].strip("-")
-    # Ids begin again in each home folder, and two of those may work on one repository.
-    salt = hashlib.sha256(repr(job.created_at).encode()).hexdigest()[:6]
+    salt = salt_of(job.created_at)
     name, ai = f"{stem or 'run'}-{job.job_id}-{salt}", policy.ai or ToolOptions()
     order = Order(
         f"{job.output_dir}/ai_runs/{name}",

@@ -194,7 +194,7 @@ def _misfit(db: Transaction, workflow_id: int, own: list[RunnerView], nodes: int
     machines = [Machine(r.cpus, r.memory, tuple(r.gpus), None, nodes) for r in own]
     for queue, name in workflows.demands(db, workflow_id):
         reasons = [machine.shortfall(queue) for machine in machines]
-        if all(reasons) and not (queue.is_for_actions or queue.max_parallel):
+        if all(reasons) and not (queue.is_for_actions or queue.max_parallel or queue.labels):
             return (
                 f"Job {quoted(name)} fits no node of this allocation: {reasons[0]}. "
                 "Resume the workflow in a larger allocation."

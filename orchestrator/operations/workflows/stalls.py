@@ -9,6 +9,7 @@ from config.home import Home
 from config.loading import LiveSettings
 from config.settings import RUNNER, Settings
 from orchestrator.actors.planner.gates import Gates, services
+from orchestrator.actors.planner.routing import lack_of_runners
 from orchestrator.store.agents import health, standing
 from orchestrator.store.cluster import allocations, runners, spread, supplies
 from orchestrator.store.db.rows import Transaction
@@ -100,6 +101,10 @@ class _Survey:
                 return reason
         if queue.is_for_actions or queue.is_direct:
             return self._why_host_fails()
+        if reason := lack_of_runners(self._db, self._settings, queue, self._now):
+            return reason
+        if queue.labels:
+            return None  # A runner with its labels is connected.
         if queue.on_slurm:
             return self._why_no_nodes(queue.workflow_id)
         if self._has_runners:

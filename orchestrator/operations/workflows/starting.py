@@ -236,7 +236,8 @@ def _impossible(db: Transaction, settings: Settings, workflow: WorkflowView) -> 
             reason := settings.fault_of(queue.agent) or _other_settings(db, settings)
         ):
             yield f"job {quoted(name)} cannot run: {reason}"
-        if not (queue.max_parallel or is_unpacked) and (reason := machine.shortfall(queue)):
+        is_packed_here = not (queue.max_parallel or is_unpacked or queue.labels)
+        if is_packed_here and (reason := machine.shortfall(queue)):
             yield (
                 f"job {quoted(name)} can never run here: {reason}. Lower its "
                 "resource_requirements, or use -j N to run jobs whatever they ask for."

@@ -178,7 +178,7 @@ def unfinished_work(db: Transaction, workflow_id: int) -> list[Work]:
             j.timeout_secs
         FROM jobs j JOIN queues q ON q.id = j.queue_id
         WHERE j.workflow_id = ? AND j.hook = '' AND j.status {OUTSTANDING}
-            AND NOT j.is_disabled ORDER BY j.id""",
+            AND NOT j.is_disabled AND q.labels IS NULL ORDER BY j.id""",
         (workflow_id,),
     )
     return [Work(blockers[barrier] if waits else [], *row) for barrier, waits, *row in rows]

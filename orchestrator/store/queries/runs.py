@@ -172,14 +172,6 @@ def report_of(db: Transaction, job_id: int) -> Report | None:
     )
 
 
-def worktrees_of(db: Transaction, workflow_id: int) -> list[Report]:
-    """Return the report of each of the workflow's jobs that has left a worktree or a branch."""
-    sql = f"""SELECT j.id FROM jobs j
-        WHERE j.workflow_id = ? AND j.profile IS NOT NULL AND {policy_key("worktree")}"""
-    reports = (report_of(db, job_id) for job_id in column(db, sql, (workflow_id,)))
-    return [one for one in reports if one and (one.worktree or one.branch)]
-
-
 def only_job(db: Transaction, workflow_id: int) -> int | None:
     """Return the id of a one-off run's job, or None for any other workflow."""
     sql = """SELECT j.id FROM workflows w CROSS JOIN jobs j ON j.workflow_id = w.id
