@@ -1,0 +1,1 @@
+-- The text that each workflow was made from.

@@ -1,0 +1,1 @@
+-- How long each workflow has run.

@@ -1,0 +1,1 @@
+-- Notifications of failures, approvals and stalls.
