@@ -1,7 +1,7 @@
 """The form in which `orch spawn` hands checked jobs to its worker: a line of JSON for each file."""
 
 import msgspec
-from msgspec import Struct, structs
+from msgspec import UNSET, Struct, structs
 
 from orchestrator.spec.graph import Graph, Places
 from orchestrator.spec.programs import Program, graph_of
@@ -25,7 +25,8 @@ def encode(graph: Graph) -> bytes:
     positions: dict[int, int] = {}
     which = [positions.setdefault(id(one.blockers), len(positions)) for one in graph.links]
     shared = {id(one.blockers): one.blockers for one in graph.links}
-    bare = structs.replace(graph, links=[structs.replace(one, blockers=()) for one in graph.links])
+    links = [structs.replace(one, blockers=()) for one in graph.links]
+    bare = structs.replace(graph, links=links, source=UNSET)
     return msgspec.json.encode(_Addition(bare, list(shared.values()), which)) + b"\n"
 
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from msgspec import Struct
+from msgspec import UNSET, Struct, UnsetType
 
 from orchestrator.spec.schema import (
     Action,
@@ -32,6 +32,14 @@ class Links(Struct, frozen=True):
     outside: tuple[str, ...] = ()
 
 
+class Source(Struct, frozen=True):
+    """The text that a graph was read from, before anything was filled in."""
+
+    text: str
+    format: str  # yaml, json5 or kdl
+    path: str | None = None  # The full path of its file, if it came from one.
+
+
 class Graph(Struct, frozen=True):
     """A checked workflow: its expanded records, and the links between them."""
 
@@ -48,3 +56,4 @@ class Graph(Struct, frozen=True):
     sweeps: list[str | None] = []  # For each job, its name as written if that had parameters.
     inputs: dict[str, Any] = {}  # The value of each input, as JSON would have it.
     answer: str | None = None  # If it is spawned, the job whose result stands for its spawner's.
+    source: Source | UnsetType = UNSET  # Unset is left out of JSON, and so out of a key's digest.

@@ -1,5 +1,6 @@
 """Reads a workflow: parse, fill in variables, expand sweeps, link, check."""
 
+import os
 from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from orchestrator.spec import formats, late_keys, slips
 from orchestrator.spec.binding import Scope, as_table, bind
 from orchestrator.spec.catalog import Catalog, Origin
 from orchestrator.spec.filling import with_inputs
-from orchestrator.spec.graph import Graph, Places
+from orchestrator.spec.graph import Graph, Places, Source
 from orchestrator.spec.inputs import Declaration, read_declarations, resolve
 from orchestrator.spec.kinds import KEYS, OWNERS
 from orchestrator.spec.linking import Linker
@@ -60,13 +61,14 @@ def load_workflow(
     *,
     stored: Mapping[str, Any] | None = None,
     inherited: Mapping[str, Any] | None = None,
+    is_file: bool = True,
 ) -> Graph:
     """Parse and check a workflow, and return its graph. Raises InvalidInput with every problem.
 
     `source` names the workflow in messages, and its suffix chooses the format. Each of `inputs` is
     text from a command line, or a JSON value. `stored` has earlier values, beneath those; any that
     the file no longer declares is dropped. If `inherited` is given, the file is one that a job
-    spawns, and these are the inputs of that job's workflow.
+    spawns, and these are the inputs of that job's workflow. `is_file` says that `source` is a path.
     """
     problems = Problems(source)
     scope = Scope(problems, "workflow")
@@ -130,7 +132,17 @@ def load_workflow(
             for job, name in zip(jobs.records, written, strict=True)
         ],
         inputs=values,
+        source=Source(text, formats.format_of(text, source), _lasting(source) if is_file else None),
     )
+
+
+def _lasting(path: str) -> str | None:
+    """Return the full path of a file that can be read again later, which a pipe cannot."""
+    if not os.path.isfile(path):
+        return None
+    full = os.path.abspath(path)
+    is_own = full.startswith(("/dev/stdin", "/dev/fd/", "/proc/"))
+    return full if full.isprintable() and not is_own else None
 
 
 def declared_inputs(text: str, source: str, environ: Mapping[str, str]) -> list[Declaration]:

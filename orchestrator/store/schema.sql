@@ -44,6 +44,28 @@ CREATE INDEX workflows_in_line ON workflows (schedule, id)
 CREATE INDEX workflows_held ON workflows (after_id) WHERE after_id IS NOT NULL;
 CREATE INDEX workflows_by_end ON workflows (ended_at);
 CREATE INDEX workflows_listed ON workflows (id) WHERE NOT is_direct AND NOT is_one_off;
+CREATE INDEX workflows_by_name ON workflows (name, id) WHERE NOT is_direct AND NOT is_one_off;
+
+-- The text of workflow files, as written. The runs of a schedule share one row.
+CREATE TABLE source_texts (
+    digest TEXT PRIMARY KEY,
+    text TEXT NOT NULL
+);
+
+-- What a workflow was made from. One from Python, or from an earlier release, has no row.
+CREATE TABLE sources (
+    workflow_id INTEGER PRIMARY KEY REFERENCES workflows ON DELETE CASCADE,
+    path TEXT,                          -- Null if the text came from stdin or from a request.
+    format TEXT NOT NULL,               -- yaml, json5 or kdl.
+    digest TEXT NOT NULL
+);
+CREATE INDEX sources_by_digest ON sources (digest);
+
+CREATE TRIGGER forget_source_text AFTER DELETE ON sources
+WHEN NOT EXISTS (SELECT 1 FROM sources WHERE digest = old.digest)
+BEGIN
+    DELETE FROM source_texts WHERE digest = old.digest;
+END;
 
 -- The environment of a workflow's jobs. It is apart, so that no query of a workflow can show it.
 CREATE TABLE environments (

@@ -6,6 +6,7 @@ from pathlib import Path
 from textwrap import dedent
 
 import pytest
+from msgspec import UNSET, structs
 
 from orchestrator.operations.workflows.checking import outline_of
 from orchestrator.spec.loading import load_workflow
@@ -13,7 +14,8 @@ from protocol.errors import InvalidInput
 
 
 def load(text, source="w.yaml", folder=Path(), environ=None, **options):
-    return load_workflow(dedent(text).lstrip("\n"), source, folder, environ or {}, **options)
+    graph = load_workflow(dedent(text).lstrip("\n"), source, folder, environ or {}, **options)
+    return structs.replace(graph, source=UNSET)  # So that graphs compare by what they mean.
 
 
 def graph_of(jobs, **keys):

@@ -28,7 +28,14 @@ def read_workflow(
     else:
         source, text = path, read_text(Path(path), path)
     return load_workflow(
-        text, source, Path(), os.environ, inputs, stored=stored, inherited=inherited
+        text,
+        source,
+        Path(),
+        os.environ,
+        inputs,
+        stored=stored,
+        inherited=inherited,
+        is_file=path != "-",
     )
 
 
@@ -42,7 +49,9 @@ def parse_workflow(
 ) -> Graph:
     """Parse and validate a workflow from bytes. `source` names it in error messages."""
     text = decode_text(data, source)
-    return load_workflow(text, source, Path(folder), os.environ, inputs, stored=stored)
+    return load_workflow(
+        text, source, Path(folder), os.environ, inputs, stored=stored, is_file=False
+    )
 
 
 def outline_of(graph: Graph) -> Outline:

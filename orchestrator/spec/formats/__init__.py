@@ -16,9 +16,14 @@ _BY_SUFFIX = {".yaml": "yaml", ".yml": "yaml", ".json": "json5", ".json5": "json
 def parse(text: str, problems: Problems) -> Node:
     """Parse by the suffix of the source's name or, where that says nothing, by the content."""
     check_size(text, problems)
-    name = _BY_SUFFIX.get(PurePath(problems.source).suffix.lower()) or _guess(text)
+    name = format_of(text, problems.source)
     tree: Node = import_module(f"{__name__}.{name}").parse(text, problems)
     return tree
+
+
+def format_of(text: str, source: str) -> str:
+    """Return the name of the format that `parse` reads this text in."""
+    return _BY_SUFFIX.get(PurePath(source).suffix.lower()) or _guess(text)
 
 
 def check_size(text: str, problems: Problems) -> None:

@@ -11,7 +11,15 @@ from config.settings import DefaultJob
 from orchestrator.spec.graph import Graph
 from orchestrator.store.db import text_index
 from orchestrator.store.db.rows import Transaction, as_json, column, insert
-from orchestrator.store.graph import defaults, environments, fallbacks, fanning, growth, spawning
+from orchestrator.store.graph import (
+    defaults,
+    environments,
+    fallbacks,
+    fanning,
+    growth,
+    sources,
+    spawning,
+)
 from orchestrator.store.graph.writing import Direct as Direct
 from orchestrator.store.graph.writing import GraphWriter
 from protocol.errors import Conflict, quoted
@@ -75,6 +83,7 @@ def create_workflow(
     # The standard encoder, because it keeps bytes of the environment that are not UTF-8.
     variables = json.dumps(environments.with_env(given or {}, graph.workflow.env or {}) | window)
     insert(db, "environments", workflow_id=workflow_id, inherits=given is None, variables=variables)
+    sources.keep(db, workflow_id, graph.source)
     GraphWriter(db, graph, workflow_id, {}).write(submitter.direct, now)
     return workflow_id
 
@@ -100,6 +109,7 @@ def rewrite_workflow(db: Transaction, workflow_id: int, graph: Graph, now: float
     db.execute(
         sql, (graph.workflow.name, as_json(graph.workflow), as_json(graph.inputs), workflow_id)
     )
+    sources.keep(db, workflow_id, graph.source)
 
     written = "FROM jobs WHERE workflow_id = :id AND hook = '' AND added_by IS NULL"
     known = dict(db.execute(f"SELECT name, id {written}", own))

@@ -34,6 +34,9 @@ def move_workflow(db: Transaction, workflow_id: int, new: str, home: str) -> Non
     sql = "UPDATE workflows SET folder = ?, output_dir = ? WHERE id = ?"
     db.execute(sql, (new, output_dir if _is_inside(output_dir, home) else moved(output_dir), *own))
 
+    if path := scalar(db, "SELECT path FROM sources WHERE workflow_id = ?", own):
+        db.execute("UPDATE sources SET path = ? WHERE workflow_id = ?", (followed(path), *own))
+
     sql = """SELECT a.id, a.stdout, a.stderr FROM jobs j JOIN attempts a ON a.job_id = j.id
         WHERE j.workflow_id = ?"""
     logs = [(followed(out), followed(err), key) for key, out, err in db.execute(sql, own)]
