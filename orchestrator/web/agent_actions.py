@@ -10,7 +10,7 @@ from protocol.actions import ActionInfo
 route = Routes()
 
 
-@route("GET", "/agents/{id:path}/actions")
+@route("GET", "/agents/{id:path}/actions", scope="admin")
 async def list_agent_actions(api: Api, id: Text, cwd: Text | None = None) -> list[ActionInfo]:
     """Call an agent to ask for its actions. An agent that cannot tell them gives 409."""
     folder = folder_of(api, cwd)

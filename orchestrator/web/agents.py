@@ -49,31 +49,31 @@ class ChatBody(_Origin):
     message: str
 
 
-@route("GET", "/agents")
+@route("GET", "/agents", scope="read")
 async def list_agents(api: Api) -> list[HealthView]:
     """List the health of each agent, and of each circuit in use."""
     return await circuits.list_health(api.store, api.settings)
 
 
-@route("GET", "/agents/{id:path}/settings")
+@route("GET", "/agents/{id:path}/settings", scope="admin")
 async def get_agent_settings(api: Api, id: Text) -> CircuitSettings:
     """Return the effective settings of an agent, a profile or a circuit, with secrets masked."""
     return await circuits.settings_of(api.store, api.settings, id)
 
 
-@route("POST", "/agents/{id:path}/reset")
+@route("POST", "/agents/{id:path}/reset", scope="admin")
 async def reset_agent(api: Api, id: Text) -> HealthView:
     """Close the circuit of an agent, a profile or a named circuit, and return its health."""
     return await circuits.reset(api.store, api.settings, id)
 
 
-@route("POST", "/agents/{id:path}/pause")
+@route("POST", "/agents/{id:path}/pause", scope="admin")
 async def pause_agent(api: Api, id: Text, body: PauseBody) -> HealthView:
     """Open the circuit of an agent, a profile or a named circuit by hand, and return its health."""
     return await circuits.pause(api.store, api.settings, id, body.duration_secs)
 
 
-@route("POST", "/agents/{id:path}/call", returns=Answer)
+@route("POST", "/agents/{id:path}/call", returns=Answer, scope="admin")
 async def call_agent(api: Api, id: Text, body: CallBody, cwd: Text | None = None) -> Response:
     """Call an agent and wait for its answer. An open circuit gives 503, with Retry-After."""
     if id not in api.settings.agents:
@@ -81,25 +81,25 @@ async def call_agent(api: Api, id: Text, body: CallBody, cwd: Text | None = None
     return await _answer(api, body, cwd, lambda: (id, body.action, body.payload))
 
 
-@route("POST", "/chat", returns=Answer)
+@route("POST", "/chat", returns=Answer, scope="admin")
 async def chat(api: Api, body: ChatBody, cwd: Text | None = None) -> Response:
     """Send a message to the agent or workflow that the rules choose, and wait for its answer."""
     return await _answer(api, body, cwd, lambda: routing.choose(body.message, api.settings))
 
 
-@route("GET", "/plans/{id}")
+@route("GET", "/plans/{id}", scope="read")
 async def get_plan(api: Api, id: Text) -> PlanView:
     """Return a plan and its tasks."""
     return await tasks.plan(api.store, id)
 
 
-@route("GET", "/dead_letters")
+@route("GET", "/dead_letters", scope="read")
 async def list_dead_letters(api: Api) -> list[TaskView]:
     """List the agent tasks that have failed and will not be retried."""
     return await tasks.dead_letters(api.store)
 
 
-@route("POST", "/dead_letters/{id}/requeue")
+@route("POST", "/dead_letters/{id}/requeue", scope="admin")
 async def requeue_dead_letter(api: Api, id: Text) -> TaskView:
     """Give a dead-lettered task fresh attempts, and return it without waiting for them."""
     (task,) = await tasks.requeue(api.store, api.settings, [id], in_background=True)

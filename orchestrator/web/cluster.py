@@ -61,31 +61,31 @@ async def _exchange_messages(api: Api, websocket: WebSocket, connection: trio.Ca
     connection.cancel()
 
 
-@route("GET", "/runners")
+@route("GET", "/runners", scope="read")
 async def list_runners(api: Api, all: bool = False) -> list[RunnerView]:
     """List the runners. `all` includes those that have gone."""
     return await runners.list_runners(api.store, all)
 
 
-@route("GET", "/slurm/profiles")
+@route("GET", "/slurm/profiles", scope="admin")
 async def list_profiles(api: Api) -> dict[str, Profile]:
     """Return each Slurm cluster profile by name, with its partitions."""
     return await slurm.list_profiles(api.settings)
 
 
-@route("GET", "/workflows/{id}/allocations")
+@route("GET", "/workflows/{id}/allocations", scope="read")
 async def list_allocations(api: Api, id: Id) -> list[AllocationView]:
     """List a workflow's Slurm allocations, oldest first."""
     return await slurm.list_allocations(api.store, id)
 
 
-@route("GET", "/workflows/{id}/actions")
+@route("GET", "/workflows/{id}/actions", scope="read")
 async def list_actions(api: Api, id: Id) -> list[ActionView]:
     """List a workflow's actions, including those that recovery added."""
     return await slurm.list_actions(api.store, id)
 
 
-@route("POST", "/workflows/{id}/slurm/submit")
+@route("POST", "/workflows/{id}/slurm/submit", scope="admin")
 async def submit_to_slurm(
     api: Api, id: Id, body: Placement, after: Id | None = None, no_cache: bool = False
 ) -> SlurmPlan:
@@ -95,7 +95,7 @@ async def submit_to_slurm(
     )
 
 
-@route("POST", "/workflows/{id}/slurm/regenerate")
+@route("POST", "/workflows/{id}/slurm/regenerate", scope="admin")
 async def regenerate(api: Api, id: Id, body: Placement, submit: bool = False) -> SlurmPlan:
     """Plan Slurm allocations for a workflow's unfinished jobs, and return the plan.
 
@@ -104,7 +104,7 @@ async def regenerate(api: Api, id: Id, body: Placement, submit: bool = False) ->
     return await slurm.regenerate(api.store, api.settings, id, body.choices, submit)
 
 
-@route("POST", "/workflows/{id}/sync_status")
+@route("POST", "/workflows/{id}/sync_status", scope="admin")
 async def sync_status(api: Api, id: Id, dry_run: bool = False) -> Synced:
     """Close allocations that have ended and fail jobs that no runner is running. Return both."""
     return await slurm.sync_status(api.store, api.settings, id, dry_run)

@@ -12,7 +12,7 @@ from protocol.worktrees import Diff
 route = Routes()
 
 
-@route("GET", "/jobs/{id}/diff")
+@route("GET", "/jobs/{id}/diff", scope="admin")
 async def get_diff(
     api: Api,
     id: Id,

@@ -20,7 +20,7 @@ from protocol.views import AttemptView, Explanation, HandlerView, JobPage, JobVi
 route = Routes()
 
 
-@route("GET", "/jobs")
+@route("GET", "/jobs", scope="read")
 async def list_jobs(
     api: Api,
     workflow_id: Id | None = None,
@@ -40,19 +40,19 @@ async def list_jobs(
     return JobPage(found[:limit], str(found[limit - 1].id) if len(found) > limit else None)
 
 
-@route("GET", "/jobs/{id}")
+@route("GET", "/jobs/{id}", scope="read")
 async def get_job(api: Api, id: Id) -> JobView:
     """Return a job, with the figures of its latest attempt."""
     return await viewing.job(api.store, f"id:{id}")
 
 
-@route("GET", "/jobs/{id}/attempts")
+@route("GET", "/jobs/{id}/attempts", scope="read")
 async def list_attempts(api: Api, id: Id) -> list[AttemptView]:
     """List a job's attempts, oldest first."""
     return await viewing.attempts(api.store, (await get_job(api, id)).id)
 
 
-@route("GET", "/jobs/{id}/logs")
+@route("GET", "/jobs/{id}/logs", scope="admin")
 async def get_logs(
     api: Api,
     id: Id,
@@ -76,19 +76,19 @@ async def get_logs(
     )
 
 
-@route("GET", "/jobs/{id}/why")
+@route("GET", "/jobs/{id}/why", scope="admin")
 async def explain_job(api: Api, id: Id) -> Explanation:
     """Explain a job's status: what it is waiting for, or why it failed."""
     return await explain(api.store, api.settings, f"id:{id}")
 
 
-@route("GET", "/jobs/{id}/result")
+@route("GET", "/jobs/{id}/result", scope="admin")
 async def get_result(api: Api, id: Id) -> Result:
     """Return a job's result, as `data`."""
     return await tasks.result(api.store, f"id:{id}", None)
 
 
-@route("POST", "/jobs/{id}/cancel")
+@route("POST", "/jobs/{id}/cancel", scope="admin")
 async def cancel_job(api: Api, id: Id, force: bool = False) -> JobView:
     """Cancel a job and the jobs that depend on it, and return the job.
 
@@ -99,13 +99,13 @@ async def cancel_job(api: Api, id: Id, force: bool = False) -> JobView:
     return await get_job(api, id)
 
 
-@route("POST", "/jobs/{id}/retry/{run_id}")
+@route("POST", "/jobs/{id}/retry/{run_id}", scope="admin")
 async def retry_job(api: Api, id: Id, run_id: Id, max_retries: Id) -> JobView:
     """Reserve one more attempt of a running, failed or terminated job, and return the job."""
     return await retrying.retry(api.store, id, run_id, max_retries, in_background=True)
 
 
-@route("GET", "/failure_handlers/{id}")
+@route("GET", "/failure_handlers/{id}", scope="admin")
 async def get_failure_handler(api: Api, id: Id) -> HandlerView:
     """Return a failure handler. As in Torc, its `rules` is JSON inside a string."""
     return await retrying.failure_handler(api.store, id)

@@ -44,7 +44,7 @@ class Resources(Struct, forbid_unknown_fields=True):
     num_cpus: Count | None = None
 
 
-@route("POST", "/workflows/{id}/reset_status")
+@route("POST", "/workflows/{id}/reset_status", scope="admin")
 async def reset_status(api: Api, id: Id, failed_only: bool = False, job: Id | None = None) -> Reset:
     """Reset a workflow's jobs so that they run again, and return the jobs that were reset.
 
@@ -55,7 +55,7 @@ async def reset_status(api: Api, id: Id, failed_only: bool = False, job: Id | No
     )
 
 
-@route("POST", "/workflows/{id}/reinitialize")
+@route("POST", "/workflows/{id}/reinitialize", scope="admin")
 async def reinitialize(
     api: Api,
     request: Request,
@@ -75,7 +75,7 @@ async def reinitialize(
     return await resetting.reinitialize(api.store, id, graph, dry_run)
 
 
-@route("POST", "/workflows/{id}/recover")
+@route("POST", "/workflows/{id}/recover", scope="admin")
 async def recover(api: Api, id: Id, body: RecoveryOptions) -> Recovery:
     """Raise the limits of the jobs that hit them, and run those jobs again.
 
@@ -84,25 +84,25 @@ async def recover(api: Api, id: Id, body: RecoveryOptions) -> Recovery:
     return await recovering.recover_in_background(api.store, api.live_settings, id, body)
 
 
-@route("GET", "/workflows/{id}/triage")
+@route("GET", "/workflows/{id}/triage", scope="admin")
 async def triage(api: Api, id: Id) -> list[Group]:
     """List a workflow's pending_failed jobs, grouped by similar errors."""
     return await triaging.groups(api.store, api.settings, id)
 
 
-@route("GET", "/triage")
+@route("GET", "/triage", scope="admin")
 async def triage_all(api: Api, limit: Limit = 50) -> list[Backlog]:
     """List the workflows with pending_failed jobs, newest first, each with its error groups."""
     return await triaging.backlogs(api.store, api.settings, limit)
 
 
-@route("GET", "/workflows/{id}/verdicts")
+@route("GET", "/workflows/{id}/verdicts", scope="admin")
 async def list_verdicts(api: Api, id: Id) -> list[VerdictView]:
     """List a workflow's triage verdicts, each with the outcome of its retry."""
     return await triaging.history(api.store, id)
 
 
-@route("POST", "/workflows/{id}/classify")
+@route("POST", "/workflows/{id}/classify", scope="admin")
 async def classify(api: Api, id: Id, body: Verdicts) -> list[Resolution]:
     """Retry or fail pending_failed jobs. Return each job's resolution, which may be a refusal."""
     judge = triaging.Judge(body.by)
@@ -111,7 +111,7 @@ async def classify(api: Api, id: Id, body: Verdicts) -> list[Resolution]:
     )
 
 
-@route("GET", "/workflows/{id}/usage")
+@route("GET", "/workflows/{id}/usage", scope="read")
 async def list_usage(
     api: Api, id: Id, after: Id | None = None, limit: Limit = 1_000
 ) -> list[Usage]:
@@ -119,7 +119,7 @@ async def list_usage(
     return await recovering.usage(api.store, JobFilter(id, limit=limit, past=after))
 
 
-@route("PUT", "/jobs/{id}/resources")
+@route("PUT", "/jobs/{id}/resources", scope="admin")
 async def update_resources(api: Api, id: Id, body: Resources) -> Usage:
     """Change a job's limits for its next attempt, and return its usage and limits."""
     limits = parse_limits(body.memory, body.runtime, body.num_cpus)

@@ -22,6 +22,7 @@ from starlette.responses import Response
 from config.text import MAX_FILE_BYTES
 from orchestrator.web.api import Api
 from orchestrator.web.errors import Refused, error_response, json_response
+from protocol.access import RouteScope
 from protocol.errors import InvalidInput, OrchError, quoted, suggest
 from protocol.values import MAX_VALUE_BYTES, parse_json
 
@@ -45,6 +46,7 @@ class Endpoint:
     handler: Callable[..., Awaitable[Any]]
     status: int
     returns: Any  # For a handler that builds its own response: the type in it, or its media type.
+    scope: RouteScope = "admin"
 
     @cached_property
     def hints(self) -> dict[str, Any]:
@@ -95,17 +97,23 @@ class Endpoint:
 
 
 class Routes:
-    """A decorator that collects a module's endpoints, as in `@route("GET", "/jobs")`."""
+    """A decorator that collects a module's endpoints: `@route("GET", "/jobs", scope="read")`.
+
+    `scope` is the least that a caller's token must have. `read` is only for a GET that shows
+    statuses. A route that changes anything, or that shows settings, a workflow's source, or a job's
+    output or data, needs `admin`.
+    """
 
     def __init__(self, prefix: str = "/api/v1") -> None:
         self.endpoints: list[Endpoint] = []
         self._prefix = prefix
 
     def __call__(
-        self, method: str, path: str, status: int = 200, returns: Any = None
+        self, method: str, path: str, status: int = 200, returns: Any = None, *, scope: RouteScope
     ) -> Callable[[Handler], Handler]:
         def add(handler: Handler) -> Handler:
-            self.endpoints.append(Endpoint(method, self._prefix + path, handler, status, returns))
+            endpoint = Endpoint(method, self._prefix + path, handler, status, returns, scope)
+            self.endpoints.append(endpoint)
             return handler
 
         return add

@@ -14,7 +14,7 @@ from protocol.runs import RunPage, RunRequest, RunStatus, RunView, Sample, Trigg
 route = Routes()
 
 
-@route("GET", "/runs")
+@route("GET", "/runs", scope="read")
 async def list_runs(
     api: Api,
     status: tuple[RunStatus, ...] = (),
@@ -39,7 +39,7 @@ async def list_runs(
     return await runs.history(api.store, wanted)
 
 
-@route("POST", "/runs", 201)
+@route("POST", "/runs", 201, scope="admin")
 async def start_run(api: Api, body: RunRequest, cwd: Text | None = None) -> RunView:
     """Start a prompt, a command or a call to an agent, and return the run without waiting."""
     return await one_offs.begin(
@@ -47,13 +47,13 @@ async def start_run(api: Api, body: RunRequest, cwd: Text | None = None) -> RunV
     )
 
 
-@route("GET", "/runs/{id}")
+@route("GET", "/runs/{id}", scope="read")
 async def get_run(api: Api, id: Id) -> RunView:
     """Return a run, with its full command and prompt. A run has the same id as its job."""
     return await runs.get(api.store, f"id:{id}")
 
 
-@route("GET", "/runs/{id}/samples")
+@route("GET", "/runs/{id}/samples", scope="read")
 async def list_samples(
     api: Api, id: Id, attempt: Count | None = None, run: Count | None = None, limit: Limit = 1_000
 ) -> list[Sample]:
@@ -61,19 +61,19 @@ async def list_samples(
     return await runs.list_samples(api.store, id, attempt, run, limit)
 
 
-@route("POST", "/runs/{id}/rerun", 201)
+@route("POST", "/runs/{id}/rerun", 201, scope="admin")
 async def rerun(api: Api, id: Id) -> RunView:
     """Start a new run with the same command, prompt, folder and environment, and return it."""
     return await runs.rerun(api.store, api.settings, id, in_background=True)
 
 
-@route("POST", "/runs/{id}/retry")
+@route("POST", "/runs/{id}/retry", scope="admin")
 async def retry_run(api: Api, id: Id) -> RunView:
     """Give a run that did not succeed another attempt, and return the run."""
     return await runs.retry(api.store, id, in_background=True)
 
 
-@route("POST", "/runs/{id}/kill")
+@route("POST", "/runs/{id}/kill", scope="admin")
 async def kill_run(api: Api, id: Id) -> RunView:
     """Stop a run, and return it. Its status stays `running` until it has stopped."""
     await canceling.cancel_soon(api.store, (await get_run(api, id)).workflow_id, f"id:{id}")

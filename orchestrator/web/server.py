@@ -59,7 +59,7 @@ log = logging.getLogger(__name__)
 route = Routes()
 
 
-@route("GET", "/openapi.json")
+@route("GET", "/openapi.json", scope="read")
 async def get_openapi(api: Api) -> dict[str, Any]:
     """Return the OpenAPI document that describes this API."""
     return _document()

@@ -36,20 +36,20 @@ class Session(Struct):
     session: str
 
 
-@route("POST", "/api/v1/sessions", 201)
+@route("POST", "/api/v1/sessions", 201, scope="admin")
 async def open_session(api: Api) -> Session:
     """Return a session that a browser sends as its bearer for 30 days, in place of the token."""
     return Session(passes.issue(api.token, "session", time.time()))
 
 
-@route("GET", "/health")
+@route("GET", "/health", scope="public")
 async def get_health(api: Api) -> Liveness:
     """Report that the server is up, and whether a supervisor is running. No token is needed."""
     is_alive = (await supervisor.status(api.store)).running
     return Liveness("ok" if is_alive else "degraded", is_alive)
 
 
-@route("GET", "/metrics", returns="text/plain")
+@route("GET", "/metrics", returns="text/plain", scope="read")
 async def get_metrics(api: Api) -> Response:
     """Return metrics in the Prometheus text format."""
     from orchestrator.operations.service.metrics import exposition  # Loaded only if it is scraped.
@@ -57,7 +57,7 @@ async def get_metrics(api: Api) -> Response:
     return Response(await exposition(api.store, api.settings), media_type=_PROMETHEUS)
 
 
-@route("GET", "/api/v1/events", returns=list[Event])
+@route("GET", "/api/v1/events", returns=list[Event], scope="read")
 async def list_events(
     api: Api,
     after: Id = 0,
@@ -79,31 +79,31 @@ async def list_events(
             await api.feed.wait_past(seen)
 
 
-@route("GET", "/api/v1/supervisor")
+@route("GET", "/api/v1/supervisor", scope="read")
 async def get_supervisor(api: Api) -> SupervisorView:
     """Return the supervisor's status, as `orch supervisor status` shows it."""
     return await supervisor.status(api.store)
 
 
-@route("POST", "/api/v1/supervisor/start")
+@route("POST", "/api/v1/supervisor/start", scope="admin")
 async def start_supervisor(api: Api) -> SupervisorView:
     """Start a supervisor unless one is running, and return its status."""
     return await supervisor.start(api.store)
 
 
-@route("GET", "/api/v1/config")
+@route("GET", "/api/v1/config", scope="admin")
 async def get_config(api: Api) -> dict[str, Any]:
     """Return the settings in effect, with secrets masked."""
     return settings.effective(api.settings)
 
 
-@route("GET", "/api/v1/doctor")
+@route("GET", "/api/v1/doctor", scope="admin")
 async def diagnose(api: Api) -> Diagnosis:
     """Check the home folder, lease, settings, agents and disk, and return each check's result."""
     return await doctor.diagnose(api.store.home)
 
 
-@route("POST", "/api/v1/prune")
+@route("POST", "/api/v1/prune", scope="admin")
 async def prune(
     api: Api, older_than: Text, logs: bool = False, dry_run: bool = False
 ) -> PrunedWithWorktrees:
@@ -111,7 +111,7 @@ async def prune(
     return await upkeep.prune(api.store, older_than, logs, dry_run)
 
 
-@route("POST", "/api/v1/backups", 201)
+@route("POST", "/api/v1/backups", 201, scope="admin")
 async def back_up(api: Api) -> Backup:
     """Copy the database into backups/ in the home folder, and return the copy's path and size.
 

@@ -43,7 +43,7 @@ def submitter_of(api: Api, cwd: str | None, output_dir: str = "output") -> Submi
     )
 
 
-@route("POST", "/workflows", 201)
+@route("POST", "/workflows", 201, scope="admin")
 async def submit_workflow(
     api: Api,
     request: Request,
@@ -70,7 +70,7 @@ async def submit_workflow(
     return await submitting.submit(api.store, api.settings, submission, options, key, start)
 
 
-@route("POST", "/validate")
+@route("POST", "/validate", scope="admin")
 async def validate_workflow(
     api: Api, request: Request, spec: bytes, cwd: Text | None = None, input: Sequence[str] = ()
 ) -> Outline:
@@ -78,7 +78,7 @@ async def validate_workflow(
     return listable(outline_of(await parse_spec(request, spec, folder_of(api, cwd), input)))
 
 
-@route("GET", "/workflows")
+@route("GET", "/workflows", scope="read")
 async def list_workflows(
     api: Api, before: Id | None = None, limit: Limit = 1_000, all: bool = False
 ) -> list[WorkflowView]:
@@ -86,13 +86,13 @@ async def list_workflows(
     return await viewing.list_workflows(api.store, before, limit, all)
 
 
-@route("GET", "/workflows/{id}")
+@route("GET", "/workflows/{id}", scope="read")
 async def get_workflow(api: Api, id: Id) -> WorkflowView:
     """Return a workflow's state, and how many of its jobs have each status."""
     return await viewing.workflow(api.store, id)
 
 
-@route("GET", "/workflows/{id}/jobs")
+@route("GET", "/workflows/{id}/jobs", scope="read")
 async def list_workflow_jobs(
     api: Api,
     id: Id,
@@ -106,13 +106,13 @@ async def list_workflow_jobs(
     return await viewing.list_jobs(api.store, wanted)
 
 
-@route("GET", "/workflows/{id}/graph")
+@route("GET", "/workflows/{id}/graph", scope="read")
 async def get_graph(api: Api, id: Id) -> Outline:
     """List each of a workflow's jobs, with the jobs that it depends on."""
     return listable(await viewing.outline(api.store, id))
 
 
-@route("POST", "/workflows/{id}/start")
+@route("POST", "/workflows/{id}/start", scope="admin")
 async def start_workflow(
     api: Api,
     id: Id,
@@ -125,14 +125,14 @@ async def start_workflow(
     return await submitting.submit(api.store, api.settings, id, options, None)
 
 
-@route("POST", "/workflows/{id}/pause")
+@route("POST", "/workflows/{id}/pause", scope="admin")
 async def pause_workflow(api: Api, id: Id) -> WorkflowView:
     """Pause a workflow, and return it. Its running jobs are stopped, and /start resumes it."""
     await canceling.interrupt(api.store, id, at_once=False)
     return await viewing.workflow(api.store, id)
 
 
-@route("POST", "/workflows/{id}/cancel")
+@route("POST", "/workflows/{id}/cancel", scope="admin")
 async def cancel_workflow(api: Api, id: Id, force: bool = False) -> WorkflowView:
     """Cancel a workflow, and return it. Running jobs stay `running` until they have stopped.
 
@@ -142,19 +142,19 @@ async def cancel_workflow(api: Api, id: Id, force: bool = False) -> WorkflowView
     return await viewing.workflow(api.store, id)
 
 
-@route("GET", "/workflows/{id}/user_data")
+@route("GET", "/workflows/{id}/user_data", scope="admin")
 async def list_user_data(api: Api, id: Id) -> list[UserData]:
     """List a workflow's user data: the values that its jobs pass to each other."""
     return await user_data.list_all(api.store, id)
 
 
-@route("GET", "/user_data/{id}")
+@route("GET", "/user_data/{id}", scope="admin")
 async def get_user_data(api: Api, id: Id) -> UserData:
     """Return one user data record."""
     return await user_data.get(api.store, str(id))
 
 
-@route("PUT", "/user_data/{id}")
+@route("PUT", "/user_data/{id}", scope="admin")
 async def set_user_data(api: Api, id: Id, body: Value) -> UserData:
     """Replace the value of a user data record, and return the record."""
     return await user_data.put(api.store, str(id), body.data)
