@@ -1,12 +1,16 @@
 import { go } from "../lib/router.js";
 import { html } from "../vendor/preact.js";
+import { Icon } from "./icon.js";
 import { Empty } from "./layout.js";
 
 /**
- * A column is [heading, cell, classes]. The first that is `main` holds the row's link, which is what
- * the keyboard follows. Those that are `minor` are left out on a narrow screen.
+ * A column is [heading, cell, classes, sortBy]. The first that is `main` holds the row's link, which
+ * is what the keyboard follows. Those that are `minor` are left out on a narrow screen.
+ *
+ * With `sorting`, from useChoices, the heading of a column that has `sortBy` can be pressed. That is
+ * the server's key for the order, or in a List a function of the row. The table itself never sorts.
  */
-export function Table({ columns, rows, rowKey = (row) => row.id, linkOf, toneOf, empty }) {
+export function Table({ columns, rows, rowKey = (row) => row.id, linkOf, toneOf, empty, sorting }) {
   if (!rows.length) return html`<${Empty} text=${empty} />`;
   const main = columns.findIndex(([, , classes]) => classes?.includes("main"));
 
@@ -27,7 +31,7 @@ export function Table({ columns, rows, rowKey = (row) => row.id, linkOf, toneOf,
     <div class="scroller">
       <table class=${linkOf ? "linked" : null} onKeyDown=${step}>
         <thead>
-          <tr>${columns.map(([name, , classes]) => html`<th class=${classes}>${name}</th>`)}</tr>
+          <tr>${columns.map((column) => html`<${Head} column=${column} sorting=${sorting} />`)}</tr>
         </thead>
         <tbody>
           ${rows.map(
@@ -39,6 +43,33 @@ export function Table({ columns, rows, rowKey = (row) => row.id, linkOf, toneOf,
         </tbody>
       </table>
     </div>`;
+}
+
+export const sortKeyOf = ([name, , , sortBy]) =>
+  typeof sortBy === "function" ? name.toLowerCase().replace(/\W+/g, "_") : sortBy;
+
+/** The orders that these columns offer, as Filters takes them. */
+export const ordersOf = (columns) =>
+  columns.filter(sortKeyOf).flatMap((column) => [
+    [sortKeyOf(column), `${column[0]}, ascending`],
+    [`-${sortKeyOf(column)}`, `${column[0]}, descending`],
+  ]);
+
+/** Presses go through both directions, and then back to the usual order. Numbers begin largest first. */
+function Head({ column, sorting }) {
+  const [name, , classes] = column;
+  const key = sorting && sortKeyOf(column);
+  if (!key)
+    return html`<th class=${classes}>${name || html`<span class="unseen">Actions</span>`}</th>`;
+  const cycle = classes?.includes("number") ? [`-${key}`, key, ""] : [key, `-${key}`, ""];
+  const direction = { [key]: "ascending", [`-${key}`]: "descending" }[sorting.sort];
+  const next = cycle[direction ? cycle.indexOf(sorting.sort) + 1 : 0];
+  return html`
+    <th class=${classes} aria-sort=${direction}>
+      <button type="button" class="sort" onClick=${() => sorting.onSort(next)}>
+        ${name}<${Icon} name=${direction ?? "unsorted"} />
+      </button>
+    </th>`;
 }
 
 const isInRowDialog = (event) => event.target.closest("td dialog");
