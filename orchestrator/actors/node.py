@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import socket
 from collections.abc import Mapping
 from functools import lru_cache
 
@@ -96,6 +97,8 @@ class Node:
             merged = {k: v for k, v in merged.items() if not _OF_THE_WHOLE.fullmatch(k)}
         elif nodes := merged.get("SLURM_JOB_NUM_NODES"):
             merged["SLURM_NNODES"] = nodes
+        if "HOSTNAME" in merged:  # It names the host of the submitter, or of the batch script.
+            merged["HOSTNAME"] = socket.gethostname()
         merged |= {name: submitted[name] for name in declared if name in submitted}
         return json.dumps(merged), merged.get("PATH", os.defpath)
 

@@ -24,6 +24,8 @@ _PASSING = re.compile(
     r"MaxSubmit|MaxJobs|GrpSubmit|temporar|timed out|try again|Unable to contact|sbatch gave",
     re.IGNORECASE,
 )
+# Slurm's commands are not installed, or they are and know of no cluster.
+NO_CLUSTER = re.compile(r"^Cannot run|fatal: .*configuration (source|file)")
 # Slurm says this of any policy. A line before it names the limit, unless the site has hidden that.
 _SOME_LIMIT = "job submit limit"
 _NAMED_LIMIT = re.compile(r"\b(QOS|Assoc)[A-Z]\w+")

@@ -51,6 +51,7 @@ def test_every_field_survives_encoding():
     full |= {"circuit": "c", "invocation_script": "env", "allow_failure": True, "scheduler": "s"}
     full |= {"depends_on": ["s_1"], "depends_on_regexes": ["s_"], "failure_handler": "h"}
     full |= {"resource_requirements": "big", "cancel_on_blocking_job_failure": False}
+    full |= {"labels": ["l"]}
     graph = graph_of(
         [
             full,

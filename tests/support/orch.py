@@ -55,6 +55,7 @@ class Orch:
             "HOME": str(root),
             "LANG": "C.UTF-8",
             "ORCH_HOME": str(self.home),
+            "SLURM_CONF": "/dev/null",  # An installed sbatch must not look for a cluster.
         }
         self._started = []
 

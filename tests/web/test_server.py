@@ -134,6 +134,8 @@ def test_detach_with_tls_and_a_generated_token_then_stop(orch):
     assert not is_running(found["pid"]) and orch.supervisor()
 
 
+@pytest.mark.real
+@pytest.mark.timeout(600)
 @pytest.mark.parametrize("phases", ["examples,coverage", "fuzzing"])
 def test_schemathesis_finds_no_server_error(server, orch, phases):
     server.settle(server.submit([job("a"), job("b", "false")], user_data=[{"name": "d"}]))

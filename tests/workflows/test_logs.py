@@ -52,7 +52,8 @@ def test_another_home_folder_never_overwrites_a_log(orch):
 
 def test_a_worker_that_finds_its_logs_taken_uses_other_names(tmp_path):
     (tmp_path / "j.e").write_text("theirs")
-    launch = SimpleNamespace(stdout=f"{tmp_path}/j.o", stderr=f"{tmp_path}/j.e", max_log_size=None)
+    paths = {"stdout": f"{tmp_path}/j.o", "stderr": f"{tmp_path}/j.e"}
+    launch = SimpleNamespace(**paths, max_log_size=None, variables={})
     logs = Logs(launch)
     logs.create()
     logs.close()

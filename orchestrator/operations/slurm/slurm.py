@@ -26,7 +26,7 @@ from orchestrator.operations.workflows import starting
 from orchestrator.operations.workflows.starting import RunOptions, Submission
 from orchestrator.slurm import options as sbatch_options
 from orchestrator.slurm import profiles
-from orchestrator.slurm.commands import Slurm, SlurmFailed
+from orchestrator.slurm.commands import NO_CLUSTER, Slurm, SlurmFailed
 from orchestrator.slurm.planning import Overrides
 from orchestrator.store.cluster import allocations, schedulers, supplies
 from orchestrator.store.cluster.supplies import Supply
@@ -274,7 +274,7 @@ async def _first_refused(
     """Return the partition of the first script that Slurm would refuse, and a message."""
     for view, options in proposals:
         if reason := await slurm.for_script(options).refusal(view.script):
-            if is_dry_run and reason.startswith("Cannot run"):
+            if is_dry_run and NO_CLUSTER.search(reason):
                 return None  # A plan can be previewed away from the cluster.
             return view.partition, (
                 f"Slurm would refuse the allocations of {quoted(view.name)}. {reason.rstrip('.')}. "
