@@ -52,6 +52,8 @@ def test_every_field_survives_encoding():
     full |= {"depends_on": ["s_1"], "depends_on_regexes": ["s_"], "failure_handler": "h"}
     full |= {"resource_requirements": "big", "cancel_on_blocking_job_failure": False}
     full |= {"labels": ["l"]}
+    checked = {"check": "true", "max_rounds": 2, "worktree": True}
+    versioned = {"interpreter": "python3", "code_version": "1"}
     graph = graph_of(
         [
             full,
@@ -59,7 +61,8 @@ def test_every_field_survives_encoding():
             {"name": "ask", "approval": "Go?"},
             {"name": "call", "agent": "g", "action": "h", "payload": {"k": [1]}},
             {"name": "p", "profile": "p", "prompt": "a"},
-            {"name": "q", "profile": "p", "prompt_text": "a"},
+            {"name": "q", "profile": "p", "prompt_text": "a", **checked},
+            {"name": "py", "python": "m:f", "args": [1], "kwargs": {"k": 2}, **versioned},
         ],
         inputs={"n": [1]},
         env={"A": "b"},
