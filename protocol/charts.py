@@ -22,6 +22,7 @@ class Member(View, frozen=True):
     id: int
     name: str
     status: str
+    reason: str | None = None
 
 
 class Stage(View, frozen=True):
@@ -33,6 +34,11 @@ class Stage(View, frozen=True):
     layer: int  # How many stages come before it.
     depends_on: list[int]  # Indexes into the list of stages.
     jobs: list[Member]  # A few, with those in trouble first.
+    awaiting_approval: int = 0  # This and the next three are among `counts`, as in a workflow.
+    allowed_failures: int = 0
+    skipped: int = 0
+    cached: int = 0
+    is_fan_out: bool = False  # Its jobs are the copies that a `for_each` made.
 
 
 class Span(View, frozen=True):

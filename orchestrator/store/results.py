@@ -37,6 +37,19 @@ def as_json(db: Transaction, job_id: int) -> str | None:
     return _result(db, _row(db, job_id))
 
 
+def givers(db: Transaction, workflow_id: int, limit: int) -> list[tuple[int, str]]:
+    """Return the id and name of each completed job that has a result, or has copies with one."""
+    gives = """(EXISTS (SELECT 1 FROM results WHERE job_id = {0}.id)
+        OR EXISTS (SELECT 1 FROM tasks WHERE job_id = {0}.id AND result IS NOT NULL))"""
+    sql = f"""SELECT id, name FROM jobs j
+        WHERE workflow_id = ? AND hook = '' AND item IS NULL AND status = {JobStatus.COMPLETED}
+            AND ({gives.format("j")} OR is_expanded AND EXISTS (
+                SELECT 1 FROM jobs copy WHERE added_by = j.id AND {gives.format("copy")}
+            ))
+        ORDER BY id LIMIT ?"""
+    return list(db.execute(sql, (workflow_id, limit)))
+
+
 def _row(db: Transaction, job_id: int) -> _Row | None:
     row: _Row | None = db.execute(f"{_STORED} WHERE j.id = ?", (job_id,)).fetchone()
     return row

@@ -41,12 +41,10 @@ async def parse_spec(
 
     `assignments` are NAME=VALUE pairs. `stored` has the inputs of the workflow that this one edits.
     """
-    # Without a type that says otherwise, the content decides. `curl -d` calls everything a form.
-    kind = request.headers.get("content-type", "")
-    source = "body" + next((f".{one}" for one in ("yaml", "kdl") if one in kind), "")
+    source = name_of_body(request)
 
     def parse() -> Graph:
-        data, inputs = _unwrapped(spec)
+        data, inputs = unwrapped(spec)
         in_query = parse_assignments(assignments)
         if twice := next((name for name in in_query if name in inputs), None):
             raise InvalidInput(f"The input {quoted(twice)} is in the query and the body. Keep one.")
@@ -55,7 +53,14 @@ async def parse_spec(
     return await trio.to_thread.run_sync(parse, limiter=_PARSERS)
 
 
-def _unwrapped(body: bytes) -> tuple[bytes, dict[str, Any]]:
+def name_of_body(request: Request) -> str:
+    """Return the name of a request's workflow in messages. Its suffix chooses the format."""
+    # Without a type that says otherwise, the content decides. `curl -d` calls everything a form.
+    kind = request.headers.get("content-type", "")
+    return "body" + next((f".{one}" for one in ("yaml", "kdl") if one in kind), "")
+
+
+def unwrapped(body: bytes) -> tuple[bytes, dict[str, Any]]:
     """Return the workflow and the inputs in a body, which may be just the workflow."""
     try:
         msgspec.json.decode(body, type=_HasSpec)

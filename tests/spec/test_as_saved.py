@@ -3,6 +3,7 @@
 from textwrap import dedent
 
 import pytest
+from msgspec import UNSET, structs
 
 from config.home import Home
 from config.loading import load_settings
@@ -24,7 +25,7 @@ NESTED = "name: w\njobs:\n  - name: a\n    command: |\n      echo é\n      date
 def test_a_workflow_in_any_format(tmp_path, source, saving):
     text = dedent(SAME.get(source, NESTED))
     (path := tmp_path / f"mes données {source}").write_bytes(SAVINGS[saving](text))
-    assert read_workflow(str(path)) == load(text, source)
+    assert structs.replace(read_workflow(str(path)), source=UNSET) == load(text, source)
 
 
 def test_tabs_are_refused_only_where_their_width_matters():

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 
 from orchestrator.store.queries.charts import Node
 from protocol.charts import Member, Stage
-from protocol.status import FAILURES, JobStatus
+from protocol.status import DEAD, FAILURES, JobStatus, Reason
 
 MOST_STAGES = 80
 _FEWEST_ALIKE = 6  # Outside a sweep, it takes this many similarly named jobs to fold them.
@@ -90,7 +90,10 @@ def _layers(edges: list[frozenset[int]]) -> list[int]:
 
 
 def _stage(name: str, members: list[Node], layer: int, before: list[int]) -> Stage:
+    originals = {job.copy_of for job in members}
+    members = [job for job in members if job.id not in originals]  # These only wait for the rest.
     counts = Counter(job.status for job in members)
+    reasons = Counter(job.reason for job in members)
     shown = heapq.nsmallest(_MEMBERS_SHOWN, members, key=lambda job: _URGENCY.get(job.status, 2))
     return Stage(
         name,
@@ -98,5 +101,10 @@ def _stage(name: str, members: list[Node], layer: int, before: list[int]) -> Sta
         {JobStatus(status).label: n for status, n in sorted(counts.items())},
         layer,
         before,
-        [Member(job.id, job.name, JobStatus(job.status).label) for job in shown],
+        [Member(job.id, job.name, JobStatus(job.status).label, job.reason) for job in shown],
+        reasons[Reason.AWAITING_APPROVAL],
+        sum(job.status in DEAD for job in members if job.allow_failure),
+        reasons[Reason.SKIPPED],
+        reasons[Reason.CACHED],
+        all(job.copy_of for job in members),
     )

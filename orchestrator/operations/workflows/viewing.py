@@ -10,7 +10,9 @@ from protocol.views import AttemptView, Event, JobView, Outline, WorkflowView
 
 async def workflow(store: Store, workflow_id: int) -> WorkflowView:
     """Return the workflow, with the reason if it is stalled."""
-    return await store.read(lambda db: _with_stalls(db, store, [workflows.get(db, workflow_id)])[0])
+    return await store.read(
+        lambda db: with_local_stalls(db, store, [workflows.get(db, workflow_id)])[0]
+    )
 
 
 async def counts(store: Store, workflow_id: int) -> WorkflowView:
@@ -23,7 +25,7 @@ async def list_workflows(
 ) -> list[WorkflowView]:
     """Return workflows, newest first. `with_calls` includes direct calls and one-off runs."""
     return await store.read(
-        lambda db: _with_stalls(db, store, workflows.newest(db, before, limit, with_calls))
+        lambda db: with_local_stalls(db, store, workflows.newest(db, before, limit, with_calls))
     )
 
 
@@ -74,6 +76,8 @@ async def events_or_gap(
     return await store.read(read)
 
 
-def _with_stalls(db: Transaction, store: Store, found: list[WorkflowView]) -> list[WorkflowView]:
+def with_local_stalls(
+    db: Transaction, store: Store, found: list[WorkflowView]
+) -> list[WorkflowView]:
     """Look for stalls, unless the work is on another host, whose processes cannot be seen."""
     return found if store.other_host else with_stalls(db, store.home, found)

@@ -88,6 +88,27 @@ def create_workflow(
     return workflow_id
 
 
+def submitter_of(db: Transaction, workflow_id: int, trigger: Trigger) -> Submitter:
+    """Return the Submitter for a new workflow that is to run where and how this one did."""
+    folder, output_dir, umask, limits, spec, window, inherits, stored = db.execute(
+        """SELECT folder, output_dir, umask, process_limits, spec, scheduled_for, inherits,
+            variables
+        FROM workflows JOIN environments ON workflow_id = id WHERE id = ?""",
+        (workflow_id,),
+    ).fetchone()
+    variables = environments.without_env(json.loads(stored), json.loads(spec).get("env") or {})
+    variables.pop("ORCH_INPUTS", None)
+    return Submitter(
+        folder,
+        output_dir,
+        None if inherits else variables,
+        umask=umask,
+        trigger=trigger,
+        scheduled_for=window,
+        process_limits=limits,
+    )
+
+
 def rewrite_workflow(db: Transaction, workflow_id: int, graph: Graph, now: float) -> list[str]:
     """Replace a workflow's definition with the graph, and return the names of removed jobs.
 

@@ -17,6 +17,9 @@ class Node(Struct, frozen=True, gc=False):
     sweep: str | None
     status: int
     barrier_id: int | None
+    reason: str | None = None
+    allow_failure: bool = False
+    copy_of: int | None = None  # The job whose `for_each` made it.
 
 
 def ended_attempts(db: Transaction, start: float, width: float) -> dict[int, tuple[int, int]]:
@@ -39,8 +42,9 @@ def nodes(db: Transaction, workflow_id: int) -> tuple[list[Node], dict[int, list
         (workflow_id,),
     ):
         members[barrier_id].append(job_id)
-    sql = """SELECT id, name, sweep, status, barrier_id FROM jobs
-        WHERE workflow_id = ? AND hook = '' ORDER BY id"""
+    sql = """SELECT id, name, sweep, status, barrier_id, reason, allow_failure,
+            iif(item IS NULL, NULL, added_by)
+        FROM jobs WHERE workflow_id = ? AND hook = '' ORDER BY id"""
     return [Node(*row) for row in db.execute(sql, (workflow_id,))], members
 
 

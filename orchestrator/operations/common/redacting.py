@@ -1,4 +1,4 @@
-"""Takes secrets out of the records that are exported."""
+"""Takes secrets out of the records that are exported, and out of text that is shown."""
 
 import os
 import re
@@ -71,12 +71,22 @@ class Redactor:
             return value
         if _IS_SECRET_NAME.fullmatch(key):
             return LEFT_OUT
-        for secret in self._known:
-            value = value.replace(secret, LEFT_OUT)
         # A prompt may well quote code, in which `token=next_token` is no secret.
-        for pattern in _IN_ANY_TEXT if key == "text" else (*_IN_ANY_TEXT, _IN_A_COMMAND):
-            value = pattern.sub(rf"\1{LEFT_OUT}", value)
-        return value
+        return self.text(value, has_commands=key != "text")
+
+    def text(self, text: str, has_commands: bool = True) -> str:
+        """Return the text without its secrets."""
+        for secret in self._known:
+            text = text.replace(secret, LEFT_OUT)
+        for pattern in (*_IN_ANY_TEXT, _IN_A_COMMAND) if has_commands else _IN_ANY_TEXT:
+            text = pattern.sub(rf"\1{LEFT_OUT}", text)
+        return text
+
+
+def names_a_secret(name: str, is_variable: bool = False) -> bool:
+    """Return whether a key is named like a secret. More names count for a variable."""
+    is_private = is_variable and (SOUNDS_SECRET.search(name) or _PRIVATE_VARIABLE.search(name))
+    return bool(is_private or _IS_SECRET_NAME.fullmatch(name))
 
 
 def _is_secret_variable(name: str, value: str) -> bool:
