@@ -5,6 +5,8 @@ import { changed, go, route } from "../lib/router.js";
 import { useSignal } from "../lib/signal.js";
 import { html, useEffect, useRef } from "../vendor/preact.js";
 
+export const NO_MATCH = "Nothing matches. Clear a filter, or search for less.";
+
 // Any change returns a paged list to its first page.
 const narrowed = (changes) => changed({ ...changes, cursor: "", before: "" });
 const capitalized = (text) => text.replace(/^./, (first) => first.toUpperCase());

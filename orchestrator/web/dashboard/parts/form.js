@@ -8,7 +8,7 @@ import { Problem } from "./layout.js";
  * (number, checkbox, lines or json), hint, placeholder, required, fixed. What is empty is null.
  * `submit` gets the values, and those that the form began with.
  */
-export function Form({ fields, initial = {}, submit, verb = "Save", children }) {
+export function Form({ fields, initial = {}, submit, verb = "Save", isDangerous, children }) {
   const [values, setValues] = useState(initial);
   const [state, setState] = useState({});
   const [first] = useState(initial);
@@ -43,7 +43,7 @@ export function Form({ fields, initial = {}, submit, verb = "Save", children }) 
       <${Problem} text=${state.problem} />
       <footer class="actions">
         ${children}
-        <button type="submit" class="primary" aria-busy=${`${Boolean(state.isBusy)}`}>${verb}</button>
+        <button type="submit" class="primary ${isDangerous ? "danger" : ""}" aria-busy=${`${Boolean(state.isBusy)}`}>${verb}</button>
       </footer>
     </form>`;
 }
@@ -68,7 +68,7 @@ function Field({ field, value, set }) {
   let control = html`<input ...${shared} type=${type ?? "text"} step="any"
     autocomplete="off" onInput=${onInput} />`;
   if (type === "checkbox") {
-    control = html`<input type="checkbox" checked=${value} onChange=${(e) => set(e.target.checked)} />`;
+    control = html`<input type="checkbox" aria-label=${name} checked=${value} onChange=${(e) => set(e.target.checked)} />`;
   } else if (isLong) {
     control = html`<textarea ...${shared} rows=${field.rows ?? 3} onInput=${onInput} />`;
   } else if (options) {

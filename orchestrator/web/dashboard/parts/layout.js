@@ -36,13 +36,17 @@ export function Loaded({ query, children }) {
   return query.data ? children(query.data) : html`<p class="empty loading">Loading…</p>`;
 }
 
-export function Facts({ of }) {
+export function Facts({ of, kind = "" }) {
   const shown = Object.entries(of).filter(([, value]) => value != null && value !== "");
   return html`
-    <dl class="facts">
+    <dl class="facts ${kind}">
       ${shown.map(([name, value]) => html`<div><dt>${name}</dt><dd>${value}</dd></div>`)}
     </dl>`;
 }
+
+/** A text, or any other value as JSON. It may scroll, so the keyboard has to be able to reach it. */
+export const Preformatted = ({ name, text, kind }) =>
+  html`<pre class=${kind} tabindex="0" role="group" aria-label=${name}>${typeof text === "string" ? text : JSON.stringify(text, null, 2)}</pre>`;
 
 /** Nested settings as pairs of text. */
 export function flattened(record, prefix = "") {

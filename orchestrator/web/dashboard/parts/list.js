@@ -2,7 +2,7 @@
 
 import { count } from "../lib/format.js";
 import { html } from "../vendor/preact.js";
-import { Filters, useChoices } from "./filters.js";
+import { Filters, NO_MATCH, useChoices } from "./filters.js";
 import { ordersOf, sortKeyOf, Table } from "./table.js";
 
 const MOST_ROWS = 200;
@@ -24,14 +24,16 @@ export function List({ rows, textOf, filters = {}, placeholder = "Search", scope
   const found = sorted(rows.filter(isWanted), table.columns, sorting.sort);
   const shown = found.slice(0, MOST_ROWS);
   const optionsOf = (read) => [...new Set(rows.map(read))].filter(Boolean).sort(COLLATOR.compare);
-  const tally = shown.length < rows.length && `${count(shown.length)} of ${count(rows.length)}`;
+  const tally =
+    shown.length < found.length
+      ? `The first ${MOST_ROWS} of ${count(found.length)}`
+      : found.length < rows.length && `${count(found.length)} of ${count(rows.length)}`;
   return html`
     <${Filters} scope=${scope} name=${placeholder} placeholder=${placeholder} orders=${ordersOf(table.columns)}
       menus=${Object.fromEntries(menus.map(([key, read]) => [key, optionsOf(read)]))}>
       <span class="muted tally" role="status">${tally}</span>
     <//>
-    <${Table} ...${table} rows=${shown} sorting=${sorting}
-      empty="Nothing matches. Clear a filter, or search for less." />`;
+    <${Table} ...${table} rows=${shown} sorting=${sorting} empty=${NO_MATCH} />`;
 }
 
 /** Rows that have no value come last, in either direction. */

@@ -3,23 +3,27 @@
 import { at, post, queryOf, request } from "../lib/api.js";
 import { NOTHING } from "../lib/format.js";
 import { useLive } from "../lib/live.js";
-import { go, link, runLink } from "../lib/router.js";
+import { go, link, route, runLink } from "../lib/router.js";
 import { html, useState } from "../vendor/preact.js";
 import { Action } from "./action.js";
 import { Dialog } from "./dialog.js";
 import { Form } from "./form.js";
 import { Card, Heading, Loaded, Problem } from "./layout.js";
+import { List } from "./list.js";
 import { Badge } from "./status.js";
-import { Table } from "./table.js";
 import { tell } from "./toasts.js";
 
-/** `editor` has `fields`, and may have `toForm`, `toBody` and `Details`. `id` names the one that is open. */
-export function NamedList({ noun, title, note, id, columns, empty, editor, children }) {
+/**
+ * `editor` has `fields`, and may have `toForm`, `toBody` and `Details`. `id` names the one that is
+ * open. The rest is for List.
+ */
+export function NamedList({ noun, title, note, id, editor, children, ...list }) {
   const view = `${noun}s`;
   const query = useLive(view);
   const [isAdding, setAdding] = useState(false);
   const open = query.data?.find((one) => one.name === id);
-  const close = () => (isAdding ? setAdding(false) : go(link(view)));
+  const linkTo = (name) => link(view, name, route.value.query); // The search and the order stay.
+  const close = () => (isAdding ? setAdding(false) : go(linkTo("")));
   const isGone = id && query.data && !open;
   return html`
     <${Heading} title=${title} note=${note}>
@@ -28,8 +32,8 @@ export function NamedList({ noun, title, note, id, columns, empty, editor, child
     <${Problem} text=${isGone && `There is no ${noun} "${id}" any more. Its runs keep what they used.`} />
     <${Card}>
       <${Loaded} query=${query}>
-        ${(rows) => html`<${Table} columns=${columns} rows=${rows} empty=${empty}
-          linkOf=${(one) => link(view, one.name)} />`}
+        ${(rows) => html`<${List} ...${list} rows=${rows} placeholder="Search ${view}"
+          linkOf=${(one) => linkTo(one.name)} />`}
       <//>
     <//>
     ${(isAdding || open) && html`<${Editor} key=${id} noun=${noun} old=${open} close=${close} ...${editor} />`}

@@ -1,3 +1,4 @@
+import { NOTHING } from "../lib/format.js";
 import { go } from "../lib/router.js";
 import { html } from "../vendor/preact.js";
 import { Icon } from "./icon.js";
@@ -5,7 +6,8 @@ import { Empty } from "./layout.js";
 
 /**
  * A column is [heading, cell, classes, sortBy]. The first that is `main` holds the row's link, which
- * is what the keyboard follows. Those that are `minor` are left out on a narrow screen.
+ * is what the keyboard follows. On a narrow screen a row wraps: `minor` cells are left out, and
+ * those that are `number` or `named` get their heading before them.
  *
  * With `sorting`, from useChoices, the heading of a column that has `sortBy` can be pressed. That is
  * the server's key for the order, or in a List a function of the row. The table itself never sorts.
@@ -14,10 +16,11 @@ export function Table({ columns, rows, rowKey = (row) => row.id, linkOf, toneOf,
   if (!rows.length) return html`<${Empty} text=${empty} />`;
   const main = columns.findIndex(([, , classes]) => classes?.includes("main"));
 
-  function cell(row, [, content, classes], place) {
+  function cell(row, [name, content, classes], place) {
     const value = content(row);
     const shown = linkOf && place === main ? html`<a href=${linkOf(row)}>${value}</a>` : value;
-    return html`<td class=${classes} title=${typeof value === "string" ? value : null}>${shown}</td>`;
+    return html`<td class=${classes} data-name=${name} data-blank=${value === NOTHING ? "" : null}
+      title=${typeof value === "string" ? value : null}>${shown}</td>`;
   }
 
   function open(event, row) {
@@ -29,7 +32,7 @@ export function Table({ columns, rows, rowKey = (row) => row.id, linkOf, toneOf,
 
   return html`
     <div class="scroller">
-      <table class=${linkOf ? "linked" : null} onKeyDown=${step}>
+      <table class="rows ${linkOf ? "linked" : ""}" onKeyDown=${step}>
         <thead>
           <tr>${columns.map((column) => html`<${Head} column=${column} sorting=${sorting} />`)}</tr>
         </thead>

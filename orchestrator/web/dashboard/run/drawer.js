@@ -5,32 +5,36 @@ import { duration, NOTHING, size } from "../lib/format.js";
 import { useLive } from "../lib/live.js";
 import { changed, go, link, runLink } from "../lib/router.js";
 import { Action } from "../parts/action.js";
+import { Decide } from "../parts/approvals.js";
 import { Dialog } from "../parts/dialog.js";
-import { Choices, Facts, flattened, Loaded, When } from "../parts/layout.js";
-import { Took } from "../parts/runs.js";
+import { Choices, Facts, flattened, Loaded, Preformatted, When } from "../parts/layout.js";
+import { nameOf, statusOf, Took } from "../parts/runs.js";
 import { Badge, lookOf } from "../parts/status.js";
 import { Table } from "../parts/table.js";
 import { html } from "../vendor/preact.js";
+import { AiReport } from "./ai.js";
 import { endingOf } from "./attempts.js";
+import { Diff } from "./diff.js";
 import { Output } from "./output.js";
 import { Resources } from "./resources.js";
 
-const TABS = { Summary, Output, Command, Metadata, Resources };
+const TABS = { Summary, Output, Diff, Command, Metadata, Resources };
 const RETRYABLE = ["failed", "timeout", "killed", "canceled", "pending_failed"];
 const GOING = ["queued", "retrying", "dispatched", "running"];
 
 export function RunDrawer({ id, tab }) {
   const query = useLive(at`runs/${id}`);
   const why = useLive(at`jobs/${id}/why`);
-  const name = Object.keys(TABS).find((one) => one === tab) ?? "Summary";
   const run = query.data;
-  const title = run && html`<${Badge} status=${run.status} /><span>${run.name}</span>`;
+  const tabs = Object.keys(TABS).filter((one) => one !== "Diff" || run?.kind === "prompt");
+  const name = tabs.find((one) => one === tab) ?? "Summary";
+  const title = run && html`<${Badge} status=${statusOf(run)} /><span>${nameOf(run)}</span>`;
   return html`
     <${Dialog} name="Run ${id}" title=${title} kind="drawer" onClose=${() => go(changed({ run: "", tab: "" }))}>
       <${Loaded} query=${query.data ? why : query}>
         ${(found) => html`
           <div class="toolbar">
-            <${Choices} name="Sections" options=${Object.keys(TABS)} value=${name}
+            <${Choices} name="Sections" options=${tabs} value=${name}
               onChange=${(next) => go(runLink(id, next), { replaces: true })} />
             <${Actions} run=${run} />
           </div>
@@ -52,6 +56,7 @@ function Actions({ run }) {
     <div class="actions">
       ${run.prompt && html`<a class="button" href=${link("prompts", run.prompt)}>Open Prompt</a>`}
       ${run.schedule && html`<a class="button" href=${link("schedules", run.schedule)}>Open Schedule</a>`}
+      ${statusOf(run) === "awaiting_approval" && html`<${Decide} job=${run} />`}
       ${!isGoing && html`<${Action} name="Rerun" act=${rerun} />`}
       ${RETRYABLE.includes(run.status) && html`<${Action} name="Retry" kind="primary" act=${retry} />`}
       ${
@@ -66,26 +71,14 @@ const ATTEMPTS = [
   [
     "Attempt",
     (one) => (one.run_id > 1 ? `${one.attempt_id} of run ${one.run_id}` : one.attempt_id),
+    "named",
   ],
   ["Result", (one) => html`<${Badge} status=${endingOf(one)} />`],
-  ["Error", (one) => one.error ?? NOTHING, "wide minor muted"],
+  ["Error", (one) => one.error ?? NOTHING, "wide muted"],
   ["Started", (one) => html`<${When} time=${one.started_at} />`, "number"],
-  ["Duration", (one) => html`<${Took} run=${one} />`, "number lesser"],
+  ["Duration", (one) => html`<${Took} run=${one} />`, "number"],
   ["Exit", (one) => one.exit_code ?? NOTHING, "number"],
 ];
-
-function factsOfPrompt({ fallback_from, branch, check, tokens, cost_usd, denied, session_id }) {
-  const all = {
-    "In place of": fallback_from,
-    Branch: branch,
-    Check: check && `${check.passed ? "passed" : "failed"} in round ${check.rounds}`,
-    Tokens: tokens && `${tokens.input.toLocaleString()} in, ${tokens.output.toLocaleString()} out`,
-    Cost: cost_usd && `$${cost_usd.toFixed(2)}`,
-    Denied: denied.join(", "),
-    Session: session_id,
-  };
-  return Object.fromEntries(Object.entries(all).filter(([, value]) => value));
-}
 
 function Summary({ run, why }) {
   const facts = {
@@ -102,18 +95,19 @@ function Summary({ run, why }) {
     Window: run.scheduled_for && html`<${When} time=${run.scheduled_for} />`,
     "Rerun of": run.rerun_of && html`<a href=${runLink(run.rerun_of)}>run ${run.rerun_of}</a>`,
     Workspace: run.workspace,
-    ...factsOfPrompt(run),
+    "In place of": run.fallback_from,
+    Branch: run.branch,
+    Session: run.session_id,
   };
   const others = [...why.waiting_for, ...why.caused_by];
   return html`
-    <p class="notice reason ${lookOf(run.status).tone}">
+    <p class="notice reason ${lookOf(statusOf(run)).tone}">
       <span>${why.reason}</span>
       ${others.map((job) => html`<a href=${runLink(job.id)}>${job.name}</a>`)}
     </p>
+    ${run.kind === "prompt" && html`<${AiReport} run=${run} />`}
     <${Facts} of=${facts} />
-    ${run.answer && html`<h3>Its answer</h3><pre>${run.answer}</pre>`}
-    ${run.check?.passed === false && html`<h3>The end of its check</h3><pre>${run.check.output}</pre>`}
-    ${why.stderr_tail.length > 0 && html`<h3>The end of its stderr</h3><pre>${why.stderr_tail.join("\n")}</pre>`}
+    ${why.stderr_tail.length > 0 && html`<h3>The end of its stderr</h3><${Preformatted} name="The end of stderr" text=${why.stderr_tail.join("\n")} />`}
     <h3>Attempts</h3>
     <${Table} columns=${ATTEMPTS} rows=${why.attempts.slice(-50)} rowKey=${(one) => one.started_at}
       empty="It has not started." />`;
@@ -122,8 +116,8 @@ function Summary({ run, why }) {
 function Command({ run }) {
   return html`
     <h3>${run.agent ? "Agent and action" : "Command"}${run.pty && ", on a terminal"}</h3>
-    <pre>${run.command}</pre>
-    ${run.prompt_text && html`<h3>The prompt, as it was sent</h3><pre>${run.prompt_text}</pre>`}`;
+    <${Preformatted} name="Command" text=${run.command} />
+    ${run.prompt_text && html`<h3>The prompt, as it was sent</h3><${Preformatted} name="Prompt" text=${run.prompt_text} />`}`;
 }
 
 function Metadata({ run, why }) {

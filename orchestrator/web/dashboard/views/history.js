@@ -1,11 +1,11 @@
-// Every run, newest first. Each filter lives in the address.
+// Every run, a page at a time. The server searches, filters and sorts them.
 
 import { queryOf } from "../lib/api.js";
 import { useLive } from "../lib/live.js";
 import { changed } from "../lib/router.js";
-import { Filters } from "../parts/filters.js";
+import { Filters, useChoices } from "../parts/filters.js";
 import { Card, Heading, Loaded } from "../parts/layout.js";
-import { Runs } from "../parts/runs.js";
+import { RUN_ORDERS, Runs } from "../parts/runs.js";
 import { namesOf } from "../parts/starter.js";
 import { html } from "../vendor/preact.js";
 
@@ -16,8 +16,8 @@ const FILTERS = [
   "schedule",
   "since",
   "search",
-  "prompt",
   "agent",
+  "prompt",
   "workflow_id",
 ];
 const STATUSES = [
@@ -27,17 +27,18 @@ const STATUSES = [
 
 export function History({ query }) {
   const wanted = Object.fromEntries(FILTERS.map((key) => [key, query[key]]));
-  const page = useLive(`runs${queryOf({ ...wanted, cursor: query.cursor, limit: 50 })}`, {
-    keepsOld: true,
-  });
+  const { sorting } = useChoices();
+  const asked = { ...wanted, sort: sorting.sort, cursor: query.cursor, limit: 50 };
+  const page = useLive(`runs${queryOf(asked)}`, { keepsOld: true });
   const isFiltered = Object.values(wanted).some(Boolean);
   const menus = {
     status: STATUSES,
     trigger: ["manual", "schedule", "api", "retry"],
     profile: namesOf(useLive("profiles")),
     schedule: namesOf(useLive("schedules")),
+    agent: useLive("agents").data?.map((one) => one.agent_id) ?? [],
     since: ["1h", "24h", "7d", "30d"],
-    ...Object.fromEntries(FILTERS.slice(6).flatMap((key) => (query[key] ? [[key, []]] : []))),
+    ...Object.fromEntries(FILTERS.slice(7).flatMap((key) => (query[key] ? [[key, []]] : []))),
   };
   const empty = isFiltered
     ? "No run matches. Clear a filter, or search for less."
@@ -45,11 +46,11 @@ export function History({ query }) {
   return html`
     <${Heading} title="History" />
     <${Card}>
-      <${Filters} placeholder="Search names, commands and prompts" menus=${menus} />
-      <${Loaded} query=${page}>${({ items }) => html`<${Runs} runs=${items} empty=${empty} />`}<//>
+      <${Filters} placeholder="Search names, commands and prompts" menus=${menus} orders=${RUN_ORDERS} />
+      <${Loaded} query=${page}>${({ items }) => html`<${Runs} runs=${items} empty=${empty} sorting=${sorting} />`}<//>
     <//>
     <div class="actions">
-      ${query.cursor && html`<a class="button" href=${changed({ cursor: "" })}>Newest</a>`}
-      ${page.data?.next_cursor && html`<a class="button" href=${changed({ cursor: page.data.next_cursor })}>Older</a>`}
+      ${query.cursor && html`<a class="button" href=${changed({ cursor: "" })}>${sorting.sort ? "First page" : "Newest"}</a>`}
+      ${page.data?.next_cursor && html`<a class="button" href=${changed({ cursor: page.data.next_cursor })}>${sorting.sort ? "Next page" : "Older"}</a>`}
     </div>`;
 }

@@ -1,19 +1,21 @@
 // What needs attention, then what is running, then how things have been going.
 
 import { post } from "../lib/api.js";
-import { plural } from "../lib/format.js";
+import { count, plural } from "../lib/format.js";
 import { useLive } from "../lib/live.js";
-import { changed, go, link } from "../lib/router.js";
+import { changed, go, link, runLink } from "../lib/router.js";
 import { Action } from "../parts/action.js";
+import { Decide } from "../parts/approvals.js";
 import { ActivityChart } from "../parts/charts.js";
+import { PauseEnd, ResetCircuit } from "../parts/circuit.js";
 import { Card, Choices, Countdown, Heading, Loaded } from "../parts/layout.js";
 import { Runs } from "../parts/runs.js";
 import { Badge } from "../parts/status.js";
-import { html } from "../vendor/preact.js";
-import { ResetCircuit } from "./agents.js";
+import { html, useState } from "../vendor/preact.js";
 import { WorkflowTable } from "./workflows.js";
 
 const FAILURES = { status: "failed,timeout,killed", since: "24h" };
+const APPROVALS_AT_ONCE = 5;
 const RANGES = { Hour: [60, 60], Day: [1800, 48], Week: [10_800, 56] };
 
 export function Overview({ query }) {
@@ -46,7 +48,7 @@ export function Overview({ query }) {
 }
 
 const Alert = ({ status, name, text, children }) => html`
-  <li><${Badge} status=${status}>${name}<//><span class="apart">${text}</span>${children}</li>`;
+  <li><${Badge} status=${status}>${name}<//><span class="apart">${text}</span><div class="actions">${children}</div></li>`;
 
 function Attention() {
   const queries = [
@@ -55,8 +57,12 @@ function Attention() {
     useLive("runs?status=pending_failed&limit=99"),
     useLive("schedules"),
     useLive(`runs?${new URLSearchParams(FAILURES)}&limit=5`),
+    useLive("approvals"),
   ];
-  const [supervisor, agents, waiting, schedules, failures] = queries.map((one) => one.data);
+  const [supervisor, agents, waiting, schedules, failures, approvals] = queries.map(
+    (one) => one.data,
+  );
+  const [most, setMost] = useState(APPROVALS_AT_ONCE);
   const unready = queries.find((one) => !one.data);
   if (unready) return html`<${Card} title="Needs attention"><${Loaded} query=${unready} /><//>`;
 
@@ -66,6 +72,11 @@ function Attention() {
     !supervisor.running &&
       html`<${Alert} status="failed" name="no supervisor" text="No work starts, and no schedule fires.">
         <${Action} name="Start one" kind="primary" act=${start} />
+      <//>`,
+    ...approvals.slice(0, most).map((job) => html`<${Approval} key=${job.id} job=${job} />`),
+    approvals.length > most &&
+      html`<${Alert} status="awaiting_approval" text="And ${count(approvals.length - most)} more.">
+        <button type="button" onClick=${() => setMost(most + APPROVALS_AT_ONCE)}>Show more</button>
       <//>`,
     ...agents.filter((one) => one.circuit_open_until).map(openCircuit),
     waiting.items.length > 0 &&
@@ -84,21 +95,35 @@ function Attention() {
           !alerts.length &&
           !hasFailures &&
           html`<${Alert} status="healthy" name="all clear"
-          text="No circuit is open, and nothing has failed in the last day." />`
+          text="No approval is waiting, no circuit is open, and nothing has failed in the last day." />`
         }
       </ul>
       ${hasFailures && html`<${Runs} runs=${failures.items} only=${["Why", "Started"]} />`}
     <//>`;
 }
 
-function openCircuit(agent) {
+function Approval({ job }) {
+  const workflow = useLive(`runs/${job.id}`).data?.workflow ?? "workflow";
   const text = html`
-    <a href=${link("agents", agent.agent_id)}>${agent.agent_id}</a>
-    ${` is not being called, after ${plural(agent.consecutive_failures, "failure")}. A probe goes `}
-    <${Countdown} until=${agent.circuit_open_until} then="with the next call" />.`;
+    <b class="prose">${job.note}</b>
+    <span class="muted line">
+      <a href=${runLink(job.id)}>${job.name}</a>${" in "}
+      <a href=${link("workflows", job.workflow_id)}>${workflow} #${job.workflow_id}</a>
+    </span>`;
+  return html`<${Alert} status="awaiting_approval" text=${text}><${Decide} job=${job} /><//>`;
+}
+
+function openCircuit(agent) {
+  const name = html`<a href=${link("agents", agent.agent_id)}>${agent.agent_id}</a>`;
+  const text = agent.paused
+    ? html`${name} is paused <${PauseEnd} agent=${agent} />.`
+    : html`${name} is not being called. A probe goes${" "}
+        <${Countdown} until=${agent.circuit_open_until} then="with the next call" />.
+        <span class="muted line">${agent.last_error}</span>`;
+  const look = agent.paused ? { status: "paused" } : { status: "unhealthy", name: "circuit open" };
   return html`
-    <${Alert} key=${agent.agent_id} status="unhealthy" name="circuit open" text=${text}>
-      <${ResetCircuit} name=${agent.agent_id} />
+    <${Alert} key="circuit ${agent.agent_id}" ...${look} text=${text}>
+      <${ResetCircuit} agent=${agent} />
     <//>`;
 }
 

@@ -1,14 +1,19 @@
+import { NOTHING } from "../lib/format.js";
 import { useLive } from "../lib/live.js";
 import { LastRun, NamedList } from "../parts/named-list.js";
-import { namesOf, RunNow } from "../parts/starter.js";
+import { budgetOf, namesOf, RunNow } from "../parts/starter.js";
 import { html } from "../vendor/preact.js";
 
+const commandOf = (one) => (one.tool ? `${one.tool} (${one.access})` : one.command);
 const COLUMNS = [
-  ["Name", (one) => one.name, "main clipped"],
-  ["Command", (one) => (one.tool ? `${one.tool} (${one.access})` : one.command), "wide code"],
+  ["Name", (one) => one.name, "main clipped", (one) => one.name],
+  ["Command", commandOf, "wide code", commandOf],
+  ["Model", (one) => one.model ?? NOTHING, "named clipped", (one) => one.model],
+  ["Fallback", (one) => one.fallback ?? NOTHING, "named clipped"],
   ["Terminal", (one) => (one.pty ? "yes" : "no"), "minor"],
-  ["At once", (one) => one.max_concurrency, "number minor"],
-  ["Last run", (one) => html`<${LastRun} profile=${one.name} />`, "minor"],
+  ["Daily budget", (one) => budgetOf(one) || NOTHING, "number", (one) => one.daily_budget_usd],
+  ["At once", (one) => one.max_concurrency, "number", (one) => one.max_concurrency],
+  ["Last run", (one) => html`<${LastRun} profile=${one.name} />`, "named"],
   ["", (one) => html`<${RunNow} profile=${one.name} />`, "buttons"],
 ];
 
@@ -48,6 +53,15 @@ const fields = (presets) => (values) => [
   },
   { key: "fail_on_output", name: "Failure pattern", hint: "A regex. Output that matches fails." },
   number("cooldown_secs", "Cooldown, in seconds", "10"),
+  {
+    ...number("failure_rate", "Failure rate", "none"),
+    hint: "From 0 to 1. The circuit opens when this share of the last runs failed.",
+  },
+  {
+    key: "health_check",
+    name: "Health check",
+    hint: "A command that probes an open circuit, so that no real run is spent on that.",
+  },
   { key: "env", name: "Environment", type: "lines", rows: 2, placeholder: "MODEL=large" },
   { key: "pty", name: "Run it on a terminal", type: "checkbox" },
 ];
@@ -78,6 +92,7 @@ export function Profiles({ id }) {
   const editor = { fields: fields(namesOf(useLive("profile_presets"))), toForm, toBody };
   return html`
     <${NamedList} noun="profile" title="Profiles" id=${id} columns=${COLUMNS} editor=${editor}
+      textOf=${(one) => [one.name, commandOf(one), one.model]} filters=${{ tool: (one) => one.tool ?? "command" }}
       note="How each AI tool is started."
       empty="No profiles yet. Press New profile and choose a preset, or run \`orch profile add claude\`." />`;
 }

@@ -4,10 +4,15 @@ import { RunNow } from "../parts/starter.js";
 import { html } from "../vendor/preact.js";
 
 const COLUMNS = [
-  ["Name", (one) => one.name, "main clipped"],
+  ["Name", (one) => one.name, "main clipped", (one) => one.name],
   ["Text", (one) => one.text.slice(0, 300), "wide muted"],
-  ["Last run", (one) => html`<${LastRun} prompt=${one.name} />`, "minor"],
-  ["Changed", (one) => html`<${When} time=${one.updated_at} />`, "number minor"],
+  ["Last run", (one) => html`<${LastRun} prompt=${one.name} />`, "named"],
+  [
+    "Changed",
+    (one) => html`<${When} time=${one.updated_at} />`,
+    "number",
+    (one) => Date.parse(one.updated_at),
+  ],
   ["", (one) => html`<${RunNow} prompt=${one.name} />`, "buttons"],
 ];
 const EDITOR = {
@@ -16,5 +21,6 @@ const EDITOR = {
 
 export const Prompts = ({ id }) => html`
   <${NamedList} noun="prompt" title="Prompts" id=${id} columns=${COLUMNS} editor=${EDITOR}
+    textOf=${(one) => [one.name, one.text]}
     note="A run keeps the text that it was sent, whatever is edited later."
     empty="No prompts yet. Press New prompt, or run \`orch prompt add NAME --file FILE\`." />`;

@@ -6,16 +6,19 @@ import { Action } from "../parts/action.js";
 import { Icon } from "../parts/icon.js";
 import { Countdown, When } from "../parts/layout.js";
 import { LastRun, NamedList } from "../parts/named-list.js";
-import { namesOf, WORKSPACE } from "../parts/starter.js";
+import { checkingFields, namesOf, WORKSPACE } from "../parts/starter.js";
 import { Badge, lookOf } from "../parts/status.js";
 import { html } from "../vendor/preact.js";
 
 const KINDS = {
   command: ["command"],
-  profile: ["profile", "prompt", "text"],
+  profile: ["profile", "prompt", "text", "check", "max_rounds", "worktree"],
   workflow: ["workflow", "inputs"],
   agent: ["agent", "action", "payload"],
 };
+
+const kindOf = (one) => Object.keys(KINDS).find((kind) => one[kind]);
+const stateOf = (one) => (one.next_at ? "active" : one.done ? "done" : "paused");
 
 const work = (one) =>
   one.profile
@@ -28,7 +31,7 @@ const linkTo = (run) =>
 function result(window) {
   const { tone, icon } = lookOf(window.status);
   const text = `${moment(window.scheduled_for)}: ${label(window.status)}${window.note ? `, ${window.note}` : ""}`;
-  return html`<a class="result ${tone}" href=${linkTo(window) || null} title=${text} aria-label=${text}><${Icon} name=${icon} /></a>`;
+  return html`<a class="result ${tone}" href=${linkTo(window) || null} role=${linkTo(window) ? null : "img"} title=${text} aria-label=${text}><${Icon} name=${icon} /></a>`;
 }
 
 function Controls({ schedule: { name, paused, done } }) {
@@ -47,7 +50,7 @@ function Controls({ schedule: { name, paused, done } }) {
 const next = (one) =>
   one.next_at
     ? html`<span title=${moment(one.next_at)}><${Countdown} until=${one.next_at} then="due" /></span>`
-    : html`<${Badge} status=${one.done ? "done" : "paused"} />`;
+    : html`<${Badge} status=${stateOf(one)} />`;
 
 function timing(one) {
   if (one.at) return `once, ${moment(one.at)}`;
@@ -55,17 +58,17 @@ function timing(one) {
 }
 
 const COLUMNS = [
-  ["Name", (one) => one.name, "main clipped"],
-  ["When", timing, "minor"],
-  ["Runs", work, "wide minor muted"],
-  ["Next", next],
+  ["Name", (one) => one.name, "main clipped", (one) => one.name],
+  ["When", timing],
+  ["Runs", work, "wide muted", work],
+  ["Next", next, "named", (one) => one.next_at && Date.parse(one.next_at)],
   [
     "Last results",
     (one) =>
       one.windows.length
         ? one.windows.toReversed().map(result)
         : html`<${LastRun} schedule=${one.name} />`,
-    "lesser",
+    "named",
   ],
   ["", (one) => html`<${Controls} schedule=${one} />`, "buttons"],
 ];
@@ -91,6 +94,7 @@ function workFields(values, profiles, prompts) {
       needed("profile", "Profile", { options: profiles }),
       { key: "prompt", name: "Prompt", options: ["", ...prompts] },
       !values.prompt && needed("text", "Text", { type: "lines" }),
+      ...checkingFields(values),
     ],
     workflow: [
       needed("workflow", "Workflow file", { placeholder: "/path/to/workflow.yaml" }),
@@ -127,7 +131,7 @@ const fields = (profiles, prompts) => (values) => [
 const toForm = (old) => ({
   ...old,
   when: old.cron ?? old.every ?? old.at,
-  kind: Object.keys(KINDS).find((kind) => old[kind]),
+  kind: kindOf(old),
   payload: old.payload && JSON.stringify(old.payload),
   inputs: old.inputs && JSON.stringify(old.inputs),
 });
@@ -142,7 +146,7 @@ function toBody({ when, kind, ...rest }) {
     at: isOnce ? when : null,
   };
   return {
-    ...Object.fromEntries([...unused, "text"].map((key) => [key, null])),
+    ...Object.fromEntries([...unused, "text", "max_rounds"].map((key) => [key, null])),
     ...times,
     ...rest,
   };
@@ -157,6 +161,7 @@ export function Schedules({ id }) {
   };
   return html`
     <${NamedList} noun="schedule" title="Schedules" id=${id} columns=${COLUMNS} editor=${editor}
+      textOf=${(one) => [one.name, timing(one), work(one)]} filters=${{ state: stateOf, kind: kindOf }}
       note="Each window runs once, whatever restarts in between."
       empty="No schedules yet. Press New schedule, or run \`orch schedule add NAME --every 1h -- COMMAND\`." />`;
 }

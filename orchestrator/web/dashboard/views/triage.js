@@ -5,7 +5,8 @@ import { count, plural } from "../lib/format.js";
 import { useLive } from "../lib/live.js";
 import { link, runLink } from "../lib/router.js";
 import { Action } from "../parts/action.js";
-import { Card, Empty, Heading, Loaded } from "../parts/layout.js";
+import { Filters, NO_MATCH, useChoices } from "../parts/filters.js";
+import { Card, Empty, Heading, Loaded, Preformatted } from "../parts/layout.js";
 import { Badge } from "../parts/status.js";
 import { Table } from "../parts/table.js";
 import { html } from "../vendor/preact.js";
@@ -15,13 +16,21 @@ const NONE =
   "No job awaits a decision. With `use_pending_failed: true`, a failure that no rule matches waits here.";
 
 export function Triage() {
-  const cards = (backlogs) =>
-    backlogs.flatMap((backlog) =>
-      backlog.groups.map(
-        (group) =>
-          html`<${Group} key="${backlog.workflow_id} ${group.id}" backlog=${backlog} group=${group} />`,
-      ),
-    );
+  const { chosen } = useChoices();
+  const textOf = ({ backlog, group }) => [backlog.name, group.error, ...group.job_names].join("\n");
+  const isWanted = (one) =>
+    textOf(one).toLowerCase().includes(chosen("search").trim().toLowerCase()) &&
+    [one.group.hint, ""].includes(chosen("hint"));
+
+  function cards(backlogs) {
+    const all = backlogs.flatMap((backlog) => backlog.groups.map((group) => ({ backlog, group })));
+    const found = all.filter(isWanted);
+    const hints = [...new Set(all.map(({ group }) => group.hint))].sort();
+    return html`
+      <${Filters} placeholder="Search errors, workflows and jobs" menus=${{ hint: hints }} />
+      ${found.map((one) => html`<${Group} key="${one.backlog.workflow_id} ${one.group.id}" ...${one} />`)}
+      ${!found.length && html`<${Card}><${Empty} text=${NO_MATCH} /><//>`}`;
+  }
   return html`
     <${Heading} title="Triage" note="What depends on these jobs waits until you retry or fail them." />
     <${Loaded} query=${useLive("triage")}>
@@ -64,7 +73,7 @@ function Group({ backlog: { workflow_id: workflow, name }, group }) {
           <span>${plural(group.count, "job")} of <a href=${link("workflows", workflow)}>${name}</a>, exit code ${group.exit_code ?? "unknown"}</span>
           ${group.flagged > 0 && html`<${Badge} status="degraded">${count(group.flagged)} flagged for a person<//>`}
         </p>
-        <pre>${group.stderr_tail.slice(-12).join("\n")}</pre>
+        <${Preformatted} name="The end of stderr" text=${group.stderr_tail.slice(-12).join("\n")} />
         ${group.earlier_verdicts.map(verdict)}
       </div>
       <details open=${group.count <= 5}>
