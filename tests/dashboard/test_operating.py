@@ -60,7 +60,7 @@ def test_a_sweep_of_ten_thousand_is_one_node_and_can_be_canceled(screen, server)
     nodes.last.click()
     screen.sees("and 9,940 more")
     screen.sees("first", screen.card("Timeline"))
-    screen.sees("supervisor's machine", screen.card("Allocations and runners"))
+    expect(screen.card("Runners")).to_have_count(0)
     screen.confirm("Cancel")
     screen.sees("10,001 canceled")
 

@@ -11,6 +11,7 @@ import { html, render, useEffect } from "./vendor/preact.js";
 import { Agents } from "./views/agents.js";
 import { History } from "./views/history.js";
 import { Overview } from "./views/overview.js";
+import { Pipelines } from "./views/pipelines.js";
 import { Profiles } from "./views/profiles.js";
 import { Prompts } from "./views/prompts.js";
 import { Schedules } from "./views/schedules.js";
@@ -18,7 +19,17 @@ import { SignIn } from "./views/signin.js";
 import { Triage } from "./views/triage.js";
 import { Workflows } from "./views/workflows.js";
 
-const VIEWS = { Overview, History, Workflows, Triage, Agents, Schedules, Prompts, Profiles };
+const VIEWS = {
+  Overview,
+  History,
+  Pipelines,
+  Workflows,
+  Triage,
+  Agents,
+  Schedules,
+  Prompts,
+  Profiles,
+};
 const theme = signal(localStorage.getItem("orch.theme"));
 
 function App() {
@@ -31,10 +42,11 @@ function Frame() {
   const { view, id, query } = useSignal(route);
   const name = Object.keys(VIEWS).find((one) => one.toLowerCase() === view) ?? "Overview";
   const isLost = useSignal(connection) === "lost";
+  const isPage = name === "Workflows" || name === "Pipelines"; // Elsewhere, an id opens a dialog.
   useEffect(keepConnected, []);
   useEffect(() => {
     scrollTo(0, 0);
-  }, [view, query.cursor, query.before]);
+  }, [view, isPage && id, query.cursor, query.before]);
   document.title = `${isLost ? "Disconnected · " : ""}${name} · orch`;
   return html`
     <div class="frame">

@@ -26,8 +26,9 @@ export async function request(method, path, body, bearer = session.value) {
   if (response.status === 401 && bearer && bearer === session.value) {
     signOut("Your session has ended. Sign in again.");
   }
-  if (!response.ok) throw new Error(answer.error?.message ?? `HTTP ${response.status}`);
-  return answer;
+  if (response.ok) return answer;
+  const error = new Error(answer.error?.message ?? `HTTP ${response.status}`);
+  throw Object.assign(error, { problems: answer.error?.details?.problems });
 }
 
 export const post = (path, body) => request("POST", path, body);

@@ -3,10 +3,18 @@
 import { count, label } from "../lib/format.js";
 import { go, runLink } from "../lib/router.js";
 import { Icon } from "../parts/icon.js";
-import { Badge, inWords, leading, lookOf, Progress } from "../parts/status.js";
+import {
+  Badge,
+  inWords,
+  jobStanding,
+  leading,
+  lookOf,
+  Progress,
+  refined,
+} from "../parts/status.js";
 import { html, useState } from "../vendor/preact.js";
 
-const [WIDTH, HEIGHT, ACROSS, DOWN] = [184, 58, 228, 70];
+const [WIDTH, HEIGHT, ACROSS, DOWN] = [168, 58, 200, 70];
 
 /** Each stage stands as near as it can to the middle of those that it waits for. */
 function placed(stages) {
@@ -44,17 +52,18 @@ export function Graph({ stages }) {
   );
 
   function node(stage, number) {
-    const status = leading(stage.counts);
+    const counts = refined(stage);
+    const status = leading(counts);
     const { tone, icon } = lookOf(status);
-    const isMany = stage.total > 1;
+    const isMany = stage.total > 1 || stage.is_fan_out;
     const press = () =>
       isMany ? open(opened === number ? null : number) : go(runLink(stage.jobs[0].id));
     const box = { left: places[number].x, top: places[number].y, width: WIDTH, height: HEIGHT };
     return html`
-      <button type="button" class="node ${tone} ${isMany ? "many" : ""}" style=${box} onClick=${press}
-        title="${stage.name}: ${inWords(stage.counts)}" aria-expanded=${isMany ? `${opened === number}` : null}>
+      <button type="button" class="node ${tone} is-${status} ${isMany ? "many" : ""}" style=${box} onClick=${press}
+        title="${stage.name}: ${inWords(counts)}" aria-expanded=${isMany ? `${opened === number}` : null}>
         <span class="name"><${Icon} name=${icon} /><b>${stage.name}</b>${isMany && `×${count(stage.total)}`}</span>
-        ${isMany ? html`<${Progress} counts=${stage.counts} />` : html`<span class="muted">${label(status)}</span>`}
+        ${isMany ? html`<${Progress} counts=${counts} />` : html`<span class="muted">${label(status)}</span>`}
       </button>`;
   }
 
@@ -72,9 +81,10 @@ function Members({ stage }) {
   const more = stage.total - stage.jobs.length;
   return html`
     <div class="members padded" role="group" aria-label="Jobs of ${stage.name}">
+      ${stage.is_fan_out && html`<span class="muted">One job for each item:</span>`}
       ${stage.jobs.map(
         (job) =>
-          html`<a href=${runLink(job.id)} title=${label(job.status)}><${Badge} status=${job.status}>${job.name}<//></a>`,
+          html`<a href=${runLink(job.id)} title=${label(jobStanding(job))}><${Badge} status=${jobStanding(job)}>${job.name}<//></a>`,
       )}
       ${more > 0 && html`<span class="muted">and ${count(more)} more</span>`}
     </div>`;

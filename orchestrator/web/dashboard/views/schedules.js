@@ -9,6 +9,7 @@ import { LastRun, NamedList } from "../parts/named-list.js";
 import { checkingFields, namesOf, WORKSPACE } from "../parts/starter.js";
 import { Badge, lookOf } from "../parts/status.js";
 import { html } from "../vendor/preact.js";
+import { Backfill } from "./backfill.js";
 
 const KINDS = {
   command: ["command"],
@@ -34,7 +35,8 @@ function result(window) {
   return html`<a class="result ${tone}" href=${linkTo(window) || null} role=${linkTo(window) ? null : "img"} title=${text} aria-label=${text}><${Icon} name=${icon} /></a>`;
 }
 
-function Controls({ schedule: { name, paused, done } }) {
+function Controls({ schedule }) {
+  const { name, paused, done } = schedule;
   const path = at`schedules/${name}`;
   const toggle = () =>
     post(`${path}/${paused ? "resume" : "pause"}`).then(
@@ -44,7 +46,7 @@ function Controls({ schedule: { name, paused, done } }) {
     go(linkTo(await post(`${path}/trigger`)));
     return `Queued a run of ${name}.`;
   }
-  return html`${!done && html`<${Action} name=${paused ? "Resume" : "Pause"} act=${toggle} />`}<${Action} name="Run now" act=${trigger} />`;
+  return html`${!done && html`<${Action} name=${paused ? "Resume" : "Pause"} act=${toggle} />`}<${Backfill} schedule=${schedule} /><${Action} name="Run now" act=${trigger} />`;
 }
 
 const next = (one) =>

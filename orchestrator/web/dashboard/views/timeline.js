@@ -4,7 +4,7 @@ import { duration, moment } from "../lib/format.js";
 import { useLive, useNow } from "../lib/live.js";
 import { runLink } from "../lib/router.js";
 import { Icon } from "../parts/icon.js";
-import { Card, Empty, Loaded } from "../parts/layout.js";
+import { Card, Loaded } from "../parts/layout.js";
 import { lookOf } from "../parts/status.js";
 import { endingOf } from "../run/attempts.js";
 import { html } from "../vendor/preact.js";
@@ -13,12 +13,12 @@ const MOST = 200;
 
 export function Timeline({ path }) {
   const query = useLive(`${path}/timeline?limit=${MOST}`);
+  if (!query.error && !query.data?.length) return null;
   const note =
     query.data?.length === MOST && html`<span class="muted">The latest ${MOST} attempts</span>`;
-  const none = html`<${Empty} text="Attempts will show here as they start." />`;
   return html`
     <${Card} title="Timeline" aside=${note}>
-      <${Loaded} query=${query}>${(spans) => (spans.length ? html`<${Rows} spans=${spans} />` : none)}<//>
+      <${Loaded} query=${query}>${(spans) => html`<${Rows} spans=${spans} />`}<//>
     <//>`;
 }
 
