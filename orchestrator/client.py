@@ -36,7 +36,7 @@ from protocol.views import (
     UserData,
     WorkflowView,
 )
-from protocol.worktrees import Diff
+from protocol.worktrees import Deleted, Diff
 from resilience import FOREVER, Policy, RetryPolicy, RetryRule
 
 T = TypeVar("T")
@@ -157,6 +157,11 @@ class Client:
         """Return the workflow's state, and how many of its jobs have each status."""
         return self._ask(WorkflowView, "GET", f"/workflows/{workflow_id}")
 
+    def latest(self, name: str) -> WorkflowView | None:
+        """Return the latest workflow that has this name, if there is one."""
+        found = self._ask(list[WorkflowView], "GET", "/workflows", {"name": name, "limit": 1})
+        return found[0] if found else None
+
     def jobs(self, workflow_id: int) -> list[JobView]:
         """Return the workflow's jobs, in the order of its file."""
         return self._ask(list[JobView], "GET", f"/workflows/{workflow_id}/jobs")
@@ -181,6 +186,23 @@ class Client:
         """
         path = f"/workflows/{workflow_id}/cancel"
         return self._ask(WorkflowView, "POST", path, {"force": force or None})
+
+    def pause(self, workflow_id: int) -> WorkflowView:
+        """Pause the workflow, and return it without waiting for its jobs to stop."""
+        return self._ask(WorkflowView, "POST", f"/workflows/{workflow_id}/pause")
+
+    def resume(self, workflow_id: int, *, failed: bool = False) -> WorkflowView:
+        """Start or resume the workflow, and return it. `failed` runs its failures again."""
+        path = f"/workflows/{workflow_id}/start"
+        return self._ask(WorkflowView, "POST", path, {"failed": failed or None})
+
+    def delete(self, workflow_id: int, *, force: bool = False, logs: bool = False) -> Deleted:
+        """Delete the workflow, and with `logs` its log files too.
+
+        One that is still going is refused, unless `force` is set, which cancels it first.
+        """
+        query = {"force": force or None, "logs": logs or None}
+        return self._ask(Deleted, "DELETE", f"/workflows/{workflow_id}", query)
 
     def approvals(self, workflow_id: int | None = None) -> list[JobView]:
         """Return the jobs that await approval. A job's `note` is its question."""

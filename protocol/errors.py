@@ -53,6 +53,14 @@ class Conflict(OrchError):
     code = "conflict"
 
 
+class UnmetDependencies(Conflict):
+    """A job is not run again, because jobs that it depends on have not succeeded."""
+
+    def __init__(self, message: str, job_ids: Sequence[int]) -> None:
+        super().__init__(message)
+        self.details = {"unmet_dependencies": job_ids}
+
+
 class StoreUnavailable(OrchError):
     """The database cannot be used now: the disk is full, say. A later try may work."""
 

@@ -64,6 +64,8 @@ DEAD = StatusSet.of(JobStatus.FAILED, JobStatus.TERMINATED)
 FAILURES = StatusSet.of(*DEAD, JobStatus.PENDING_FAILED)
 # It has ended in a way that cancels its dependants.
 UNSUCCESSFUL = StatusSet.of(*DEAD, JobStatus.CANCELED)
+# What `run --failed` and `reset-status --failed-only` take.
+RERUN_AS_FAILED = StatusSet.of(*UNSUCCESSFUL, JobStatus.PENDING_FAILED)
 # Its dependants wait for it no longer.
 FINAL = StatusSet.of(JobStatus.COMPLETED, *UNSUCCESSFUL, JobStatus.DISABLED)
 NOT_FINAL = StatusSet(status for status in JobStatus if status not in FINAL)

@@ -43,6 +43,8 @@ class WorkflowView(View, frozen=True):
     allowed_failures: int = 0  # These are among the failed and terminated jobs.
     skipped: int = 0  # These are among the disabled jobs.
     cached: int = 0  # These are among the completed jobs.
+    duration_secs: float | None = None  # This leaves out the time when none of its jobs ran.
+    time_left_secs: float | None = None  # An estimate, while its jobs are running.
 
     @property
     def failures(self) -> int:

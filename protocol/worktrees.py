@@ -37,3 +37,11 @@ class PrunedWithWorktrees(Pruned, frozen=True):
     """The workflows that were pruned or, in a dry run, would be, and their worktrees."""
 
     worktrees: list[PrunedWorktree]
+
+
+class Deleted(View, frozen=True):
+    """A workflow that was deleted on request, and what became of its worktrees."""
+
+    id: int
+    name: str
+    worktrees: list[PrunedWorktree]

@@ -36,7 +36,8 @@ CREATE TABLE workflows (
     process_limits TEXT,                -- The submitter's niceness and ulimits, as JSON.
     inputs TEXT NOT NULL DEFAULT '{}',  -- The values of its inputs, as JSON.
     after_id INTEGER,                   -- The workflow that must end before its jobs are initialized.
-    skips_cache INTEGER NOT NULL DEFAULT 0
+    skips_cache INTEGER NOT NULL DEFAULT 0,
+    duration_secs REAL                  -- How long its jobs kept it busy, as of its last end.
 );
 CREATE INDEX workflows_active ON workflows (id) WHERE state = 'active';
 CREATE INDEX workflows_in_line ON workflows (schedule, id)

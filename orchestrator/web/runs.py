@@ -62,9 +62,12 @@ async def list_samples(
 
 
 @route("POST", "/runs/{id}/rerun", 201, scope="admin")
-async def rerun(api: Api, id: Id) -> RunView:
-    """Start a new run with the same command, prompt, folder and environment, and return it."""
-    return await runs.rerun(api.store, api.settings, id, in_background=True)
+async def rerun(api: Api, id: Id, force: bool = False) -> RunView:
+    """Start a new run with the same command, prompt, folder and environment, and return it.
+
+    A job whose dependencies did not succeed is refused, unless `force` is set.
+    """
+    return await runs.rerun(api.store, api.settings, id, in_background=True, force=force)
 
 
 @route("POST", "/runs/{id}/retry", scope="admin")

@@ -7,6 +7,7 @@ from typing import Any
 from msgspec import Struct
 from starlette.requests import Request
 
+from orchestrator.operations.service import deleting
 from orchestrator.operations.workflows import canceling, submitting, user_data, viewing
 from orchestrator.operations.workflows.checking import listable, outline_of
 from orchestrator.operations.workflows.starting import RunOptions, Submission
@@ -18,6 +19,7 @@ from orchestrator.web.specs import parse_spec
 from protocol.errors import InvalidInput, quoted
 from protocol.status import JobStatus, StatusLabel
 from protocol.views import JobView, Outline, UserData, WorkflowView
+from protocol.worktrees import Deleted
 
 route = Routes()
 
@@ -80,16 +82,32 @@ async def validate_workflow(
 
 @route("GET", "/workflows", scope="read")
 async def list_workflows(
-    api: Api, before: Id | None = None, limit: Limit = 1_000, all: bool = False
+    api: Api,
+    before: Id | None = None,
+    limit: Limit = 1_000,
+    all: bool = False,
+    name: Text | None = None,
 ) -> list[WorkflowView]:
-    """List the workflows, newest first. `all` includes direct calls to agents and one-off runs."""
-    return await viewing.list_workflows(api.store, before, limit, all)
+    """List the workflows, newest first, or only those that have this `name`.
+
+    `all` includes direct calls to agents and one-off runs.
+    """
+    return await viewing.list_workflows(api.store, before, limit, all, name)
 
 
 @route("GET", "/workflows/{id}", scope="read")
 async def get_workflow(api: Api, id: Id) -> WorkflowView:
     """Return a workflow's state, and how many of its jobs have each status."""
     return await viewing.workflow(api.store, id)
+
+
+@route("DELETE", "/workflows/{id}", scope="admin")
+async def delete_workflow(api: Api, id: Id, force: bool = False, logs: bool = False) -> Deleted:
+    """Delete a workflow, with its jobs, events and worktrees. `logs` deletes its log files too.
+
+    One that is still going is refused, unless `force` is set, which cancels it first.
+    """
+    return await deleting.delete(api.store, id, force=force, with_logs=logs, in_background=True)
 
 
 @route("GET", "/workflows/{id}/jobs", scope="read")
@@ -119,9 +137,10 @@ async def start_workflow(
     max_parallel: Count | None = None,
     after: Id | None = None,
     no_cache: bool = False,
+    failed: bool = False,
 ) -> WorkflowView:
-    """Start or resume a workflow, and return it."""
-    options = RunOptions(max_parallel, after=after, no_cache=no_cache)
+    """Start or resume a workflow, and return it. `failed` runs its unsuccessful jobs again."""
+    options = RunOptions(max_parallel, after=after, no_cache=no_cache, reruns_failed=failed)
     return await submitting.submit(api.store, api.settings, id, options, None)
 
 

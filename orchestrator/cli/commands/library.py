@@ -99,7 +99,7 @@ async def _start(store: Store, live: LiveSettings, request: Request, submission:
 async def _submit_to_slurm(store: Store, live: LiveSettings, workflow_id: int, on: OnSlurm) -> None:
     from orchestrator.operations.slurm import slurm  # Lazy, to keep a local run quick.
 
-    if not (await viewing.workflow(store, workflow_id)).complete:
+    if not (await viewing.counts(store, workflow_id)).complete:
         choices = slurm.Choices(on.account, on.profile)
         plan = await slurm.submit(store, live.current(), workflow_id, choices, None)
         if notes := plan.rejections():

@@ -106,7 +106,7 @@ async def until_stalled(store: Store, workflow_id: int) -> str:
     seen = 0
     while True:
         await trio.sleep(_STALL_POLL)
-        reason = (await viewing.workflow(store, workflow_id)).stalled
+        reason = (await viewing.with_stall(store, workflow_id)).stalled
         if reason and (seen := seen + 1) >= _STALLED_POLLS:
             return reason
 

@@ -16,10 +16,9 @@ from orchestrator.store.queries import attempts, jobs, workflows
 from orchestrator.store.queries.jobs import JobFilter
 from protocol.errors import Conflict, quoted
 from protocol.recovery import JobReset, Reset
-from protocol.status import UNSUCCESSFUL, JobStatus, Reason, WorkflowState
+from protocol.status import RERUN_AS_FAILED, JobStatus, Reason, WorkflowState
 from protocol.views import JobView, WorkflowView
 
-_RESET_AS_FAILED = (*UNSUCCESSFUL, JobStatus.PENDING_FAILED)
 _DEPENDANT_REASON = "it depends on a job that runs again"
 
 
@@ -28,12 +27,12 @@ async def reset_status(store: Store, workflow_id: int, failed_only: bool, keys: 
 
     def reset(db: Transaction) -> Reset:
         workflow = workflows.get(db, workflow_id)
-        wanted = JobFilter(workflow_id, _RESET_AS_FAILED if failed_only else ())
+        wanted = JobFilter(workflow_id, RERUN_AS_FAILED if failed_only else ())
         named = [jobs.find_surely(db, key, workflow_id) for key in keys]
         reasons = {
             job.id: f"it was {job.status}"
             for job in named or jobs.matching(db, wanted)
-            if job.job_status in _RESET_AS_FAILED
+            if job.job_status in RERUN_AS_FAILED
             or not (failed_only or job.status == "uninitialized" or _is_switched_off(job))
         }
         others = lifecycle.reset_jobs(db, workflow_id, reasons, "reset", time.time(), Reason.RESET)

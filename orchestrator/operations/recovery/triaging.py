@@ -67,7 +67,7 @@ async def pending(store: Store, settings: Settings, workflow_id: int) -> list[Pe
 
 async def history(store: Store, workflow_id: int) -> list[VerdictView]:
     """Return the verdicts given so far in a workflow."""
-    await viewing.workflow(store, workflow_id)
+    await viewing.counts(store, workflow_id)
     return await store.read(verdicts.history, workflow_id)
 
 
@@ -84,7 +84,7 @@ async def groups(store: Store, settings: Settings, workflow_id: int) -> list[Gro
 async def backlogs(store: Store, settings: Settings, limit: int) -> list[Backlog]:
     """Return the failure groups of up to `limit` workflows that await verdicts, newest first."""
     return [
-        Backlog(one, (await viewing.workflow(store, one)).name, await groups(store, settings, one))
+        Backlog(one, (await viewing.counts(store, one)).name, await groups(store, settings, one))
         for one in await store.read(charts.awaiting_verdicts, limit)
     ]
 

@@ -55,7 +55,7 @@ async def recover_once(
     options = how.recovery or RecoveryOptions()
     verdicts: list[VerdictView] = []
     fault = None
-    is_waiting = (await viewing.workflow(store, workflow_id)).count(JobStatus.PENDING_FAILED)
+    is_waiting = (await viewing.counts(store, workflow_id)).count(JobStatus.PENDING_FAILED)
     if how.ai_agent and is_waiting and not options.dry_run:
         try:
             tell(verdicts := await ai_triage.consult(store, settings, workflow_id, how.ai_agent))
@@ -133,7 +133,7 @@ async def _consult_as_needed(
         return {(job.id, job.attempt_id) for job in await viewing.list_jobs(store, wanted)}
 
     while True:
-        workflow = await viewing.workflow(store, workflow_id)
+        workflow = await viewing.counts(store, workflow_id)
         if not workflow.count(JobStatus.PENDING_FAILED) or await waiting() <= shown:
             await trio.sleep(_POLL if not shown else _BATCH_SECS)
             continue

@@ -22,7 +22,7 @@ from protocol.ai_runs import RAW_SUFFIX
 from protocol.errors import Conflict, InvalidInput, StoreUnavailable, some
 from protocol.units import parse_duration
 from protocol.views import Backup
-from protocol.worktrees import PrunedWithWorktrees
+from protocol.worktrees import PrunedWithWorktrees, PrunedWorktree
 
 log = logging.getLogger(__name__)
 
@@ -76,9 +76,7 @@ async def _delete(
         if logs is not None:
             pruned.workflows.append(workflow_id)
             # Only now is it sure that no reset will put the worktrees to use again.
-            pruned.worktrees.extend(await old_worktrees.carry_out(plan))
-            doomed = [one for one in logs if with_logs or Path(one).is_relative_to(store.home.path)]
-            await trio.to_thread.run_sync(_remove, doomed)
+            pruned.worktrees.extend(await remove_files(store, plan, logs, with_logs))
     await store.urgent_request(upkeep.prune_other_events, before)
     if pruned.workflows:
         await store.urgent_request(cache.forget_unused_fingerprints)
@@ -87,6 +85,19 @@ async def _delete(
     except StoreUnavailable as error:
         log.warning("The database will reuse the space, but cannot shrink now. %s", error)
     return pruned
+
+
+async def remove_files(
+    store: Store, plan: old_worktrees.Plan, logs: list[str], with_logs: bool
+) -> list[PrunedWorktree]:
+    """Remove a deleted workflow's worktrees and logs, and return what was done to the worktrees.
+
+    Logs outside the home folder stay, unless `with_logs` is set.
+    """
+    done = await old_worktrees.carry_out(plan)
+    doomed = [one for one in logs if with_logs or Path(one).is_relative_to(store.home.path)]
+    await trio.to_thread.run_sync(_remove, doomed)
+    return done
 
 
 async def run_retention(store: Store, settings: LiveSettings) -> None:

@@ -24,11 +24,11 @@ async def activity(store: Store, bucket_secs: int, buckets: int) -> list[Bucket]
 
 async def stages(store: Store, workflow_id: int) -> list[Stage]:
     """Return a workflow's graph, with similar jobs folded into stages."""
-    await viewing.workflow(store, workflow_id)
+    await viewing.counts(store, workflow_id)
     return await trio.to_thread.run_sync(fold, *await store.read(charts.nodes, workflow_id))
 
 
 async def timeline(store: Store, workflow_id: int, limit: int) -> list[Span]:
     """Return the time spans of running and recent attempts, oldest first."""
-    await viewing.workflow(store, workflow_id)
+    await viewing.counts(store, workflow_id)
     return await store.read(charts.spans, workflow_id, limit)

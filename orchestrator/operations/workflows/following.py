@@ -39,7 +39,7 @@ async def relay(
     while True:
         workflow, news, after = await store.read(_news, workflow_id, after)
         if trio.current_time() >= check_at:
-            stalled = (await viewing.workflow(store, workflow_id)).stalled
+            stalled = (await viewing.with_stall(store, workflow_id)).stalled
             check_at = trio.current_time() + _STALL_POLL
         await watcher(structs.replace(workflow, stalled=stalled), news)
         if len(news) < events.PAGE:

@@ -17,10 +17,13 @@ from orchestrator.store.db.rows import Transaction
 from orchestrator.store.graph import copying
 from orchestrator.store.queries import jobs, runs, samples, workflows
 from orchestrator.store.queries.runs import RunFilter
-from protocol.errors import Conflict, InvalidInput, StoreUnavailable, quoted
+from protocol.errors import Conflict, InvalidInput, StoreUnavailable, UnmetDependencies, quoted
 from protocol.runs import RunPage, RunView, Sample
-from protocol.status import FAILURES, JobStatus
+from protocol.status import FAILURES, RERUN_AS_FAILED, JobStatus, Reason
 from protocol.units import parse_duration
+from protocol.views import JobView
+
+_MOST_NAMED = 5
 
 
 def moment_of(since: str | None) -> float | None:
@@ -63,9 +66,17 @@ async def list_samples(
 
 
 async def rerun(
-    store: Store, settings: Settings, job_id: int, *, in_background: bool = False
+    store: Store,
+    settings: Settings,
+    job_id: int,
+    *,
+    in_background: bool = False,
+    force: bool = False,
 ) -> RunView:
-    """Start a new run with the same command, prompt, folder and environment as this job."""
+    """Start a new run with the same command, prompt, folder and environment as this job.
+
+    Unless `force` is set, raises UnmetDependencies if what the job depends on did not succeed.
+    """
 
     def again(db: Transaction) -> RunView:
         job = jobs.find(db, f"id:{job_id}")
@@ -75,10 +86,31 @@ async def rerun(
                 f"Run it again there: orch reset-status {job.workflow_id} --job {job.id}"
             )
         copy = copying.copy_job(db, job.id, time.time())
+        if not force:  # This comes after the refusals that `force` would not lift.
+            _check_dependencies(db, job)
         starting.start_in(db, settings, copy, RunOptions(1))
         return runs.get(db, runs.only_job(db, copy) or 0)
 
     return await supervisor.request(store, again, in_background)
+
+
+def _check_dependencies(db: Transaction, job: JobView) -> None:
+    if not (unmet := jobs.unmet_dependencies(db, job.id, _MOST_NAMED + 1)):
+        return
+    named = [
+        f"{one.name} ({'skipped' if one.reason is Reason.SKIPPED else one.status})"
+        for one in unmet[:_MOST_NAMED]
+    ]
+    more = " and more" * (len(unmet) > _MOST_NAMED)
+    remedy = f"See `orch why {job.id}`"
+    if any(one.job_status in RERUN_AS_FAILED for one in unmet):
+        remedy = f"Run the failures again with `orch run {job.workflow_id} --failed`"
+    raise UnmetDependencies(
+        f"Job {job.id} ({job.name}) of workflow {job.workflow_id} depends on jobs that have not "
+        f"succeeded: {', '.join(named)}{more}. {remedy}, or run this job anyway with "
+        f"`orch rerun {job.id} --force`.",
+        [one.id for one in unmet[:_MOST_NAMED]],
+    )
 
 
 async def retry(store: Store, job_id: int, *, in_background: bool = False) -> RunView:

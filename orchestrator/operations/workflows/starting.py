@@ -26,13 +26,14 @@ from orchestrator.store.db.database import Store
 from orchestrator.store.db.rows import Transaction
 from orchestrator.store.graph import environments, moving
 from orchestrator.store.graph.creating import Submitter, create_workflow
-from orchestrator.store.queries import events, workflows
+from orchestrator.store.queries import events, jobs, workflows
+from orchestrator.store.queries.jobs import JobFilter
 from orchestrator.store.service import daemons, lease
 from orchestrator.worker import processes
 from orchestrator.worker.fingerprints import fingerprint
 from protocol.errors import Conflict, InvalidInput, quoted, some
 from protocol.messages import Fingerprint
-from protocol.status import WorkflowState
+from protocol.status import RERUN_AS_FAILED, Reason, WorkflowState
 from protocol.views import Outline, WorkflowView
 
 log = logging.getLogger(__name__)
@@ -65,6 +66,7 @@ class RunOptions(Struct, frozen=True):
     after: int | None = None  # The id of a workflow that must end before this one begins.
     no_cache: bool = False
     is_spread: bool = False  # Whether its jobs go to runners that the caller starts.
+    reruns_failed: bool = False  # Whether the jobs that did not succeed are reset first.
 
 
 def submitter_here(settings: Settings, output_dir: str | None = None) -> Submitter:
@@ -186,6 +188,9 @@ def start_in(
     if options.move_to:
         moving.move_workflow(db, workflow_id, options.move_to.folder, options.move_to.home)
     _check_folder(db, before := workflows.get(db, workflow_id))
+    if options.reruns_failed:
+        failed = [job.id for job in jobs.matching(db, JobFilter(workflow_id, RERUN_AS_FAILED))]
+        lifecycle.reset_jobs(db, workflow_id, failed, "reset", time.time(), Reason.RESET)
     if options.is_spread and not before.on_slurm:
         schedulers.spend_actions(db, workflow_id)  # It asks Slurm for nothing.
         spread.mark(db, workflow_id, True)

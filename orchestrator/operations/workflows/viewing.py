@@ -1,5 +1,6 @@
 """Reads stored workflows, jobs, attempts and events."""
 
+from orchestrator.operations.workflows.estimating import with_times
 from orchestrator.operations.workflows.stalls import with_stalls
 from orchestrator.store.db.database import Store
 from orchestrator.store.db.rows import Transaction
@@ -9,21 +10,35 @@ from protocol.views import AttemptView, Event, JobView, Outline, WorkflowView
 
 
 async def workflow(store: Store, workflow_id: int) -> WorkflowView:
-    """Return the workflow, with the reason if it is stalled."""
+    """Return the workflow, with its times, and with the reason if it is stalled."""
+    return await store.read(lambda db: _in_full(db, store, [workflows.get(db, workflow_id)])[0])
+
+
+async def with_stall(store: Store, workflow_id: int) -> WorkflowView:
+    """Return the workflow as `workflow` does, but without working out its times."""
     return await store.read(lambda db: _with_stalls(db, store, [workflows.get(db, workflow_id)])[0])
 
 
+async def latest_id(store: Store, name: str | None = None) -> int:
+    """Return the id of the latest workflow, or of the latest with this name."""
+    return await store.read(workflows.latest, name)
+
+
 async def counts(store: Store, workflow_id: int) -> WorkflowView:
-    """Return the workflow without looking for a stall, which is quicker."""
+    """Return the workflow without its stall or its times so far, which is quicker."""
     return await store.read(workflows.get, workflow_id)
 
 
 async def list_workflows(
-    store: Store, before: int | None = None, limit: int | None = None, with_calls: bool = False
+    store: Store,
+    before: int | None = None,
+    limit: int | None = None,
+    with_calls: bool = False,
+    name: str | None = None,
 ) -> list[WorkflowView]:
     """Return workflows, newest first. `with_calls` includes direct calls and one-off runs."""
     return await store.read(
-        lambda db: _with_stalls(db, store, workflows.newest(db, before, limit, with_calls))
+        lambda db: _in_full(db, store, workflows.newest(db, before, limit, with_calls, name))
     )
 
 
@@ -72,6 +87,10 @@ async def events_or_gap(
         return events.after(db, after, workflow_id, limit), None if is_whole else pruned
 
     return await store.read(read)
+
+
+def _in_full(db: Transaction, store: Store, found: list[WorkflowView]) -> list[WorkflowView]:
+    return [with_times(db, one) for one in _with_stalls(db, store, found)]
 
 
 def _with_stalls(db: Transaction, store: Store, found: list[WorkflowView]) -> list[WorkflowView]:

@@ -21,6 +21,7 @@ from orchestrator.store.lifecycle.transitions import (
     move_jobs,
     move_workflows,
 )
+from orchestrator.store.queries import timing
 from protocol.status import (
     Cause,
     Hold,
@@ -34,6 +35,7 @@ from protocol.status import (
 _HOOK_PRIORITY = 2**31  # Above any that a file can give.
 _TRIGGERS = get_args(Trigger)
 _IS_OVER = f"state = 'active' AND NOT {has_unfinished()}"
+_ITS_END = f"ended_at = :now, duration_secs = {timing.DURATION}"
 _IS_RELEASED = """after_id IS NOT NULL AND state = 'active'
     AND NOT EXISTS (SELECT 1 FROM workflows WHERE id = w.after_id AND state != 'done')"""
 
@@ -51,7 +53,7 @@ def advance(db: Transaction, now: float) -> None:
             continue
         _fire_actions(db, now)
         move_workflows(
-            db, WorkflowEvent.FINISH, WorkflowState.DONE, _IS_OVER, (now,), also="ended_at = ?"
+            db, WorkflowEvent.FINISH, WorkflowState.DONE, _IS_OVER, {"now": now}, also=_ITS_END
         )
         if not (released := column(db, f"SELECT id FROM workflows w WHERE {_IS_RELEASED}")):
             return

@@ -16,7 +16,7 @@ from orchestrator.store.db.rows import (
     select,
 )
 from protocol.errors import Conflict, NotFound, quoted, suggest
-from protocol.status import NOT_FINAL, UNSUCCESSFUL, Hold, JobStatus, StatusSet
+from protocol.status import DEAD, NOT_FINAL, UNSUCCESSFUL, Hold, JobStatus, Reason, StatusSet
 from protocol.values import as_id
 from protocol.views import AttemptView, HandlerView, JobView
 
@@ -122,6 +122,17 @@ def unfinished_blockers(db: Transaction, job_id: int, limit: int) -> tuple[list[
 def failed_blockers(db: Transaction, job_id: int, limit: int) -> list[JobView]:
     """Return up to `limit` of the job's dependencies that ended without success."""
     return _blockers(db, job_id, UNSUCCESSFUL, limit)
+
+
+def unmet_dependencies(db: Transaction, job_id: int, limit: int) -> list[JobView]:
+    """Return up to `limit` dependencies that would keep the job from running in its workflow."""
+    tail = f"""j.id IN (
+        SELECT job_id FROM barrier_members
+        WHERE barrier_id = (SELECT barrier_id FROM jobs WHERE id = ?)
+    ) AND NOT (j.status = {JobStatus.COMPLETED} OR j.status {DEAD} AND j.allow_failure
+        OR j.status = {JobStatus.DISABLED} AND j.reason IS NOT '{Reason.SKIPPED}')
+    ORDER BY j.id LIMIT ?"""
+    return _views(db, tail, (job_id, limit))
 
 
 def awaiting_approval(db: Transaction, workflow_id: int | None) -> list[JobView]:

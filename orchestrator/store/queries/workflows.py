@@ -8,7 +8,7 @@ import msgspec
 from orchestrator.store.db.conditions import HAS_COUNTED_REASON, policy_key
 from orchestrator.store.db.rows import LARGEST_ID, Transaction, column, dictionaries, scalar, select
 from orchestrator.store.queries.queues import Queue
-from protocol.errors import Conflict, NotFound
+from protocol.errors import Conflict, NotFound, quoted, suggest
 from protocol.status import DEAD, OUTSTANDING, WAITING, Hook, JobStatus, Reason, WorkflowState
 from protocol.views import Outline, OutlinedJob, WorkflowView
 
@@ -22,6 +22,24 @@ def get(db: Transaction, workflow_id: int) -> WorkflowView:
     raise NotFound(f"There is no workflow {workflow_id}. See `orch list`.")
 
 
+def latest(db: Transaction, name: str | None = None) -> int:
+    """Return the id of the latest workflow, or of the latest with this name, or raise NotFound.
+
+    A one-off run or a direct call is found only by name, and only if no other workflow has it.
+    """
+    listed = "NOT is_direct AND NOT is_one_off"
+    choices = [listed] if name is None else [f"name = :name AND {listed}", "name = :name"]
+    for condition in choices:
+        sql = f"SELECT id FROM workflows WHERE {condition} ORDER BY id DESC LIMIT 1"
+        if found := scalar(db, sql, {"name": name}):
+            return int(found)
+    if name is None:
+        raise NotFound("There is no workflow yet. Start one with `orch run FILE`.")
+    known = column(db, f"SELECT name FROM workflows WHERE {listed} ORDER BY id DESC LIMIT 2000")
+    remedy = suggest(name, known, "See `orch list`.")
+    raise NotFound(f"There is no workflow named {quoted(name)}.{remedy}")
+
+
 def exists(db: Transaction, workflow_id: int) -> bool:
     return bool(scalar(db, "SELECT 1 FROM workflows WHERE id = ?", (workflow_id,)))
 
@@ -32,16 +50,22 @@ def is_going(db: Transaction, workflow_id: int) -> bool:
 
 
 def newest(
-    db: Transaction, before: int | None, limit: int | None, with_calls: bool
+    db: Transaction,
+    before: int | None,
+    limit: int | None,
+    with_calls: bool,
+    name: str | None = None,
 ) -> list[WorkflowView]:
     """List workflows, newest first. `with_calls` includes direct calls and one-off runs."""
     kinds = "1" if with_calls else "NOT is_direct AND NOT is_one_off"
+    kinds += "" if name is None else " AND name = :name"
     rows = dictionaries(
         db,
         f"""SELECT id, name, run_id, state, is_direct, on_slurm, max_parallel, folder, output_dir,
-            created_at, started_at, ended_at, inputs, after_id AS after
-        FROM workflows WHERE id < ? AND {kinds} ORDER BY id DESC LIMIT ?""",
-        (before or LARGEST_ID, limit or -1),
+            created_at, started_at, ended_at, inputs, after_id AS after,
+            iif(state = 'done', duration_secs, NULL) AS duration_secs
+        FROM workflows WHERE id < :before AND {kinds} ORDER BY id DESC LIMIT :limit""",
+        {"before": before or LARGEST_ID, "limit": limit or -1, "name": name},
     )
     return [_view(db, row) for row in rows]
 

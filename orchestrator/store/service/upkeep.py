@@ -2,7 +2,7 @@
 
 from msgspec import Struct
 
-from orchestrator.store.db.rows import Transaction, column, scalar, select
+from orchestrator.store.db.rows import Transaction, as_json, column, insert, scalar, select
 from orchestrator.store.queries import events
 from protocol.status import JobStatus, WorkKind
 
@@ -25,10 +25,11 @@ class AiRuns(Struct, frozen=True):
     output_dir: str
 
 
-_IS_OLD = """w.state = 'done' AND w.ended_at < :before AND NOT EXISTS (
+_HAS_OPEN_ATTEMPTS = """EXISTS (
     SELECT 1 FROM attempts a INDEXED BY attempts_open CROSS JOIN jobs j ON j.id = a.job_id
     WHERE a.ended_at IS NULL AND j.workflow_id = w.id
 )"""
+_IS_OLD = f"w.state = 'done' AND w.ended_at < :before AND NOT {_HAS_OPEN_ATTEMPTS}"
 # An allocation's row is all that lets it be canceled, so its workflow stays until it has ended.
 _HOLDS_NODES = "EXISTS (SELECT 1 FROM allocations WHERE workflow_id = w.id AND state != 'ended')"
 _PRUNABLE = f"{_IS_OLD} AND NOT {_HOLDS_NODES}"
@@ -59,6 +60,28 @@ def prune_workflow(db: Transaction, workflow_id: int, before: float) -> list[str
     chosen = {"id": workflow_id, "before": before}
     if not scalar(db, f"SELECT 1 FROM workflows w WHERE id = :id AND {_PRUNABLE}", chosen):
         return None
+    return delete_workflow(db, workflow_id)
+
+
+def has_open_attempts(db: Transaction, workflow_id: int) -> bool:
+    sql = f"SELECT {_HAS_OPEN_ATTEMPTS} FROM workflows w WHERE id = ?"
+    return bool(scalar(db, sql, (workflow_id,)))
+
+
+def waiting_for(db: Transaction, workflow_id: int) -> list[int]:
+    """Return the ids of the workflows that begin once this one has ended."""
+    return column(db, "SELECT id FROM workflows WHERE after_id = ? ORDER BY id", (workflow_id,))
+
+
+def announce_deletion(db: Transaction, workflow_id: int, name: str) -> None:
+    """Log an event for a workflow that is gone, so that those who show it can drop it."""
+    details = as_json({"id": workflow_id, "name": name, "status": "deleted"})
+    insert(db, "events", type="workflow_deleted", status="deleted", details=details)
+
+
+def delete_workflow(db: Transaction, workflow_id: int) -> list[str]:
+    """Delete a workflow with all that belongs to it, and return the paths of its logs."""
+    chosen: dict[str, float] = {"id": workflow_id}
     logs = db.execute(
         "SELECT stdout, stderr FROM jobs j JOIN attempts ON job_id = j.id WHERE workflow_id = :id",
         chosen,

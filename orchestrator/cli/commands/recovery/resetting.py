@@ -62,7 +62,7 @@ async def reinitialize(
     """
     graph = None
     if spec:
-        stored = (await viewing.workflow(store, workflow_id)).inputs
+        stored = (await viewing.counts(store, workflow_id)).inputs
         graph = read_workflow(spec, parse_assignments(inputs), stored=stored)
     elif inputs:
         raise InvalidInput("--input needs the workflow's file, to fill its values in. Add --spec.")

@@ -73,9 +73,7 @@ async def _pages(
     store: Store, workflow_id: int | None, after: int, follow: bool
 ) -> AsyncIterator[list[Event]]:
     while True:
-        has_ended = (
-            workflow_id is not None and (await viewing.workflow(store, workflow_id)).ended_at
-        )
+        has_ended = workflow_id is not None and (await viewing.counts(store, workflow_id)).ended_at
         while page := await viewing.list_events(store, after, workflow_id):
             after = page[-1].id
             yield page

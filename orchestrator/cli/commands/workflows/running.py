@@ -176,7 +176,7 @@ async def _run(
     if isinstance(chosen, Submission):
         await starting.warn_of_lost_secrets(store, chosen.submitter)
     else:
-        own_slots = own_slots or (await viewing.workflow(store, chosen)).max_parallel
+        own_slots = own_slots or (await viewing.counts(store, chosen)).max_parallel
     with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
         workflow, after = await starting.start(store, settings.current(), chosen, options)
         loan = lending.while_waiting(store, workflow.id, workflow.max_parallel != own_slots)

@@ -1,0 +1,101 @@
+"""Adds to an unfinished workflow how long it has run, and estimates how much longer it will."""
+
+import os
+import time
+from collections import defaultdict
+from graphlib import TopologicalSorter
+from statistics import fmean
+
+from msgspec import structs
+
+from orchestrator.store.db.rows import Transaction
+from orchestrator.store.queries import timing
+from orchestrator.store.queries.timing import Unfinished
+from protocol.status import OUTSTANDING, UNDER_WAY, JobStatus, WorkflowState
+from protocol.views import WorkflowView
+
+_MOST_JOBS = 2_000  # In a larger workflow, this many stand for the rest.
+_DISPATCH_SECS = 0.002  # About what orch adds to each job.
+
+
+def with_times(db: Transaction, workflow: WorkflowView) -> WorkflowView:
+    """Return the workflow with `duration_secs` and `time_left_secs` as they are now."""
+    if workflow.state in (WorkflowState.CREATED, WorkflowState.DONE):
+        return workflow
+    now = time.time()
+    return structs.replace(
+        workflow,
+        duration_secs=timing.duration(db, workflow.id, now),
+        time_left_secs=time_left(db, workflow, now),
+    )
+
+
+def time_left(db: Transaction, workflow: WorkflowView, now: float) -> float | None:
+    """Estimate the seconds until the workflow ends, or return None if there is no basis for it.
+
+    It needs at least as long as its longest chain of jobs, and as all its work spread evenly.
+    """
+    if workflow.state is not WorkflowState.ACTIVE or workflow.stalled:
+        return None
+    if not workflow.count(*UNDER_WAY):
+        return None
+    jobs = timing.unfinished(db, workflow.id, workflow.name, _MOST_JOBS)
+    if not (expected := _expected(jobs, timing.completed(db, workflow.id))):
+        return None
+    left = {job.id: expected[job.id] - (now - (job.running_since or now)) for job in jobs}
+    overrun = -min(left.values())
+    left = {job_id: max(0, seconds) for job_id, seconds in left.items()}
+    unseen = workflow.count(*OUTSTANDING) - len(jobs)
+    work = sum(left.values()) + unseen * fmean(expected.values())
+    estimate = max(work / _width(workflow), _longest_chain(db, jobs, left, now))
+    # A job that is later than all that remains shows that the estimate is worthless.
+    return round(estimate, 1) if estimate > overrun else None
+
+
+def _expected(
+    jobs: list[Unfinished], completed: list[tuple[str | int | None, float]]
+) -> dict[int, float] | None:
+    """Return how long each job should take, or None if no job has been timed yet.
+
+    A job goes by its family, or else by an earlier run of itself, or else by all the other jobs.
+    """
+    by_family = defaultdict(list)
+    for family, took in completed:
+        by_family[family].append(took)
+    means = {family: fmean(times) for family, times in by_family.items() if family is not None}
+    known = [took for _, took in completed]
+    known += [job.took_before for job in jobs if job.took_before is not None]
+    if not known:
+        return None
+    usual = fmean(known)
+
+    def guess(job: Unfinished) -> float:
+        if job.family is not None and job.family in means:
+            return means[job.family]
+        return usual if job.took_before is None else job.took_before
+
+    return {job.id: guess(job) + _DISPATCH_SECS if job.has_process else 0 for job in jobs}
+
+
+def _width(workflow: WorkflowView) -> int:
+    """Return how many jobs can run at once. While some wait for room, that many are running."""
+    running = workflow.count(JobStatus.RUNNING)
+    if running and workflow.count(JobStatus.READY):
+        return running
+    return workflow.max_parallel or max(running, os.cpu_count() or 1)
+
+
+def _longest_chain(
+    db: Transaction, jobs: list[Unfinished], left: dict[int, float], now: float
+) -> float:
+    """Return the time that the jobs would need with unlimited room."""
+    waits_for: dict[int, list[int]] = defaultdict(list)  # A barrier is its id, negated.
+    for barrier_id, job_id in timing.memberships(db, left):
+        waits_for[-barrier_id].append(job_id)
+    waits_for.update({job.id: [-job.barrier_id] if job.barrier_id else [] for job in jobs})
+    backoffs = {job.id: max(0, job.not_before - now) for job in jobs if job.not_before}
+    ends: dict[int, float] = {}
+    for node in TopologicalSorter(waits_for).static_order():
+        begins = max([backoffs.get(node, 0), *(ends[other] for other in waits_for.get(node, ()))])
+        ends[node] = begins + left.get(node, 0)
+    return max(ends.values())
