@@ -51,7 +51,7 @@ def test_a_pipeline_shows_its_runs_by_jobs_with_their_inputs(screen, server):
 
 
 def test_a_workflow_is_started_again_from_a_form_of_its_inputs(screen, server, orch):
-    (path := orch.root / "report.yaml").write_text(REPORT)
+    (path := orch.folder / "report.yaml").write_text(REPORT)
     orch("run", path.name, "-i", "day=2025-01-31", "-i", "size=900719925474099312")
     screen.open("pipelines/report")
     screen.press("Start again")
@@ -82,7 +82,7 @@ def test_a_workflow_is_started_again_from_a_form_of_its_inputs(screen, server, o
 
 
 def test_the_source_is_shown_without_secrets_and_a_copy_cannot_run_with_a_gap(screen, orch):
-    (orch.root / "report.yaml").write_text(REPORT)
+    (orch.folder / "report.yaml").write_text(REPORT)
     orch("run", "report.yaml", "-i", "mode=full")
     screen.open("workflows/1")
     screen.press("Source")
@@ -99,7 +99,7 @@ def test_the_source_is_shown_without_secrets_and_a_copy_cannot_run_with_a_gap(sc
 
 def test_pasted_text_shows_its_errors_by_line_and_then_starts(screen, server, orch):
     text = "name: pasted\ninputs:\n  who: {type: string}\njobs:\n  - name: a\n    comand: 'true'\n"
-    (folder := orch.root / "elsewhere").mkdir()
+    (folder := orch.folder / "elsewhere").mkdir()
     screen.open("workflows")
     screen.follow("New workflow")
     editor = screen.field("Workflow text")
@@ -151,7 +151,7 @@ def test_a_workflow_is_paused_resumed_and_deleted(screen, server, orch):
 
 
 def test_a_schedule_is_backfilled_after_a_preview(screen, server, orch):
-    path = orch.root / "daily.yaml"
+    path = orch.folder / "daily.yaml"
     path.write_text(REPORT)
     schedule = {"name": "s", "cron": "0 0 1 1 *", "timezone": "UTC", "workflow": str(path)}
     server.post("/schedules", json=schedule | {"inputs": {"day": "{scheduled_date}"}})

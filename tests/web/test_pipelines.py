@@ -22,7 +22,7 @@ jobs:
 
 
 def run_file(orch, text=NIGHTLY, *arguments):
-    (path := orch.root / "nightly.yaml").write_text(text)
+    (path := orch.folder / "nightly.yaml").write_text(text)
     orch.env["MOOD"] = "glad"  # The server, which has started already, does not have it.
     orch("run", path.name, *arguments)
     return path

@@ -1,6 +1,6 @@
 """Shows pipelines, each of which is all the workflows that have one name."""
 
-from orchestrator.operations.workflows.viewing import with_local_stalls
+from orchestrator.operations.workflows.viewing import in_full
 from orchestrator.store.db.database import Store
 from orchestrator.store.db.rows import Transaction
 from orchestrator.store.queries import pipelines, workflows
@@ -19,7 +19,7 @@ async def list_all(store: Store, limit: int) -> list[Pipeline]:
 
     def one(db: Transaction, name: str, total: int) -> Pipeline:
         latest = [workflows.get(db, key) for key in pipelines.workflow_ids(db, name, None, _LATEST)]
-        latest = with_local_stalls(db, store, latest)
+        latest = in_full(db, store, latest)
         return Pipeline(name, total, latest, pipelines.schedule_of(db, name))
 
     return await store.read(lambda db: [one(db, *row) for row in pipelines.names(db, limit)])
@@ -43,7 +43,7 @@ async def grid(store: Store, name: str, before: int | None, limit: int) -> Grid:
             name,
             total,
             pipelines.schedule_of(db, name),
-            with_local_stalls(db, store, page),
+            in_full(db, store, page),
             rows,
             has_more_rows,
             page[-1].id if len(ids) > len(page) else None,
