@@ -19,7 +19,7 @@ inputs:
   notify: false
 jobs:
   - name: write
-    command: echo ${inputs.day} ${inputs.mode} ${inputs.regions} ${inputs.size} ${inputs.notify} > seen
+    command: echo {day} {mode} {regions} {size} {notify} > seen
 """
 
 
@@ -65,7 +65,7 @@ def test_a_workflow_is_started_again_from_a_form_of_its_inputs(screen, server, o
     screen.field("size").fill("900719925474099313")
     screen.press("Start")
     expect(heading(screen)).to_have_text("report #2 completed")
-    assert orch.read("seen") == "2025-01-31 full us apac 900719925474099313 true\n"
+    assert orch.read("seen") == '2025-01-31 full ["us","apac"] 900719925474099313 true\n'
     screen.sees("regions us, apac", screen.card("Inputs"))
 
     path.write_text(REPORT.replace("  size: 3", "  size: 3\n  who: {type: string}"))
@@ -210,7 +210,7 @@ def test_the_page_shows_results_fan_outs_and_skipped_and_cached_jobs(screen, ser
     orch.touch("data")
     jobs = [
         job("find", "echo '[1, 2, 3]'", result="json", cache=True, input_files=["data"]),
-        job("twice", "echo $((2 * ${item}))", for_each="${results.find}", result="json"),
+        job("twice", "echo $((2 * {item}))", for_each="${results.find}", result="json"),
         job("never", **{"if": "results.find == 0"}),
     ]
     for _ in range(2):

@@ -128,7 +128,7 @@ def test_a_reference_to_a_secret_is_shown_as_it_is():
 
 def test_the_grid_has_one_row_for_each_job_sweep_or_fan_out(server):
     find = job("find", "echo '[1, 2, 3]'", result="json")
-    each = job("each", "echo ${item}; [ ${item} != 2 ]", for_each="${results.find}", result="json")
+    each = job("each", "echo {item}; [ {item} != 2 ]", for_each="${results.find}", result="json")
     never = job("never", **{"if": "results.find == 0"})
     server.settle(server.submit([job("old"), sweep("part", 4)], name="a/b c"))
     server.settle(server.submit([find, each, never, sweep("part", 2)], name="a/b c"))
@@ -164,7 +164,7 @@ def test_a_failed_job_keeps_its_row_when_there_are_too_many(server):
 def test_results_are_listed_in_short_with_a_fan_out_as_one(server):
     jobs = [
         job("find", "echo '[1, 2]'", result="json"),
-        job("twice", "echo $((2 * ${item}))", for_each="${results.find}", result="json"),
+        job("twice", "echo $((2 * {item}))", for_each="${results.find}", result="json"),
         job("silent", for_each="${results.find}"),
         job("long", "seq 5000", result="text"),
     ]

@@ -18,7 +18,7 @@ inputs:
   who: {default: world}
 jobs:
   - name: greet
-    command: echo Hello, \${inputs.who}`;
+    command: echo Hello, {who}`;
 const FOLDER = {
   key: "cwd",
   name: "Folder",

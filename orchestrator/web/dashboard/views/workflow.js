@@ -97,6 +97,7 @@ function Actions({ workflow, path }) {
     }
     ${
       settled &&
+      state !== "active" &&
       html`<${Action} name="Delete" kind="danger" act=${remove}
       asks="This forgets ${name} #${id}, with its jobs, results and worktrees. It cannot be undone. Its log files stay." />`
     }`;
