@@ -57,7 +57,7 @@ def test_a_limit_and_a_pending_reason_are_shown_and_cancel_needs_no_daemon(orch,
     orch("supervisor", "stop")
     cluster.kill_daemons(orch, "server")
     assert orch.json("cancel", 1)["counts"] == {"canceled": 1}
-    assert not cluster.jobs()
+    wait_for(lambda: not cluster.jobs())
 
 
 def test_it_stops_when_runners_cannot_reach_the_server_and_goes_on_when_told(orch, cluster):
