@@ -47,8 +47,14 @@ test: $(READY)
 	.ai-tools/aider/bin/pip install --quiet $$(grep '^aider' $<)
 	touch $@
 
+# The accessibility checker that the tests run on the dashboard.
+.axe/installed: tests/dashboard/axe.txt
+	mkdir -p .axe
+	npm install --prefix .axe --no-save --no-package-lock --ignore-scripts --no-audit --no-fund $$(cat $<)
+	touch $@
+
 # This needs git, openssl, ps, ip, chromium, Node.js 20 with npm, and root with Slurm.
-test-real: $(READY) .mcp-servers/installed .ai-tools/installed
+test-real: $(READY) .axe/installed .mcp-servers/installed .ai-tools/installed
 	$(BIN)/pytest --numprocesses 3 -m real
 
 # As the tests do it, but into an environment that gets its dependencies from the package index.
@@ -64,4 +70,4 @@ bench: $(READY) .peers/installed
 	$(BIN)/python -m tests.benchmarks
 
 clean:
-	rm -rf .venv .peers .mcp-servers .ai-tools .demo
+	rm -rf .venv .peers .mcp-servers .ai-tools .axe .demo

@@ -24,6 +24,10 @@ RunStatus = Literal[  # The column jobs.run_status works these out.
     "skipped",
     "pending_failed",
 ]
+# A minus before the key makes the order descending.
+RunOrder = Literal[
+    "name", "-name", "started", "-started", "duration", "-duration", "memory", "-memory"
+]
 
 
 class Work(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):

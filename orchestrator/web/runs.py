@@ -9,7 +9,7 @@ from orchestrator.store.queries.runs import RunFilter
 from orchestrator.web.api import Api
 from orchestrator.web.routing import Count, Id, Limit, Routes, Text
 from orchestrator.web.workflows import submitter_of
-from protocol.runs import RunPage, RunRequest, RunStatus, RunView, Sample, Trigger
+from protocol.runs import RunOrder, RunPage, RunRequest, RunStatus, RunView, Sample, Trigger
 
 route = Routes()
 
@@ -28,14 +28,16 @@ async def list_runs(
     since: Text | None = None,
     cursor: Id | None = None,
     limit: Limit = 100,
+    sort: RunOrder | None = None,
 ) -> RunPage:
     """Return a page of the run history, which covers every job, newest first.
 
-    `since` is an age or a time. For the next page, pass `next_cursor` as `cursor`.
+    `since` is an age or a time. `sort` gives another order, which a minus makes descending.
+    For the next page, pass `next_cursor` as `cursor`.
     """
     names = profile, prompt, schedule, agent
     moment = runs.moment_of(since)
-    wanted = RunFilter(status, trigger, *names, workflow_id, search, moment, cursor, limit)
+    wanted = RunFilter(status, trigger, *names, workflow_id, search, moment, cursor, limit, sort)
     return await runs.history(api.store, wanted)
 
 

@@ -15,3 +15,12 @@ def screen(browser, server):
         screen = Screen(context, server)
         yield screen
     assert screen.complaints == []
+
+
+@pytest.fixture
+def orch(orch):
+    """A folder for stand-ins of AI tools comes first on the PATH, before the server starts."""
+    tools = orch.folder.parent / "tools"
+    tools.mkdir()
+    orch.env["PATH"] = f"{tools}:{orch.env['PATH']}"
+    return orch

@@ -53,3 +53,21 @@ def test_an_edit_drops_what_no_longer_fits_and_never_loses_a_secret(server, orch
     server.post("/schedules", json={"name": "s", "every": "9h", "command": "a", "timeout_secs": 5})
     file = str(orch.folder / orch.write([{"name": "a", "command": "true"}]))
     assert server.patch("/schedules/s", json={"workflow": file}).json()["timeout_secs"] is None
+
+
+def test_a_sort_covers_every_page_and_puts_runs_with_no_value_last(server, orch):
+    def names(**query):
+        page = server.get("/runs", params={"limit": 3, **query}).json()
+        more = names(**query | {"cursor": page["next_cursor"]}) if page["next_cursor"] else ""
+        return "".join(one["name"] for one in page["items"]) + more
+
+    jobs = [{"name": name, "command": "false" if name == "d" else "true"} for name in "bCad"]
+    server.settle(server.submit([*jobs, {"name": "e", "command": "true", "depends_on": ["d"]}]))
+    orch.sql("UPDATE attempts SET started_at = job_id, ended_at = 9, peak_memory = job_id % 3")
+    assert names(sort="name") == "abCde"
+    assert names(sort="started") == names(sort="-duration") == "bCade"
+    assert names(sort="duration") == "daCbe"
+    assert names(sort="-memory") == "Cdbae"
+    assert names(sort="-name", status="failed,canceled") == "ed"
+    assert names(sort="name", search="true") == "abCe"
+    assert server.get("/runs?sort=colour").status_code == 400

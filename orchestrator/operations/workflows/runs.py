@@ -44,7 +44,9 @@ async def history(store: Store, wanted: RunFilter) -> RunPage:
                 await store.write(text_index.catch_up)
     found = await store.read(runs.matching, structs.replace(wanted, limit=wanted.limit + 1))
     page = found[: wanted.limit]
-    return RunPage(page, str(page[-1].id) if len(found) > len(page) else None)
+    if len(found) == len(page):
+        return RunPage(page, None)
+    return RunPage(page, str((wanted.before or 0) + len(page) if wanted.order else page[-1].id))
 
 
 async def get(store: Store, key: str, workflow_id: int | None = None) -> RunView:

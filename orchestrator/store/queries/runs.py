@@ -1,5 +1,6 @@
 """Reads the run history. Filters walk an index from its newest end, so paging stays cheap."""
 
+import time
 from collections.abc import Collection
 from itertools import product
 from typing import Any
@@ -12,7 +13,7 @@ from orchestrator.store.db.conditions import policy_key
 from orchestrator.store.db.rows import LARGEST_ID, Transaction, column, listed, scalar, select
 from orchestrator.store.queries.jobs import FIGURES, LATEST_ATTEMPT
 from protocol.ai_runs import Report, Tokens
-from protocol.runs import RunStatus, RunView, Trigger
+from protocol.runs import RunOrder, RunStatus, RunView, Trigger
 from protocol.schedules import ScheduleFailure
 from protocol.status import WorkKind
 
@@ -34,6 +35,7 @@ class RunFilter(Struct, frozen=True):
     since: float | None = None
     before: int | None = None  # The id of the last run of the page before.
     limit: int = 50
+    order: RunOrder | None = None  # With an order, `before` counts the runs of earlier pages.
 
 
 # The most selective filters come first. The first one that applies chooses the index.
@@ -52,6 +54,12 @@ _TESTS = {
 _SINCE = """:since <= coalesce(
     (SELECT max(started_at) FROM attempts WHERE job_id = j.id),
     (SELECT created_at FROM workflows WHERE id = j.workflow_id))"""
+_SORT_KEYS = {
+    "name": "(coalesce(q.agent || ' ', '') || j.name) COLLATE NOCASE",
+    "started": "a.started_at",
+    "duration": "coalesce(a.ended_at, :now) - a.started_at",
+    "memory": "a.peak_memory",
+}
 
 
 def get(db: Transaction, job_id: int) -> RunView:
@@ -59,7 +67,26 @@ def get(db: Transaction, job_id: int) -> RunView:
 
 
 def matching(db: Transaction, wanted: RunFilter) -> list[RunView]:
-    """Return the runs that match the filter, newest first."""
+    """Return the runs that match the filter, in its order or else newest first."""
+    if wanted.order:
+        every = _matching_ids(db, structs.replace(wanted, before=None, limit=LARGEST_ID))
+        page = _sorted(db, every, wanted.order, wanted.before or 0, wanted.limit)
+    else:
+        page = sorted(_matching_ids(db, wanted), reverse=True)[: wanted.limit]
+    views = {one.id: one for one in _views(db, page, _SHOWN_IN_A_LIST)}
+    return [views[job_id] for job_id in page]
+
+
+def _sorted(db: Transaction, ids: list[int], order: RunOrder, skip: int, limit: int) -> list[int]:
+    """Return one page of these runs. No index holds these orders, so this reads all of them."""
+    key, direction = _SORT_KEYS[order.lstrip("-")], "DESC" if order.startswith("-") else "ASC"
+    sql = f"""SELECT j.id FROM json_each(:ids) e CROSS JOIN jobs j ON j.id = e.value
+        LEFT JOIN queues q ON q.id = j.queue_id {LATEST_ATTEMPT}
+        ORDER BY {key} {direction} NULLS LAST, j.id DESC LIMIT :limit OFFSET :skip"""
+    return column(db, sql, {"ids": listed(ids), "now": time.time(), "skip": skip, "limit": limit})
+
+
+def _matching_ids(db: Transaction, wanted: RunFilter) -> list[int]:
     given = structs.asdict(wanted) | {
         "before": wanted.before or LARGEST_ID,
         "floor": _floor(db, wanted.since) if wanted.since else 0,
@@ -67,8 +94,7 @@ def matching(db: Transaction, wanted: RunFilter) -> list[RunView]:
         "indexed": wanted.search and text_index.last_indexed(db),
     }
     pairs = product(set(wanted.statuses) or [None], set(wanted.triggers) or [None])
-    found = [one for s, t in pairs for one in _ids(db, given | {"status": s, "trigger": t})]
-    return _views(db, sorted(found, reverse=True)[: wanted.limit], _SHOWN_IN_A_LIST)
+    return [one for s, t in pairs for one in _ids(db, given | {"status": s, "trigger": t})]
 
 
 def _ids(db: Transaction, given: dict[str, Any]) -> list[int]:

@@ -3,7 +3,7 @@
 import { label } from "../lib/format.js";
 import { changed, go, route } from "../lib/router.js";
 import { useSignal } from "../lib/signal.js";
-import { html, useEffect, useRef } from "../vendor/preact.js";
+import { html, useEffect, useRef, useState } from "../vendor/preact.js";
 
 export const NO_MATCH = "Nothing matches. Clear a filter, or search for less.";
 
@@ -29,13 +29,20 @@ export function useChoices(scope = "") {
  */
 export function Filters({ placeholder, menus = {}, orders = [], scope = "", name, children }) {
   const { chosen, sorting } = useChoices(scope);
+  const [isUnfolded, setUnfolded] = useState(false); // Only a narrow screen folds the menus away.
+  const inUse = [...Object.keys(menus), "sort"].filter(chosen).length;
   const keys = ["search", ...Object.keys(menus)];
   const cleared = narrowed(Object.fromEntries(keys.map((key) => [scope + key, ""])));
   const menu = ([key, options]) =>
     html`<${Menu} key=${key} name=${key} scope=${scope} options=${options} value=${chosen(key)} />`;
   return html`
-    <div class="filters" role="search" aria-label=${name}>
+    <div class="filters ${isUnfolded ? "" : "folded"}" role="search" aria-label=${name}>
       <${Search} scope=${scope} text=${chosen("search")} placeholder=${placeholder} />
+      ${
+        Object.keys(menus).length + orders.length > 0 &&
+        html`<button type="button" class="unfold ${inUse ? "chosen" : ""}" aria-expanded=${`${isUnfolded}`}
+          onClick=${() => setUnfolded(!isUnfolded)}>Filters${inUse > 0 && ` (${inUse})`}</button>`
+      }
       ${Object.entries(menus).map(menu)}
       ${orders.length > 0 && html`<${Order} orders=${orders} ...${sorting} />`}
       ${keys.some(chosen) && html`<a href=${cleared}>Clear</a>`}
@@ -89,5 +96,5 @@ function Search({ scope, text, placeholder }) {
   }
 
   return html`<input type="search" ref=${box} aria-label="Search" maxlength="1000"
-    placeholder=${scope ? placeholder : `${placeholder}  ( / )`} onInput=${onInput} />`;
+    placeholder=${placeholder} aria-keyshortcuts=${scope ? null : "/"} onInput=${onInput} />`;
 }

@@ -24,16 +24,13 @@ const name = (run) => html`
   <span title=${nameOf(run)}>${nameOf(run)}</span>
   ${run.workflow && html`<span class="muted aside">${run.workflow}</span>`}`;
 
-const usage = (run) =>
-  run.cpu_secs == null ? NOTHING : `${duration(run.cpu_secs)} · ${size(run.peak_memory_bytes)}`;
+const joined = (...parts) => parts.filter(Boolean).join(" · ") || NOTHING;
 
-function spent({ tokens, cost_usd }) {
-  const parts = [
-    tokens && count(tokens.input + tokens.output),
-    cost_usd != null && dollars(cost_usd),
-  ];
-  return parts.filter(Boolean).join(" · ") || NOTHING;
-}
+const usage = ({ cpu_secs, peak_memory_bytes }) =>
+  joined(cpu_secs != null && duration(cpu_secs), peak_memory_bytes && size(peak_memory_bytes));
+
+const spent = ({ tokens, cost_usd }) =>
+  joined(tokens && count(tokens.input + tokens.output), cost_usd != null && dollars(cost_usd));
 
 const ifStarted = (show) => (run) => (run.started_at ? show(run) : NOTHING);
 

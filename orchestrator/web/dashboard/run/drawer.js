@@ -7,7 +7,7 @@ import { changed, go, link, runLink } from "../lib/router.js";
 import { Action } from "../parts/action.js";
 import { Decide } from "../parts/approvals.js";
 import { Dialog } from "../parts/dialog.js";
-import { Choices, Facts, flattened, Loaded, Preformatted, When } from "../parts/layout.js";
+import { Choices, Facts, flattened, Loaded, Preformatted, When, Words } from "../parts/layout.js";
 import { nameOf, statusOf, Took } from "../parts/runs.js";
 import { Badge, lookOf } from "../parts/status.js";
 import { Table } from "../parts/table.js";
@@ -20,6 +20,7 @@ import { Resources } from "./resources.js";
 
 const TABS = { Summary, Output, Diff, Command, Metadata, Resources };
 const RETRYABLE = ["failed", "timeout", "killed", "canceled", "pending_failed"];
+const RETURNING = ["agent_call", "python"];
 const GOING = ["queued", "retrying", "dispatched", "running"];
 
 export function RunDrawer({ id, tab }) {
@@ -38,7 +39,7 @@ export function RunDrawer({ id, tab }) {
               onChange=${(next) => go(runLink(id, next), { replaces: true })} />
             <${Actions} run=${run} />
           </div>
-          <div class="panel"><${TABS[name]} run=${run} why=${found} /></div>`}
+          <div class="panel" tabindex="0" role="group" aria-label="${name} section"><${TABS[name]} run=${run} why=${found} /></div>`}
       <//>
     <//>`;
 }
@@ -102,15 +103,23 @@ function Summary({ run, why }) {
   const others = [...why.waiting_for, ...why.caused_by];
   return html`
     <p class="notice reason ${lookOf(statusOf(run)).tone}">
-      <span>${why.reason}</span>
+      <span><${Words} text=${why.reason} /></span>
       ${others.map((job) => html`<a href=${runLink(job.id)}>${job.name}</a>`)}
     </p>
     ${run.kind === "prompt" && html`<${AiReport} run=${run} />`}
+    ${RETURNING.includes(run.kind) && run.status === "completed" && html`<${Result} id=${run.id} />`}
     <${Facts} of=${facts} />
     ${why.stderr_tail.length > 0 && html`<h3>The end of its stderr</h3><${Preformatted} name="The end of stderr" text=${why.stderr_tail.join("\n")} />`}
     <h3>Attempts</h3>
     <${Table} columns=${ATTEMPTS} rows=${why.attempts.slice(-50)} rowKey=${(one) => one.started_at}
       empty="It has not started." />`;
+}
+
+function Result({ id }) {
+  const found = useLive(`jobs/${id}/result`).data;
+  return found
+    ? html`<h3>Its result</h3><${Preformatted} name="Result" text=${found.data} />`
+    : null;
 }
 
 function Command({ run }) {

@@ -14,10 +14,10 @@ import { Agent, latency, share } from "./agent.js";
 
 const WORST_FIRST = ["unhealthy", "degraded", "paused", "healthy"];
 
-const figure = (name, key, show, classes = "number") => [
+const figure = (name, key, show) => [
   name,
   (one) => (one.recent_calls ? show(one[key]) : NOTHING),
-  classes,
+  "number",
   (one) => one[key],
 ];
 
@@ -34,10 +34,10 @@ const HEALTH = [
   ["Name", (one) => one.agent_id, "main clipped", (one) => one.agent_id],
   ["Circuit", (one) => html`<${CircuitState} agent=${one} />`, "named"],
   ["Last error", (one) => one.last_error ?? NOTHING, "wide muted"],
-  figure("Recent calls", "recent_calls", String),
+  figure("Calls", "recent_calls", String),
   figure("Failed", "failure_rate", share),
-  figure("Median", "latency_p50_ms", latency),
-  figure("95th percentile", "latency_p95_ms", latency),
+  figure("p50", "latency_p50_ms", latency),
+  figure("p95", "latency_p95_ms", latency),
   ["", controls, "buttons"],
 ];
 
@@ -57,7 +57,7 @@ export function Agents({ id }) {
   if (id)
     return html`<${Agent} key=${id} name=${id} health=${agents.data?.find((one) => one.agent_id === id)} />`;
   return html`
-    <${Heading} title="Agents" note="Each agent, profile and named service has a circuit." />
+    <${Heading} title="Agents" note="Each agent, profile and named service has a circuit. The figures cover its recent calls." />
     <${Card}>
       <${Loaded} query=${agents}>
         ${(rows) => html`

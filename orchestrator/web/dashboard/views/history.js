@@ -46,7 +46,7 @@ export function History({ query }) {
   return html`
     <${Heading} title="History" />
     <${Card}>
-      <${Filters} placeholder="Search names, commands and prompts" menus=${menus} orders=${RUN_ORDERS} />
+      <${Filters} placeholder="Search runs and commands" menus=${menus} orders=${RUN_ORDERS} />
       <${Loaded} query=${page}>${({ items }) => html`<${Runs} runs=${items} empty=${empty} sorting=${sorting} />`}<//>
     <//>
     <div class="actions">

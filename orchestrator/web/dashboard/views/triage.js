@@ -27,7 +27,7 @@ export function Triage() {
     const found = all.filter(isWanted);
     const hints = [...new Set(all.map(({ group }) => group.hint))].sort();
     return html`
-      <${Filters} placeholder="Search errors, workflows and jobs" menus=${{ hint: hints }} />
+      <${Filters} placeholder="Search errors and jobs" menus=${{ hint: hints }} />
       ${found.map((one) => html`<${Group} key="${one.backlog.workflow_id} ${one.group.id}" ...${one} />`)}
       ${!found.length && html`<${Card}><${Empty} text=${NO_MATCH} /><//>`}`;
   }
