@@ -47,8 +47,13 @@ test: $(READY)
 	.ai-tools/aider/bin/pip install --quiet $$(grep '^aider' $<)
 	touch $@
 
-# This needs git, openssl, ps, ip, chromium, Node.js 20 with npm, and root with Slurm.
-test-real: $(READY) .mcp-servers/installed .ai-tools/installed
+# A real Prometheus, which scrapes the server and evaluates the example alert rules.
+.prometheus/bin/prometheus:
+	@command -v micromamba >/dev/null || { echo "The tests need Prometheus: install micromamba to fetch it" >&2; exit 1; }
+	micromamba create --quiet --yes --prefix "$(CURDIR)/.prometheus" --override-channels --channel conda-forge "prometheus>=2.34"
+
+# This needs git, openssl, ps, ip, chromium, micromamba, Node.js 20 with npm, and root with Slurm.
+test-real: $(READY) .mcp-servers/installed .ai-tools/installed .prometheus/bin/prometheus
 	$(BIN)/pytest --numprocesses 3 -m real
 
 # As the tests do it, but into an environment that gets its dependencies from the package index.
@@ -64,4 +69,4 @@ bench: $(READY) .peers/installed
 	$(BIN)/python -m tests.benchmarks
 
 clean:
-	rm -rf .venv .peers .mcp-servers .ai-tools .demo
+	rm -rf .venv .peers .mcp-servers .ai-tools .prometheus .demo

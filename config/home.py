@@ -58,11 +58,16 @@ class Home:
 
     @property
     def runner_token(self) -> Path:
-        """Return the file with the running server's token, which allocations and sign-in read.
+        """Return the file with the running server's token, which signs the links for signing in.
 
         It is written whether the token came from the environment or from the token file.
         """
         return self.path / "runner.token"
+
+    @property
+    def signing_key(self) -> Path:
+        """Return the file with the key that signs the credentials of jobs and allocations."""
+        return self.path / "signing.key"
 
     @property
     def nodes_address(self) -> Path:

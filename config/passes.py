@@ -18,13 +18,13 @@ _KEPT_SECS = 86_400  # A used ticket is remembered past its expiry, in case the 
 
 def issue(token: str, kind: Kind, now: float) -> str:
     """Return a new ticket or session, signed with the token."""
-    return _signed(token, f"{kind}.{int(now) + LIFE_SECS[kind]}.{secrets.token_hex(8)}")
+    return signed(token, f"{kind}.{int(now) + LIFE_SECS[kind]}.{secrets.token_hex(8)}")
 
 
 def is_valid(token: str, kind: Kind, given: str, now: float) -> bool:
     """Return whether `given` is of this kind, is signed with the token, and has not expired."""
     claim = given.rpartition(".")[0]
-    if not given.isascii() or not hmac.compare_digest(given, _signed(token, claim)):
+    if not given.isascii() or not hmac.compare_digest(given, signed(token, claim)):
         return False
     its_kind, expiry, _ = claim.split(".")
     return its_kind == kind and now < int(expiry)
@@ -49,5 +49,6 @@ def use_up(ticket: str, folder: Path, now: float) -> bool:
     return True
 
 
-def _signed(token: str, claim: str) -> str:
+def signed(token: str, claim: str) -> str:
+    """Return the claim, followed by a dot and its signature."""
     return f"{claim}.{hmac.new(token.encode(), claim.encode(), 'sha256').hexdigest()[:32]}"

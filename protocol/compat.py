@@ -86,7 +86,10 @@ MOVED: dict[str, dict[str, str]] = {
     "orchestrator.cli.runners": {"*": "orchestrator.cli.commands.slurm.runners"},
     "orchestrator.cli.running": {"*": "orchestrator.cli.commands.workflows.running"},
     "orchestrator.cli.schedules": {"*": "orchestrator.cli.commands.schedules"},
-    "orchestrator.cli.serving": {"*": "orchestrator.cli.commands.service.serving"},
+    "orchestrator.cli.serving": {
+        "*": "orchestrator.cli.commands.service.serving",
+        "token": "orchestrator.cli.commands.service.tokens:token",
+    },
     "orchestrator.cli.settings": {"*": "orchestrator.cli.commands.service.settings"},
     "orchestrator.cli.slurm": {"*": "orchestrator.cli.commands.slurm.slurm"},
     "orchestrator.cli.streaming": {"*": "orchestrator.cli.output.streaming"},

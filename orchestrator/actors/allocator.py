@@ -9,13 +9,14 @@ import math
 import os
 import sys
 import time
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
 import trio
 
-from config import token
+from config import credentials, token
 from config.loading import LiveSettings
 from config.settings import SLURM, Settings
 from orchestrator.actors import journals
@@ -373,11 +374,14 @@ class Allocator:
             f"--output={str(logs).replace('%', '%%')}/{_log_name(workflow.id, '%j')}",
             *([f"--exclude={excluded}"] if excluded else []),
         ]
-        secret = self._store.home.runner_token.read_text()
+        secret = credentials.issue(self._store.home, "allocation", one.workflow_id, one.tag)
         return await slurm.submit(script, arguments, {token.VARIABLE: secret})
 
     async def _slurm(self, workflow_id: int, cluster: str | None = None) -> Slurm:
         environment = json.loads(await self._store.read(environments.as_json, workflow_id))
+        with suppress(FileNotFoundError):  # An allocation inherits this environment.
+            main_token = self._store.home.runner_token.read_text()
+            environment = token.without_tokens(environment, [main_token])
         timeout, gate = self._settings.slurm.timeout_secs, self._settings.gate(SLURM)
         return Slurm(environment, timeout, StoredCircuit(self._store, SLURM), gate, cluster)
 

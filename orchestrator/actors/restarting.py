@@ -5,6 +5,7 @@ from collections.abc import Awaitable, Callable
 
 import trio
 
+from orchestrator.store.db.authors import author
 from orchestrator.store.service.lease import LeaseLost
 from resilience.retry import RetryPolicy
 
@@ -16,6 +17,7 @@ _SETTLED_SECS = 60
 
 async def keep_running(name: str, actor: Callable[[], Awaitable[None]]) -> None:
     """Return when the actor does. If it crashes, log that and start it again."""
+    author.set(None)  # What an actor does is orch's own doing, whoever started the process.
     crashes = 0
     while True:
         began = trio.current_time()

@@ -15,8 +15,9 @@ import trio
 from msgspec import structs
 from trio_websocket import WebSocketConnection
 
+from config import credentials
 from config.home import Home
-from config.token import TOKEN_FILE_VARIABLE, URL_VARIABLE
+from config.token import CREDENTIAL_VARIABLE, TOKEN_FILE_VARIABLE, URL_VARIABLE
 from orchestrator.actors.executor.executor import Executor
 from orchestrator.actors.executor.workers import allow_many_workers
 from orchestrator.actors.node import Node
@@ -92,13 +93,9 @@ class Runner:
         with tempfile.TemporaryDirectory(prefix="orch-runner-") as folder:
             home = Home(Path(folder))
             home.spool.mkdir()
-            home.token.write_text(self._token)
-            own = {URL_VARIABLE: self._url, TOKEN_FILE_VARIABLE: str(home.token)}
-            self._variables = (
-                self._stay.variables
-                | own
-                | dict.fromkeys(("ORCH_API_URL", "TORC_API_URL"), self._url)
-            )
+            self._folder = home.path
+            addresses = dict.fromkeys((URL_VARIABLE, "ORCH_API_URL", "TORC_API_URL"), self._url)
+            self._variables = self._stay.variables | addresses
             self._executor = Executor(home, 0, self._to_link, self._to_faults, on_ended=self._take)
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._executor.run)
@@ -157,6 +154,11 @@ class Runner:
     def _completed(self, launch: Launch) -> Launch:
         launch = self._node.fit(launch)
         variables = launch.variables | self._variables
+        if credential := variables.pop(CREDENTIAL_VARIABLE, None):
+            path = self._folder / f"credential.{credentials.hash_of(credential)[:16]}"
+            if not path.exists():
+                path.write_text(credential)
+            variables[TOKEN_FILE_VARIABLE] = str(path)
         return structs.replace(launch, variables=variables, wants_stderr=True, ends_with_link=True)
 
     def _take(self, outcomes: list[Outcome]) -> None:

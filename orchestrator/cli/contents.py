@@ -56,7 +56,7 @@ SECTIONS = {
     "The service": [
         ("supervisor", "service.supervisor", "Start and stop the process that runs submitted work"),
         ("serve", "service.serving", "Serve the dashboard and the HTTP API"),
-        ("token", "service.serving", "Print the token for the HTTP API"),
+        ("token", "service.tokens", "Print the HTTP API's token, or manage scoped tokens"),
         ("doctor", "service.upkeep", "Check the home folder, settings, agents and disk"),
         ("upgrade", "service.upkeep", "Migrate the database, and restart older daemons"),
         ("prune", "service.upkeep", "Delete old finished workflows"),

@@ -4,6 +4,7 @@ import functools
 import gc
 import logging
 import os
+import pwd
 import shlex
 import sys
 from collections.abc import Awaitable, Callable, Collection, Iterable
@@ -83,6 +84,14 @@ def own_workflow() -> int | None:
     return as_id(os.environ.get("ORCH_WORKFLOW_ID", ""))
 
 
+def account_name() -> str:
+    """Return the name of the account that runs this command, whatever $USER says."""
+    try:
+        return pwd.getpwuid(os.getuid()).pw_name
+    except KeyError:  # A container may run under an id that has no account.
+        return f"uid {os.getuid()}"
+
+
 def file_or_id(text: str) -> str | int:
     """Parse a FILE|ID argument. A number is an id, unless a file has that name."""
     number = as_id(text)
@@ -124,10 +133,13 @@ class CliContext:
         `taking_over` names the kinds of older process that the upgrade may take from their
         terminal or service manager.
         """
+        from orchestrator.store.db.authors import author
         from orchestrator.store.db.database import open_store
         from orchestrator.store.db.older_processes import OlderOrchRunning
 
         async def opened() -> T:
+            job_id = as_id(os.environ.get("ORCH_JOB_ID", ""))
+            author.set(f"user:{account_name()}" if job_id is None else f"job:{job_id}")
             async with open_store(self.home) as store:
                 return await work(store)
 

@@ -217,7 +217,8 @@ CREATE TABLE attempts (
     runner_id TEXT,                     -- Null on the supervisor's own machine.
     stderr_tail TEXT,                   -- From a runner, whose logs may be out of reach.
     report TEXT,                        -- For an AI run, the driver's Report, as JSON.
-    is_given_back INTEGER NOT NULL DEFAULT 0  -- Its host was to blame, so it spent no retry.
+    is_given_back INTEGER NOT NULL DEFAULT 0,  -- Its host was to blame, so it spent no retry.
+    stopped_by TEXT                     -- Who asked it to stop.
 );
 CREATE INDEX attempts_by_job ON attempts (job_id);
 CREATE UNIQUE INDEX attempts_open ON attempts (job_id) WHERE ended_at IS NULL;
@@ -313,7 +314,8 @@ CREATE TABLE events (
     attempt_id INTEGER,
     note TEXT,
     details TEXT,                       -- The payload, for an event that is about no workflow.
-    reason TEXT                         -- A job's Reason, or that a circuit opened or closed.
+    reason TEXT,                        -- A job's Reason, or that a circuit opened or closed.
+    author TEXT                         -- Who asked for the change. Null if orch made it by itself.
 );
 CREATE INDEX events_by_workflow ON events (workflow_id);
 
@@ -577,6 +579,19 @@ CREATE TABLE daemons (
     slots INTEGER,
     url TEXT,
     version TEXT NOT NULL DEFAULT '0.1.0'
+) WITHOUT ROWID;
+
+-- The API's named tokens, and the dashboard's sessions.
+CREATE TABLE tokens (
+    name TEXT PRIMARY KEY,
+    kind TEXT NOT NULL,                 -- token or session.
+    scope TEXT NOT NULL,
+    hash TEXT UNIQUE,                   -- A token's SHA-256. A session is known by its signature.
+    parent TEXT,                        -- The token that opened a session.
+    created_at REAL NOT NULL,
+    created_by TEXT,
+    expires_at REAL,
+    is_revoked INTEGER NOT NULL DEFAULT 0  -- Only for a session. A revoked token loses its row.
 ) WITHOUT ROWID;
 
 -- Places in the event log: how far it has been pruned, and how far it has been notified.

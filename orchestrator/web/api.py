@@ -1,16 +1,19 @@
 """The server state that is passed to every route."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import trio
 
 from config.loading import LiveSettings
 from config.settings import Settings
 from orchestrator.operations.daemons import supervisor
+from orchestrator.operations.service.authenticating import Authenticator
 from orchestrator.operations.workflows import viewing
 from orchestrator.store.db.database import Store
 from orchestrator.web.feed import Feed
 from orchestrator.worker import processes
+from protocol.access import Scope
 from protocol.views import WorkflowView
 
 _QUIET_SECS = 3
@@ -26,12 +29,17 @@ class Api:
     feed: Feed
     folder: str  # Where work runs unless the request says otherwise.
     stopping: trio.Event
-    token: str = field(default="", repr=False)
+    token: str = field(default="", repr=False)  # The server's own, as it was at the start.
+    token_scope: Scope = "admin"
     _supervisors: list[str] = field(default_factory=list, init=False)
 
     @property
     def settings(self) -> Settings:
         return self.live_settings.current()
+
+    @cached_property
+    def authenticator(self) -> Authenticator:
+        return Authenticator(self.store, self.token, self.token_scope)
 
     async def settled(self, workflow_id: int) -> WorkflowView:
         """Wait until the workflow can make no more progress by itself, and return it."""

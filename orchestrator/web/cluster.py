@@ -9,8 +9,12 @@ from starlette.websockets import WebSocket, WebSocketDisconnect
 
 from config.settings import Profile
 from orchestrator.operations.slurm import runners, slurm
+from orchestrator.operations.slurm.job_credentials import JobCredentials
+from orchestrator.store.db.authors import author
 from orchestrator.store.service.lease import LeaseLost
+from orchestrator.web import permissions
 from orchestrator.web.api import Api
+from orchestrator.web.errors import Refused, error_response
 from orchestrator.web.routing import Id, Routes, Text
 from protocol.cluster import ActionView, AllocationView, Offer, RunnerView, SlurmPlan, Synced
 from protocol.messages import Report
@@ -38,8 +42,19 @@ class Placement(Struct, forbid_unknown_fields=True):
 
 async def serve_runner(api: Api, websocket: WebSocket) -> None:
     """Serve a runner's websocket: read its offer, then answer each report with orders."""
+    try:
+        await permissions.authorize(api, websocket, "runner", for_jobs=False)
+    except Refused as error:
+        return await websocket.send_denial_response(error_response(error))
+    author.set(None)  # The rounds that answer a runner are orch's own doing.
     await websocket.accept()
     async with trio.open_nursery() as nursery:
+
+        async def stop_when_revoked() -> None:
+            await permissions.wait_until_revoked(api)
+            nursery.cancel_scope.cancel()
+
+        nursery.start_soon(stop_when_revoked)
         nursery.start_soon(_exchange_messages, api, websocket, nursery.cancel_scope)
         await api.stopping.wait()
         await websocket.close(1001)
@@ -50,11 +65,16 @@ async def serve_runner(api: Api, websocket: WebSocket) -> None:
 async def _exchange_messages(api: Api, websocket: WebSocket, connection: trio.CancelScope) -> None:
     try:
         offer = msgspec.json.decode(await websocket.receive_bytes(), type=Offer)
+        if (only := permissions.caller().workflow_id) is not None:
+            offer = msgspec.structs.replace(offer, workflow_id=only)
+        credentials = JobCredentials(api.store.home, offer.id, api.authenticator.secrets)
         async with runners.open_session(api.store, api.live_settings, offer) as answer:
             while True:
                 report = msgspec.json.decode(await websocket.receive_bytes(), type=Report)
-                await websocket.send_bytes(msgspec.json.encode(await answer(report)))
-    except* (WebSocketDisconnect, LeaseLost, RuntimeError):
+                await permissions.confirm(api)
+                orders = credentials.add_to(await answer(report))
+                await websocket.send_bytes(msgspec.json.encode(orders))
+    except* (WebSocketDisconnect, LeaseLost, Refused, RuntimeError):
         pass
     except* (msgspec.DecodeError, KeyError, TypeError):
         log.warning("A runner sent a message that is not valid. Is it of another version?")

@@ -10,6 +10,7 @@ from wsproto.frame_protocol import FrameProtocol
 from orchestrator.operations.workflows import viewing
 from orchestrator.store.db.database import Store
 from orchestrator.store.db.doorbell import open_bell
+from protocol.access import TOKEN_UPDATED
 from protocol.views import Event
 
 _FRAMER = FrameProtocol(client=False, extensions=[])
@@ -45,6 +46,7 @@ class Feed:
 
     def __init__(self, store: Store, latest: int) -> None:
         self.latest = latest
+        self.tokens_changed = trio.Event()  # Set, and then replaced, when a token changes.
         self._store = store
         self._recent: list[Frame] = []
         self._recent_after = latest
@@ -75,6 +77,9 @@ class Feed:
     def _take(self, events: list[Event], gap: int | None) -> None:
         if not events and not gap:
             return
+        if any(event.type == TOKEN_UPDATED for event in events):
+            self.tokens_changed.set()
+            self.tokens_changed = trio.Event()
         self._recent += map(Frame.of, events)
         if len(self._recent) > 2 * _KEPT:
             self._recent_after = max(self._recent_after, self._recent[-_KEPT - 1].id)

@@ -10,15 +10,19 @@ from urllib.parse import urlsplit
 from uuid import UUID, uuid4
 
 from starlette.datastructures import Headers, MutableHeaders
+from starlette.middleware.cors import CORSMiddleware
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from config import passes
-from config.home import Home
 from config.loading import LiveSettings
 from config.logs import correlation_id
+from orchestrator.operations.service.authenticating import Authenticator, Caller
+from orchestrator.store.db.authors import author
 from orchestrator.web import assets
 from orchestrator.web.errors import Refused, error_response
+from orchestrator.web.permissions import current_caller, unauthorized
+from protocol.access import MAIN
 from protocol.addresses import as_address
+from protocol.errors import OrchError
 
 log = logging.getLogger(__name__)
 
@@ -30,17 +34,25 @@ class Guard:
     """ASGI middleware that rejects a request with an unknown host, origin or token."""
 
     def __init__(
-        self, app: ASGIApp, token: str, host: str, settings: LiveSettings, home: Home | None = None
+        self,
+        app: ASGIApp,
+        token: str,
+        host: str,
+        settings: LiveSettings,
+        authenticator: Authenticator | None = None,
     ) -> None:
+        """Without an authenticator, `token` is the only credential that is accepted."""
         self._app = app
         self._token = token
-        self._used_tickets = (home or Home.locate()).used_tickets
+        self._authenticator = authenticator
         self._own_names = {"localhost", host.lower(), socket.gethostname().lower()}
         self._settings = settings
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         headers, began, status = Headers(scope=scope), time.monotonic(), None
         correlation_id.set(_correlation(headers))
+        current_caller.set(None)  # A task may inherit these from its connection's last request.
+        author.set(None)
 
         async def send_with_headers(message: Message) -> None:
             nonlocal status
@@ -50,16 +62,18 @@ class Guard:
                 MutableHeaders(scope=message).update(_ALWAYS | own)
             await send(message)
 
-        if refusal := self._check_origin(headers) or self._check_token(scope, headers):
-            challenge = {"WWW-Authenticate": "Bearer"} if refusal.code == "unauthorized" else None
-            await error_response(refusal, challenge)(scope, receive, send_with_headers)
-        else:
-            await self._app(scope, receive, send_with_headers)
+        app: ASGIApp = self._admit
+        if refusal := self._check_origin(headers):
+            app = error_response(refusal)
+        elif (origin := headers.get("origin", "")) in self._settings.last.server.allowed_origins:
+            app = _with_cors(app, origin)
+        await app(scope, receive, send_with_headers)
         # The query is never logged, because a careless client may have put its token there.
         fields = {
             "method": scope.get("method", "WS"),
             "path": scope["path"][:200],
             "status": status,
+            "by": (caller := current_caller.get()) and caller.name,
         }
         # Polling by a scraper or an open dashboard would flood the log, so it is logged at DEBUG.
         is_polling = scope["path"] == "/metrics" or _is_public(scope["path"])
@@ -90,31 +104,55 @@ class Guard:
             )
         return None
 
-    def _check_token(self, scope: Scope, headers: Headers) -> Refused | None:
+    async def _admit(self, scope: Scope, receive: Receive, send: Send) -> None:
+        """Pass the request on with its caller, or refuse it if it has no valid credential."""
         if _is_public(scope["path"]) and scope.get("method") in ("GET", "HEAD"):
-            return None
-        kind, _, given = headers.get("authorization", "").partition(" ")
-        offered = [given.strip().encode("latin-1")] if kind.lower() == "bearer" else []
-        for protocol in scope.get("subprotocols", ()):
-            if protocol.startswith(TOKEN_PROTOCOL):
-                with suppress(ValueError):
-                    offered.append(base64.urlsafe_b64decode(protocol[len(TOKEN_PROTOCOL) :] + "=="))
-        if any(self._admits(one, scope) for one in offered):
-            return None
-        return Refused(
-            "unauthorized",
-            "Send `Authorization: Bearer` with the server's ORCH_API_TOKEN, or else `orch token`.",
-        )
+            return await self._app(scope, receive, send)
+        try:
+            caller = await self._identify(scope)
+        except OrchError as error:
+            challenge = {"WWW-Authenticate": "Bearer"} if error.code == "unauthorized" else None
+            return await error_response(error, challenge)(scope, receive, send)
+        current_caller.set(caller)
+        author.set(caller.name)
+        await self._app(scope, receive, send)
 
-    def _admits(self, offered: bytes, scope: Scope) -> bool:
-        """Return whether this is the token, a valid session, or an unused sign-in ticket."""
-        given, now = offered.decode("latin-1"), time.time()
-        if hmac.compare_digest(offered, self._token.encode()):
-            return True
+    async def _identify(self, scope: Scope) -> Caller:
         is_signing_in = (scope.get("method"), scope["path"]) == ("POST", "/api/v1/sessions")
-        if is_signing_in and passes.is_valid(self._token, "ticket", given, now):
-            return passes.use_up(given, self._used_tickets, now)
-        return not is_signing_in and passes.is_valid(self._token, "session", given, now)
+        for given in _credentials(scope):
+            if self._authenticator is None:
+                is_own = hmac.compare_digest(given.encode(), self._token.encode())
+                caller = Caller(f"token:{MAIN}", "admin", given, MAIN) if is_own else None
+            elif is_signing_in:
+                caller = await self._authenticator.identify_for_sign_in(given)
+            else:
+                caller = await self._authenticator.identify(given)
+            if caller:
+                return caller
+        raise unauthorized()
+
+
+def _credentials(scope: Scope) -> list[str]:
+    """Return the credentials that a request offers, in its header or as subprotocols."""
+    kind, _, given = Headers(scope=scope).get("authorization", "").partition(" ")
+    offered = [given.strip()] if kind.lower() == "bearer" else []
+    for protocol in scope.get("subprotocols", ()):
+        if protocol.startswith(TOKEN_PROTOCOL):
+            with suppress(ValueError):
+                encoded = protocol.removeprefix(TOKEN_PROTOCOL)
+                offered.append(base64.urlsafe_b64decode(encoded + "==").decode())
+    return offered
+
+
+def _with_cors(app: ASGIApp, origin: str) -> ASGIApp:
+    """Let pages from this origin read the app's answers, and answer their preflight requests."""
+    return CORSMiddleware(
+        app,
+        allow_origins=[origin],
+        allow_methods=["*"],
+        allow_headers=["Authorization", "Content-Type", "Idempotency-Key", "X-Correlation-ID"],
+        expose_headers=["Retry-After", "X-Correlation-ID", "X-Pruned-Through"],
+    )
 
 
 def _is_public(path: str) -> bool:

@@ -20,7 +20,7 @@ from protocol.views import AttemptView, Explanation, HandlerView, JobPage, JobVi
 route = Routes()
 
 
-@route("GET", "/jobs", scope="read")
+@route("GET", "/jobs", scope="read", for_jobs=True)
 async def list_jobs(
     api: Api,
     workflow_id: Id | None = None,
@@ -40,13 +40,13 @@ async def list_jobs(
     return JobPage(found[:limit], str(found[limit - 1].id) if len(found) > limit else None)
 
 
-@route("GET", "/jobs/{id}", scope="read")
+@route("GET", "/jobs/{id}", scope="read", for_jobs=True)
 async def get_job(api: Api, id: Id) -> JobView:
     """Return a job, with the figures of its latest attempt."""
     return await viewing.job(api.store, f"id:{id}")
 
 
-@route("GET", "/jobs/{id}/attempts", scope="read")
+@route("GET", "/jobs/{id}/attempts", scope="read", for_jobs=True)
 async def list_attempts(api: Api, id: Id) -> list[AttemptView]:
     """List a job's attempts, oldest first."""
     return await viewing.attempts(api.store, (await get_job(api, id)).id)
@@ -82,7 +82,7 @@ async def explain_job(api: Api, id: Id) -> Explanation:
     return await explain(api.store, api.settings, f"id:{id}")
 
 
-@route("GET", "/jobs/{id}/result", scope="admin")
+@route("GET", "/jobs/{id}/result", scope="admin", for_jobs=True)
 async def get_result(api: Api, id: Id) -> Result:
     """Return a job's result, as `data`."""
     return await tasks.result(api.store, f"id:{id}", None)

@@ -76,7 +76,8 @@ def _operation(endpoint: Endpoint, path: str, schema: Any) -> dict[str, Any]:
     if "spec" in endpoint.hints:
         kinds = {"application/json": {"schema": _IN_JSON}, "application/yaml": {"schema": _SPEC}}
         operation["requestBody"] = {"required": True, "content": kinds}
-    if path == "/health":
+    operation["x-scope"] = endpoint.scope
+    if endpoint.scope == "public":
         operation["security"] = []
     return operation
 

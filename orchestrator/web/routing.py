@@ -20,6 +20,7 @@ from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
 
 from config.text import MAX_FILE_BYTES
+from orchestrator.web import permissions
 from orchestrator.web.api import Api
 from orchestrator.web.errors import Refused, error_response, json_response
 from protocol.access import RouteScope
@@ -47,6 +48,7 @@ class Endpoint:
     status: int
     returns: Any  # For a handler that builds its own response: the type in it, or its media type.
     scope: RouteScope = "admin"
+    for_jobs: bool = False
 
     @cached_property
     def hints(self) -> dict[str, Any]:
@@ -59,15 +61,18 @@ class Endpoint:
         return {k: v for k, v in every.items() if k not in ("api", "request", "body", "spec")}
 
     async def respond(self, api: Api, request: Request) -> Response:
-        """Parse the request, call the handler, and turn its result or error into a response."""
+        """Check and parse the request, call the handler, and respond with its result or error."""
         try:
+            await permissions.authorize(api, request, self.scope, self.for_jobs)
             result = await self.handler(api, **await self._arguments(request))
         except OrchError as error:
             return error_response(error)
         except Exception:
             log.exception("A request failed")
             return error_response(OrchError("This is a bug in orch. Its log has the details."))
-        return result if isinstance(result, Response) else json_response(result, self.status)
+        if isinstance(result, Response):
+            return result
+        return json_response(permissions.visible_part(result), self.status)
 
     async def _arguments(self, request: Request) -> dict[str, Any]:
         if stray := next(
@@ -101,7 +106,7 @@ class Routes:
 
     `scope` is the least that a caller's token must have. `read` is only for a GET that shows
     statuses. A route that changes anything, or that shows settings, a workflow's source, or a job's
-    output or data, needs `admin`.
+    output or data, needs `admin`. `for_jobs` also admits a job on a runner, for its own workflow.
     """
 
     def __init__(self, prefix: str = "/api/v1") -> None:
@@ -109,10 +114,19 @@ class Routes:
         self._prefix = prefix
 
     def __call__(
-        self, method: str, path: str, status: int = 200, returns: Any = None, *, scope: RouteScope
+        self,
+        method: str,
+        path: str,
+        status: int = 200,
+        returns: Any = None,
+        *,
+        scope: RouteScope,
+        for_jobs: bool = False,
     ) -> Callable[[Handler], Handler]:
         def add(handler: Handler) -> Handler:
-            endpoint = Endpoint(method, self._prefix + path, handler, status, returns, scope)
+            endpoint = Endpoint(
+                method, self._prefix + path, handler, status, returns, scope, for_jobs
+            )
             self.endpoints.append(endpoint)
             return handler
 

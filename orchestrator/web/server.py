@@ -103,12 +103,12 @@ async def run_server(
     token, tls = ensure_token(store.home), tls_context(server)
     feed = Feed(store, await viewing.latest_event_id(store))
     api = Api(store, settings, feed, folders.current_folder(), stopping, token)
-    app = Guard(_application(api), token, server.host, settings, store.home)
+    app = Guard(_application(api), token, server.host, settings, api.authenticator)
     listeners = await _listen(server, ports or [server.port])
     url = server.url_on(port := listeners[0].socket.getsockname()[1])
     with suppress(OSError):  # The disk may be full.
         store.home.last_port(server.host).write_text(str(port))
-    publish_token(store.home, token)
+    publish_token(store.home, api.authenticator.own_token)
     await supervisor.start(store)
     me = Daemon(processes.own_identity(), time.time(), None, url)
     stale: list[OrchError] = []
@@ -138,12 +138,13 @@ async def open_private_server(
 ) -> AsyncIterator[tuple[str, str]]:
     """Serve one command's runners during the block, and yield the URL and the token.
 
-    It has a free port and a token of its own, starts no daemon, and is not recorded as a server.
+    It has a free port and a runner's token of its own, starts no daemon, and is not recorded as a
+    server.
     """
     token, stopping, server = secrets.token_urlsafe(32), trio.Event(), Server(host, 0)
     feed = Feed(store, await viewing.latest_event_id(store))
-    api = Api(store, settings, feed, folders.current_folder(), stopping, token)
-    app = Guard(_application(api), token, host, settings, store.home)
+    api = Api(store, settings, feed, folders.current_folder(), stopping, token, "runner")
+    app = Guard(_application(api), token, host, settings, api.authenticator)
     listeners = await open_listeners(server)
     async with trio.open_nursery() as nursery:
         nursery.start_soon(keep_running, "event feed", feed.run)

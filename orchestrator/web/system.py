@@ -1,20 +1,21 @@
 """Routes for the service as a whole."""
 
-import time
 from typing import Annotated, Any
 
 import trio
 from msgspec import Meta, Struct
 from starlette.responses import Response
 
-from config import passes
 from orchestrator.operations.common import settings
 from orchestrator.operations.daemons import supervisor
-from orchestrator.operations.service import doctor, upkeep
+from orchestrator.operations.service import doctor, tokens, upkeep
 from orchestrator.operations.workflows import viewing
+from orchestrator.web import permissions
 from orchestrator.web.api import Api
 from orchestrator.web.errors import json_response
 from orchestrator.web.routing import Id, Limit, Routes, Text
+from protocol.access import TokenView
+from protocol.errors import InvalidInput
 from protocol.views import Backup, Diagnosis, Event, SupervisorView
 from protocol.worktrees import PrunedWithWorktrees
 
@@ -39,7 +40,16 @@ class Session(Struct):
 @route("POST", "/api/v1/sessions", 201, scope="admin")
 async def open_session(api: Api) -> Session:
     """Return a session that a browser sends as its bearer for 30 days, in place of the token."""
-    return Session(passes.issue(api.token, "session", time.time()))
+    return Session(await api.authenticator.open_session(permissions.caller()))
+
+
+@route("DELETE", "/api/v1/sessions/current", scope="admin")
+async def close_session(api: Api) -> TokenView:
+    """Revoke the session that makes this request, and return it."""
+    name = permissions.caller().token or ""
+    if not name.startswith(tokens.SESSION_PREFIX):
+        raise InvalidInput("This request was made with a token. End that with `orch token revoke`.")
+    return await tokens.revoke(api.store, name)
 
 
 @route("GET", "/health", scope="public")
@@ -57,7 +67,7 @@ async def get_metrics(api: Api) -> Response:
     return Response(await exposition(api.store, api.settings), media_type=_PROMETHEUS)
 
 
-@route("GET", "/api/v1/events", returns=list[Event], scope="read")
+@route("GET", "/api/v1/events", returns=list[Event], scope="read", for_jobs=True)
 async def list_events(
     api: Api,
     after: Id = 0,
@@ -74,9 +84,11 @@ async def list_events(
         seen = api.feed.latest
         events, gap = await viewing.events_or_gap(api.store, after, workflow_id, limit)
         if events or trio.current_time() >= deadline or api.stopping.is_set():
+            await permissions.confirm(api)
             return json_response(events, headers={"X-Pruned-Through": str(gap)} if gap else None)
         with trio.move_on_at(min(deadline, trio.current_time() + 1)):
             await api.feed.wait_past(seen)
+        await permissions.confirm(api)
 
 
 @route("GET", "/api/v1/supervisor", scope="read")

@@ -2,14 +2,17 @@
 
 import logging
 import math
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from functools import partial
 
 import trio
 from starlette.websockets import WebSocket, WebSocketDisconnect
 
 from orchestrator.operations.workflows import viewing
+from orchestrator.web import permissions
 from orchestrator.web.api import Api
-from orchestrator.web.errors import error_response
+from orchestrator.web.errors import Refused, error_response
 from orchestrator.web.feed import Frame
 from orchestrator.web.hypercorn_adapter import Connection
 from protocol.errors import InvalidInput, quoted
@@ -26,6 +29,7 @@ _CLOSING_SECS = 2
 async def stream_events(api: Api, websocket: WebSocket) -> None:
     """Send a client the events after `after`, then new ones, until either side closes."""
     try:
+        await permissions.authorize(api, websocket, "read", for_jobs=True)
         after, workflow_id = (_number(websocket, name) for name in ("after", "workflow_id"))
         latest = await viewing.latest_event_id(api.store)
         if stray := websocket.query_params.keys() - {"after", "workflow_id"}:
@@ -36,7 +40,7 @@ async def stream_events(api: Api, websocket: WebSocket) -> None:
             )
         if websocket.scope["http_version"] != "1.1":
             raise InvalidInput("The websocket is served over HTTP/1.1 alone. Use that.")
-    except InvalidInput as error:
+    except (InvalidInput, Refused) as error:
         return await websocket.send_denial_response(error_response(error))
     if after is None:
         after = latest
@@ -58,8 +62,8 @@ async def stream_events(api: Api, websocket: WebSocket) -> None:
             connection.abort()
             nursery.cancel_scope.cancel()
 
-        async def stop_with_the_server() -> None:
-            await api.stopping.wait()
+        async def stop_after(wait: Callable[[], Awaitable[None]]) -> None:
+            await wait()
             sending.cancel()
             await trio.sleep(_CLOSING_SECS)
             send_deadline.cancel()
@@ -70,12 +74,17 @@ async def stream_events(api: Api, websocket: WebSocket) -> None:
             connection.abort()
             nursery.cancel_scope.cancel()
 
-        for task in (abort_when_stuck, stop_with_the_server, watch_for_disconnect):
-            nursery.start_soon(task)
-        with sending:
+        nursery.start_soon(abort_when_stuck)
+        nursery.start_soon(watch_for_disconnect)
+        nursery.start_soon(stop_after, api.stopping.wait)
+        nursery.start_soon(stop_after, partial(permissions.wait_until_revoked, api))
+        with sending, suppress(Refused):
             await _Sender(api, after, workflow_id).run(connection, send_deadline)
         with suppress(WebSocketDisconnect, RuntimeError):
-            await websocket.close(_GOING_AWAY, "the server is stopping")
+            if api.stopping.is_set():
+                await websocket.close(_GOING_AWAY, "the server is stopping")
+            else:
+                await websocket.close(permissions.REVOKED, "the token has ended")
 
 
 class _Sender:
@@ -92,6 +101,7 @@ class _Sender:
         frames = await self._from_database()  # Only the database knows what has been pruned.
         while True:
             if frames:  # Frames are encoded once for all clients, and many go in one write.
+                await permissions.confirm(self._api)  # No event may follow a revocation.
                 send_deadline.deadline = trio.current_time() + seconds
                 await connection.send(b"".join(frame.data for frame in frames))
                 send_deadline.deadline = math.inf

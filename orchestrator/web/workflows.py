@@ -86,13 +86,13 @@ async def list_workflows(
     return await viewing.list_workflows(api.store, before, limit, all)
 
 
-@route("GET", "/workflows/{id}", scope="read")
+@route("GET", "/workflows/{id}", scope="read", for_jobs=True)
 async def get_workflow(api: Api, id: Id) -> WorkflowView:
     """Return a workflow's state, and how many of its jobs have each status."""
     return await viewing.workflow(api.store, id)
 
 
-@route("GET", "/workflows/{id}/jobs", scope="read")
+@route("GET", "/workflows/{id}/jobs", scope="read", for_jobs=True)
 async def list_workflow_jobs(
     api: Api,
     id: Id,
@@ -142,19 +142,19 @@ async def cancel_workflow(api: Api, id: Id, force: bool = False) -> WorkflowView
     return await viewing.workflow(api.store, id)
 
 
-@route("GET", "/workflows/{id}/user_data", scope="admin")
+@route("GET", "/workflows/{id}/user_data", scope="admin", for_jobs=True)
 async def list_user_data(api: Api, id: Id) -> list[UserData]:
     """List a workflow's user data: the values that its jobs pass to each other."""
     return await user_data.list_all(api.store, id)
 
 
-@route("GET", "/user_data/{id}", scope="admin")
+@route("GET", "/user_data/{id}", scope="admin", for_jobs=True)
 async def get_user_data(api: Api, id: Id) -> UserData:
     """Return one user data record."""
     return await user_data.get(api.store, str(id))
 
 
-@route("PUT", "/user_data/{id}", scope="admin")
+@route("PUT", "/user_data/{id}", scope="admin", for_jobs=True)
 async def set_user_data(api: Api, id: Id, body: Value) -> UserData:
     """Replace the value of a user data record, and return the record."""
     return await user_data.put(api.store, str(id), body.data)

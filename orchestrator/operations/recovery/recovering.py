@@ -22,6 +22,7 @@ from orchestrator.operations.slurm import slurm
 from orchestrator.operations.workflows import starting, submitting
 from orchestrator.recovery.diagnosis import prescribe
 from orchestrator.store import lifecycle, verdicts
+from orchestrator.store.db import authors
 from orchestrator.store.db.database import Store
 from orchestrator.store.db.rows import Transaction
 from orchestrator.store.graph.limits import limits_of, set_limits
@@ -94,6 +95,7 @@ async def update_resources(store: Store, job_id: int, new: Limits) -> Usage:
         if attempts.is_claimed(db, job.id):
             raise Conflict(f"Job {quoted(job.name)} is under way. Change it once it has ended.")
         set_limits(db, job.id, new)
+        authors.note_change(db, f"set the resources of job {job.id}")
         return _usage(job, limits_of(db, job.id))
 
     return await store.request(update)

@@ -16,6 +16,7 @@ from orchestrator.actors.notifier import targets_of
 from orchestrator.operations.service import old_worktrees
 from orchestrator.operations.slurm import slurm
 from orchestrator.store import cache
+from orchestrator.store.db import authors
 from orchestrator.store.db.database import Store
 from orchestrator.store.service import deliveries, upkeep
 from protocol.ai_runs import RAW_SUFFIX
@@ -52,7 +53,11 @@ async def prune(
     if kept := await store.read(upkeep.holding_nodes, before):
         ids = some([str(one) for one in kept])
         log.warning("These workflows are kept until Slurm has ended their allocations: %s", ids)
-    return await _delete(store, before, with_logs, may_rebuild=True)
+    pruned = await _delete(store, before, with_logs, may_rebuild=True)
+    if pruned.workflows:
+        ids = some([str(one) for one in pruned.workflows])
+        await store.urgent_request(authors.note_change, f"pruned the workflows {ids}")
+    return pruned
 
 
 def _moment(older_than: str) -> float:

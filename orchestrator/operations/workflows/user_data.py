@@ -3,6 +3,7 @@
 import time
 from typing import Any
 
+from orchestrator.store.db import authors
 from orchestrator.store.db.database import Store
 from orchestrator.store.db.rows import Transaction
 from orchestrator.store.graph import user_data
@@ -22,8 +23,13 @@ async def put(
 ) -> UserData:
     """Replace the value of the record that `get` finds, and return the record."""
 
+    is_routine = authors.is_a_job()
+
     def replace(db: Transaction) -> UserData:
-        user_data.replace(db, user_data.find(db, key, workflow_id, caller).id, data, time.time())
+        record = user_data.find(db, key, workflow_id, caller)
+        user_data.replace(db, record.id, data, time.time())
+        if not is_routine:
+            authors.note_change(db, f"set user data {record.id} of workflow {record.workflow_id}")
         return user_data.find(db, key, workflow_id, caller)
 
     return await store.write(replace)

@@ -18,7 +18,7 @@ from anyio.from_thread import start_blocking_portal
 from config.claim import Claim
 from config.home import Home
 from config.mounts import shared_file_system
-from orchestrator.store.db import backup, damage, doorbell, migrating
+from orchestrator.store.db import authors, backup, damage, doorbell, migrating
 from orchestrator.store.db.aiosqlite_adapter import ThreadedConnection
 from orchestrator.store.db.rows import Transaction, scalar
 from orchestrator.store.db.space import NO_INDEX_SPACE, Share, Space, keeping_space
@@ -118,6 +118,9 @@ class Store:
         return f"{self.home.database}-shm", 120
 
     async def _write(self, function: Callable[[Transaction], T], share: Share) -> T:
+        if name := authors.author.get():
+            function = partial(authors.signing, name, function)
+
         def write(db: Transaction) -> T:
             self._check_claim()
             transaction = partial(self._transact, db, "BEGIN IMMEDIATE", function)

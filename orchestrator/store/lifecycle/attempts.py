@@ -7,6 +7,7 @@ from msgspec import Struct
 
 from orchestrator.spec.graph import Graph
 from orchestrator.store import results
+from orchestrator.store.db import authors
 from orchestrator.store.db.rows import Transaction, savepoint
 from orchestrator.store.graph import fallbacks, spawning
 from orchestrator.store.lifecycle.barriers import initialize, open_barriers
@@ -70,11 +71,13 @@ def mark_running(db: Transaction, attempt: OpenAttempt) -> None:
 def hand_back(db: Transaction, attempts: Iterable[OpenAttempt]) -> None:
     """Undo claims whose commands never started."""
     for attempt in attempts:
+        stopped_by = attempt.stop and authors.who_stopped(db, attempt.attempt_row_id)
         db.execute("DELETE FROM attempts WHERE id = ?", (attempt.attempt_row_id,))
         if attempt.is_replaced:
             _release(db, attempt.job_id)
         elif attempt.stop is Cause.CANCELED:
             cancel_jobs(db, "id = :id", {"id": attempt.job_id})
+            authors.sign_latest(db, attempt.job_id, stopped_by)
             _release_parent(db, attempt)
         else:
             move_jobs(db, JobEvent.HAND_BACK, JobStatus.READY, _IF_UNDER_WAY, (attempt.job_id,))
@@ -110,6 +113,8 @@ def end_attempt(db: Transaction, attempt: OpenAttempt, outcome: Outcome, verdict
     )
     if not has_moved:
         db.execute(f"UPDATE jobs SET {_COUNTS} WHERE id = ?", (*counts, attempt.job_id))
+    elif attempt.stop and outcome.cause is attempt.stop:
+        authors.sign_latest(db, attempt.job_id, authors.who_stopped(db, attempt.attempt_row_id))
     if verdict.falls_back_to:
         fallbacks.send_to(db, attempt.job_id, verdict.falls_back_to)
     elif verdict.spends_handler_retry and attempt.fallback_from:

@@ -62,7 +62,7 @@ def set_bookmark(db: Transaction, name: str, event_id: int | None) -> None:
 
 def _events(db: Transaction, event_id: int, condition: str, limit: int) -> list[Event]:
     rows = db.execute(
-        f"""SELECT e.id, e.type, e.time, e.details, e.workflow_id, e.job_id,
+        f"""SELECT e.id, e.type, e.time, e.details, e.author, e.workflow_id, e.job_id,
             coalesce(j.name, w.name), e.status, e.attempt_id, e.note, e.reason,
             p.id, p.correlation_id, t.id, t.agent
         FROM events e
@@ -76,9 +76,10 @@ def _events(db: Transaction, event_id: int, condition: str, limit: int) -> list[
             number,
             kind,
             datetime.fromtimestamp(round(time, 3), UTC),
-            msgspec.json.decode(details) if details else _payload(kind, *about),
+            (msgspec.json.decode(details) if details else _payload(kind, *about))
+            | ({"by": author} if author else {}),
         )
-        for number, kind, time, details, *about in rows
+        for number, kind, time, details, author, *about in rows
     ]
 
 

@@ -1,6 +1,6 @@
 // The frame round every view: navigation, the state of the connection, and the run drawer.
 
-import { session, signOut, takeLink } from "./lib/api.js";
+import { endSession, session, takeLink } from "./lib/api.js";
 import { connection, keepConnected, useLive } from "./lib/live.js";
 import { route } from "./lib/router.js";
 import { signal, useSignal } from "./lib/signal.js";
@@ -77,7 +77,7 @@ function Sidebar({ current }) {
         <button type="button" class="plain" title="Light or dark" aria-label="Light or dark"
           onClick=${switchTheme}><${Icon} name="theme" /></button>
         <button type="button" class="plain" title="Sign out" aria-label="Sign out"
-          onClick=${() => signOut()}><${Icon} name="leave" /></button>
+          onClick=${endSession}><${Icon} name="leave" /></button>
       </footer>
     </header>`;
 }

@@ -12,6 +12,7 @@ from orchestrator.cli.context import COUNT, CliContext, with_store, workflow_arg
 from orchestrator.cli.output import terminal, wording
 from orchestrator.operations.recovery import triaging
 from orchestrator.operations.workflows import viewing
+from orchestrator.store.db.authors import author
 from orchestrator.store.db.database import Store
 from protocol.errors import Conflict, InvalidInput, some
 from protocol.recovery import Classification, Group, VerdictView
@@ -81,6 +82,7 @@ async def mcp(cli: CliContext, store: Store, only: int | None, by: str) -> None:
     """Run an MCP server on stdin and stdout."""
     from orchestrator.mcp.server import run_mcp_server  # The SDK takes a second to import.
 
+    author.set(f"mcp:{by}")
     await run_mcp_server(store, LiveSettings(cli.home), only, by)
 
 

@@ -1,4 +1,4 @@
-"""The `orch serve`, `dashboard` and `token` commands."""
+"""The `orch serve` and `dashboard` commands."""
 
 import os
 import signal
@@ -13,7 +13,6 @@ from msgspec import structs
 from config.loading import LiveSettings
 from config.logs import start_logging
 from config.settings import Server
-from config.token import ensure_token
 from orchestrator.cli.context import CliContext, log_options, with_context
 from orchestrator.cli.output import terminal
 from orchestrator.operations.daemons import server
@@ -94,13 +93,6 @@ def dashboard(cli: CliContext, no_browser: bool) -> None:
     has_screen = any(map(os.environ.get, ("BROWSER", "DISPLAY", "WAYLAND_DISPLAY")))
     if not no_browser and (has_screen or sys.platform == "darwin"):
         webbrowser.open(server.sign_in_link(cli.home, url))
-
-
-@click.command()
-@with_context
-def token(cli: CliContext) -> None:
-    """Print the token for the HTTP API."""
-    cli.report({"token": ensure_token(cli.home)}, lambda found: [found["token"]])
 
 
 async def _until_signalled(

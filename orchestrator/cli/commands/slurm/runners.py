@@ -9,7 +9,7 @@ import click
 import trio
 
 from config.text import read_text
-from config.token import token_for
+from config.token import token_for, without_tokens
 from orchestrator.cli.context import COUNT, CliContext, run, slots_option, with_context, with_store
 from orchestrator.cli.output.terminal import complain, table
 from orchestrator.cli.output.wording import local_time
@@ -29,7 +29,7 @@ _UNREACHABLE = 69  # EX_UNAVAILABLE, which tells the allocator that asking again
 @click.option(
     "--token-file",
     type=click.Path(),
-    help="A file that holds the API token. [default: $ORCH_API_TOKEN]",
+    help="A file that holds a token with the scope runner. [default: $ORCH_API_TOKEN]",
 )
 @click.option(
     "--idle-timeout",
@@ -74,6 +74,8 @@ def runner(
 
     host = host_of(url)
     token = read_text(Path(token_file)).strip() if token_file else token_for(host, cli.home)
+    for name in os.environ.keys() - without_tokens(os.environ, [token]):
+        del os.environ[name]  # Workers and jobs must not inherit the runner's token.
     labels = _checked(labels)
     logging.getLogger("orchestrator").setLevel(logging.INFO)
 

@@ -1,13 +1,11 @@
 """The `orch approvals`, `approve` and `reject` commands."""
 
-import os
-import pwd
-
 import click
 
 from orchestrator.cli import on_runner
 from orchestrator.cli.context import (
     CliContext,
+    account_name,
     optional_workflow_argument,
     own_workflow,
     with_context,
@@ -63,7 +61,7 @@ def _answer(
 ) -> None:
     within = workflow_id or own_workflow()
     done = cli.with_store(
-        lambda store: approvals.answer(store, job, within, is_approved, _user(), comment)
+        lambda store: approvals.answer(store, job, within, is_approved, account_name(), comment)
     )
     verb = "Approved" if is_approved else "Rejected"
     lines = [
@@ -71,14 +69,6 @@ def _answer(
         f"Next:  {cli.orch_command} wait {done.workflow_id}",
     ]
     cli.report(done, lambda _: lines)
-
-
-def _user() -> str:
-    """Return the name of the account that runs this command, whatever $USER says."""
-    try:
-        return pwd.getpwuid(os.getuid()).pw_name
-    except KeyError:  # A container may run under an id that has no account.
-        return f"uid {os.getuid()}"
 
 
 def _questions(found: list[JobView]) -> list[str]:

@@ -85,7 +85,8 @@ async def _pages(
 
 
 def _line(event: Event) -> str:
-    return f"{event.id:>6}  {local_time(event.time)}  {_describe(event.type, event.payload)}"
+    by = f" (by {event.payload['by']})" if "by" in event.payload else ""
+    return f"{event.id:>6}  {local_time(event.time)}  {_describe(event.type, event.payload)}{by}"
 
 
 def _describe(kind: str, about: dict[str, Any]) -> str:
@@ -93,6 +94,8 @@ def _describe(kind: str, about: dict[str, Any]) -> str:
         return f"circuit {about['agent_id']}: {about['health']}"
     if "workflow_id" not in about and "name" in about:
         return f"{kind.partition('_')[0]} {about['name']}: {about['status']}"
+    if kind == "change_made":
+        return str(about["action"])
     if kind == "events_pruned":
         return f"some events up to {about['pruned_through']} have been pruned"
     attempt = f" (attempt {about['attempt_id']})" if about.get("attempt_id", 1) > 1 else ""

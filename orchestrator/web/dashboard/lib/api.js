@@ -58,6 +58,15 @@ export function signOut(why = "") {
   session.set(null);
 }
 
+/** Revoke the session at the server, and forget it here even if the server cannot be reached. */
+export async function endSession() {
+  const bearer = session.value;
+  signOut();
+  await request("DELETE", "sessions/current", undefined, bearer).catch(() =>
+    signInProblem.set("The session may still be open. End it with `orch token revoke`."),
+  );
+}
+
 /** Sign in with the secret in a link, and take that out of the address bar. */
 export async function takeLink() {
   const secret = /^#(?:ticket|token)=(.+)/.exec(location.hash)?.[1];
