@@ -53,8 +53,13 @@ test: $(READY)
 	npm install --prefix .axe --no-save --no-package-lock --ignore-scripts --no-audit --no-fund $$(cat $<)
 	touch $@
 
-# This needs git, openssl, ps, ip, chromium, Node.js 20 with npm, and root with Slurm.
-test-real: $(READY) .axe/installed .mcp-servers/installed .ai-tools/installed
+# A real Prometheus, which scrapes the server and evaluates the example alert rules.
+.prometheus/bin/prometheus:
+	@command -v micromamba >/dev/null || { echo "The tests need Prometheus: install micromamba to fetch it" >&2; exit 1; }
+	micromamba create --quiet --yes --prefix "$(CURDIR)/.prometheus" --override-channels --channel conda-forge "prometheus>=2.34"
+
+# This needs git, openssl, ps, ip, chromium, micromamba, Node.js 20 with npm, and root with Slurm.
+test-real: $(READY) .axe/installed .mcp-servers/installed .ai-tools/installed .prometheus/bin/prometheus
 	$(BIN)/pytest --numprocesses 3 -m real
 
 # As the tests do it, but into an environment that gets its dependencies from the package index.
@@ -70,4 +75,4 @@ bench: $(READY) .peers/installed
 	$(BIN)/python -m tests.benchmarks
 
 clean:
-	rm -rf .venv .peers .mcp-servers .ai-tools .axe .demo
+	rm -rf .venv .peers .mcp-servers .ai-tools .axe .prometheus .demo
