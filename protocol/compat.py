@@ -68,6 +68,7 @@ MOVED: dict[str, dict[str, str]] = {
     "orchestrator.cli.door": {
         "*": "orchestrator.cli.context",
         "Door": "orchestrator.cli.context:CliContext",
+        "file_or_id": "orchestrator.cli.naming:file_or_id",
         "with_door": "orchestrator.cli.context:with_context",
     },
     "orchestrator.cli.events": {"*": "orchestrator.cli.commands.workflows.events"},

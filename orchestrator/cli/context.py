@@ -7,13 +7,19 @@ import os
 import shlex
 import sys
 from collections.abc import Awaitable, Callable, Collection, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO, TypeVar
 
 import click
 
 from config.home import Home
+from config.text import read_text
+from config.token import URL_VARIABLE
+from orchestrator.cli.naming import WORKFLOW_ID, Name, NameOrFile, latest_on_server
 from orchestrator.cli.output import terminal
+from protocol.errors import InvalidInput, NotFound, quoted
 from protocol.values import as_id
 
 if TYPE_CHECKING:
@@ -22,23 +28,13 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 
-class _Id(click.ParamType):  # type: ignore[type-arg,unused-ignore]
-    name = "id"
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> int:
-        if (number := as_id(str(value))) is None:
-            self.fail(f"{value!r} is not a workflow id. `orch list` shows them.", param, ctx)
-        return number
-
-
-WORKFLOW_ID = _Id()
 workflow_argument = click.argument("workflow_id", metavar="ID", type=WORKFLOW_ID)
 workflow_option = click.option(
     "-w",
     "--workflow",
     "workflow_id",
     type=WORKFLOW_ID,
-    help="The workflow in which to look for a name.",
+    help="The id or name of the workflow in which to look for a name.",
 )
 optional_workflow_argument = click.argument(
     "workflow_id", metavar="[ID]", type=WORKFLOW_ID, required=False
@@ -81,12 +77,6 @@ def log_options(command: Callable[..., T]) -> Callable[..., T]:
 def own_workflow() -> int | None:
     """Return the id of the calling job's workflow, or None outside a job."""
     return as_id(os.environ.get("ORCH_WORKFLOW_ID", ""))
-
-
-def file_or_id(text: str) -> str | int:
-    """Parse a FILE|ID argument. A number is an id, unless a file has that name."""
-    number = as_id(text)
-    return text if number is None or os.path.isfile(text) else number
 
 
 @dataclass(frozen=True)
@@ -160,7 +150,10 @@ def _unwrap(error: BaseException) -> BaseException:
 
 
 def with_context(command: Callable[..., T]) -> Callable[..., T]:
-    """Give a command --home, --config and --json, which it receives as a CliContext."""
+    """Give a command --home, --config and --json, which it receives as a CliContext.
+
+    Any argument that names a workflow reaches the command as that workflow's id.
+    """
 
     @click.option("--home", metavar="DIR", help="The folder that holds orch's state.")
     @click.option("--config", metavar="FILE", help="The settings file.")
@@ -174,9 +167,37 @@ def with_context(command: Callable[..., T]) -> Callable[..., T]:
             home, config = home or before.get("home"), config or before.get("config")
             as_json = as_json or before.get("as_json", False)
         context.ensure_object(dict)["as_json"] = as_json  # For the entry point to report errors.
-        return command(CliContext(Home.locate(home, config), as_json), **arguments)
+        cli = CliContext(Home.locate(home, config), as_json)
+        names = {key: one for key, one in arguments.items() if isinstance(one, Name)}
+        found = {key: _look_up(cli, one, arguments) for key, one in names.items()}
+        return command(cli, **arguments | found)
 
     return wrapper
+
+
+def _look_up(cli: CliContext, name: Name, arguments: dict[str, Any]) -> int | NameOrFile:
+    """Return the id of the latest workflow of that name, from --url's server if there is one."""
+    if url := arguments.get("url"):
+        file = arguments.get("token_file")
+        return latest_on_server(name, url, cli.home, file and read_text(Path(file)).strip())
+    is_on_a_runner = URL_VARIABLE in os.environ
+    if isinstance(name, NameOrFile):
+        if cli.home.database.exists() and not is_on_a_runner:
+            with suppress(NotFound):
+                name.workflow_id = _latest(cli, name)
+        return name
+    if is_on_a_runner:
+        raise InvalidInput(
+            f"A job on a runner cannot look up the workflow {quoted(name.bare)}. Give its id, "
+            "such as $ORCH_WORKFLOW_ID."
+        )
+    return _latest(cli, name)
+
+
+def _latest(cli: CliContext, name: Name) -> int:
+    from orchestrator.operations.workflows import viewing
+
+    return cli.with_store(lambda store: viewing.latest_id(store, name.bare))
 
 
 def with_store(command: Callable[..., Awaitable[T]]) -> Callable[..., T]:

@@ -285,7 +285,7 @@ def _table(found: list[ScheduleView]) -> list[str]:
         )
         for one in found
     ]
-    return terminal.table(("NAME", "WHEN", "NEXT", "LAST", "RUNS"), rows)
+    return terminal.table(("NAME", "WHEN", "NEXT", "LAST", "RUNS"), rows, whole=["NEXT"])
 
 
 def _when(one: ScheduleView) -> str:

@@ -17,6 +17,7 @@ from protocol.units import format_duration
 from protocol.views import Event, WorkflowView
 
 _MOST_SHOWN = 8
+_ESTIMATE_SECS = 60  # How often plain output says the time left.
 # These reasons are no trouble. Each is shown as its word, in place of the status.
 _UNTROUBLED = wording.WORDS_FOR_REASONS | {
     Reason.AWAITING_APPROVAL: "asks",
@@ -35,7 +36,7 @@ def open_progress(stream: TextIO, total: int | None = None) -> Iterator[Watcher]
     display = _Live(stream) if is_live else _Plain(stream, total)
 
     async def watcher(workflow: WorkflowView, news: list[Event]) -> None:
-        if news or is_live or workflow.stalled:
+        if news or workflow.stalled or display.is_due():
             await trio.to_thread.run_sync(display.update, workflow, news)
 
     try:
@@ -70,6 +71,11 @@ class _Plain:
         self._stream = stream
         self._stalled: str | None = None
         self._total = total
+        self._estimate_at = time.monotonic() + _ESTIMATE_SECS
+
+    def is_due(self) -> bool:
+        """Return whether it is time for another line with the time left."""
+        return time.monotonic() >= self._estimate_at
 
     def update(self, workflow: WorkflowView, news: list[Event]) -> None:
         lines = list(filter(None, map(_line, news)))
@@ -81,6 +87,11 @@ class _Plain:
         if workflow.stalled and workflow.stalled != self._stalled:
             self._stalled = workflow.stalled
             lines.append(f"{_clock(int(time.time()))}  {'stalled':<10} {workflow.stalled}")
+        if self.is_due():
+            self._estimate_at = time.monotonic() + _ESTIMATE_SECS
+            if left := wording.time_left(workflow):
+                done = f"{workflow.count(*FINAL):,}/{workflow.total:,}"
+                lines.append(f"{_clock(int(time.time()))}  {'progress':<10} {done}, {left}")
         terminal.tell(self._stream, lines)
 
     def close(self) -> None:
@@ -100,6 +111,9 @@ class _Live:
         self._began = time.monotonic()
         self._drawn = 0.0
         self._live.start()
+
+    def is_due(self) -> bool:
+        return True
 
     def update(self, workflow: WorkflowView, news: list[Event]) -> None:
         trouble, questions = [], []
@@ -127,6 +141,8 @@ class _Live:
 
         done = workflow.count(*FINAL)
         elapsed = format_duration(max(1, round(time.monotonic() - self._began)))
+        if left := wording.time_left(workflow):
+            elapsed += f", {left}"
         bar = Table.grid(padding=(0, 2))
         bar.add_row(
             ProgressBar(total=workflow.total, completed=done, width=24),

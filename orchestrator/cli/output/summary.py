@@ -7,7 +7,6 @@ from orchestrator.operations.workflows.logs import stderr_lines
 from orchestrator.store.db.database import Store
 from orchestrator.store.queries.jobs import JobFilter
 from protocol.status import DEAD, FAILURES, Cause, JobStatus, WorkflowState, WorkKind
-from protocol.units import format_duration
 from protocol.views import JobView, WorkflowView
 
 _MOST_FAILURES = 20
@@ -69,8 +68,7 @@ def _paragraph(shown: list[JobView], total: int, verb: str) -> list[str]:
 
 
 def _ending(workflow: WorkflowView) -> str:
-    if workflow.started_at and workflow.ended_at:
-        took = format_duration(max(0, (workflow.ended_at - workflow.started_at).total_seconds()))
+    if workflow.ended_at and (took := wording.duration(workflow.duration_secs)):
         return f"ended after {took}" if exit_code(workflow) else f"finished in {took}"
     return {
         Exit.INTERRUPTED: "was interrupted",
@@ -93,6 +91,6 @@ def _remedies(workflow: WorkflowView, failed: list[JobView]) -> list[str]:
     elif any(job.cause in (Cause.OOM, Cause.TIMEOUT, Cause.LOST) for job in failed):
         remedy = f"recover {workflow.id}"
     else:
-        remedy = f"reset-status {workflow.id} --failed-only"
+        remedy = f"run {workflow.id} --failed"
     has_logs = failed[0].kind is not WorkKind.APPROVAL
     return [f"why {failed[0].id}", *[f"logs {failed[0].id} --stderr"] * has_logs, remedy]

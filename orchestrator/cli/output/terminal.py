@@ -4,10 +4,11 @@ import io
 import os
 import re
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from typing import Any, TextIO
 
+from orchestrator.cli.output.tables import lay_out
 from protocol.ansi import SEQUENCE
 
 _CONTROL = re.compile("[\0-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
@@ -91,12 +92,23 @@ def show_value(value: Any, as_text: bool) -> None:
         show_json(value)
 
 
-def table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> list[str]:
-    """Format rows as aligned columns. None is shown as a dash."""
+def table(
+    headings: Sequence[str],
+    rows: Iterable[Sequence[object]],
+    optional: Sequence[str] = (),
+    whole: Collection[str] = (),
+    margin: int = 0,
+) -> list[str]:
+    """Format rows as aligned columns that fit the terminal. None is shown as a dash.
+
+    If they do not fit, empty columns go, and long text in the last column moves below its row.
+    Then the `optional` columns go in their order, and then the widest are shortened, except for
+    those in `whole`. `margin` is room that the caller needs for indenting the lines.
+    """
     cells = [headings, *([_cell(value) for value in row] for row in rows)]
-    widths = [min(60, max(map(len, column))) for column in zip(*cells, strict=True)]
-    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+    return lay_out(cells, optional, whole, margin)
 
 
 def _cell(value: object) -> str:
-    return "-" if value is None else " ".join(str(value).splitlines())
+    text = "-" if value is None else str(value)
+    return text if text.isprintable() else " ".join(harmless(text).split())

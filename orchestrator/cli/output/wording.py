@@ -78,6 +78,27 @@ def stall(workflow: WorkflowView) -> list[str]:
     return [f"Workflow {workflow.id} is stalled: {workflow.stalled}."] if workflow.stalled else []
 
 
+def duration(seconds: float | None) -> str | None:
+    return None if seconds is None else format_duration(max(0, seconds))
+
+
+def time_left(workflow: WorkflowView) -> str | None:
+    """Return the estimate, such as "about 5m left", with no more precision than it has."""
+    if (seconds := workflow.time_left_secs) is None:
+        return None
+    if seconds < 90:
+        return f"about {max(1, round(seconds))}s left"
+    hours, minutes = divmod(round(seconds / 60), 60)
+    return f"about {hours}h{minutes:02d}m left" if hours else f"about {minutes}m left"
+
+
+def times(workflow: WorkflowView) -> str | None:
+    """Say how long the workflow has run and, if it is known, how much longer it will."""
+    if not (took := duration(workflow.duration_secs)) or workflow.state is WorkflowState.DONE:
+        return took
+    return ", ".join(filter(None, (f"{took} so far", time_left(workflow))))
+
+
 def local_time(moment: datetime | None) -> str | None:
     return moment.astimezone().strftime("%Y-%m-%d %H:%M:%S") if moment else None
 
@@ -86,8 +107,8 @@ def figures(of: JobView | AttemptView | RunView) -> tuple[object, ...]:
     """Return the table cells for the FIGURES columns."""
     return (
         of.exit_code,
-        None if of.duration_secs is None else format_duration(max(0, of.duration_secs)),
-        None if of.cpu_secs is None else format_duration(of.cpu_secs),
+        duration(of.duration_secs),
+        duration(of.cpu_secs),
         None if of.peak_memory_bytes is None else format_size(of.peak_memory_bytes),
     )
 

@@ -17,6 +17,7 @@ from orchestrator.store.db.rows import Transaction
 from orchestrator.store.queries import jobs, workflows
 from orchestrator.store.service import daemons, lease
 from protocol.errors import Conflict, OrchError, quoted
+from protocol.status import WorkflowState
 from protocol.views import WorkflowView
 
 log = logging.getLogger(__name__)
@@ -65,6 +66,37 @@ async def cancel(
     Unless `force` is set, its `always` jobs still run. They get a few seconds to finish first.
     """
     await request_cancel(store, workflow_id, job, force)
+    await _see_stopped(store, workflow_id)
+    if await _has_cleanup(store, workflow_id):
+        await ensure_served(store, workflow_id)
+        with trio.move_on_after(0 if job else _CLEANUP_SECS):
+            while await _has_cleanup(store, workflow_id):  # noqa: ASYNC110
+                await trio.sleep(_POLL)
+    return await store.read(workflows.get, workflow_id)
+
+
+async def pause(store: Store, workflow_id: int) -> WorkflowView:
+    """Pause a workflow, and return it once its jobs have stopped. They run again when it resumes.
+
+    Raises Conflict if it has not started, or has ended.
+    """
+
+    def change(db: Transaction) -> None:
+        workflow = workflows.get(db, workflow_id)
+        if workflow.state in (WorkflowState.CREATED, WorkflowState.DONE):
+            why = "has ended" if workflow.state is WorkflowState.DONE else "has not started"
+            raise Conflict(
+                f"Workflow {workflow_id} ({workflow.name}) {why}, so there is nothing to pause."
+            )
+        lifecycle.pause_workflow(db, workflow_id, False)
+
+    await store.urgent_request(change)
+    await _see_stopped(store, workflow_id)
+    return await store.read(workflows.get, workflow_id)
+
+
+async def _see_stopped(store: Store, workflow_id: int) -> None:
+    """Wait for the jobs that were told to stop, and stop them if no supervisor is there to."""
     if await is_stopping(store, workflow_id):
         # An invalid settings file must not prevent a cancellation.
         settings = LiveSettings(store.home, or_defaults=True)
@@ -73,12 +105,6 @@ async def cancel(
                 nursery.start_soon(_reach_nodes, store, settings, workflow_id)
             await until_stopped(store, workflow_id)
             nursery.cancel_scope.cancel()
-    if await _has_cleanup(store, workflow_id):
-        await ensure_served(store, workflow_id)
-        with trio.move_on_after(0 if job else _CLEANUP_SECS):
-            while await _has_cleanup(store, workflow_id):  # noqa: ASYNC110
-                await trio.sleep(_POLL)
-    return await store.read(workflows.get, workflow_id)
 
 
 async def _reach_nodes(store: Store, live: LiveSettings, workflow_id: int) -> None:

@@ -1,5 +1,6 @@
 """Follows a workflow until it settles, and supervises it if no other process does."""
 
+import time
 from collections.abc import Awaitable, Callable
 
 import trio
@@ -8,10 +9,13 @@ from msgspec import structs
 from config.loading import LiveSettings
 from orchestrator.actors.planner.planner import Duty
 from orchestrator.actors.supervisor import open_supervisor
-from orchestrator.operations.workflows import viewing
+from orchestrator.operations.daemons.supervisor import keep_one_running
+from orchestrator.operations.workflows import estimating, viewing
+from orchestrator.store.cluster import supplies
 from orchestrator.store.db.database import Store
 from orchestrator.store.db.rows import Transaction
 from orchestrator.store.queries import events, workflows
+from protocol.errors import NotFound, WorkFailed
 from protocol.status import WorkflowState
 from protocol.views import Event, WorkflowView
 
@@ -20,14 +24,20 @@ Watcher = Callable[[WorkflowView, list[Event]], Awaitable[None]]
 _POLL = 0.05
 _QUICKEST_POLL = 0.005
 _STALL_POLL = 1.0
+_SHARE_FOR_ESTIMATES = 0.005  # Of this process's time, which may also be dispatching the jobs.
 
 
 async def follow(
     store: Store, settings: LiveSettings, workflow_id: int, after: int, watcher: Watcher
 ) -> WorkflowView:
     """Send progress to `watcher` until the workflow settles, supervising it if necessary."""
-    async with open_supervisor(store, settings, Duty.ATTENDED):
-        return (await relay(store, workflow_id, after, watcher))[0]
+    async with open_supervisor(store, settings, Duty.ATTENDED), trio.open_nursery() as nursery:
+        # Only a background supervisor asks Slurm for nodes, and keeps a server up for them.
+        if (await store.read(supplies.get, workflow_id)).is_automatic:
+            nursery.start_soon(keep_one_running, store)
+        workflow = (await relay(store, workflow_id, after, watcher))[0]
+        nursery.cancel_scope.cancel()
+    return workflow
 
 
 async def relay(
@@ -35,18 +45,44 @@ async def relay(
 ) -> tuple[WorkflowView, int]:
     """Send progress to `watcher`. Return the settled workflow and the event id to resume from."""
     began = trio.current_time()
-    stalled, check_at = None, began + _STALL_POLL
+    outlook = _Outlook(store, workflow_id)
     while True:
-        workflow, news, after = await store.read(_news, workflow_id, after)
-        if trio.current_time() >= check_at:
-            stalled = (await viewing.with_stall(store, workflow_id)).stalled
-            check_at = trio.current_time() + _STALL_POLL
-        await watcher(structs.replace(workflow, stalled=stalled), news)
+        try:
+            workflow, news, after = await store.read(_news, workflow_id, after)
+            workflow = await outlook.added_to(workflow)
+        except NotFound:
+            raise WorkFailed(f"Workflow {workflow_id} has been deleted.") from None
+        await watcher(workflow, news)
         if len(news) < events.PAGE:
             if workflow.settled:
                 return workflow, after
             so_far = trio.current_time() - began  # Poll fast at first, so short runs end promptly.
             await trio.sleep(min(_QUICKEST_POLL + so_far / 10, _POLL))
+
+
+class _Outlook:
+    """Keeps a workflow's stall and its time left, which cost too much to read at every poll."""
+
+    def __init__(self, store: Store, workflow_id: int) -> None:
+        self._store = store
+        self._id = workflow_id
+        self._stalled: str | None = None
+        self._ends_at: float | None = None
+        self._check_at = self._estimate_at = trio.current_time() + _STALL_POLL
+
+    async def added_to(self, workflow: WorkflowView) -> WorkflowView:
+        if trio.current_time() >= self._check_at:
+            self._stalled = (await viewing.with_stall(self._store, self._id)).stalled
+            self._check_at = trio.current_time() + _STALL_POLL
+        workflow = structs.replace(workflow, stalled=self._stalled)
+        if (now := trio.current_time()) >= self._estimate_at:
+            left = await self._store.read(estimating.time_left, workflow, time.time())
+            self._ends_at = None if left is None else now + left
+            cost = trio.current_time() - now
+            self._estimate_at = now + max(_STALL_POLL, cost / _SHARE_FOR_ESTIMATES)
+        if self._ends_at is None or self._ends_at < now or self._stalled:
+            return workflow
+        return structs.replace(workflow, time_left_secs=self._ends_at - now)
 
 
 async def finish(store: Store, settings: LiveSettings, workflow_ids: list[int]) -> None:

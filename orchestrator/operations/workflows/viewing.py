@@ -1,5 +1,7 @@
 """Reads stored workflows, jobs, attempts and events."""
 
+from typing import Literal
+
 from orchestrator.operations.workflows.estimating import with_times
 from orchestrator.operations.workflows.stalls import with_stalls
 from orchestrator.store.db.database import Store
@@ -7,6 +9,8 @@ from orchestrator.store.db.rows import Transaction
 from orchestrator.store.queries import events, jobs, workflows
 from orchestrator.store.queries.jobs import JobFilter
 from protocol.views import AttemptView, Event, JobView, Outline, WorkflowView
+
+JobOrder = Literal["duration", "memory"]
 
 
 async def workflow(store: Store, workflow_id: int) -> WorkflowView:
@@ -27,6 +31,11 @@ async def latest_id(store: Store, name: str | None = None) -> int:
 async def counts(store: Store, workflow_id: int) -> WorkflowView:
     """Return the workflow without its stall or its times so far, which is quicker."""
     return await store.read(workflows.get, workflow_id)
+
+
+async def or_latest(store: Store, workflow_id: int | None) -> int:
+    """Return the id that was given, or else that of the latest workflow."""
+    return await latest_id(store) if workflow_id is None else workflow_id
 
 
 async def list_workflows(
@@ -56,10 +65,16 @@ async def job_surely(store: Store, key: str, workflow_id: int) -> JobView:
     return await store.read(jobs.find_surely, key, workflow_id)
 
 
-async def list_jobs(store: Store, wanted: JobFilter) -> list[JobView]:
+async def list_jobs(store: Store, wanted: JobFilter, sort: JobOrder | None = None) -> list[JobView]:
+    """Return the matching jobs. With `sort`, the largest go first and the unmeasured last."""
     if wanted.workflow_id is not None:
         await store.read(workflows.get, wanted.workflow_id)
-    return await store.read(jobs.matching, wanted)
+    found = await store.read(jobs.matching, wanted)
+    if sort == "duration":
+        found.sort(key=lambda job: -(job.duration_secs or 0))
+    elif sort == "memory":
+        found.sort(key=lambda job: -(job.peak_memory_bytes or 0))
+    return found
 
 
 async def attempts(store: Store, job_id: int) -> list[AttemptView]:

@@ -144,7 +144,10 @@ def _health(found: list[HealthView]) -> list[str]:
         for one in found
     ]
     headings = ("NAME", "HEALTH", "FAILURES", "LAST FAILURE", "LAST SUCCESS", "OPEN UNTIL")
-    return terminal.table((*headings, "CALLS", "FAILED", "P50", "P95", "LAST ERROR"), rows)
+    optional = ("LAST SUCCESS", "LAST FAILURE", "P95", "P50", "FAILED", "CALLS")
+    return terminal.table(
+        (*headings, "CALLS", "FAILED", "P50", "P95", "LAST ERROR"), rows, optional
+    )
 
 
 def _open_until(one: HealthView) -> str | None:
@@ -157,7 +160,10 @@ def _tasks(tasks: list[TaskView]) -> list[str]:
         (t.id, t.job_id, t.agent_id, t.action, t.status, t.attempt_id, _error(t)) for t in tasks
     ]
     return terminal.table(
-        ("TASK", "JOB", "AGENT", "ACTION", "STATUS", "ATTEMPTS", "LAST ERROR"), rows
+        ("TASK", "JOB", "AGENT", "ACTION", "STATUS", "ATTEMPTS", "LAST ERROR"),
+        rows,
+        optional=("ATTEMPTS", "JOB", "STATUS"),
+        whole=["TASK"],
     )
 
 

@@ -8,7 +8,8 @@ from typing import Literal
 import click
 
 from config.loading import LiveSettings, load_settings
-from orchestrator.cli.context import COUNT, CliContext, with_store, workflow_argument
+from orchestrator.cli.context import CliContext, with_store, workflow_argument
+from orchestrator.cli.naming import WORKFLOW_ID
 from orchestrator.cli.output import terminal, wording
 from orchestrator.operations.recovery import triaging
 from orchestrator.operations.workflows import viewing
@@ -71,7 +72,7 @@ async def classify(
 @click.option(
     "--triage",
     "only",
-    type=COUNT,
+    type=WORKFLOW_ID,
     metavar="ID",
     help="Offer only the triage tools, for this workflow.",
 )
@@ -84,13 +85,14 @@ async def mcp(cli: CliContext, store: Store, only: int | None, by: str) -> None:
     await run_mcp_server(store, LiveSettings(cli.home), only, by)
 
 
-def verdict_lines(verdicts: list[VerdictView]) -> list[str]:
+def verdict_lines(verdicts: list[VerdictView], margin: int = 0) -> list[str]:
     """Format verdicts as a table."""
     rows = [
         (v.name, v.attempt_id, v.action, v.by, v.outcome, v.changes or None, v.reason)
         for v in verdicts
     ]
-    return terminal.table(("JOB", "ATTEMPT", "VERDICT", "BY", "OUTCOME", "CHANGES", "REASON"), rows)
+    headings = ("JOB", "ATTEMPT", "VERDICT", "BY", "OUTCOME", "CHANGES", "REASON")
+    return terminal.table(headings, rows, ["ATTEMPT"], margin=margin)
 
 
 def _user() -> str:
@@ -112,7 +114,7 @@ def _groups(workflow_id: int, groups: list[Group]) -> Iterator[str]:
         yield "  At most {}, {} of CPU".format(*times) + memory
         yield from wording.quoted_lines(group.stderr_tail[-5:])
         if group.earlier_verdicts:
-            yield from (f"  {line}" for line in verdict_lines(group.earlier_verdicts))
+            yield from (f"  {line}" for line in verdict_lines(group.earlier_verdicts, 2))
         yield ""
     if groups:
         yield f"Next:  orch classify {workflow_id} --group {groups[0].id} --action retry|fail"

@@ -1,19 +1,35 @@
-"""The `orch prune`, `backup`, `doctor` and `upgrade` commands."""
+"""The `orch delete`, `prune`, `backup`, `doctor` and `upgrade` commands."""
 
 from collections.abc import Iterator
 
 import click
 import trio
 
-from orchestrator.cli.context import CliContext, run, with_context, with_store
+from orchestrator.cli.context import CliContext, run, with_context, with_store, workflow_argument
 from orchestrator.cli.exits import Exit
 from orchestrator.cli.output.wording import plural, replacements
 from orchestrator.operations.daemons import upgrading
-from orchestrator.operations.service import upkeep
+from orchestrator.operations.service import deleting, upkeep
 from orchestrator.operations.service.doctor import diagnose
 from orchestrator.store.db.database import Store
 from protocol.units import format_size
-from protocol.worktrees import PrunedWithWorktrees
+from protocol.worktrees import PrunedWithWorktrees, PrunedWorktree
+
+
+@click.command()
+@workflow_argument
+@click.option("--force", is_flag=True, help="Cancel it first, if it is still going.")
+@click.option("--logs", is_flag=True, help="Delete its jobs' log files too.")
+@with_store
+async def delete(cli: CliContext, store: Store, workflow_id: int, force: bool, logs: bool) -> None:
+    """Delete a workflow, with its jobs, events and worktrees.
+
+    ID is a workflow's id, or a name, which means only the latest workflow of that name. The files
+    that its jobs made stay, and so does a branch that has not been merged.
+    """
+    done = await deleting.delete(store, workflow_id, force=force, with_logs=logs)
+    first = f"Deleted workflow {done.id} ({done.name})."
+    cli.report(done, lambda _: [first, *_describe_worktrees(done.worktrees)])
 
 
 @click.command()
@@ -36,13 +52,14 @@ async def prune(cli: CliContext, store: Store, older_than: str, logs: bool, dry_
 
 
 def _describe_pruning(pruned: PrunedWithWorktrees) -> Iterator[str]:
-    did, removed, kept = (
-        ("Would prune", "Would remove", "Would keep")
-        if pruned.dry_run
-        else ("Pruned", "Removed", "Kept")
-    )
+    did = "Would prune" if pruned.dry_run else "Pruned"
     yield f"{did} {plural(len(pruned.workflows), 'workflow')}."
-    for one in pruned.worktrees:
+    yield from _describe_worktrees(pruned.worktrees, pruned.dry_run)
+
+
+def _describe_worktrees(found: list[PrunedWorktree], dry_run: bool = False) -> Iterator[str]:
+    removed, kept = ("Would remove", "Would keep") if dry_run else ("Removed", "Kept")
+    for one in found:
         if one.kept_because:
             yield f"{kept} the worktree {one.path}. {one.kept_because}"
             continue

@@ -11,6 +11,7 @@ import trio
 from config.text import read_text
 from config.token import token_for
 from orchestrator.cli.context import COUNT, CliContext, run, slots_option, with_context, with_store
+from orchestrator.cli.naming import WORKFLOW_ID
 from orchestrator.cli.output.terminal import complain, table
 from orchestrator.cli.output.wording import local_time
 from orchestrator.operations.slurm import runners
@@ -24,7 +25,7 @@ _UNREACHABLE = 69  # EX_UNAVAILABLE, which tells the allocator that asking again
 
 @click.command()
 @click.option("--url", required=True, help="The server's URL, such as http://login1:8181.")
-@click.option("--workflow", type=COUNT, metavar="ID", help="Run only this workflow's jobs.")
+@click.option("--workflow", type=WORKFLOW_ID, metavar="ID", help="Run only this workflow's jobs.")
 @slots_option
 @click.option(
     "--token-file",
@@ -72,6 +73,8 @@ def runner(
     from orchestrator.actors.runner import Runner, Stay
     from orchestrator.remote import Unreachable, host_of
 
+    if workflow == 0:
+        raise InvalidInput("--workflow: there is no workflow 0. See `orch list`.")
     host = host_of(url)
     token = read_text(Path(token_file)).strip() if token_file else token_for(host, cli.home)
     labels = _checked(labels)
@@ -131,4 +134,5 @@ def _runners(found: list[RunnerView]) -> list[str]:
     if not rows:
         return ["No runners. Start one with `orch runner --url URL`."]
     notes = dict.fromkeys(f"{r.host} is set aside: {r.set_aside}" for r in found if r.set_aside)
-    return [*table(headings, rows), *(["", *notes] if notes else [])]
+    lines = table(headings, rows, ("SEEN", "WORKFLOW", "MEMORY", "GPUS"))
+    return [*lines, *(["", *notes] if notes else [])]

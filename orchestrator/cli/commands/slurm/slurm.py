@@ -143,7 +143,7 @@ async def actions(cli: CliContext, store: Store, workflow_id: int) -> None:
         for a in found
     ]
     headings = ("ID", "TRIGGER", "TYPE", "SCHEDULER", "ALLOCATIONS", "EXECUTED", "RECOVERY")
-    cli.report(found, lambda _: terminal.table(headings, rows))
+    cli.report(found, lambda _: terminal.table(headings, rows, ("RECOVERY", "ALLOCATIONS")))
 
 
 def _report_rejections(plan: SlurmPlan) -> Exit:

@@ -6,7 +6,8 @@ from itertools import islice
 
 import click
 
-from orchestrator.cli.context import CliContext, file_or_id, with_context
+from orchestrator.cli.context import CliContext, with_context
+from orchestrator.cli.naming import FILE_OR_WORKFLOW, file_or_id
 from orchestrator.cli.output import terminal
 from orchestrator.cli.output.wording import plural, warnings
 from orchestrator.operations.workflows.checking import (
@@ -48,7 +49,7 @@ def validate(cli: CliContext, file: str, inputs: tuple[str, ...]) -> None:
 
 
 @click.command()
-@click.argument("workflow", metavar="FILE|ID", type=click.Path(allow_dash=True))
+@click.argument("workflow", metavar="FILE|ID", type=FILE_OR_WORKFLOW)
 @click.option("--format", "form", type=click.Choice(["mermaid", "dot"]), default="mermaid")
 @click.option("--dot", "is_dot", is_flag=True, help="Short for --format dot.")
 @input_option

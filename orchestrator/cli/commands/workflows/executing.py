@@ -1,5 +1,6 @@
 """The `orch exec`, `rerun`, `retry` and `kill` commands."""
 
+from contextlib import suppress
 from typing import Any
 
 import click
@@ -19,9 +20,12 @@ from orchestrator.operations.workflows import (
     one_offs,
     runs,
     starting,
+    viewing,
 )
 from orchestrator.store.db.database import Store
+from protocol.errors import NotFound
 from protocol.runs import RunRequest, RunView
+from protocol.views import JobView, WorkflowView
 
 _job_options = options.options(
     click.argument("job"),
@@ -56,13 +60,22 @@ async def execute(cli: CliContext, store: Store, detach: bool, raw: bool, **chos
 
 @click.command()
 @_job_options
+@click.option("--force", is_flag=True, help="Run it even if its dependencies did not succeed.")
 @with_store
 async def rerun(
-    cli: CliContext, store: Store, job: str, workflow_id: int | None, follow: bool
+    cli: CliContext,
+    store: Store,
+    job: str,
+    workflow_id: int | None,
+    follow: bool,
+    force: bool = False,
 ) -> int:
-    """Start a new copy of an earlier run, and print its id."""
-    settings, old = LiveSettings(cli.home), await runs.get(store, job, workflow_id)
-    new = await runs.rerun(store, settings.current(), old.id, in_background=not follow)
+    """Start a new copy of one job, and print its id.
+
+    JOB is a job's id or name. To run a workflow's failures again, use `orch run ID --failed`.
+    """
+    settings, old = LiveSettings(cli.home), await _announced(cli, store, job, workflow_id)
+    new = await runs.rerun(store, settings.current(), old.id, in_background=not follow, force=force)
     return await _stream_or_report(cli, store, settings, new, follow)
 
 
@@ -73,7 +86,7 @@ async def retry(
     cli: CliContext, store: Store, job: str, workflow_id: int | None, follow: bool
 ) -> int:
     """Start another attempt of a run that did not succeed."""
-    settings, old = LiveSettings(cli.home), await runs.get(store, job, workflow_id)
+    settings, old = LiveSettings(cli.home), await _announced(cli, store, job, workflow_id)
     run = await runs.retry(store, old.id, in_background=not follow)
     return await _stream_or_report(cli, store, settings, run, follow)
 
@@ -84,10 +97,32 @@ async def retry(
 @with_store
 async def kill(cli: CliContext, store: Store, job: str, workflow_id: int | None) -> None:
     """Kill a run, and wait until it has stopped."""
-    run = await runs.get(store, job, workflow_id)
+    run = await _announced(cli, store, job, workflow_id)
     await canceling.cancel(store, run.workflow_id, f"id:{run.id}")
     ended = await runs.get(store, f"id:{run.id}")
     cli.report(ended, lambda _: [f"Run {ended.id} ({ended.name}): {ended.status}."])
+
+
+async def _announced(cli: CliContext, store: Store, key: str, workflow_id: int | None) -> JobView:
+    """Find the job, and say which it is, because a job's id is easily taken for a workflow's."""
+    job = await viewing.job(store, key, workflow_id)
+    own = await viewing.counts(store, job.workflow_id)
+    terminal.complain(f"Job {job.id} ({job.name}) of workflow {own.id} ({own.name}): {job.status}.")
+    if workflow_id is None and key == str(job.id) and job.id != own.id:
+        with suppress(NotFound):
+            other = await viewing.counts(store, job.id)
+            if step := _step_for(other):
+                terminal.complain(
+                    f"If you meant workflow {other.id} ({other.name}):  {cli.orch_command} {step}"
+                )
+    return job
+
+
+def _step_for(workflow: WorkflowView) -> str | None:
+    """Return the command that does for a workflow what the present one does for a job, if any."""
+    if click.get_current_context().command is kill:
+        return f"cancel {workflow.id}" if not workflow.settled else None
+    return f"run {workflow.id} --failed" if workflow.failures else None
 
 
 async def _stream_or_report(

@@ -7,6 +7,7 @@ import click
 
 from orchestrator.cli import options
 from orchestrator.cli.context import COUNT, CliContext, attempt_options, with_store, workflow_option
+from orchestrator.cli.naming import WORKFLOW_ID
 from orchestrator.cli.output import terminal, wording
 from orchestrator.operations.workflows import runs
 from orchestrator.store.db.database import Store
@@ -31,7 +32,7 @@ from protocol.units import format_duration, format_size
 @click.option(
     "--since", metavar="WHEN", help="Show only runs since then, such as 2h, 7d or 2026-01-31."
 )
-@click.option("-w", "--workflow", "workflow_id", type=COUNT, metavar="ID")
+@click.option("-w", "--workflow", "workflow_id", type=WORKFLOW_ID, metavar="ID")
 @click.option(
     "-n",
     "--limit",
@@ -88,16 +89,14 @@ def _table(page: RunPage, is_filtered: bool) -> list[str]:
     headings = ("ID", "STATUS", "NAME", "PROMPT", "PROFILE", "TRIGGER", "STARTED")
     usage = ("TOKENS", "COST") if any(run.tokens for run in page.items) else ()
     rows = (_row(run, bool(usage)) for run in page.items)
-    return terminal.table((*headings, *wording.FIGURES, *usage, "WORKSPACE"), rows)
+    optional = ("WORKSPACE", "CPU", "MEMORY", "TRIGGER", "PROMPT", "EXIT", "TOKENS", "PROFILE")
+    return terminal.table((*headings, *wording.FIGURES, *usage, "WORKSPACE"), rows, optional)
 
 
 def _row(run: RunView, with_usage: bool) -> Sequence[object]:
-    name, prompt = (
-        options.abridged(run.name, 30),
-        options.abridged(run.prompt or run.prompt_text, 24),
-    )
+    prompt = options.abridged(run.prompt or run.prompt_text, 24)
     started = wording.local_time(run.started_at)
-    about = run.id, run.status, name, prompt, run.profile, run.trigger, started
+    about = run.id, run.status, run.name, prompt, run.profile, run.trigger, started
     tokens = run.tokens and f"{run.tokens.input + run.tokens.output:,}"
     usage = tokens, None if run.cost_usd is None else f"${run.cost_usd:.2f}"
     return *about, *wording.figures(run), *(usage if with_usage else ()), run.workspace

@@ -10,7 +10,8 @@ import click
 from config.settings import Settings
 from orchestrator.actors.executor.adoption import enclosing_attempt
 from orchestrator.cli.commands.workflows.checking import input_option
-from orchestrator.cli.context import WORKFLOW_ID, CliContext, file_or_id
+from orchestrator.cli.context import CliContext
+from orchestrator.cli.naming import WORKFLOW_ID, file_or_id
 from orchestrator.cli.options import SECONDS, options
 from orchestrator.cli.output import terminal, wording
 from orchestrator.operations.common.folders import current_folder
@@ -116,6 +117,7 @@ def read_request(
     here: bool = False,
     after: int | None = None,
     no_cache: bool = False,
+    failed: bool = False,
     **of_the_source: Any,
 ) -> tuple[Submission | int, RunOptions]:
     """Turn the FILE|ID argument and the flags into a submission or id, and its run options."""
@@ -127,9 +129,16 @@ def read_request(
         chosen = named
     elif here:
         raise InvalidInput("--here moves a stored workflow. Give its id, or leave --here out.")
+    elif failed:
+        raise InvalidInput(
+            "--failed runs the failures of a stored workflow again. Give its id or its name, "
+            "which `orch list` shows."
+        )
     else:
         chosen = source.submission(named, settings, output)
     folder = os.path.abspath(output) if output else None
     move = Move(current_folder(), str(cli.home.path)) if here else None
     inside = enclosing_attempt(cli.home)
-    return chosen, RunOptions(slots, folder, inside, move_to=move, after=after, no_cache=no_cache)
+    return chosen, RunOptions(
+        slots, folder, inside, move_to=move, after=after, no_cache=no_cache, reruns_failed=failed
+    )

@@ -1,6 +1,7 @@
-"""The `orch run`, `create`, `submit`, `wait` and `cancel` commands."""
+"""The `orch run`, `create`, `submit`, `wait`, `pause` and `cancel` commands."""
 
 import os
+import shlex
 import signal
 import sys
 from collections.abc import AsyncIterator, Iterator
@@ -21,23 +22,35 @@ from orchestrator.cli.commands.workflows.requests import (
 )
 from orchestrator.cli.context import (
     CliContext,
+    optional_workflow_argument,
     slots_option,
     with_context,
     with_store,
     workflow_argument,
 )
 from orchestrator.cli.exits import Exit
+from orchestrator.cli.naming import FILE_OR_WORKFLOW
 from orchestrator.cli.output import terminal, wording
 from orchestrator.cli.output.progress import open_progress
 from orchestrator.cli.output.summary import exit_code, summarise
-from orchestrator.operations.workflows import canceling, following, lending, starting, viewing
+from orchestrator.operations.workflows import (
+    canceling,
+    following,
+    lending,
+    sources,
+    starting,
+    viewing,
+)
 from orchestrator.operations.workflows.checking import listable
 from orchestrator.operations.workflows.starting import RunOptions, Submission
 from orchestrator.store.db.database import Store
 from protocol.errors import some
+from protocol.status import RERUN_AS_FAILED, WorkflowState
 from protocol.views import Outline, WorkflowView
 
-file_or_id_argument = click.argument("workflow", metavar="FILE|ID", type=PATH, required=False)
+file_or_id_argument = click.argument(
+    "workflow", metavar="FILE|ID", type=FILE_OR_WORKFLOW, required=False
+)
 output_option = click.option(
     "-o",
     "--output",
@@ -50,6 +63,9 @@ output_option = click.option(
 _here_option = click.option(
     "--here", is_flag=True, help="Move a stored workflow to the current folder first."
 )
+_failed_option = click.option(
+    "--failed", is_flag=True, help="Run a stored workflow's failed and canceled jobs again."
+)
 
 
 @click.command()
@@ -59,6 +75,7 @@ _here_option = click.option(
 @slots_option
 @output_option
 @_here_option
+@_failed_option
 @click.option("--dry-run", is_flag=True, help="Check and list the jobs, but run nothing.")
 @click.option(
     "--this-host", is_flag=True, help="In a Slurm allocation, run the jobs only on this host."
@@ -66,6 +83,8 @@ _here_option = click.option(
 @with_context
 def run(cli: CliContext, dry_run: bool, this_host: bool = False, **request: Any) -> Exit:
     """Run a workflow file or a list to completion, or resume a stored workflow.
+
+    ID is a workflow's id, or a name, which means the latest workflow of that name.
 
     Inside sbatch or salloc, the jobs run on all of the allocation's nodes.
 
@@ -81,9 +100,12 @@ def run(cli: CliContext, dry_run: bool, this_host: bool = False, **request: Any)
     options = structs.replace(options, is_spread=bool(nodes))
     if not dry_run:
         return cli.with_store(lambda store: _run(cli, store, settings, chosen, options, nodes))
-    outline = cli.with_store(
-        lambda store: starting.dry_run(store, settings.current(), chosen, options)
-    )
+
+    async def rehearse(store: Store) -> Outline:
+        await _warn_if_edited(cli, store, chosen)
+        return await starting.dry_run(store, settings.current(), chosen, options)
+
+    outline = cli.with_store(rehearse)
     if isinstance(chosen, Submission):
         outline = structs.replace(outline, warnings=chosen.graph.warnings)
     cli.report(listable(outline) if cli.as_json else outline, _dry_run_lines)
@@ -115,6 +137,7 @@ def create(cli: CliContext, file: str | None, output: str | None, **source: Any)
 @slots_option
 @output_option
 @_here_option
+@_failed_option
 @with_store
 async def submit(cli: CliContext, store: Store, key: str | None, **request: Any) -> None:
     """Submit a workflow to the background supervisor, and print its id."""
@@ -122,6 +145,7 @@ async def submit(cli: CliContext, store: Store, key: str | None, **request: Any)
 
     settings = load_settings(cli.home)
     chosen, options = read_request(cli, settings, **request)
+    await _warn_if_edited(cli, store, chosen)
     submitted = await submitting.submit(store, settings, chosen, options, key)
     if isinstance(chosen, Submission):
         await starting.warn_of_lost_secrets(store, chosen.submitter)
@@ -129,15 +153,34 @@ async def submit(cli: CliContext, store: Store, key: str | None, **request: Any)
 
 
 @click.command()
-@workflow_argument
+@optional_workflow_argument
 @with_store
-async def wait(cli: CliContext, store: Store, workflow_id: int) -> Exit:
-    """Wait for a workflow, and exit with the same code as `run`. Ctrl-C leaves it running."""
-    settings = LiveSettings(cli.home)
+async def wait(cli: CliContext, store: Store, workflow_id: int | None) -> Exit:
+    """Wait for a workflow, and exit with the same code as `run`. Ctrl-C leaves it running.
+
+    ID is a workflow's id or name. Without it, the command waits for the latest workflow.
+    """
+    settings, workflow_id = LiveSettings(cli.home), await viewing.or_latest(store, workflow_id)
     workflow, after = await starting.attend(store, workflow_id)
     async with lending.while_waiting(store, workflow_id):
         workflow = await _follow(cli, store, settings, workflow, after)
     return await conclude(cli, store, workflow)
+
+
+@click.command()
+@workflow_argument
+@with_store
+async def pause(cli: CliContext, store: Store, workflow_id: int) -> None:
+    """Pause a workflow, and wait until its jobs have stopped.
+
+    The jobs that were running spend no retry, and run again when `run` or `submit` resumes it.
+    """
+    workflow = await canceling.pause(store, workflow_id)
+    lines = [
+        f"{wording.title(workflow)} is paused: {wording.counts(workflow)}.",
+        f"To go on:  {cli.orch_command} run {workflow_id}",
+    ]
+    cli.report(workflow, lambda _: lines)
 
 
 @click.command()
@@ -176,7 +219,10 @@ async def _run(
     if isinstance(chosen, Submission):
         await starting.warn_of_lost_secrets(store, chosen.submitter)
     else:
-        own_slots = own_slots or (await viewing.counts(store, chosen)).max_parallel
+        stored = await viewing.counts(store, chosen)
+        own_slots = own_slots or stored.max_parallel
+        terminal.complain(*_nothing_to_run(stored, options))
+        await _warn_if_edited(cli, store, chosen)
     with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
         workflow, after = await starting.start(store, settings.current(), chosen, options)
         loan = lending.while_waiting(store, workflow.id, workflow.max_parallel != own_slots)
@@ -189,6 +235,30 @@ async def _run(
             workflow = await _follow(cli, store, settings, workflow, after)
             nursery.cancel_scope.cancel()
     return await conclude(cli, store, workflow)
+
+
+def _nothing_to_run(stored: WorkflowView, options: RunOptions) -> list[str]:
+    """Say so if the summary that follows is only that of an earlier run."""
+    if stored.state is not WorkflowState.DONE:
+        return []
+    if not stored.count(*RERUN_AS_FAILED):
+        advice = "To run it afresh, give its file."
+    elif options.reruns_failed:
+        return []
+    else:
+        advice = "To run its failures again, add --failed."
+    return [f"{wording.title(stored)} has ended already, so nothing runs. {advice}"]
+
+
+async def _warn_if_edited(cli: CliContext, store: Store, chosen: Submission | int) -> None:
+    """Warn if a stored workflow's file has changed, since the stored version is what runs."""
+    if isinstance(chosen, int) and (path := await sources.changed_file(store, chosen)):
+        terminal.complain(
+            f"warning: {path} has changed since workflow {chosen} was stored, and the stored "
+            "version is the one that runs.",
+            f"To apply the changes:  {cli.orch_command} reinitialize {chosen} "
+            f"--spec {shlex.quote(path)}",
+        )
 
 
 @asynccontextmanager

@@ -1,6 +1,7 @@
 """The `orch list`, `status`, `jobs` and `why` commands."""
 
 from collections.abc import Iterator
+from typing import get_args
 
 import click
 
@@ -8,8 +9,8 @@ from config.loading import LiveSettings
 from orchestrator.cli.context import (
     COUNT,
     CliContext,
+    optional_workflow_argument,
     with_store,
-    workflow_argument,
     workflow_option,
 )
 from orchestrator.cli.options import abridged
@@ -36,15 +37,19 @@ async def list_workflows(
 
 
 @click.command()
-@workflow_argument
+@optional_workflow_argument
 @with_store
-async def status(cli: CliContext, store: Store, workflow_id: int) -> None:
-    """Show a workflow's state and progress."""
+async def status(cli: CliContext, store: Store, workflow_id: int | None) -> None:
+    """Show a workflow's state and progress.
+
+    ID is a workflow's id or name. Without it, the latest workflow is shown.
+    """
+    workflow_id = await viewing.or_latest(store, workflow_id)
     cli.report(await viewing.workflow(store, workflow_id), describe_workflow)
 
 
 @click.command()
-@workflow_argument
+@optional_workflow_argument
 @click.option(
     "--status",
     "statuses",
@@ -54,15 +59,29 @@ async def status(cli: CliContext, store: Store, workflow_id: int) -> None:
     help="Show only jobs with this status. May be repeated.",
 )
 @click.option("--hooks", is_flag=True, help="Show actions and recovery scripts instead.")
+@click.option(
+    "--sort",
+    type=click.Choice(get_args(viewing.JobOrder)),
+    help="List the longest jobs first, or those that used the most memory.",
+)
 @with_store
 async def jobs(
-    cli: CliContext, store: Store, workflow_id: int, statuses: list[str], hooks: bool
+    cli: CliContext,
+    store: Store,
+    workflow_id: int | None,
+    statuses: list[str],
+    hooks: bool,
+    sort: viewing.JobOrder | None = None,
 ) -> None:
-    """List a workflow's jobs."""
+    """List a workflow's jobs.
+
+    ID is a workflow's id or name. Without it, the latest workflow's jobs are listed.
+    """
+    workflow_id = await viewing.or_latest(store, workflow_id)
     wanted = JobFilter(workflow_id, [JobStatus.named(status) for status in statuses], hooks)
-    stall = wording.stall(await viewing.workflow(store, workflow_id))
-    found = await viewing.list_jobs(store, wanted)
-    cli.report(found, lambda _: [*_jobs(found), *stall])
+    stall = wording.stall(await viewing.with_stall(store, workflow_id))
+    found = await viewing.list_jobs(store, wanted, sort)
+    cli.report(found, lambda _: [*_jobs(found, sort), *stall])
 
 
 @click.command()
@@ -97,6 +116,8 @@ def describe_workflow(workflow: WorkflowView) -> Iterator[str]:
     for label, moment in (("Started:", workflow.started_at), ("Ended:", workflow.ended_at)):
         if moment:
             yield f"{label:8} {wording.local_time(moment)}"
+    if times := wording.times(workflow):
+        yield f"Time:    {times}"
     yield f"Output:  {workflow.output_dir}"
 
 
@@ -104,19 +125,30 @@ def _workflows(found: list[WorkflowView]) -> list[str]:
     if not found:
         return ["No workflows yet. Start one with `orch run FILE`."]
     rows = [
-        (w.id, w.name, wording.state(w), wording.local_time(w.created_at), wording.counts(w))
+        (
+            w.id,
+            w.name,
+            wording.state(w),
+            wording.local_time(w.created_at),
+            wording.duration(w.duration_secs),
+            wording.counts(w),
+        )
         for w in found
     ]
     stalls = wording.first_few([line for one in found for line in wording.stall(one)], 10)
-    return [*table(("ID", "NAME", "STATE", "CREATED", "JOBS"), rows), *stalls]
+    return [
+        *table(("ID", "NAME", "STATE", "CREATED", "TIME", "JOBS"), rows, whole=["CREATED"]),
+        *stalls,
+    ]
 
 
-def _jobs(found: list[JobView]) -> list[str]:
+def _jobs(found: list[JobView], sort: viewing.JobOrder | None = None) -> list[str]:
     rows = [
         (j.id, j.name, wording.job_status(j), j.attempt_id, *wording.figures(j), j.note or "")
         for j in found
     ]
-    return table(("ID", "NAME", "STATUS", "ATTEMPT", *wording.FIGURES, "NOTE"), rows)
+    optional = ("CPU", "ATTEMPT", "TIME" if sort == "memory" else "MEMORY")
+    return table(("ID", "NAME", "STATUS", "ATTEMPT", *wording.FIGURES, "NOTE"), rows, optional)
 
 
 def _explanation(found: Explanation) -> Iterator[str]:
