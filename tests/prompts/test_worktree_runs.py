@@ -192,3 +192,13 @@ def test_retention_removes_a_worktree_and_keeps_its_unmerged_branch(orch, repo):
     orch("supervisor", "start")
     wait_for(lambda: not any((repo.path / ".git/worktrees").iterdir()))
     assert repo.changed(name) == ["x"]
+
+
+def test_delete_keeps_uncommitted_work_and_an_unmerged_branch(orch, repo):
+    made = branch(orch, edit(orch, repo, "touch x"))
+    draft = next(orch.home.rglob("x")).with_name("draft")
+    draft.touch()
+    assert "uncommitted work" in orch("delete", 1, "--force", code=2).stderr
+    draft.unlink()
+    assert f"Kept the branch {made}" in orch("delete", 1).stdout
+    assert repo.branches() == [made] and not draft.parent.exists()

@@ -96,3 +96,16 @@ def test_the_state_out_of_memory_is_the_cause_oom_and_recovery_grows_the_job(orc
     orch("recover", 1)
     assert orch.json("wait", 1)["counts"] == {"completed": 1}
     assert [one["memory"] >> 20 for one in orch.json("runners", "--all")].count(1022) == 1
+
+
+def test_wait_revives_killed_daemons_and_delete_gives_the_nodes_back(orch, cluster):
+    jobs = [job("a", gate("first")), job("b", gate("second"), depends_on=["a"])]
+    orch("slurm", "submit", orch.write(jobs))
+    orch.reach("first")
+    cluster.kill_daemons(orch, "server", "supervisor")
+    waiting = orch.start("wait")
+    orch.touch("first")
+    orch.reach("second")
+    orch("delete", "test", "--force")
+    orch.finish(waiting, code=1)
+    wait_for(lambda: not cluster.jobs())

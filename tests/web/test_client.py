@@ -6,6 +6,7 @@ import httpx
 import pytest
 
 from orchestrator.client import ApiError, Client
+from tests.support.orch import gate, is_running
 from tests.support.service import Server
 from tests.support.specs import job
 
@@ -54,3 +55,39 @@ def test_a_job_on_a_runner_reaches_its_server_past_a_dead_proxy(orch, dead_port)
         orch.start("runner", "--url", f"http://{ELSEWHERE}:{server.port}")
         assert server.settle()["counts"] == {"completed": 1}
         assert server.get("/user_data/1").json()["data"] == 7
+
+
+def test_it_pauses_resumes_and_deletes_a_workflow(orch, server):
+    server.submit([job("a", gate("go"))], {"cwd": str(orch.folder)})
+    orch.reach("go")
+    with Client(server.url, server.token) as client:
+        assert client.pause(client.latest("test").id).state == "paused"
+        client.wait(1)
+        client.resume(1)
+        shell = orch.reach("go", 2)
+        with pytest.raises(ApiError, match="still going"):
+            client.delete(1)
+        assert client.delete(1, force=True).name == "test" and not is_running(shell)
+        assert client.latest("test") is None
+
+
+def test_a_name_is_looked_up_on_the_server_that_a_command_names(orch, server, tmp_path):
+    server.submit([job("a")])
+    elsewhere = orch.env | {"ORCH_HOME": str(tmp_path / "other"), "ORCH_API_TOKEN": server.token}
+    said = orch("runner", "--url", server.url, "--workflow", "nope", env=elsewhere, code=2).stderr
+    assert 'no workflow named "nope"' in said
+    following = orch.start("events", "test", "-f", "--url", server.url, env=elsewhere)
+    assert "workflow 1 test: created" in following.stdout.readline()
+
+
+def test_failures_run_again_but_not_a_job_whose_dependency_failed(orch, server):
+    jobs = [job("a", "test -e fixed"), job("b", depends_on=["a"])]
+    server.submit(jobs, {"cwd": str(orch.folder)})
+    server.settle()
+    refusal = server.post("/runs/2/rerun")
+    assert refusal.status_code == 409
+    assert refusal.json()["error"]["details"] == {"unmet_dependencies": [1]}
+    assert server.post("/runs/2/rerun?force=true").status_code == 201
+    orch.touch("fixed")
+    with Client(server.url, server.token) as client:
+        assert client.wait(client.resume(1, failed=True).id).counts == {"completed": 2}

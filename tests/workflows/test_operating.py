@@ -102,7 +102,10 @@ def test_delete_forgets_a_workflow_and_its_cache_entries(orch):
 
 
 def test_delete_needs_force_to_stop_jobs_and_never_releases_a_waiting_workflow(orch):
-    orch("submit", orch.write([job("a", gate("go")), job("z", "touch z", always=True, depends_on=["a"])]))
+    orch(
+        "submit",
+        orch.write([job("a", gate("go")), job("z", "touch z", always=True, depends_on=["a"])]),
+    )
     shell = orch.reach("go")
     assert "--force" in orch("delete", 1, code=2).stderr
     orch("submit", orch.write([job("b", "touch b")]), "--after", 1)
@@ -133,12 +136,14 @@ def test_a_deleted_run_of_a_schedule_is_not_backfilled_again(orch):
 
 def test_jobs_are_sorted_by_duration_or_memory(orch):
     orch.run([job(n) for n in "abc"])
-    orch.sql("UPDATE attempts SET ended_at = started_at + job_id % 3, peak_memory = nullif(job_id, 1)")
+    orch.sql(
+        "UPDATE attempts SET ended_at = started_at + job_id % 3, peak_memory = nullif(job_id, 1)"
+    )
     for key, order in (("duration", "bac"), ("memory", "cba")):
         assert "".join(one["name"] for one in orch.json("jobs", "--sort", key)) == order
 
 
-def test_wait_starts_a_supervisor_for_a_workflow_that_it_supplies(orch):
+def test_following_a_workflow_with_an_automatic_supply_starts_a_supervisor(orch):
     orch("create", orch.write([job("a", gate("go"))]))
     orch.sql("INSERT INTO supplies VALUES (1, 1, '{}', '[]', NULL)")
     running = orch.start("run", 1)

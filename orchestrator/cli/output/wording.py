@@ -8,6 +8,7 @@ from protocol.units import format_duration, format_size
 from protocol.views import AttemptView, JobView, Upgrade, WorkflowView
 
 FIGURES = ("EXIT", "TIME", "CPU", "MEMORY")
+_RECENT_DAYS = 180
 
 # The reasons that say more than the status which they go with.
 WORDS_FOR_REASONS = {
@@ -101,6 +102,13 @@ def times(workflow: WorkflowView) -> str | None:
 
 def local_time(moment: datetime | None) -> str | None:
     return moment.astimezone().strftime("%Y-%m-%d %H:%M:%S") if moment else None
+
+
+def brief_time(moment: datetime) -> str:
+    """Return the day and the time of day or, as `ls` does for what is old, only the date."""
+    local = moment.astimezone()
+    is_recent = (datetime.now().astimezone() - local).days < _RECENT_DAYS
+    return local.strftime("%b %d %H:%M" if is_recent else "%Y-%m-%d")
 
 
 def figures(of: JobView | AttemptView | RunView) -> tuple[object, ...]:

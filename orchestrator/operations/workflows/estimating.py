@@ -3,8 +3,10 @@
 import os
 import time
 from collections import defaultdict
+from datetime import datetime
 from graphlib import TopologicalSorter
 from statistics import fmean
+from typing import NamedTuple
 
 from msgspec import structs
 
@@ -16,6 +18,20 @@ from protocol.views import WorkflowView
 
 _MOST_JOBS = 2_000  # In a larger workflow, this many stand for the rest.
 _DISPATCH_SECS = 0.002  # About what orch adds to each job.
+_COSTLY_SECS = 0.03
+_SHARE_FOR_READINGS = 0.02
+
+
+class _Reading(NamedTuple):
+    taken_at: float
+    good_until: float
+    duration: float | None
+    left: float | None
+
+
+# The times of a very large workflow are reused for a few seconds, so that a client which polls the
+# server takes no more than a small share of a CPU from the jobs.
+_costly: dict[tuple[int, datetime], _Reading] = {}
 
 
 def with_times(db: Transaction, workflow: WorkflowView) -> WorkflowView:
@@ -23,11 +39,21 @@ def with_times(db: Transaction, workflow: WorkflowView) -> WorkflowView:
     if workflow.state in (WorkflowState.CREATED, WorkflowState.DONE):
         return workflow
     now = time.time()
-    return structs.replace(
-        workflow,
-        duration_secs=timing.duration(db, workflow.id, now),
-        time_left_secs=time_left(db, workflow, now),
-    )
+    key, is_running = (workflow.id, workflow.created_at), _is_running(workflow)
+    if is_running and (kept := _costly.get(key)) and kept.taken_at <= now < kept.good_until:
+        duration, left = (kept.duration or 0) + now - kept.taken_at, kept.left
+        return structs.replace(workflow, duration_secs=duration, time_left_secs=left)
+    began = time.thread_time()
+    figures = timing.duration(db, workflow.id, now), time_left(db, workflow, now)
+    _costly.pop(key, None)
+    if is_running and (cost := time.thread_time() - began) > _COSTLY_SECS:
+        _costly[key] = _Reading(now, now + cost / _SHARE_FOR_READINGS, *figures)
+    return structs.replace(workflow, duration_secs=figures[0], time_left_secs=figures[1])
+
+
+def _is_running(workflow: WorkflowView) -> bool:
+    is_active = workflow.state is WorkflowState.ACTIVE and not workflow.stalled
+    return is_active and workflow.count(*UNDER_WAY) > 0
 
 
 def time_left(db: Transaction, workflow: WorkflowView, now: float) -> float | None:
@@ -35,9 +61,7 @@ def time_left(db: Transaction, workflow: WorkflowView, now: float) -> float | No
 
     It needs at least as long as its longest chain of jobs, and as all its work spread evenly.
     """
-    if workflow.state is not WorkflowState.ACTIVE or workflow.stalled:
-        return None
-    if not workflow.count(*UNDER_WAY):
+    if not _is_running(workflow):
         return None
     jobs = timing.unfinished(db, workflow.id, workflow.name, _MOST_JOBS)
     if not (expected := _expected(jobs, timing.completed(db, workflow.id))):

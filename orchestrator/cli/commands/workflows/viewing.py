@@ -129,7 +129,7 @@ def _workflows(found: list[WorkflowView]) -> list[str]:
             w.id,
             w.name,
             wording.state(w),
-            wording.local_time(w.created_at),
+            wording.brief_time(w.created_at),
             wording.duration(w.duration_secs),
             wording.counts(w),
         )
