@@ -318,8 +318,11 @@ def _check_service(settings: Settings, checker: Checker) -> None:
     for number, one in enumerate(settings.notifications):
         if bool(one.url) == bool(one.command):
             checker.error(("notifications", number), 'give either "url" or "command".')
-        elif one.url and not one.secret:
-            checker.error(("notifications", number), 'a webhook is signed. Add "secret".')
+        elif one.url and not (one.secret or one.text_only):
+            checker.error(
+                ("notifications", number),
+                'a webhook is signed. Add "secret", or "text_only = true" for a chat service.',
+            )
     try:
         parse_duration(settings.retention.older_than or "0s")
     except ValueError:

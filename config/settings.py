@@ -3,7 +3,10 @@
 import os
 import re
 import sys
+from collections.abc import Collection
 from enum import StrEnum
+from fnmatch import fnmatchcase
+from itertools import product
 from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct, field, structs
@@ -174,6 +177,7 @@ class Supervisor(Section, frozen=True):
     lease_secs: Annotated[float, Meta(ge=1, le=86_400)] = 15
     local_slots: Annotated[int, Meta(ge=0, le=_LARGEST)] | None = None
     runner_timeout_secs: Annotated[float, Meta(ge=10, le=_LARGEST)] = 60
+    stall_secs: Annotated[float, Meta(ge=0.1, le=_LARGEST)] = 10
 
 
 class Server(Section, frozen=True):
@@ -223,6 +227,19 @@ class Occasion(StrEnum):
     CIRCUIT_CLOSED = "circuit_closed"
     SCHEDULE_FAILED = "schedule_failed"
     BUDGET_REACHED = "budget_reached"
+    WORKFLOW_FAILED = "workflow_failed"
+    WORKFLOW_STALLED = "workflow_stalled"
+    APPROVAL_REQUESTED = "approval_requested"
+
+
+FIRST_OCCASIONS = (  # Those that orch 0.1.0 had.
+    Occasion.WORKFLOW_ENDED,
+    Occasion.TASK_DEAD_LETTERED,
+    Occasion.JOB_PENDING_FAILED,
+    Occasion.CIRCUIT_OPENED,
+    Occasion.CIRCUIT_CLOSED,
+)
+DEFAULT_OCCASIONS = (*FIRST_OCCASIONS, Occasion.SCHEDULE_FAILED, Occasion.BUDGET_REACHED)
 
 
 class Notification(Section, frozen=True):
@@ -233,10 +250,26 @@ class Notification(Section, frozen=True):
     secret: Text | None = None
     command: Command = ()
     cwd: Text | None = None
-    events: tuple[Occasion, ...] = tuple(Occasion)
+    events: tuple[Occasion, ...] = DEFAULT_OCCASIONS
     timeout_secs: Amount = 10
     max_attempts: Positive = 300
     initial_backoff_ms: Positive = 1_000
+    workflows: tuple[Text, ...] = ()  # Names or patterns. With none, every workflow counts.
+    text_only: bool = False
+
+    def wants(self, occasion: Occasion, workflow_names: Collection[str]) -> bool:
+        """Return whether to notify it of an event that concerns workflows with these names.
+
+        If it is limited to some workflows, it gets an event that concerns none only by listing it.
+        """
+        if occasion not in self.events:
+            return False
+        if not self.workflows:
+            return True
+        if not workflow_names:
+            return self.events != DEFAULT_OCCASIONS
+        pairs = product(workflow_names, self.workflows)
+        return any(name == pattern or fnmatchcase(name, pattern) for name, pattern in pairs)
 
 
 class Program(Section, frozen=True):

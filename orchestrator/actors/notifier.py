@@ -11,18 +11,19 @@ import subprocess
 import time
 from contextlib import suppress
 from functools import partial
-from typing import Any
 
 import trio
 
 import resilience
 from config.environment import for_others
 from config.loading import LiveSettings
-from config.settings import Notification, Occasion, Settings
+from config.settings import DEFAULT_OCCASIONS, FIRST_OCCASIONS, Notification, Settings
+from orchestrator.actors import notices
+from orchestrator.actors.notices import Notice
 from orchestrator.store.db.database import Store
 from orchestrator.store.db.rows import Transaction, as_json
-from orchestrator.store.queries import events, runs, workflows
-from orchestrator.store.service import deliveries
+from orchestrator.store.queries import events
+from orchestrator.store.service import deliveries, stalls
 from orchestrator.store.service.deliveries import Delivery
 from orchestrator.subprocesses import kill_tree
 from protocol.addresses import is_loopback
@@ -35,54 +36,56 @@ log = logging.getLogger(__name__)
 
 _AT_ONCE = 4  # For each target.
 _LONGEST_BACKOFF_MS = 300_000
-_FIRST_OCCASIONS = 5  # As many as orch 0.1.0 had.
 
 
 class _Undelivered(Exception):
     """The target did not take the notification."""
 
 
-def open_bookmark(db: Transaction, settings: Settings) -> None:
+def open_bookmark(db: Transaction, settings: Settings) -> bool:
     """Set the event log's bookmark when notifications are turned on, and clear it when off.
 
-    It starts at the latest event, so that nobody is notified of past history.
+    It starts at the latest event, so that nobody is notified of past history. A question that is
+    still open is not history, so it is queued. Return whether any was.
     """
-    if bool(settings.notifications) != (events.bookmark(db, "notified") is not None):
-        events.set_bookmark(
-            db, "notified", events.latest_id(db) if settings.notifications else None
-        )
+    is_on = bool(settings.notifications)
+    if is_on == (events.bookmark(db, "notified") is not None):
+        return False
+    events.set_bookmark(db, "notified", events.latest_id(db) if is_on else None)
+    return is_on and _queue(db, settings, _notices(db, events.open_questions(db)))
 
 
 def store_notifications(db: Transaction, settings: Settings) -> bool:
-    """Queue notifications for the events after the bookmark. Return whether there were any."""
-    seen, latest = events.bookmark(db, "notified"), events.latest_id(db)
-    if seen is None or seen == latest:
+    """Queue notifications for new events and stalls. Return whether there were any."""
+    if (seen := events.bookmark(db, "notified")) is None:
         return False
-    events.set_bookmark(db, "notified", latest)
-    is_news = False
-    for event in events.notable(db, seen):
-        occasion, payload = _occasion(db, event)
-        for key, target in targets_of(settings).items():
-            if occasion in target.events:
-                deliveries.add(db, key, as_json(Event(event.id, occasion, event.time, payload)))
-                is_news = True
+    found = [notices.of_stall(db, stall) for stall in stalls.take_new(db)]
+    if not found and seen == events.latest_id(db):
+        return False
+    is_news = _queue(db, settings, [*_notices(db, events.notable(db, seen)), *found])
+    events.set_bookmark(db, "notified", events.latest_id(db))
     return is_news
 
 
-def _occasion(db: Transaction, event: Event) -> tuple[Occasion, Any]:
-    match event.type:
-        case "workflow_updated":
-            if failure := runs.failure_to_start(db, event.payload["id"]):
-                return Occasion.SCHEDULE_FAILED, failure
-            return Occasion.WORKFLOW_ENDED, workflows.get(db, event.payload["id"])
-        case "task_updated":
-            return Occasion.TASK_DEAD_LETTERED, event.payload
-        case "job_updated":
-            return Occasion.JOB_PENDING_FAILED, event.payload
-        case Occasion.BUDGET_REACHED:
-            return Occasion.BUDGET_REACHED, event.payload
-    is_open = event.payload["circuit_open_until"]
-    return Occasion.CIRCUIT_OPENED if is_open else Occasion.CIRCUIT_CLOSED, event.payload
+def is_caught_up(db: Transaction) -> bool:
+    """Return whether every event so far has had its notifications queued."""
+    seen = events.bookmark(db, "notified")
+    return seen is not None and not events.notable(db, seen)
+
+
+def _notices(db: Transaction, notable: list[Event]) -> list[Notice]:
+    return [notice for event in notable for notice in notices.of_event(db, event)]
+
+
+def _queue(db: Transaction, settings: Settings, found: list[Notice]) -> bool:
+    """Store a delivery for each target that wants a notice. Return whether there was any."""
+    targets, is_news = targets_of(settings) if found else {}, False
+    for notice in found:
+        if takers := {key: one for key, one in targets.items() if notice.is_for(one)}:
+            body, is_news = notices.body_of(db, notice, settings), True
+            for key, target in takers.items():
+                deliveries.add(db, key, as_json({"text": body.text} if target.text_only else body))
+    return is_news
 
 
 def targets_of(settings: Settings) -> dict[str, Notification]:
@@ -92,8 +95,11 @@ def targets_of(settings: Settings) -> dict[str, Notification]:
 
 def _digest(target: Notification) -> str:
     # An occasion that joins the default must not change the key of undelivered notifications.
-    occasions = target.events[:_FIRST_OCCASIONS] if target.events == (*Occasion,) else target.events
-    return hashlib.sha256(as_json([target.url, target.command, occasions]).encode()).hexdigest()
+    occasions = FIRST_OCCASIONS if target.events == DEFAULT_OCCASIONS else target.events
+    parts: list[object] = [target.url, target.command, occasions]
+    if target.workflows or target.text_only:
+        parts += [target.workflows, target.text_only]
+    return hashlib.sha256(as_json(parts).encode()).hexdigest()
 
 
 class Notifier:
@@ -154,8 +160,10 @@ class Notifier:
 async def _post(target: Notification, body: bytes) -> None:
     import httpx  # Slow to import, and seldom needed.
 
-    digest = hmac.new((target.secret or "").encode(), body, "sha256").hexdigest()
-    headers = {"Content-Type": "application/json", "X-Orch-Signature": f"sha256={digest}"}
+    headers = {"Content-Type": "application/json"}
+    if target.secret:
+        digest = hmac.new(target.secret.encode(), body, "sha256").hexdigest()
+        headers["X-Orch-Signature"] = f"sha256={digest}"
     try:
         url = httpx.URL(target.url or "")
         async with (

@@ -8,9 +8,9 @@ from mcp.server.mcpserver.exceptions import ToolError
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from config.loading import LiveSettings
+from orchestrator import log_files
 from orchestrator.mcp.arguments import complaint
 from orchestrator.mcp.replies import ITEM_BYTES, PAGE_BYTES, page, paged, plain, size_of
-from orchestrator.operations.common import log_files
 from orchestrator.operations.recovery import recovering, triaging
 from orchestrator.operations.workflows import logs, viewing
 from orchestrator.operations.workflows.explaining import explain

@@ -5,8 +5,8 @@ from typing import Annotated, Literal
 import trio
 from msgspec import Meta
 
+from orchestrator import log_files
 from orchestrator.operations.agents import tasks
-from orchestrator.operations.common import log_files
 from orchestrator.operations.recovery import retrying
 from orchestrator.operations.workflows import canceling, logs, viewing
 from orchestrator.operations.workflows.explaining import explain

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from orchestrator.operations.common import log_files
+from orchestrator import log_files
 from orchestrator.worker.logs import Logs
 from tests.support.orch import gate, wait_for
 from tests.support.specs import job

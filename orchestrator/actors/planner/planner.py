@@ -161,6 +161,7 @@ class Planner:
         runner_id = runner.id if runner else None
         settings = prompting.with_profiles(db, settings)
         is_serving = self._fence(db, report, settings, now)
+        has_questions = not runner and open_bookmark(db, settings)
         self._full_disks.note(db, report.full_folders, runner_id, now)
         review = HostReview(db, runner_id, now)
         with lifecycle.settling(db, now):
@@ -205,7 +206,8 @@ class Planner:
             return Round(
                 _for_runner(db, runner, report, held, closed, orders, now), calls, closed, {}, False
             )
-        is_news, has_lookups = store_notifications(db, settings), is_serving and cache.due(db, 1)
+        is_news = store_notifications(db, settings) or has_questions
+        has_lookups = is_serving and cache.due(db, 1)
         return Round(orders, calls, closed, circuits, is_news, has_due_windows, bool(has_lookups))
 
     def _fence(self, db: Transaction, report: Report, settings: Settings, now: float) -> bool:
@@ -217,7 +219,6 @@ class Planner:
                 mark(db, settings, runner_circuit(term.runner.id), False)
             return True
         held = lease.renew(db, term.epoch, now, settings.supervisor.lease_secs)
-        open_bookmark(db, settings)
         return term.duty is not Duty.NOBODY and not held.is_draining()
 
 

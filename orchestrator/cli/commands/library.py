@@ -116,6 +116,7 @@ async def _cancel(store: Store, workflow_id: int) -> None:
 async def _wait(store: Store, settings: LiveSettings, request: Request, workflow_id: int) -> None:
     workflow, after = await starting.attend(store, workflow_id)
     if workflow.settled:
+        await following.notify(store)
         return
     async with lending.while_waiting(store, workflow_id), trio.open_nursery() as nursery:
         if request.verb == "run":

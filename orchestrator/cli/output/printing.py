@@ -5,8 +5,8 @@ import os
 from enum import Enum, auto
 from typing import TextIO
 
+from orchestrator import log_files
 from orchestrator.cli.output import terminal
-from orchestrator.operations.common import log_files
 from protocol.ansi import Cleaner
 
 

@@ -9,8 +9,6 @@ from collections.abc import AsyncIterator, Iterator
 import trio
 
 from config.loading import LiveSettings
-from orchestrator.actors.planner.planner import Duty
-from orchestrator.actors.supervisor import open_supervisor
 from orchestrator.cli.context import CliContext
 from orchestrator.cli.exits import Exit
 from orchestrator.cli.output import terminal
@@ -33,7 +31,7 @@ async def stream(
     """Stream a run's output until it ends, and return the exit code. Ctrl-C kills the run."""
     relay = _Relay(cli, store, settings, run, raw)
     with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
-        async with open_supervisor(store, settings, Duty.ATTENDED), trio.open_nursery() as nursery:
+        async with following.attending(store, settings), trio.open_nursery() as nursery:
             nursery.start_soon(relay.kill_on, signals)
             await relay.until_it_ends()
             nursery.cancel_scope.cancel()

@@ -2,8 +2,8 @@
 
 from orchestrator.cli.exits import Exit
 from orchestrator.cli.output import wording
+from orchestrator.log_files import stderr_lines
 from orchestrator.operations.workflows import approvals, viewing
-from orchestrator.operations.workflows.logs import stderr_lines
 from orchestrator.store.db.database import Store
 from orchestrator.store.queries.jobs import JobFilter
 from protocol.status import DEAD, FAILURES, Cause, JobStatus, WorkflowState, WorkKind

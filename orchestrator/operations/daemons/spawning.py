@@ -12,7 +12,7 @@ import trio
 
 from config.environment import for_jobs
 from config.home import Home
-from orchestrator.operations.common.log_files import last_lines
+from orchestrator.log_files import last_lines
 from orchestrator.store.db.database import Store
 from orchestrator.store.service import daemons
 from orchestrator.store.service.daemons import Daemon, Kind

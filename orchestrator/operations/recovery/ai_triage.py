@@ -13,8 +13,8 @@ from msgspec import structs
 from config.home import Home
 from config.loading import LiveSettings
 from config.settings import McpServer, Settings
+from orchestrator.log_files import last_lines
 from orchestrator.operations.agents import calling
-from orchestrator.operations.common.log_files import last_lines
 from orchestrator.operations.daemons.spawning import own_command
 from orchestrator.operations.recovery import triaging
 from orchestrator.operations.workflows import canceling, following, starting, viewing

@@ -6,8 +6,8 @@ from itertools import dropwhile
 from msgspec import Raw
 
 from config.settings import Settings
+from orchestrator.log_files import stderr_lines
 from orchestrator.operations.workflows import starting, submitting
-from orchestrator.operations.workflows.logs import stderr_lines
 from orchestrator.operations.workflows.starting import RunOptions, Submission
 from orchestrator.store import lifecycle, results
 from orchestrator.store.db.database import Store

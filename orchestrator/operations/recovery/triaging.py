@@ -9,9 +9,9 @@ from msgspec import structs
 
 from config.settings import Settings
 from orchestrator.actors.machine import most_memory
+from orchestrator.log_files import stderr_lines
 from orchestrator.operations.recovery.recovering import effective_limits
 from orchestrator.operations.workflows import viewing
-from orchestrator.operations.workflows.logs import stderr_lines
 from orchestrator.recovery import grouping, sizing
 from orchestrator.store import lifecycle, verdicts
 from orchestrator.store.db.database import Store

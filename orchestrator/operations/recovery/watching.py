@@ -6,8 +6,6 @@ from dataclasses import dataclass
 import trio
 
 from config.loading import LiveSettings
-from orchestrator.actors.planner.planner import Duty
-from orchestrator.actors.supervisor import open_supervisor
 from orchestrator.operations.recovery import ai_triage, recovering
 from orchestrator.operations.slurm.autoscheduling import AutoSchedule, auto_schedule
 from orchestrator.operations.workflows import following, lending, starting, submitting, viewing
@@ -83,7 +81,7 @@ async def watch(
     consultation = trio.Lock()
     async with (
         lending.while_waiting(store, workflow_id),
-        open_supervisor(store, settings, Duty.ATTENDED),
+        following.attending(store, settings),
         trio.open_nursery() as nursery,
     ):
         if how.ai_agent:

@@ -15,6 +15,7 @@ from orchestrator.operations.daemons.staleness import wait_until_stale
 from orchestrator.operations.schedules.scheduler import run_scheduler
 from orchestrator.operations.service import upkeep
 from orchestrator.operations.slurm.supplying import run_supply
+from orchestrator.operations.workflows.stall_watch import watch_stalls
 from orchestrator.store.db.database import Store
 from orchestrator.store.service import lease
 from orchestrator.store.service.daemons import Daemon
@@ -37,6 +38,7 @@ async def serve(store: Store, settings: LiveSettings, slots: int | None) -> None
         nursery.start_soon(keep_running, "pruner", partial(upkeep.run_retention, store, settings))
         nursery.start_soon(keep_running, "allocator", partial(run_allocator, store, settings))
         nursery.start_soon(keep_running, "supply", partial(run_supply, store, settings))
+        nursery.start_soon(keep_running, "stall watch", partial(watch_stalls, store, settings))
         scheduler, inbox = trio.open_memory_channel[WindowDue](1)
         nursery.start_soon(
             keep_running, "scheduler", partial(run_scheduler, store, settings, inbox)

@@ -15,12 +15,12 @@ import msgspec
 from msgspec import structs
 
 from config.home import Home
+from config.redacting import LEFT_OUT, Redactor
 from config.settings import Settings
 from orchestrator.operations.common import editing
 from orchestrator.operations.prompts import profiles, prompts
 from orchestrator.operations.schedules import schedules
 from orchestrator.operations.service import transfer_file
-from orchestrator.operations.service.redacting import LEFT_OUT, Redactor
 from orchestrator.spec.problems import Problems
 from orchestrator.store import schedules as stored_schedules
 from orchestrator.store.db.database import Store

@@ -4,6 +4,7 @@ import time
 from datetime import UTC, datetime
 
 from orchestrator.operations.daemons.supervisor import ensure_supervisor
+from orchestrator.operations.workflows import following
 from orchestrator.store import lifecycle
 from orchestrator.store.db.database import Store
 from orchestrator.store.db.rows import Transaction, as_json
@@ -49,6 +50,8 @@ async def answer(
     is_settled = (await store.read(workflows.get, answered.workflow_id)).settled
     if answered.kind is WorkKind.APPROVAL and not is_settled:
         await ensure_supervisor(store)
+    elif was_waiting:
+        await following.notify(store)
     if not was_waiting:
         raise _refusal(answered)
     return answered

@@ -7,7 +7,7 @@ from msgspec import structs
 from config.settings import Settings
 from orchestrator.actors.planner.gates import Gates
 from orchestrator.actors.planner.routing import lack_of_runners
-from orchestrator.operations.workflows.logs import stderr_lines
+from orchestrator.log_files import stderr_lines
 from orchestrator.store.agents import health, standing
 from orchestrator.store.cluster import allocations
 from orchestrator.store.db.database import Store

@@ -1,17 +1,24 @@
 """Follows a workflow until it settles, and supervises it if no other process does."""
 
-from collections.abc import Awaitable, Callable
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager
+from functools import partial
 
 import trio
 from msgspec import structs
 
 from config.loading import LiveSettings
+from orchestrator.actors.notifier import is_caught_up
 from orchestrator.actors.planner.planner import Duty
+from orchestrator.actors.restarting import keep_running
 from orchestrator.actors.supervisor import open_supervisor
 from orchestrator.operations.workflows import viewing
+from orchestrator.operations.workflows.stall_watch import watch_stalls
 from orchestrator.store.db.database import Store
 from orchestrator.store.db.rows import Transaction
 from orchestrator.store.queries import events, workflows
+from orchestrator.store.service import lease
 from protocol.status import WorkflowState
 from protocol.views import Event, WorkflowView
 
@@ -20,13 +27,43 @@ Watcher = Callable[[WorkflowView, list[Event]], Awaitable[None]]
 _POLL = 0.05
 _QUICKEST_POLL = 0.005
 _STALL_POLL = 1.0
+_NOTIFYING_SECS = 5.0
+
+
+@asynccontextmanager
+async def attending(store: Store, settings: LiveSettings) -> AsyncIterator[None]:
+    """Supervise attended workflows during the block, if no other process does, and notify."""
+    async with open_supervisor(store, settings, Duty.ATTENDED), trio.open_nursery() as nursery:
+        nursery.start_soon(keep_running, "stall watch", partial(watch_stalls, store, settings))
+        yield
+        await _wait_until_notified(store, settings)
+        nursery.cancel_scope.cancel()
+
+
+async def notify(store: Store) -> None:
+    """Send the notifications of a change that this process made, if no supervisor will."""
+    settings = LiveSettings(store.home, or_defaults=True)
+    if settings.current().notifications and not await store.read(_is_notified):
+        async with open_supervisor(store, settings, Duty.NOBODY):
+            await _wait_until_notified(store, settings)
+
+
+async def _wait_until_notified(store: Store, settings: LiveSettings) -> None:
+    """Wait for a planning round, which a workflow that settles as it starts has not had."""
+    with trio.move_on_after(_NOTIFYING_SECS):
+        while settings.current().notifications and not await store.read(_is_notified):  # noqa: ASYNC110
+            await trio.sleep(_POLL)
+
+
+def _is_notified(db: Transaction) -> bool:
+    return lease.current(db).is_service_at(time.time()) or is_caught_up(db)
 
 
 async def follow(
     store: Store, settings: LiveSettings, workflow_id: int, after: int, watcher: Watcher
 ) -> WorkflowView:
     """Send progress to `watcher` until the workflow settles, supervising it if necessary."""
-    async with open_supervisor(store, settings, Duty.ATTENDED):
+    async with attending(store, settings):
         return (await relay(store, workflow_id, after, watcher))[0]
 
 

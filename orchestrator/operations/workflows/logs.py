@@ -2,9 +2,8 @@
 
 import os
 
-from orchestrator.operations.common.log_files import (
+from orchestrator.log_files import (
     character_start,
-    last_lines,
     read_clean,
     read_slice,
     tail_offset,
@@ -66,11 +65,6 @@ def read_part(
         return LogSlice(path, "", 0, 0, 0)
     start = character_start(path, tail_offset(path, tail, limit) if tail else offset)
     return (read_clean if clean else read_slice)(path, start, limit)
-
-
-def stderr_lines(of: JobView | AttemptView, lines: int) -> list[str]:
-    """Return the last lines of stderr, from the log file or else from the runner's report."""
-    return last_lines(of.stderr, lines) or (of.runner_stderr or "").splitlines()[-lines:]
 
 
 def has_only_stderr(attempt: AttemptView) -> bool:

@@ -6,14 +6,22 @@ from typing import Any
 import msgspec
 
 from orchestrator.store.db.rows import Transaction, scalar
-from protocol.status import DEAD, ENDED, JobStatus, task_status
+from protocol.status import DEAD, ENDED, JobStatus, Reason, task_status
 from protocol.views import Event
 
 PAGE = 2_000
+_IS_OPEN_QUESTION = f"""(e.reason = '{Reason.AWAITING_APPROVAL}' AND e.status = {JobStatus.BLOCKED}
+    AND j.reason = e.reason AND j.status = e.status)"""
 
 
 def latest_id(db: Transaction) -> int:
     return int(scalar(db, "SELECT seq FROM sqlite_sequence WHERE name = 'events'") or 0)
+
+
+def reserve_id(db: Transaction) -> int:
+    """Return an id that no event has or will have."""
+    db.execute("UPDATE sqlite_sequence SET seq = seq + 1 WHERE name = 'events'")
+    return latest_id(db)
 
 
 def after(
@@ -39,11 +47,19 @@ def notable(db: Transaction, event_id: int) -> list[Event]:
     condition = f"""CASE e.type
         WHEN 'workflow_updated' THEN e.status = 'done' AND NOT w.is_direct
         WHEN 'task_updated' THEN e.status {DEAD}
-        WHEN 'job_updated' THEN e.status = {JobStatus.PENDING_FAILED}
+        WHEN 'job_updated' THEN e.status = {JobStatus.PENDING_FAILED} OR {_IS_OPEN_QUESTION}
         WHEN 'agent_health_changed' THEN e.reason IS NOT NULL
         WHEN 'budget_reached' THEN 1
     END"""
     return _events(db, event_id, condition, -1)
+
+
+def open_questions(db: Transaction) -> list[Event]:
+    """Return the event in which each job that still awaits approval last asked for it."""
+    latest = f"""SELECT max(e.id) FROM workflows w CROSS JOIN events e ON e.workflow_id = w.id
+        CROSS JOIN jobs j ON j.id = e.job_id
+        WHERE w.state = 'active' AND e.type = 'job_updated' AND {_IS_OPEN_QUESTION} GROUP BY j.id"""
+    return _events(db, 0, f"e.id IN ({latest})", -1)
 
 
 def bookmark(db: Transaction, name: str) -> int | None:

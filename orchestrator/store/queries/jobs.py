@@ -15,8 +15,9 @@ from orchestrator.store.db.rows import (
     scalar,
     select,
 )
+from orchestrator.store.graph.policy import read_policy
 from protocol.errors import Conflict, NotFound, quoted, suggest
-from protocol.status import NOT_FINAL, UNSUCCESSFUL, Hold, JobStatus, StatusSet
+from protocol.status import DEAD, NOT_FINAL, UNSUCCESSFUL, Hold, JobStatus, StatusSet
 from protocol.values import as_id
 from protocol.views import AttemptView, HandlerView, JobView
 
@@ -129,6 +130,19 @@ def awaiting_approval(db: Transaction, workflow_id: int | None) -> list[JobView]
     tail = f"""j.hold = '{Hold.APPROVAL}' AND j.status = {JobStatus.BLOCKED}
         AND (:id IS NULL OR j.workflow_id = :id) ORDER BY j.id"""
     return _views(db, tail, {"id": workflow_id})
+
+
+def failures(db: Transaction, workflow_id: int, limit: int) -> list[JobView]:
+    """Return the workflow's first jobs that have failed for good, without `allow_failure`."""
+    tail = f"""j.workflow_id = ? AND j.hook = '' AND j.status {DEAD} AND NOT j.allow_failure
+        ORDER BY j.id LIMIT ?"""
+    return _views(db, tail, (workflow_id, limit))
+
+
+def own_environments(db: Transaction, job_ids: list[int]) -> list[dict[str, str]]:
+    """Return the `env` that each of these jobs sets for itself."""
+    sql = "SELECT policy FROM jobs WHERE id IN (SELECT value FROM json_each(?))"
+    return [read_policy(policy).env or {} for policy in column(db, sql, (listed(job_ids),))]
 
 
 def hold_of(db: Transaction, job_id: int) -> tuple[str | None, str | None]:

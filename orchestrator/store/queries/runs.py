@@ -195,6 +195,11 @@ def latest_failure_to_start(db: Transaction, schedule: str) -> ScheduleFailure |
     return failure_to_start(db, scalar(db, sql, (schedule,)) or 0)
 
 
+def workflow_names(db: Transaction, schedule: str) -> list[str]:
+    """Return the names of the workflows that the schedule has started."""
+    return column(db, "SELECT DISTINCT name FROM workflows WHERE schedule = ?", (schedule,))
+
+
 def mark_retried(db: Transaction, job_id: int) -> None:
     """Set the job's trigger to `retry`."""
     db.execute("UPDATE jobs SET triggered_by = 'retry' WHERE id = ?", (job_id,))

@@ -46,6 +46,12 @@ def newest(
     return [_view(db, row) for row in rows]
 
 
+def active(db: Transaction) -> list[WorkflowView]:
+    """List the active workflows, without direct calls."""
+    sql = "SELECT id FROM workflows WHERE state = 'active' AND NOT is_direct"
+    return [get(db, workflow_id) for workflow_id in column(db, sql)]
+
+
 def _view(db: Transaction, row: dict[str, Any]) -> WorkflowView:
     row |= _tally(db, row["id"], row["state"]) | {"inputs": msgspec.json.decode(row["inputs"])}
     if row["after"] and row["state"] == WorkflowState.ACTIVE:

@@ -15,11 +15,11 @@ from orchestrator.cli.context import CliContext, with_context
 from orchestrator.cli.exits import Exit
 from orchestrator.cli.output import terminal
 from orchestrator.cli.output.wording import quoted_lines
+from orchestrator.log_files import last_lines
 from orchestrator.operations.agents import calling, routing
 from orchestrator.operations.agents.calling import Ask
 from orchestrator.operations.agents.routing import AgentChoice, WorkflowChoice
 from orchestrator.operations.common import folders
-from orchestrator.operations.common.log_files import last_lines
 from orchestrator.operations.workflows import canceling, following, lending, starting, viewing
 from orchestrator.store.db.database import Store
 from protocol.errors import InvalidInput, OrchError, PlanningFailed

@@ -6,10 +6,10 @@ import sys
 import click
 import trio
 
+from orchestrator import log_files
 from orchestrator.cli.context import COUNT, CliContext, attempt_options, with_store, workflow_option
 from orchestrator.cli.output import terminal
 from orchestrator.cli.output.printing import Form, Printer
-from orchestrator.operations.common import log_files
 from orchestrator.operations.workflows import logs, runs, viewing
 from orchestrator.store.db.database import Store
 from protocol.status import ENDED, JobStatus

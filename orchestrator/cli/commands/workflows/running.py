@@ -223,6 +223,7 @@ async def _follow(
     held = [f"It begins once workflow {workflow.after} has ended."] if workflow.after else []
     terminal.tell(cli.progress, [opening, *held])
     if workflow.settled:
+        await following.notify(store)
         return workflow
     with open_progress(cli.progress, workflow.total) as watcher:
         return await following.follow(store, settings, workflow.id, after, watcher)

@@ -10,7 +10,7 @@ from msgspec import structs
 
 from protocol import ansi
 from protocol.errors import NotFound
-from protocol.views import LogSlice
+from protocol.views import AttemptView, JobView, LogSlice
 
 CHUNK = 1 << 20
 _TAIL_BYTES = 16 << 10
@@ -86,5 +86,13 @@ def last_lines(path: str | None, lines: int) -> list[str]:
     """Return a log's last lines without escape sequences, or [] if it cannot be read."""
     if path is None or not os.access(path, os.R_OK):
         return []
-    text = read_slice(path, tail_offset(path, lines, _TAIL_BYTES), _TAIL_BYTES).text
+    try:
+        text = read_slice(path, tail_offset(path, lines, _TAIL_BYTES), _TAIL_BYTES).text
+    except NotFound:
+        return []
     return ansi.clean(text).splitlines()[-lines:]
+
+
+def stderr_lines(of: JobView | AttemptView, lines: int) -> list[str]:
+    """Return the last lines of stderr, from the log file or else from the runner's report."""
+    return last_lines(of.stderr, lines) or (of.runner_stderr or "").splitlines()[-lines:]

@@ -1,4 +1,4 @@
-"""Takes secrets out of the records that are exported."""
+"""Takes secrets out of what leaves this machine: exported records, and notifications."""
 
 import os
 import re
@@ -36,9 +36,15 @@ _IN_A_COMMAND = re.compile(
 
 
 class Redactor:
-    """Replaces what is known to be a secret, or is written like one, with LEFT_OUT."""
+    """Replaces what is known to be a secret, or is written like one, with a mask."""
 
-    def __init__(self, settings: Settings, environments: Iterable[Mapping[str, str | None]]):
+    def __init__(
+        self,
+        settings: Settings,
+        environments: Iterable[Mapping[str, str | None]],
+        mask: str = LEFT_OUT,
+    ) -> None:
+        self._mask = mask
         known = set(settings.secrets)
         for environment in environments:
             known.update(
@@ -51,7 +57,7 @@ class Redactor:
 
     def record(self, fields: Mapping[str, Any]) -> dict[str, Any]:
         """Return the fields of a prompt, a profile or a schedule without their secrets."""
-        kept = {key: self._value(key, value) for key, value in fields.items() if key != "name"}
+        kept = {key: self.value(key, value) for key, value in fields.items() if key != "name"}
         if "env" in fields:
             kept["env"] = {k: self._variable(k, v) for k, v in fields["env"].items()}
         return {"name": fields["name"], **kept}
@@ -59,23 +65,24 @@ class Redactor:
     def _variable(self, name: str, value: str) -> str:
         is_private = SOUNDS_SECRET.search(name) or _PRIVATE_VARIABLE.search(name)
         is_plain = _PLAIN_VALUE.fullmatch(value) and not _LOOKS_RANDOM.search(value[:1_000])
-        is_safe = is_plain and not is_private and self._value(name, value) == value
-        return value if is_safe or not value else LEFT_OUT
+        is_safe = is_plain and not is_private and self.value(name, value) == value
+        return value if is_safe or not value else self._mask
 
-    def _value(self, key: str, value: Any) -> Any:
+    def value(self, key: str, value: Any) -> Any:
+        """Return a JSON value without its secrets. Its key may show that all of it is one."""
         if isinstance(value, dict):
-            return {inner: self._value(inner, one) for inner, one in value.items()}
+            return {inner: self.value(inner, one) for inner, one in value.items()}
         if isinstance(value, list | tuple):
-            return [self._value(key, one) for one in value]
+            return [self.value(key, one) for one in value]
         if not (isinstance(value, str) and value):
             return value
         if _IS_SECRET_NAME.fullmatch(key):
-            return LEFT_OUT
+            return self._mask
         for secret in self._known:
-            value = value.replace(secret, LEFT_OUT)
+            value = value.replace(secret, self._mask)
         # A prompt may well quote code, in which `token=next_token` is no secret.
         for pattern in _IN_ANY_TEXT if key == "text" else (*_IN_ANY_TEXT, _IN_A_COMMAND):
-            value = pattern.sub(rf"\1{LEFT_OUT}", value)
+            value = pattern.sub(rf"\1{self._mask}", value)
         return value
 
 
