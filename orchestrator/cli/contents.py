@@ -1,7 +1,7 @@
 """Lists each command's module and summary, so that `orch --help` need not import any of them."""
 
 SECTIONS = {
-    "Run workflows": [
+    "Start and steer workflows": [
         ("run", "workflows.running", "Run a workflow file or a list, or resume a stored workflow"),
         ("create", "workflows.running", "Store a workflow without starting it"),
         ("submit", "workflows.running", "Submit a workflow to the background supervisor"),
@@ -12,6 +12,7 @@ SECTIONS = {
         ("reject", "workflows.approvals", "Reject a job that awaits approval"),
         ("spawn", "workflows.spawning", "Add a file's jobs to the workflow, from inside a job"),
         ("validate", "workflows.checking", "Check a workflow file and list every problem"),
+        ("schema", "workflows.schema", "Print the JSON Schema of workflow files, for editors"),
         ("graph", "workflows.checking", "Print the dependency graph as Mermaid or DOT"),
     ],
     "Run prompts and commands": [
@@ -76,4 +77,6 @@ SECTIONS = {
         ("completion", "service.completion", "Print a shell's completion script"),
     ],
 }
+# The help shows these first, and leaves them out of their sections.
+EVERYDAY = ("run", "list", "status", "jobs", "why", "logs", "cancel", "dashboard")
 MODULES = {name: module for section in SECTIONS.values() for name, module, _ in section}

@@ -9,7 +9,8 @@ from itertools import takewhile
 import click
 
 from orchestrator import __version__
-from orchestrator.cli.contents import MODULES, SECTIONS
+from orchestrator.cli.contents import EVERYDAY, MODULES, SECTIONS
+from orchestrator.cli.examples import add_examples
 from orchestrator.cli.exits import Exit
 from orchestrator.cli.output import terminal
 from protocol.errors import InvalidInput, OrchError, StoreUnavailable, WorkFailed, quoted, suggest
@@ -28,7 +29,9 @@ class _Commands(click.Group):
         members = vars(import_module(f"orchestrator.cli.commands.{MODULES[cmd_name]}")).values()
         gc.freeze()
         gc.enable()
-        return next(m for m in members if isinstance(m, click.Command) and m.name == cmd_name)
+        command = next(m for m in members if isinstance(m, click.Command) and m.name == cmd_name)
+        add_examples(command, cmd_name)
+        return command
 
     def resolve_command(
         self, ctx: click.Context, args: list[str]
@@ -37,13 +40,30 @@ class _Commands(click.Group):
             ctx.fail(f"No such command {quoted(args[0])}.{suggest(args[0], MODULES)}")
         return super().resolve_command(ctx, args)
 
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        self.format_commands(ctx, formatter)
+        click.Command.format_options(self, ctx, formatter)
+
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        for title, commands in SECTIONS.items():
+        summaries = {name: summary for rows in SECTIONS.values() for name, _, summary in rows}
+        others = {
+            title: [name for name, _, _ in rows if name not in EVERYDAY]
+            for title, rows in SECTIONS.items()
+        }
+        for title, names in {"Everyday commands": EVERYDAY, **others}.items():
             with formatter.section(title):
-                formatter.write_dl([(name, summary) for name, _, summary in commands])
+                formatter.write_dl([(name, summaries[name]) for name in names])
 
 
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+_EXIT_CODES = (
+    "Exit codes: 0 done, 1 work failed, 2 bad input, 3 waiting on approvals or pending_failed "
+    "jobs, 130 interrupted."
+)
+
+
+@click.group(
+    cls=_Commands, epilog=_EXIT_CODES, context_settings={"help_option_names": ["-h", "--help"]}
+)
 @click.version_option(__version__, message="orch %(version)s")
 @click.option(
     "--home",
@@ -59,8 +79,7 @@ class _Commands(click.Group):
 def orch(home: str | None, config: str | None, as_json: bool) -> None:
     """Run workflows, and keep them running through failure.
 
-    Exit codes: 0 done, 1 work failed, 2 bad input, 3 waiting on approvals or pending_failed jobs,
-    130 interrupted.
+    Start with `orch run FILE`. Each command's --help has examples.
     """
 
 

@@ -9,6 +9,7 @@ from functools import cache, partial
 from typing import Annotated, Any, Literal, TypeVar
 
 from orchestrator.spec import values
+from orchestrator.spec.foreign_keys import pointer_for
 from orchestrator.spec.problems import Problems
 from orchestrator.spec.schema import Operational, Record
 from orchestrator.spec.tree import Node, Scalar, Table, is_null, members, plain, scalars
@@ -82,6 +83,8 @@ def _stray_key(record: type[Record], key: str, line: int, scope: Scope, known: l
     elif key in record.HIDDEN:
         alias = next(alias for alias, field in record.ALIASES.items() if field == key)
         scope.error(line, f'unknown key {quoted(key)}. Did you mean "{alias}"?')
+    elif pointer := pointer_for(record, key):
+        scope.error(line, f"unknown key {quoted(key)}. {pointer}")
     elif not key.startswith("x-"):
         known = [one for one in (*known, *record.ALIASES) if one not in record.HIDDEN]
         remedy = suggest(key, known, 'Remove it, or start it with "x-" if it is your own.')

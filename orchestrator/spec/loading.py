@@ -33,7 +33,7 @@ from orchestrator.spec.variables import SWEPT_SECTIONS, apply_variables
 from protocol.errors import quoted
 from protocol.status import WorkKind
 
-_SECTIONS: dict[str, tuple[str, type[Record]]] = {
+SECTIONS: dict[str, tuple[str, type[Record]]] = {
     "jobs": ("job", JobSpec),
     "files": ("file", FileSpec),
     "user_data": ("user data", UserDataSpec),
@@ -82,14 +82,14 @@ def load_workflow(
     names = Names((), inputs=values)
     root = _with_top_filled(root, names, variables, scope)
 
-    elsewhere = (*_SECTIONS, "inputs", "parameters", "parameters_file", "parameters_encoding")
+    elsewhere = (*SECTIONS, "inputs", "parameters", "parameters_file", "parameters_encoding")
     workflow = bind(WorkflowSpec, root, scope, also=(*elsewhere, "variables"))
     if (monitor := workflow.resource_monitor).jobs:
         monitor = structs.replace(monitor, jobs=None, **structs.asdict(monitor.jobs))
         workflow = structs.replace(workflow, resource_monitor=monitor)
     _check_not_both(root.entries.get("job_defaults"), scope, "retry", "retries")
     sweeper = Sweeper(root, variables, folder, scope, names, declared)
-    found = {section: _read_section(root, section, sweeper, names, scope) for section in _SECTIONS}
+    found = {section: _read_section(root, section, sweeper, names, scope) for section in SECTIONS}
     jobs = found["jobs"]
     if not members(root.entries.get("jobs")) and not (is_spawned and "jobs" in root.entries):
         scope.error(root.line_of("jobs"), 'there are no jobs. List at least one under "jobs".')
@@ -176,11 +176,15 @@ def _with_top_filled(root: Table, names: Names, variables: Collection[str], scop
 def _read_section(
     root: Table, section: str, sweeper: Sweeper, inputs: Names, outer: Scope
 ) -> Catalog[Any]:
-    noun, record = _SECTIONS[section]
+    noun, record = SECTIONS[section]
     catalog: Catalog[Any] = Catalog(noun, section)
     sweeper.is_whole = True
     written: list[tuple[Iterable[Record], Origin]] = []  # All are counted before any is expanded.
     for number, item in enumerate(members(root.entries.get(section)), start=1):
+        if _is_keyed_by_name(item) and item is root.entries[section] and record is JobSpec:
+            remedy = 'Begin each job with "- name: NAME", and put its keys under that.'
+            outer.error(root.line_of(section), f"jobs is a list, not a mapping of names. {remedy}")
+            continue
         if (node := as_table(item, f"each item of {section}", outer)) is None:
             continue
         name = node.text_of("name")
@@ -202,6 +206,12 @@ def _read_section(
     catalog.is_whole = sweeper.is_whole
     catalog.merge_copies()
     return catalog
+
+
+def _is_keyed_by_name(jobs: Node) -> bool:
+    """Return whether the jobs are written as a mapping from their names, as other tools have it."""
+    entries = jobs.entries if isinstance(jobs, Table) else {}
+    return bool(entries) and all(isinstance(one, Table) for one in entries.values())
 
 
 def _check_kind(job: Table, scope: Scope) -> None:

@@ -26,14 +26,16 @@ class _Reading(Record, frozen=True):
     parameters_encoding: Encoding | None = None
 
 
-class _Choices(_Reading, frozen=True):
+class SweepKeys(_Reading, frozen=True):
+    """The keys beside `parameters` that say how a record is swept."""
+
     parameter_mode: Literal["product", "zip"] = "product"
     use_parameters: tuple[str, ...] = ()
     parameters_file: Filled | None = None
     use_parameters_file: bool = False
 
 
-SWEEP_KEYS = ("parameters", *_Choices.__struct_fields__)
+SWEEP_KEYS = ("parameters", *SweepKeys.__struct_fields__)
 
 
 @dataclass
@@ -138,8 +140,8 @@ class Sweeper:
         scope.problems.stop(varying.line, f"{scope.owner} {excess}. Split the workflow.")
 
     def _sweep(self, node: Table, scope: Scope) -> _Sweep | None:
-        keys = with_inputs(node.only(_Choices.__struct_fields__), self._inputs, scope)
-        choices = binding.bind(_Choices, keys, scope)
+        keys = with_inputs(node.only(SweepKeys.__struct_fields__), self._inputs, scope)
+        choices = binding.bind(SweepKeys, keys, scope)
         encoding = choices.parameters_encoding or self._encoding
         written = self._axes(node, encoding, scope)
         for name in choices.use_parameters:
@@ -170,7 +172,9 @@ class Sweeper:
             return None
         return _Sweep(lengths, sizes[0], _rows(axes, zip), sheets, words=words)
 
-    def _table(self, choices: _Choices, has_axes: bool, node: Table, scope: Scope) -> _Sweep | None:
+    def _table(
+        self, choices: SweepKeys, has_axes: bool, node: Table, scope: Scope
+    ) -> _Sweep | None:
         line = node.line_of("parameters_file" if choices.parameters_file else "use_parameters_file")
         path = choices.parameters_file or self._shared_table
         if has_axes:

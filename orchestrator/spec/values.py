@@ -3,6 +3,7 @@
 import re
 import signal
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Annotated
 
 from protocol import patterns
@@ -28,16 +29,23 @@ def boolean(written: str) -> bool:
     return _TRUTHS[written.lower()]
 
 
-def whole_number(least: int, most: int = _LARGEST) -> Callable[[str], int]:
-    """Return a parser for whole numbers from `least` to `most`."""
+@dataclass(frozen=True)
+class WholeNumber:
+    """A parser for whole numbers from `least` to `most`."""
 
-    def read(written: str) -> int:
+    least: int
+    most: int
+
+    def __call__(self, written: str) -> int:
         match = re.fullmatch(r"\s*([-+]?\d{1,18})(?:\.0*)?\s*", written)
-        if not match or not least <= int(match[1]) <= most:
-            raise ValueError(f"is not a whole number from {least:,} to {most:,}.")
+        if not match or not self.least <= int(match[1]) <= self.most:
+            raise ValueError(f"is not a whole number from {self.least:,} to {self.most:,}.")
         return int(match[1])
 
-    return read
+
+def whole_number(least: int, most: int = _LARGEST) -> Callable[[str], int]:
+    """Return a parser for whole numbers from `least` to `most`."""
+    return WholeNumber(least, most)
 
 
 def seconds_of(written: str) -> float:

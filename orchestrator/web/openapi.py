@@ -7,22 +7,27 @@ from typing import Any
 import msgspec
 
 from orchestrator import __version__
+from orchestrator.spec.json_schema import workflow_definitions
 from orchestrator.web.routing import Endpoint
 from protocol.views import Failure
 
 _REFERENCE = "#/components/schemas/{name}"
-_SPEC = {"type": "object", "examples": [{"name": "hi", "jobs": [{"name": "a", "command": "true"}]}]}
+_WORKFLOW = "WorkflowFile"
+_FILE = {"$ref": _REFERENCE.format(name=_WORKFLOW)}
+_EXAMPLES = {"examples": [{"name": "hi", "jobs": [{"name": "a", "command": "true"}]}]}
+_SPEC = _FILE | _EXAMPLES
 _ENVELOPE = {
     "type": "object",
-    "properties": {"spec": {"type": ["object", "string"]}, "inputs": {"type": "object"}},
+    "properties": {"spec": {"anyOf": [_FILE, {"type": "string"}]}, "inputs": {"type": "object"}},
     "required": ["spec"],
 }
-_IN_JSON = _SPEC | {"anyOf": [{"required": ["name", "jobs"]}, _ENVELOPE]}
+_IN_JSON = {"anyOf": [_FILE, _ENVELOPE]} | _EXAMPLES
 
 
 def document(endpoints: list[Endpoint]) -> dict[str, Any]:
     """Build the OpenAPI document for these endpoints."""
-    components: dict[str, Any] = {}
+    workflow, parts = workflow_definitions(_REFERENCE.format(name=f"{_WORKFLOW}."))
+    components = {_WORKFLOW: workflow} | {f"{_WORKFLOW}.{name}": parts[name] for name in parts}
 
     def schema(hint: Any) -> dict[str, Any]:
         (found,), named = msgspec.json.schema_components([hint], ref_template=_REFERENCE)

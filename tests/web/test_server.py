@@ -144,6 +144,8 @@ def test_schemathesis_finds_no_server_error(server, orch, phases):
     del document["paths"]["/api/v1/events"]["get"]["parameters"][-1]  # `wait` only takes time.
     for name in ("RunRequest", "Schedule"):  # These are really run.
         document["components"]["schemas"][name]["properties"]["command"] = {"const": "true"}
+    schemas = document["components"]["schemas"]  # So would be a workflow that fits its schema.
+    schemas["WorkflowFile"] = {"type": "object", "required": ["name", "jobs"]}
     (orch.folder / "openapi.json").write_text(json.dumps(document))
     done = subprocess.run(
         [
