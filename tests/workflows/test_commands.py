@@ -83,7 +83,7 @@ def test_why_names_what_a_ready_job_lacks(orch):
     ("arguments", "expected"),
     [
         (["status", 9], "orch list"),
-        (["status", "9" * 30], "not a workflow id"),
+        (["status", "9" * 30], "no workflow named"),
         (["run", "absent.yaml"], "absent.yaml: cannot read it"),
         (["run", 1, "-j", 0], "-j"),
         (["why", "trian"], 'Did you mean "train"?'),
