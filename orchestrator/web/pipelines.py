@@ -7,8 +7,8 @@ import trio
 from msgspec import Meta
 from starlette.requests import Request
 
+from config.redacting import Redactor
 from config.text import decode_text
-from orchestrator.operations.common.redacting import Redactor
 from orchestrator.operations.workflows import pipelines, results, sources
 from orchestrator.web.api import Api
 from orchestrator.web.routing import Id, Routes, Text

@@ -18,11 +18,12 @@ VIOLATIONS = """async (options) => {
         .filter((one) => ["serious", "critical"].includes(one.impact))
         .flatMap((one) => one.nodes.map((node) => `${node.html}: ${node.failureSummary}`));
 }"""
-# A drawing may scroll sideways. Nothing else may be wider than the box that it is in.
+# A drawing, a grid of runs or a workflow's text may scroll sideways.
+# Nothing else may be wider than the box that it is in.
 CUT_OFF = """() => [document.documentElement, ...document.querySelectorAll("main *, dialog, dialog *")]
     .filter((one) => one.clientWidth > 1 && one.scrollWidth > one.clientWidth + 1)
     .filter((one) => one.matches("html") || getComputedStyle(one).overflowX !== "visible")
-    .filter((one) => !one.closest("input, select, textarea, .graph"))
+    .filter((one) => !one.closest("input, select, textarea, .graph, .grid, .code-box"))
     .map((one) => `${one.outerHTML.slice(0, 150)} is cut off`)"""
 
 
@@ -36,7 +37,13 @@ def stops(runs):
         ("workflows", "nightly-sales"),
         ("workflows/1", "send_report"),
         ("workflows/1", "Left alone", "Recover"),
+        ("workflows/1", "extract_orders", "Source"),
+        ("workflows/1", "Run cached jobs too", "Start again"),
         ("workflows/2", "sign_off"),
+        ("workflows/new", "There is no text yet", "Check"),
+        ("pipelines", "nightly-sales"),
+        ("pipelines/nightly-sales", "send_report"),
+        ("schedules", "First day", "Backfill"),
         ("triage", "Connection refused"),
         ("triage", "This gives up", "Fail all"),
         ("agents", "backend_failure"),

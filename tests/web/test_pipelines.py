@@ -4,8 +4,8 @@ import json
 
 import pytest
 
+from config.redacting import LEFT_OUT, Redactor
 from config.settings import Settings
-from orchestrator.operations.common.redacting import LEFT_OUT, Redactor
 from orchestrator.operations.workflows.pipelines import MOST_ROWS
 from orchestrator.operations.workflows.source_secrets import redacted
 from tests.support.specs import job, sweep

@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterator
 from itertools import pairwise
 
+from config.redacting import LEFT_OUT, Redactor, names_a_secret
 from config.settings import SHORTEST_SECRET
-from orchestrator.operations.common.redacting import LEFT_OUT, Redactor, names_a_secret
 from orchestrator.spec import formats
 from orchestrator.spec.problems import Problems
 from orchestrator.spec.tree import Items, Node, Scalar, is_null
