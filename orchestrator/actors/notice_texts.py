@@ -120,4 +120,6 @@ class _Writer:
         return as_code(self._masked(name), _LONGEST_NAME)
 
     def _detail(self, text: str | None) -> str:
-        return f": {as_code(self._masked(text), _LONGEST_DETAIL)}" if text else ""
+        if not text:
+            return ""
+        return f": {as_code(self._masked(text).removesuffix('.'), _LONGEST_DETAIL)}"

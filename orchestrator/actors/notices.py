@@ -26,8 +26,11 @@ from protocol.views import Event, JobView, WorkflowView
 _MOST_FAILURES = 20
 _TAIL_LINES = 5
 _LONGEST_LINE = 500
-# The other keys of a payload are names and figures that a program may match on.
-_FREE_TEXT = ("note", "error", "last_error", "question", "stalled", "inputs", "failed_jobs")
+# The other keys of a payload are ids, paths and figures. A one-off run is named by its command.
+_FREE_TEXT = (
+    *("name", "workflow_name", "inputs", "question"),
+    *("note", "error", "last_error", "stalled", "failed_jobs"),
+)
 
 
 @dataclass(frozen=True)

@@ -187,6 +187,12 @@ def test_no_secret_is_sent(orch):
     assert "******** ******** ******** ******** db://me:********@h" in heard(orch)[-1]["text"]
 
 
+def test_a_secret_in_the_command_that_names_a_run_is_not_sent(orch):
+    orch.settings(target(orch, events="workflow_failed"))
+    orch("exec", "--", "false", "--password", "hunter2", code=1)
+    assert len(heard(orch)) == 1 and "hunter2" not in orch.read("heard")
+
+
 def test_a_stall_is_sent_once_though_its_supervisor_is_killed(orch):
     stalls = target(orch, events=["workflow_stalled"])
     orch.settings(f"[supervisor]\nlocal_slots = 0\nstall_secs = 0.1\n{stalls}")
