@@ -7,6 +7,7 @@ from typing import Any
 from msgspec import Struct
 from starlette.requests import Request
 
+from orchestrator.operations.service import deleting
 from orchestrator.operations.workflows import canceling, submitting, user_data, viewing
 from orchestrator.operations.workflows.checking import listable, outline_of
 from orchestrator.operations.workflows.starting import RunOptions, Submission
@@ -18,6 +19,7 @@ from orchestrator.web.specs import parse_spec
 from protocol.errors import InvalidInput, quoted
 from protocol.status import JobStatus, StatusLabel
 from protocol.views import JobView, Outline, UserData, WorkflowView
+from protocol.worktrees import Deleted
 
 route = Routes()
 
@@ -43,7 +45,7 @@ def submitter_of(api: Api, cwd: str | None, output_dir: str = "output") -> Submi
     )
 
 
-@route("POST", "/workflows", 201)
+@route("POST", "/workflows", 201, scope="admin")
 async def submit_workflow(
     api: Api,
     request: Request,
@@ -70,7 +72,7 @@ async def submit_workflow(
     return await submitting.submit(api.store, api.settings, submission, options, key, start)
 
 
-@route("POST", "/validate")
+@route("POST", "/validate", scope="admin")
 async def validate_workflow(
     api: Api, request: Request, spec: bytes, cwd: Text | None = None, input: Sequence[str] = ()
 ) -> Outline:
@@ -78,21 +80,37 @@ async def validate_workflow(
     return listable(outline_of(await parse_spec(request, spec, folder_of(api, cwd), input)))
 
 
-@route("GET", "/workflows")
+@route("GET", "/workflows", scope="read")
 async def list_workflows(
-    api: Api, before: Id | None = None, limit: Limit = 1_000, all: bool = False
+    api: Api,
+    before: Id | None = None,
+    limit: Limit = 1_000,
+    all: bool = False,
+    name: Text | None = None,
 ) -> list[WorkflowView]:
-    """List the workflows, newest first. `all` includes direct calls to agents and one-off runs."""
-    return await viewing.list_workflows(api.store, before, limit, all)
+    """List the workflows, newest first, or only those that have this `name`.
+
+    `all` includes direct calls to agents and one-off runs.
+    """
+    return await viewing.list_workflows(api.store, before, limit, all, name)
 
 
-@route("GET", "/workflows/{id}")
+@route("GET", "/workflows/{id}", scope="read")
 async def get_workflow(api: Api, id: Id) -> WorkflowView:
     """Return a workflow's state, and how many of its jobs have each status."""
     return await viewing.workflow(api.store, id)
 
 
-@route("GET", "/workflows/{id}/jobs")
+@route("DELETE", "/workflows/{id}", scope="admin")
+async def delete_workflow(api: Api, id: Id, force: bool = False, logs: bool = False) -> Deleted:
+    """Delete a workflow, with its jobs, events and worktrees. `logs` deletes its log files too.
+
+    One that is still going is refused, unless `force` is set, which cancels it first.
+    """
+    return await deleting.delete(api.store, id, force=force, with_logs=logs, in_background=True)
+
+
+@route("GET", "/workflows/{id}/jobs", scope="read")
 async def list_workflow_jobs(
     api: Api,
     id: Id,
@@ -106,33 +124,34 @@ async def list_workflow_jobs(
     return await viewing.list_jobs(api.store, wanted)
 
 
-@route("GET", "/workflows/{id}/graph")
+@route("GET", "/workflows/{id}/graph", scope="read")
 async def get_graph(api: Api, id: Id) -> Outline:
     """List each of a workflow's jobs, with the jobs that it depends on."""
     return listable(await viewing.outline(api.store, id))
 
 
-@route("POST", "/workflows/{id}/start")
+@route("POST", "/workflows/{id}/start", scope="admin")
 async def start_workflow(
     api: Api,
     id: Id,
     max_parallel: Count | None = None,
     after: Id | None = None,
     no_cache: bool = False,
+    failed: bool = False,
 ) -> WorkflowView:
-    """Start or resume a workflow, and return it."""
-    options = RunOptions(max_parallel, after=after, no_cache=no_cache)
+    """Start or resume a workflow, and return it. `failed` runs its unsuccessful jobs again."""
+    options = RunOptions(max_parallel, after=after, no_cache=no_cache, reruns_failed=failed)
     return await submitting.submit(api.store, api.settings, id, options, None)
 
 
-@route("POST", "/workflows/{id}/pause")
+@route("POST", "/workflows/{id}/pause", scope="admin")
 async def pause_workflow(api: Api, id: Id) -> WorkflowView:
     """Pause a workflow, and return it. Its running jobs are stopped, and /start resumes it."""
     await canceling.interrupt(api.store, id, at_once=False)
     return await viewing.workflow(api.store, id)
 
 
-@route("POST", "/workflows/{id}/cancel")
+@route("POST", "/workflows/{id}/cancel", scope="admin")
 async def cancel_workflow(api: Api, id: Id, force: bool = False) -> WorkflowView:
     """Cancel a workflow, and return it. Running jobs stay `running` until they have stopped.
 
@@ -142,19 +161,19 @@ async def cancel_workflow(api: Api, id: Id, force: bool = False) -> WorkflowView
     return await viewing.workflow(api.store, id)
 
 
-@route("GET", "/workflows/{id}/user_data")
+@route("GET", "/workflows/{id}/user_data", scope="admin")
 async def list_user_data(api: Api, id: Id) -> list[UserData]:
     """List a workflow's user data: the values that its jobs pass to each other."""
     return await user_data.list_all(api.store, id)
 
 
-@route("GET", "/user_data/{id}")
+@route("GET", "/user_data/{id}", scope="admin")
 async def get_user_data(api: Api, id: Id) -> UserData:
     """Return one user data record."""
     return await user_data.get(api.store, str(id))
 
 
-@route("PUT", "/user_data/{id}")
+@route("PUT", "/user_data/{id}", scope="admin")
 async def set_user_data(api: Api, id: Id, body: Value) -> UserData:
     """Replace the value of a user data record, and return the record."""
     return await user_data.put(api.store, str(id), body.data)

@@ -1,5 +1,8 @@
 """Reads stored workflows, jobs, attempts and events."""
 
+from typing import Literal
+
+from orchestrator.operations.workflows.estimating import with_times
 from orchestrator.operations.workflows.stalls import with_stalls
 from orchestrator.store.db.database import Store
 from orchestrator.store.db.rows import Transaction
@@ -7,23 +10,44 @@ from orchestrator.store.queries import events, jobs, workflows
 from orchestrator.store.queries.jobs import JobFilter
 from protocol.views import AttemptView, Event, JobView, Outline, WorkflowView
 
+JobOrder = Literal["duration", "memory"]
+
 
 async def workflow(store: Store, workflow_id: int) -> WorkflowView:
-    """Return the workflow, with the reason if it is stalled."""
+    """Return the workflow, with its times, and with the reason if it is stalled."""
+    return await store.read(lambda db: _in_full(db, store, [workflows.get(db, workflow_id)])[0])
+
+
+async def with_stall(store: Store, workflow_id: int) -> WorkflowView:
+    """Return the workflow as `workflow` does, but without working out its times."""
     return await store.read(lambda db: _with_stalls(db, store, [workflows.get(db, workflow_id)])[0])
 
 
+async def latest_id(store: Store, name: str | None = None) -> int:
+    """Return the id of the latest workflow, or of the latest with this name."""
+    return await store.read(workflows.latest, name)
+
+
 async def counts(store: Store, workflow_id: int) -> WorkflowView:
-    """Return the workflow without looking for a stall, which is quicker."""
+    """Return the workflow without its stall or its times so far, which is quicker."""
     return await store.read(workflows.get, workflow_id)
 
 
+async def or_latest(store: Store, workflow_id: int | None) -> int:
+    """Return the id that was given, or else that of the latest workflow."""
+    return await latest_id(store) if workflow_id is None else workflow_id
+
+
 async def list_workflows(
-    store: Store, before: int | None = None, limit: int | None = None, with_calls: bool = False
+    store: Store,
+    before: int | None = None,
+    limit: int | None = None,
+    with_calls: bool = False,
+    name: str | None = None,
 ) -> list[WorkflowView]:
     """Return workflows, newest first. `with_calls` includes direct calls and one-off runs."""
     return await store.read(
-        lambda db: _with_stalls(db, store, workflows.newest(db, before, limit, with_calls))
+        lambda db: _in_full(db, store, workflows.newest(db, before, limit, with_calls, name))
     )
 
 
@@ -41,10 +65,16 @@ async def job_surely(store: Store, key: str, workflow_id: int) -> JobView:
     return await store.read(jobs.find_surely, key, workflow_id)
 
 
-async def list_jobs(store: Store, wanted: JobFilter) -> list[JobView]:
+async def list_jobs(store: Store, wanted: JobFilter, sort: JobOrder | None = None) -> list[JobView]:
+    """Return the matching jobs. With `sort`, the largest go first and the unmeasured last."""
     if wanted.workflow_id is not None:
         await store.read(workflows.get, wanted.workflow_id)
-    return await store.read(jobs.matching, wanted)
+    found = await store.read(jobs.matching, wanted)
+    if sort == "duration":
+        found.sort(key=lambda job: -(job.duration_secs or 0))
+    elif sort == "memory":
+        found.sort(key=lambda job: -(job.peak_memory_bytes or 0))
+    return found
 
 
 async def attempts(store: Store, job_id: int) -> list[AttemptView]:
@@ -72,6 +102,10 @@ async def events_or_gap(
         return events.after(db, after, workflow_id, limit), None if is_whole else pruned
 
     return await store.read(read)
+
+
+def _in_full(db: Transaction, store: Store, found: list[WorkflowView]) -> list[WorkflowView]:
+    return [with_times(db, one) for one in _with_stalls(db, store, found)]
 
 
 def _with_stalls(db: Transaction, store: Store, found: list[WorkflowView]) -> list[WorkflowView]:
