@@ -36,7 +36,8 @@ CREATE TABLE workflows (
     process_limits TEXT,                -- The submitter's niceness and ulimits, as JSON.
     inputs TEXT NOT NULL DEFAULT '{}',  -- The values of its inputs, as JSON.
     after_id INTEGER,                   -- The workflow that must end before its jobs are initialized.
-    skips_cache INTEGER NOT NULL DEFAULT 0
+    skips_cache INTEGER NOT NULL DEFAULT 0,
+    duration_secs REAL                  -- How long its jobs kept it busy, as of its last end.
 );
 CREATE INDEX workflows_active ON workflows (id) WHERE state = 'active';
 CREATE INDEX workflows_in_line ON workflows (schedule, id)
@@ -44,6 +45,28 @@ CREATE INDEX workflows_in_line ON workflows (schedule, id)
 CREATE INDEX workflows_held ON workflows (after_id) WHERE after_id IS NOT NULL;
 CREATE INDEX workflows_by_end ON workflows (ended_at);
 CREATE INDEX workflows_listed ON workflows (id) WHERE NOT is_direct AND NOT is_one_off;
+CREATE INDEX workflows_by_name ON workflows (name, id) WHERE NOT is_direct AND NOT is_one_off;
+
+-- The text of workflow files, as written. The runs of a schedule share one row.
+CREATE TABLE source_texts (
+    digest TEXT PRIMARY KEY,
+    text TEXT NOT NULL
+);
+
+-- What a workflow was made from. One from Python, or from an earlier release, has no row.
+CREATE TABLE sources (
+    workflow_id INTEGER PRIMARY KEY REFERENCES workflows ON DELETE CASCADE,
+    path TEXT,                          -- Null if the text came from stdin or from a request.
+    format TEXT NOT NULL,               -- yaml, json5 or kdl.
+    digest TEXT NOT NULL
+);
+CREATE INDEX sources_by_digest ON sources (digest);
+
+CREATE TRIGGER forget_source_text AFTER DELETE ON sources
+WHEN NOT EXISTS (SELECT 1 FROM sources WHERE digest = old.digest)
+BEGIN
+    DELETE FROM source_texts WHERE digest = old.digest;
+END;
 
 -- The environment of a workflow's jobs. It is apart, so that no query of a workflow can show it.
 CREATE TABLE environments (
@@ -609,6 +632,15 @@ CREATE TABLE deliveries (
     body TEXT NOT NULL
 );
 CREATE INDEX deliveries_due ON deliveries (target, not_before);
+
+-- A workflow's current stall. It stays here until it is over, so that it is notified only once.
+CREATE TABLE stalls (
+    workflow_id INTEGER PRIMARY KEY REFERENCES workflows ON DELETE CASCADE,
+    reason TEXT NOT NULL,
+    completed INTEGER NOT NULL,         -- How many of its jobs had completed when it stalled.
+    moving_since REAL,                  -- Since when it has not looked stalled.
+    is_notified INTEGER NOT NULL DEFAULT 0
+);
 
 -- Totals for metrics, which pruning leaves alone.
 CREATE TABLE attempt_totals (

@@ -9,9 +9,9 @@ from msgspec import structs
 
 from config.settings import Settings
 from orchestrator.actors.machine import most_memory
+from orchestrator.log_files import stderr_lines
 from orchestrator.operations.recovery.recovering import effective_limits
 from orchestrator.operations.workflows import viewing
-from orchestrator.operations.workflows.logs import stderr_lines
 from orchestrator.recovery import grouping, sizing
 from orchestrator.store import lifecycle, verdicts
 from orchestrator.store.db.database import Store
@@ -67,7 +67,7 @@ async def pending(store: Store, settings: Settings, workflow_id: int) -> list[Pe
 
 async def history(store: Store, workflow_id: int) -> list[VerdictView]:
     """Return the verdicts given so far in a workflow."""
-    await viewing.workflow(store, workflow_id)
+    await viewing.counts(store, workflow_id)
     return await store.read(verdicts.history, workflow_id)
 
 
@@ -84,7 +84,7 @@ async def groups(store: Store, settings: Settings, workflow_id: int) -> list[Gro
 async def backlogs(store: Store, settings: Settings, limit: int) -> list[Backlog]:
     """Return the failure groups of up to `limit` workflows that await verdicts, newest first."""
     return [
-        Backlog(one, (await viewing.workflow(store, one)).name, await groups(store, settings, one))
+        Backlog(one, (await viewing.counts(store, one)).name, await groups(store, settings, one))
         for one in await store.read(charts.awaiting_verdicts, limit)
     ]
 
