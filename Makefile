@@ -22,6 +22,12 @@ demo: $(READY)
 	@command -v micromamba >/dev/null || { echo "Linting the dashboard needs Biome 2.3: install micromamba to fetch it, or give make BIOME=/path/to/biome" >&2; exit 1; }
 	micromamba create --quiet --yes --prefix "$(CURDIR)/.venv/biome" --override-channels --channel conda-forge biome=2.3
 
+# In the tests, a real Prometheus scrapes the server and evaluates the example alert rules.
+test-real: .venv/prometheus/bin/prometheus
+.venv/prometheus/bin/prometheus: | $(READY)
+	@command -v micromamba >/dev/null || { echo "The real tests need Prometheus: install micromamba to fetch it" >&2; exit 1; }
+	micromamba create --quiet --yes --prefix "$(CURDIR)/.venv/prometheus" --override-channels --channel conda-forge "prometheus>=2.34"
+
 lint: $(READY) $(BIOME)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -47,13 +53,8 @@ test: $(READY)
 	.ai-tools/aider/bin/pip install --quiet $$(grep '^aider' $<)
 	touch $@
 
-# A real Prometheus, which scrapes the server and evaluates the example alert rules.
-.prometheus/bin/prometheus:
-	@command -v micromamba >/dev/null || { echo "The tests need Prometheus: install micromamba to fetch it" >&2; exit 1; }
-	micromamba create --quiet --yes --prefix "$(CURDIR)/.prometheus" --override-channels --channel conda-forge "prometheus>=2.34"
-
-# This needs git, openssl, ps, ip, chromium, micromamba, Node.js 20 with npm, and root with Slurm.
-test-real: $(READY) .mcp-servers/installed .ai-tools/installed .prometheus/bin/prometheus
+# This needs git, openssl, ps, ip, chromium, Node.js 20 with npm, and root with Slurm.
+test-real: $(READY) .mcp-servers/installed .ai-tools/installed
 	$(BIN)/pytest --numprocesses 3 -m real
 
 # As the tests do it, but into an environment that gets its dependencies from the package index.
@@ -69,4 +70,4 @@ bench: $(READY) .peers/installed
 	$(BIN)/python -m tests.benchmarks
 
 clean:
-	rm -rf .venv .peers .mcp-servers .ai-tools .prometheus .demo
+	rm -rf .venv .peers .mcp-servers .ai-tools .demo

@@ -20,7 +20,7 @@ from tests.web.test_access import create
 
 pytestmark = pytest.mark.real
 
-PROMETHEUS = ROOT / ".prometheus/bin/prometheus"
+PROMETHEUS = ROOT / ".venv/prometheus/bin/prometheus"
 FRAGILE = (
     "retry.max_attempts = 1\ncircuit_breaker = { failure_threshold = 1, cooldown_ms = 600000 }\n"
 )
@@ -30,7 +30,7 @@ FRAGILE = (
 def prometheus(orch, server):
     """It runs on the example files, with only the port and the intervals changed."""
     if not PROMETHEUS.exists():
-        cannot_run("needs Prometheus: run `make .prometheus/bin/prometheus`")
+        cannot_run("needs Prometheus: run `make .venv/prometheus/bin/prometheus`")
     settings = (ROOT / "docs/examples/prometheus.yml").read_text()
     settings = settings.replace("8181", str(server.port)).replace("15s", "500ms")
     (orch.folder / "prometheus.yml").write_text(settings)
