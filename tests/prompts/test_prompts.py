@@ -158,6 +158,7 @@ def test_bad_input_names_its_cause_and_stores_nothing(orch):
         (["exec", "--profile", "claude", "--text", "x"], "orch profile add claude"),
         (["exec", "--workspace", "nowhere", "--", "true"], "not a folder"),
         (["exec"], "Say what is to run"),
+        (["exec", "--profile", "claude", "Fix the parser"], "Give the prompt with --text"),
     ]:
         assert cause in orch(*words, code=2).stderr
     assert orch.sql("SELECT count(*) FROM events") == [(0,)]

@@ -50,6 +50,11 @@ async def begin(
 
 def check(db: Transaction, settings: Settings, work: Work) -> None:
     """Raise unless the work names exactly one valid command, profile or agent."""
+    if work.profile and work.command and work.prompt is None and work.text is None:
+        raise InvalidInput(
+            "A profile runs a prompt, and not a command. Give the prompt with --text, or name a "
+            "stored one with --prompt."
+        )
     if sum(one is not None for one in (work.command, work.profile, work.agent)) != 1:
         raise InvalidInput("Say what is to run: a command, a profile or an agent. Give just one.")
     check_parts(work)
