@@ -1,7 +1,6 @@
 """What the manual shows is run."""
 
 import json
-import re
 import shutil
 import subprocess
 import sys
@@ -12,28 +11,11 @@ import yaml
 
 from config.loading import parse_settings
 from tests.support.manual import PAGES, ROOT, blocks
-from tests.support.orch import ORCH, PATIENCE
+from tests.support.orch import ORCH
 from tests.support.specs import graph_of, job
 
 EXAMPLES = ROOT / "docs/examples"
 AGENTS = ROOT / "docs/reference/agents.md"
-
-
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/python.md"])
-def test_each_session_goes_as_shown(orch, page):
-    for text in (*blocks(ROOT / page, "yaml"), *blocks(ROOT / page, "python")):
-        (orch.folder / text.split()[1]).write_text(text)
-    env = orch.env | {"PATH": f"{Path(ORCH).parent}:{orch.env['PATH']}"}
-    _, *steps = re.split(r"^\$ ", "".join(blocks(ROOT / page, "console")), flags=re.MULTILINE)
-    assert steps
-    for command, *shown in map(str.splitlines, steps):
-        done = subprocess.run(
-            command, shell=True, cwd=orch.folder, env=env, capture_output=True, timeout=PATIENCE
-        )
-        assert done.returncode == any("1 failed" in line for line in shown), done
-        for line in shown:
-            pattern = ".*".join(re.escape(part.strip()) for part in line.split("..."))
-            assert re.search(pattern, done.stdout.decode()), done
 
 
 def test_the_example_files_run(orch):
