@@ -18,6 +18,9 @@ OTHERS = [
     "torc.md",
     "how-to/batches.md",
     "how-to/failures.md",
+    "how-to/history.md",
+    "how-to/recovery.md",
+    "how-to/running.md",
     "how-to/schedules.md",
 ]
 

@@ -28,7 +28,8 @@ export async function request(method, path, body, bearer = session.value) {
   }
   if (response.ok) return answer;
   const error = new Error(answer.error?.message ?? `HTTP ${response.status}`);
-  throw Object.assign(error, { problems: answer.error?.details?.problems });
+  const details = answer.error?.details;
+  throw Object.assign(error, { details, problems: details?.problems });
 }
 
 export const post = (path, body) => request("POST", path, body);

@@ -11,7 +11,7 @@ import { Choices, Facts, flattened, Loaded, Preformatted, When, Words } from "..
 import { nameOf, statusOf, Took } from "../parts/runs.js";
 import { Badge, lookOf } from "../parts/status.js";
 import { Table } from "../parts/table.js";
-import { html } from "../vendor/preact.js";
+import { html, useState } from "../vendor/preact.js";
 import { AiReport } from "./ai.js";
 import { endingOf } from "./attempts.js";
 import { Diff } from "./diff.js";
@@ -45,8 +45,13 @@ export function RunDrawer({ id, tab }) {
 }
 
 function Actions({ run }) {
-  async function rerun() {
-    const made = await post(`runs/${run.id}/rerun`);
+  const [refusedId, setRefusedId] = useState(null);
+  async function rerun(query = "") {
+    const made = await post(`runs/${run.id}/rerun${query}`).catch((error) => {
+      if (!error.details?.unmet_dependencies) throw error;
+      setRefusedId(run.id);
+      throw new Error("It was not rerun, because jobs that it depends on have not succeeded.");
+    });
     go(runLink(made.id));
     return `Started run ${made.id}.`;
   }
@@ -59,6 +64,11 @@ function Actions({ run }) {
       ${run.schedule && html`<a class="button" href=${link("schedules", run.schedule)}>Open Schedule</a>`}
       ${statusOf(run) === "awaiting_approval" && html`<${Decide} job=${run} />`}
       ${!isGoing && html`<${Action} name="Rerun" act=${rerun} />`}
+      ${
+        refusedId === run.id &&
+        html`<${Action} name="Rerun anyway" kind="danger" act=${() => rerun("?force=true")}
+        asks="Jobs that this one depends on have not succeeded, so its inputs may be missing." />`
+      }
       ${RETRYABLE.includes(run.status) && html`<${Action} name="Retry" kind="primary" act=${retry} />`}
       ${
         isGoing &&
