@@ -24,7 +24,9 @@ def test_a_link_signs_in_once_and_every_empty_view_says_what_to_do(screen, orch)
         screen.follow(view)
         screen.sees(words)
     assert screen.server.token not in link + page.evaluate("JSON.stringify(localStorage)")
-    screen.press("Sign out")
+    with page.expect_response("**/sessions/current") as ending:
+        screen.press("Sign out")
+    assert ending.value.ok and screen.server.orch.json("token", "list") == []
     page.goto(link)
     screen.sees("That link is used up")
     for token, words in (("wrong", "not this server's token"), (screen.server.token, "all clear")):

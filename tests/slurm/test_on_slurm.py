@@ -36,7 +36,12 @@ def test_later_stages_are_asked_for_only_when_they_are_ready(orch, cluster):
             "a", 4, f"{gate('one')}; orch user-data set d $SLURM_JOB_ID", resource_requirements="a"
         ),
         job("b", gate("two"), depends_on_regexes=["^a_"], resource_requirements="b"),
-        job("c", "orch user-data get d > seen", depends_on=["b"], resource_requirements="c"),
+        job(
+            "c",
+            "orch user-data get d > seen; env > env.log",
+            depends_on=["b"],
+            resource_requirements="c",
+        ),
     ]
     asks = resources(**{name: {"memory": "200m", "runtime": "PT5M"} for name in "abc"})
     orch.env |= {
@@ -60,6 +65,8 @@ def test_later_stages_are_asked_for_only_when_they_are_ready(orch, cluster):
     wait_for(lambda: not cluster.jobs())
     written = [*orch.folder.rglob("*.log"), *orch.home.glob("*.log"), *orch.home.glob("orch.db*")]
     assert not any(b"the-secret-token" in path.read_bytes() for path in written)
+    assert "ORCH_API_TOKEN=orch_job_1_" in orch.read("env.log")
+    assert "orch_allocation_" not in orch.read("env.log")
 
 
 def test_after_scancel_watch_asks_again_and_finished_jobs_do_not_run_again(orch, cluster):
