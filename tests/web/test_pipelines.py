@@ -153,6 +153,18 @@ def test_the_grid_has_one_row_for_each_job_sweep_or_fan_out(server):
     assert "Did you mean" in server.get("/pipelines/grid?name=tesst").text
 
 
+def test_a_read_token_sees_a_pipeline_but_not_its_inputs_or_source(server, orch):
+    server.settle(server.submit([job("a")], inputs={"site": "oslo"}))
+    token = orch("token", "create", "wall", "--scope", "read").stdout.strip()
+    headers = {"Authorization": f"Bearer {token}"}
+    for path in ("/pipelines", "/pipelines/grid?name=test"):
+        seen = server.get(path, headers=headers)
+        assert seen.status_code == 200 and "oslo" not in seen.text
+        assert "oslo" in server.get(path).text
+    for path in ("/workflows/1/source", "/workflows/1/results"):
+        assert server.get(path, headers=headers).status_code == 403
+
+
 def test_a_failed_job_keeps_its_row_when_there_are_too_many(server):
     jobs = [job(f"j{n}", disabled=True) for n in range(MOST_ROWS)] + [job("last", "false")]
     server.settle(server.submit(jobs))
