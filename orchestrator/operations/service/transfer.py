@@ -15,9 +15,9 @@ import msgspec
 from msgspec import structs
 
 from config.home import Home
+from config.redacting import LEFT_OUT, Redactor
 from config.settings import Settings
 from orchestrator.operations.common import editing
-from orchestrator.operations.common.redacting import LEFT_OUT, Redactor
 from orchestrator.operations.prompts import profiles, prompts
 from orchestrator.operations.schedules import schedules
 from orchestrator.operations.service import transfer_file

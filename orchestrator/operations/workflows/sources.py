@@ -8,10 +8,10 @@ import msgspec
 import trio
 from msgspec import structs
 
+from config.redacting import LEFT_OUT, Redactor, names_a_secret
 from config.settings import Settings
 from config.text import read_text
 from config.withholding import restored
-from orchestrator.operations.common.redacting import LEFT_OUT, Redactor, names_a_secret
 from orchestrator.operations.workflows import submitting
 from orchestrator.operations.workflows.source_secrets import redacted
 from orchestrator.operations.workflows.starting import RunOptions, Submission

@@ -66,16 +66,14 @@ function placed(message) {
 
 /** A secret that was left out of a copied text must not run as if it were the secret. */
 const gapsIn = (text) =>
-  text
-    .split("\n")
-    .flatMap((one, place) =>
-      one.includes(LEFT_OUT)
-        ? {
-            line: place + 1,
-            message: "a secret was left out here. Write it in, or read it from the environment.",
-          }
-        : [],
-    );
+  text.split("\n").flatMap((one, place) =>
+    one.includes(LEFT_OUT)
+      ? {
+          line: place + 1,
+          message: "a secret was left out here. Write it in, or read it from the environment.",
+        }
+      : [],
+  );
 
 function Draft({ first, earlier }) {
   const [text, setText] = useState(first);

@@ -14,7 +14,12 @@ const MOST_RESULTS = 100;
 
 const COLUMNS = [
   ["Status", (job) => html`<${Badge} status=${jobStanding(job)} />`, "", jobStanding],
-  ["Job", (job) => job.name, "main clipped", (job) => job.name],
+  [
+    "Job",
+    (job) => (job.added_by ? html`<span class="added-job">${job.name}</span>` : job.name),
+    "main clipped",
+    (job) => job.name,
+  ],
   ["Note", (job) => job.note ?? NOTHING, "wide muted"],
   [
     "Attempt",
@@ -31,6 +36,18 @@ const COLUMNS = [
   ],
 ];
 
+/** Put the jobs that a fan-out or a spawn added right after the job that added them. */
+function nested(jobs) {
+  const ids = new Set(jobs.map((job) => job.id));
+  const added = Map.groupBy(jobs, (job) => (ids.has(job.added_by) ? job.added_by : null));
+  function withAdded(job) {
+    const own = added.get(job.id) ?? [];
+    const note = job.note ?? (own.length ? "it added more jobs" : null);
+    return [{ ...job, note }, ...own.flatMap(withAdded)];
+  }
+  return (added.get(null) ?? []).flatMap(withAdded);
+}
+
 export function Jobs({ workflow: { id, total } }) {
   const query = useLive(`workflows/${id}/jobs?limit=${MOST_JOBS}`);
   const all = link("history", "", { workflow_id: id });
@@ -39,7 +56,7 @@ export function Jobs({ workflow: { id, total } }) {
       ? html`<span class="muted">These are the first ${MOST_JOBS}.</span><a href=${all}>Search all ${count(total)}</a>`
       : html`<a href=${all}>See them in History</a>`;
   const list = (jobs) => html`
-    <${List} rows=${jobs} columns=${COLUMNS} placeholder="Search jobs" filters=${{ status: jobStanding }}
+    <${List} rows=${nested(jobs)} columns=${COLUMNS} placeholder="Search jobs" filters=${{ status: jobStanding }}
       textOf=${(job) => [job.name, job.command, job.note]} empty="It has no jobs."
       linkOf=${(job) => runLink(job.id)} toneOf=${(job) => lookOf(jobStanding(job)).tone} />`;
   return html`<${Card} title="Jobs" aside=${aside}><${Loaded} query=${query}>${list}<//><//>`;
