@@ -87,12 +87,14 @@ async def list_workflows(
     limit: Limit = 1_000,
     all: bool = False,
     name: Text | None = None,
+    search: Text | None = None,
 ) -> list[WorkflowView]:
     """List the workflows, newest first, or only those that have this `name`.
 
-    `all` includes direct calls to agents and one-off runs.
+    `all` includes direct calls to agents and one-off runs. `search` looks in names, in ids written
+    as #12, and in inputs written as name=value.
     """
-    return await viewing.list_workflows(api.store, before, limit, all, name)
+    return await viewing.list_workflows(api.store, before, limit, all, name, search or "")
 
 
 @route("GET", "/workflows/{id}", scope="read", for_jobs=True)

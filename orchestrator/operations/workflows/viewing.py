@@ -44,10 +44,11 @@ async def list_workflows(
     limit: int | None = None,
     with_calls: bool = False,
     name: str | None = None,
+    search: str = "",
 ) -> list[WorkflowView]:
     """Return workflows, newest first. `with_calls` includes direct calls and one-off runs."""
     return await store.read(
-        lambda db: in_full(db, store, workflows.newest(db, before, limit, with_calls, name))
+        lambda db: in_full(db, store, workflows.newest(db, before, limit, with_calls, name, search))
     )
 
 

@@ -12,6 +12,16 @@ from protocol.errors import Conflict, NotFound, quoted, suggest
 from protocol.status import DEAD, OUTSTANDING, WAITING, Hook, JobStatus, Reason, WorkflowState
 from protocol.views import Outline, OutlinedJob, WorkflowView
 
+# A line each for a workflow's name, its #id, and every input as name=value. A list is there twice:
+# as JSON, and as a, b.
+_SEARCHED = """name || char(10) || '#' || id || coalesce((
+    SELECT group_concat(char(10) || i.key || '=' || CASE
+        WHEN i.type IN ('true', 'false', 'null') THEN i.type
+        WHEN i.type = 'array' THEN i.value || char(10) || i.key || '='
+            || coalesce((SELECT group_concat(value, ', ') FROM json_each(i.value)), '')
+        ELSE i.value END, '')
+    FROM json_each(inputs) i), '')"""
+
 
 def get(db: Transaction, workflow_id: int) -> WorkflowView:
     """Return the workflow, or raise NotFound."""
@@ -55,17 +65,19 @@ def newest(
     limit: int | None,
     with_calls: bool,
     name: str | None = None,
+    search: str = "",
 ) -> list[WorkflowView]:
     """List workflows, newest first. `with_calls` includes direct calls and one-off runs."""
     kinds = "1" if with_calls else "NOT is_direct AND NOT is_one_off"
     kinds += "" if name is None else " AND name = :name"
+    kinds += f" AND instr(unicode_lower({_SEARCHED}), unicode_lower(:search))" if search else ""
     rows = dictionaries(
         db,
         f"""SELECT id, name, run_id, state, is_direct, on_slurm, max_parallel, folder, output_dir,
             created_at, started_at, ended_at, inputs, after_id AS after, is_one_off,
             iif(state = 'done', duration_secs, NULL) AS duration_secs
         FROM workflows WHERE id < :before AND {kinds} ORDER BY id DESC LIMIT :limit""",
-        {"before": before or LARGEST_ID, "limit": limit or -1, "name": name},
+        {"before": before or LARGEST_ID, "limit": limit or -1, "name": name, "search": search},
     )
     return [_view(db, row) for row in rows]
 

@@ -9,13 +9,15 @@ const MOST_ROWS = 200;
 const COLLATOR = new Intl.Collator(undefined, { numeric: true });
 
 /**
- * `rows` must be the whole list. For one page of a list, use Filters and Table, and ask the server.
+ * It looks only at `rows`, so a list that has pages must also send its search to the server.
  * `textOf` gives the texts of a row that the search looks in, and `filters` maps the name of each
  * menu to a function that gives a row's value. A column sorts if its fourth item is such a function.
  */
 export function List({ rows, textOf, filters = {}, placeholder = "Search", scope, ...table }) {
   const { chosen, sorting } = useChoices(scope);
-  if (!rows.length) return html`<${Table} ...${table} rows=${rows} />`;
+  // If the server did the search, no rows may mean no match, so the controls have to stay.
+  const isNarrowed = ["search", ...Object.keys(filters)].some(chosen);
+  if (!rows.length && !isNarrowed) return html`<${Table} ...${table} rows=${rows} />`;
   const search = chosen("search").trim().toLowerCase();
   const menus = Object.entries(filters);
   const isWanted = (row) =>

@@ -14,7 +14,8 @@ export const Took = ({ run }) =>
 
 export const dollars = (amount) => `$${amount.toFixed(amount > 0 && amount < 0.1 ? 4 : 2)}`;
 
-export const statusOf = (run) => (run.reason === "awaiting_approval" ? run.reason : run.status);
+export const statusOf = (run) =>
+  ["awaiting_approval", "cached"].includes(run.reason) ? run.reason : run.status;
 
 /** A call to an agent is named after its action, which says little without the agent. */
 export const nameOf = ({ name, agent }) =>

@@ -76,10 +76,11 @@ export function Workflows({ id, query }) {
   return id ? html`<${Workflow} key=${id} id=${id} />` : html`<${All} query=${query} />`;
 }
 
-/** A search, a filter or an order covers more workflows than a page shows. */
+/** The server searches every workflow. A status or an order covers more than a page shows. */
 function All({ query: { before, search, status, pipeline, sort } }) {
-  const size = search || status || pipeline || sort ? SEARCHED : PAGE;
-  const page = useLive(`workflows${queryOf({ before, limit: size + 1 })}`, { keepsOld: true });
+  const size = status || sort ? SEARCHED : PAGE;
+  const asked = { before, search: search?.trim(), name: pipeline, limit: size + 1 };
+  const page = useLive(`workflows${queryOf(asked)}`, { keepsOld: true });
   const next = page.data?.length === size + 1 && page.data[size - 1].id;
   const note =
     next &&
