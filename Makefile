@@ -22,6 +22,12 @@ demo: $(READY)
 	@command -v micromamba >/dev/null || { echo "Linting the dashboard needs Biome 2.3: install micromamba to fetch it, or give make BIOME=/path/to/biome" >&2; exit 1; }
 	micromamba create --quiet --yes --prefix "$(CURDIR)/.venv/biome" --override-channels --channel conda-forge biome=2.3
 
+# In the tests, a real Prometheus scrapes the server and evaluates the example alert rules.
+test-real: .venv/prometheus/bin/prometheus
+.venv/prometheus/bin/prometheus: | $(READY)
+	@command -v micromamba >/dev/null || { echo "The real tests need Prometheus: install micromamba to fetch it" >&2; exit 1; }
+	micromamba create --quiet --yes --prefix "$(CURDIR)/.venv/prometheus" --override-channels --channel conda-forge "prometheus>=2.34"
+
 lint: $(READY) $(BIOME)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -47,8 +53,14 @@ test: $(READY)
 	.ai-tools/aider/bin/pip install --quiet $$(grep '^aider' $<)
 	touch $@
 
+# The accessibility checker that the tests run on the dashboard.
+.axe/installed: tests/dashboard/axe.txt
+	mkdir -p .axe
+	npm install --prefix .axe --no-save --no-package-lock --ignore-scripts --no-audit --no-fund $$(cat $<)
+	touch $@
+
 # This needs git, openssl, ps, ip, chromium, Node.js 20 with npm, and root with Slurm.
-test-real: $(READY) .mcp-servers/installed .ai-tools/installed
+test-real: $(READY) .axe/installed .mcp-servers/installed .ai-tools/installed
 	$(BIN)/pytest --numprocesses 3 -m real
 
 # As the tests do it, but into an environment that gets its dependencies from the package index.
@@ -64,4 +76,4 @@ bench: $(READY) .peers/installed
 	$(BIN)/python -m tests.benchmarks
 
 clean:
-	rm -rf .venv .peers .mcp-servers .ai-tools .demo
+	rm -rf .venv .peers .mcp-servers .ai-tools .axe .demo

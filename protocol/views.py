@@ -45,6 +45,7 @@ class WorkflowView(View, frozen=True):
     cached: int = 0  # These are among the completed jobs.
     duration_secs: float | None = None  # This leaves out the time when none of its jobs ran.
     time_left_secs: float | None = None  # An estimate, while its jobs are running.
+    is_one_off: bool = False  # It was made for a single run.
 
     @property
     def failures(self) -> int:

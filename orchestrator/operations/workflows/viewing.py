@@ -15,7 +15,7 @@ JobOrder = Literal["duration", "memory"]
 
 async def workflow(store: Store, workflow_id: int) -> WorkflowView:
     """Return the workflow, with its times, and with the reason if it is stalled."""
-    return await store.read(lambda db: _in_full(db, store, [workflows.get(db, workflow_id)])[0])
+    return await store.read(lambda db: in_full(db, store, [workflows.get(db, workflow_id)])[0])
 
 
 async def with_stall(store: Store, workflow_id: int) -> WorkflowView:
@@ -47,7 +47,7 @@ async def list_workflows(
 ) -> list[WorkflowView]:
     """Return workflows, newest first. `with_calls` includes direct calls and one-off runs."""
     return await store.read(
-        lambda db: _in_full(db, store, workflows.newest(db, before, limit, with_calls, name))
+        lambda db: in_full(db, store, workflows.newest(db, before, limit, with_calls, name))
     )
 
 
@@ -104,7 +104,8 @@ async def events_or_gap(
     return await store.read(read)
 
 
-def _in_full(db: Transaction, store: Store, found: list[WorkflowView]) -> list[WorkflowView]:
+def in_full(db: Transaction, store: Store, found: list[WorkflowView]) -> list[WorkflowView]:
+    """Return the workflows with their times, and with the reason for each that is stalled."""
     return [with_times(db, one) for one in _with_stalls(db, store, found)]
 
 

@@ -1,6 +1,6 @@
 // The frame round every view: navigation, the state of the connection, and the run drawer.
 
-import { session, signOut, takeLink } from "./lib/api.js";
+import { endSession, session, takeLink } from "./lib/api.js";
 import { connection, keepConnected, useLive } from "./lib/live.js";
 import { route } from "./lib/router.js";
 import { signal, useSignal } from "./lib/signal.js";
@@ -11,6 +11,7 @@ import { html, render, useEffect } from "./vendor/preact.js";
 import { Agents } from "./views/agents.js";
 import { History } from "./views/history.js";
 import { Overview } from "./views/overview.js";
+import { Pipelines } from "./views/pipelines.js";
 import { Profiles } from "./views/profiles.js";
 import { Prompts } from "./views/prompts.js";
 import { Schedules } from "./views/schedules.js";
@@ -18,7 +19,17 @@ import { SignIn } from "./views/signin.js";
 import { Triage } from "./views/triage.js";
 import { Workflows } from "./views/workflows.js";
 
-const VIEWS = { Overview, History, Workflows, Triage, Agents, Schedules, Prompts, Profiles };
+const VIEWS = {
+  Overview,
+  History,
+  Pipelines,
+  Workflows,
+  Triage,
+  Agents,
+  Schedules,
+  Prompts,
+  Profiles,
+};
 const theme = signal(localStorage.getItem("orch.theme"));
 
 function App() {
@@ -31,10 +42,11 @@ function Frame() {
   const { view, id, query } = useSignal(route);
   const name = Object.keys(VIEWS).find((one) => one.toLowerCase() === view) ?? "Overview";
   const isLost = useSignal(connection) === "lost";
+  const isPage = name === "Workflows" || name === "Pipelines"; // Elsewhere, an id opens a dialog.
   useEffect(keepConnected, []);
   useEffect(() => {
     scrollTo(0, 0);
-  }, [view, query.cursor, query.before]);
+  }, [view, isPage && id, query.cursor, query.before]);
   document.title = `${isLost ? "Disconnected · " : ""}${name} · orch`;
   return html`
     <div class="frame">
@@ -77,7 +89,7 @@ function Sidebar({ current }) {
         <button type="button" class="plain" title="Light or dark" aria-label="Light or dark"
           onClick=${switchTheme}><${Icon} name="theme" /></button>
         <button type="button" class="plain" title="Sign out" aria-label="Sign out"
-          onClick=${() => signOut()}><${Icon} name="leave" /></button>
+          onClick=${endSession}><${Icon} name="leave" /></button>
       </footer>
     </header>`;
 }

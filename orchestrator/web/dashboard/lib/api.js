@@ -26,8 +26,9 @@ export async function request(method, path, body, bearer = session.value) {
   if (response.status === 401 && bearer && bearer === session.value) {
     signOut("Your session has ended. Sign in again.");
   }
-  if (!response.ok) throw new Error(answer.error?.message ?? `HTTP ${response.status}`);
-  return answer;
+  if (response.ok) return answer;
+  const error = new Error(answer.error?.message ?? `HTTP ${response.status}`);
+  throw Object.assign(error, { problems: answer.error?.details?.problems });
 }
 
 export const post = (path, body) => request("POST", path, body);
@@ -56,6 +57,15 @@ export function signOut(why = "") {
   localStorage.removeItem(KEY);
   signInProblem.set(why);
   session.set(null);
+}
+
+/** Revoke the session at the server, and forget it here even if the server cannot be reached. */
+export async function endSession() {
+  const bearer = session.value;
+  signOut();
+  await request("DELETE", "sessions/current", undefined, bearer).catch(() =>
+    signInProblem.set("The session may still be open. End it with `orch token revoke`."),
+  );
 }
 
 /** Sign in with the secret in a link, and take that out of the address bar. */
