@@ -22,6 +22,12 @@ demo: $(READY)
 	@command -v micromamba >/dev/null || { echo "Linting the dashboard needs Biome 2.3: install micromamba to fetch it, or give make BIOME=/path/to/biome" >&2; exit 1; }
 	micromamba create --quiet --yes --prefix "$(CURDIR)/.venv/biome" --override-channels --channel conda-forge biome=2.3
 
+# In the tests, a real Prometheus scrapes the server and evaluates the example alert rules.
+test-real: .venv/prometheus/bin/prometheus
+.venv/prometheus/bin/prometheus: | $(READY)
+	@command -v micromamba >/dev/null || { echo "The real tests need Prometheus: install micromamba to fetch it" >&2; exit 1; }
+	micromamba create --quiet --yes --prefix "$(CURDIR)/.venv/prometheus" --override-channels --channel conda-forge "prometheus>=2.34"
+
 lint: $(READY) $(BIOME)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .

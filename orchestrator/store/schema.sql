@@ -36,7 +36,8 @@ CREATE TABLE workflows (
     process_limits TEXT,                -- The submitter's niceness and ulimits, as JSON.
     inputs TEXT NOT NULL DEFAULT '{}',  -- The values of its inputs, as JSON.
     after_id INTEGER,                   -- The workflow that must end before its jobs are initialized.
-    skips_cache INTEGER NOT NULL DEFAULT 0
+    skips_cache INTEGER NOT NULL DEFAULT 0,
+    duration_secs REAL                  -- How long its jobs kept it busy, as of its last end.
 );
 CREATE INDEX workflows_active ON workflows (id) WHERE state = 'active';
 CREATE INDEX workflows_in_line ON workflows (schedule, id)
@@ -44,6 +45,28 @@ CREATE INDEX workflows_in_line ON workflows (schedule, id)
 CREATE INDEX workflows_held ON workflows (after_id) WHERE after_id IS NOT NULL;
 CREATE INDEX workflows_by_end ON workflows (ended_at);
 CREATE INDEX workflows_listed ON workflows (id) WHERE NOT is_direct AND NOT is_one_off;
+CREATE INDEX workflows_by_name ON workflows (name, id) WHERE NOT is_direct AND NOT is_one_off;
+
+-- The text of workflow files, as written. The runs of a schedule share one row.
+CREATE TABLE source_texts (
+    digest TEXT PRIMARY KEY,
+    text TEXT NOT NULL
+);
+
+-- What a workflow was made from. One from Python, or from an earlier release, has no row.
+CREATE TABLE sources (
+    workflow_id INTEGER PRIMARY KEY REFERENCES workflows ON DELETE CASCADE,
+    path TEXT,                          -- Null if the text came from stdin or from a request.
+    format TEXT NOT NULL,               -- yaml, json5 or kdl.
+    digest TEXT NOT NULL
+);
+CREATE INDEX sources_by_digest ON sources (digest);
+
+CREATE TRIGGER forget_source_text AFTER DELETE ON sources
+WHEN NOT EXISTS (SELECT 1 FROM sources WHERE digest = old.digest)
+BEGIN
+    DELETE FROM source_texts WHERE digest = old.digest;
+END;
 
 -- The environment of a workflow's jobs. It is apart, so that no query of a workflow can show it.
 CREATE TABLE environments (
@@ -217,7 +240,8 @@ CREATE TABLE attempts (
     runner_id TEXT,                     -- Null on the supervisor's own machine.
     stderr_tail TEXT,                   -- From a runner, whose logs may be out of reach.
     report TEXT,                        -- For an AI run, the driver's Report, as JSON.
-    is_given_back INTEGER NOT NULL DEFAULT 0  -- Its host was to blame, so it spent no retry.
+    is_given_back INTEGER NOT NULL DEFAULT 0,  -- Its host was to blame, so it spent no retry.
+    stopped_by TEXT                     -- Who asked it to stop.
 );
 CREATE INDEX attempts_by_job ON attempts (job_id);
 CREATE UNIQUE INDEX attempts_open ON attempts (job_id) WHERE ended_at IS NULL;
@@ -313,7 +337,8 @@ CREATE TABLE events (
     attempt_id INTEGER,
     note TEXT,
     details TEXT,                       -- The payload, for an event that is about no workflow.
-    reason TEXT                         -- A job's Reason, or that a circuit opened or closed.
+    reason TEXT,                        -- A job's Reason, or that a circuit opened or closed.
+    author TEXT                         -- Who asked for the change. Null if orch made it by itself.
 );
 CREATE INDEX events_by_workflow ON events (workflow_id);
 
@@ -579,6 +604,19 @@ CREATE TABLE daemons (
     version TEXT NOT NULL DEFAULT '0.1.0'
 ) WITHOUT ROWID;
 
+-- The API's named tokens, and the dashboard's sessions.
+CREATE TABLE tokens (
+    name TEXT PRIMARY KEY,
+    kind TEXT NOT NULL,                 -- token or session.
+    scope TEXT NOT NULL,
+    hash TEXT UNIQUE,                   -- A token's SHA-256. A session is known by its signature.
+    parent TEXT,                        -- The token that opened a session.
+    created_at REAL NOT NULL,
+    created_by TEXT,
+    expires_at REAL,
+    is_revoked INTEGER NOT NULL DEFAULT 0  -- Only for a session. A revoked token loses its row.
+) WITHOUT ROWID;
+
 -- Places in the event log: how far it has been pruned, and how far it has been notified.
 CREATE TABLE bookmarks (
     name TEXT PRIMARY KEY,
@@ -594,6 +632,15 @@ CREATE TABLE deliveries (
     body TEXT NOT NULL
 );
 CREATE INDEX deliveries_due ON deliveries (target, not_before);
+
+-- A workflow's current stall. It stays here until it is over, so that it is notified only once.
+CREATE TABLE stalls (
+    workflow_id INTEGER PRIMARY KEY REFERENCES workflows ON DELETE CASCADE,
+    reason TEXT NOT NULL,
+    completed INTEGER NOT NULL,         -- How many of its jobs had completed when it stalled.
+    moving_since REAL,                  -- Since when it has not looked stalled.
+    is_notified INTEGER NOT NULL DEFAULT 0
+);
 
 -- Totals for metrics, which pruning leaves alone.
 CREATE TABLE attempt_totals (

@@ -6,8 +6,6 @@ from dataclasses import dataclass
 import trio
 
 from config.loading import LiveSettings
-from orchestrator.actors.planner.planner import Duty
-from orchestrator.actors.supervisor import open_supervisor
 from orchestrator.operations.recovery import ai_triage, recovering
 from orchestrator.operations.slurm.autoscheduling import AutoSchedule, auto_schedule
 from orchestrator.operations.workflows import following, lending, starting, submitting, viewing
@@ -55,7 +53,7 @@ async def recover_once(
     options = how.recovery or RecoveryOptions()
     verdicts: list[VerdictView] = []
     fault = None
-    is_waiting = (await viewing.workflow(store, workflow_id)).count(JobStatus.PENDING_FAILED)
+    is_waiting = (await viewing.counts(store, workflow_id)).count(JobStatus.PENDING_FAILED)
     if how.ai_agent and is_waiting and not options.dry_run:
         try:
             tell(verdicts := await ai_triage.consult(store, settings, workflow_id, how.ai_agent))
@@ -83,7 +81,7 @@ async def watch(
     consultation = trio.Lock()
     async with (
         lending.while_waiting(store, workflow_id),
-        open_supervisor(store, settings, Duty.ATTENDED),
+        following.attending(store, settings),
         trio.open_nursery() as nursery,
     ):
         if how.ai_agent:
@@ -133,7 +131,7 @@ async def _consult_as_needed(
         return {(job.id, job.attempt_id) for job in await viewing.list_jobs(store, wanted)}
 
     while True:
-        workflow = await viewing.workflow(store, workflow_id)
+        workflow = await viewing.counts(store, workflow_id)
         if not workflow.count(JobStatus.PENDING_FAILED) or await waiting() <= shown:
             await trio.sleep(_POLL if not shown else _BATCH_SECS)
             continue
