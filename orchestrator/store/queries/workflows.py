@@ -62,7 +62,7 @@ def newest(
     rows = dictionaries(
         db,
         f"""SELECT id, name, run_id, state, is_direct, on_slurm, max_parallel, folder, output_dir,
-            created_at, started_at, ended_at, inputs, after_id AS after,
+            created_at, started_at, ended_at, inputs, after_id AS after, is_one_off,
             iif(state = 'done', duration_secs, NULL) AS duration_secs
         FROM workflows WHERE id < :before AND {kinds} ORDER BY id DESC LIMIT :limit""",
         {"before": before or LARGEST_ID, "limit": limit or -1, "name": name},
