@@ -24,8 +24,8 @@ if TYPE_CHECKING:
     from orchestrator.worker.persistent import Resident
     from protocol.messages import Launch
 
-BRIEF = 0.05
-_PREFETCH_LIFE = 0.25
+BRIEF = 0.2
+_PREFETCH_LIFE = 0.5
 _GATHER = 0.03
 _GATHER_BYTES = 32_000
 

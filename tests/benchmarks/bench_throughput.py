@@ -17,4 +17,4 @@ def orch(orch):
 
 def run():
     print(f"{JOBS:,} `true` jobs, two at a time, two log files each")
-    return judge("share of the rate of xargs", median_ratio(*in_turns(xargs, orch)), least=0.65)
+    return judge("share of the rate of xargs", median_ratio(*in_turns(xargs, orch)), least=0.75)

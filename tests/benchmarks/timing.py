@@ -27,7 +27,9 @@ def in_turns(*ways, rounds=5):
 
 
 def median_ratio(tops, bottoms):
-    return statistics.median(top / bottom for top, bottom in zip(tops, bottoms, strict=True))
+    ratios = [top / bottom for top, bottom in zip(tops, bottoms, strict=True)]
+    print(f"  ratios over the rounds: {min(ratios):.3g} to {max(ratios):.3g}")
+    return statistics.median(ratios)
 
 
 def shell(orch, command):

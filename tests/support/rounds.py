@@ -1,6 +1,7 @@
 """Plays the executor against the real planner and a real database, with a clock of its own."""
 
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from textwrap import dedent
@@ -15,6 +16,7 @@ from orchestrator.store.agents import health
 from orchestrator.store.db.database import connect, set_up
 from orchestrator.store.graph.creating import Submitter, create_workflow
 from orchestrator.store.queries import jobs, workflows
+from orchestrator.store.queries.queues import STARTABLE
 from orchestrator.store.service import lease
 from orchestrator.worker.processes import own_identity
 from protocol.messages import Outcome, Report
@@ -40,6 +42,10 @@ class Rounds:
         epoch = self.call(lease.take, own_identity(), self.now, 15)
         term = Term("/home", epoch, self._machine, Duty.ATTENDED)
         self._planner = Planner(None, term, None, HealthTracker(None, epoch, None), None)
+
+    def serve_all(self):
+        """Go on as a supervisor in the background would."""
+        self._planner._term = replace(self._planner._term, duty=Duty.ALL)
 
     def configure(self, text):
         self.settings = parse_settings(dedent(text), Path("config.toml"), {})
@@ -77,6 +83,7 @@ class Rounds:
         prefetched = [launch.attempt_row_id for launch in self.prefetched.values()]
         report, self._ended = Report(running, prefetched, self._ended, True), []
         self.orders = self.call(self._planner.run_round, report, self.settings, self.now).orders
+        self.check_heads()
         self.prefetched = {
             k: v for k, v in self.prefetched.items() if v.queue_id in self.orders.prefetch_queue_ids
         }
@@ -90,6 +97,11 @@ class Rounds:
             (self.prefetched if launch.is_prefetched else self.running)[name] = launch
             started += [] if launch.is_prefetched else [name]
         return started
+
+    def check_heads(self):
+        sql = f"SELECT queue_id, id FROM jobs WHERE {STARTABLE} ORDER BY priority, id DESC"
+        firsts = dict(self.db.execute(sql))
+        assert dict(self.db.execute("SELECT queue_id, job_id FROM queue_heads")) == firsts
 
     def job(self, name):
         return jobs.find(self.db, name)

@@ -3,13 +3,15 @@
 A prefetched job is claimed early and sent to a busy worker, which starts it as soon as it is free.
 """
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Container, Iterable, Iterator, Mapping
-from itertools import chain, islice, takewhile
+from itertools import islice, takewhile
+from statistics import fmean
 
 from config.settings import Settings
 from orchestrator.actors.machine import Machine
 from orchestrator.actors.planner.gates import Gates, services
+from orchestrator.actors.planner.lines import Backlog, Jobs
 from orchestrator.actors.planner.packing import Choice, Packer
 from orchestrator.actors.planner.routing import serves
 from orchestrator.store import lifecycle
@@ -17,7 +19,7 @@ from orchestrator.store.agents import health, standing
 from orchestrator.store.db.rows import Transaction
 from orchestrator.store.graph import fallbacks
 from orchestrator.store.lifecycle import Closed, StoredCheck
-from orchestrator.store.queries import attempts, queues
+from orchestrator.store.queries import attempts, heads, queues
 from orchestrator.store.queries.attempts import OpenAttempt
 from orchestrator.store.queries.queues import Candidate, Queue
 from orchestrator.worker.link import BRIEF
@@ -26,6 +28,7 @@ from protocol.cluster import Offer
 from protocol.messages import Report
 
 _ROUNDS_AHEAD = 3  # Prefetch enough jobs for this many rounds like the last one.
+_MOST_SECS_AHEAD = 0.1  # Of work for each running job, besides one job.
 _MOST_PREFETCHED = 64  # For each running job.
 _LONGEST_CHAIN = 40
 
@@ -56,9 +59,8 @@ class Dispatch:
         self._settings = settings
         self._machine = machine
         self._now = now
-        self._queues = {q.id: q for q in queues.list_queues(db, {one.queue_id for one in held})}
-        has_prompts = any(queue.is_for_prompts for queue in self._queues.values())
-        profiles = standing.of_profiles(db, circuits, now) if has_prompts else {}
+        self._queues: dict[int, Queue] = {}  # Those read so far, as they are stored.
+        self._held = held
         self.gates = Gates(
             settings,
             circuits,
@@ -66,12 +68,11 @@ class Dispatch:
             [*passing, *gated],
             now,
             runner_id,
-            profiles,
+            lambda: standing.of_profiles(db, circuits, now),
             runner.host if runner else None,
         )
         self._running = [one for one in held if one.attempt_row_id in running]
         self._prefetched = [one for one in held if one.attempt_row_id not in running]
-        self._stopping = {one.queue_id for one in held if one.stop}
 
     def choose(
         self,
@@ -80,56 +81,102 @@ class Dispatch:
         on_hold: Container[int] = (),
         paused_queues: Container[int] = (),
     ) -> tuple[list[Choice], set[int]]:
-        """Return the chosen jobs, and the ids of the queues whose prefetched jobs may start.
+        """Return the chosen jobs, and the families of queues whose prefetched jobs may start.
 
         `only` names the workflows to serve. None means all of them, except those `on_hold`.
         """
-        served = [
-            self._routed(queue)
-            for queue in self._queues.values()
-            if queue.may_start
-            and (only is None or queue.workflow_id in only or queue.checks)
-            and queue.workflow_id not in on_hold
-            and queue.id not in paused_queues
-            and self._belongs_here(queue)
-        ]
-        running = ((self._queues[one.queue_id], one.gpus) for one in self._running)
-        packer = Packer(self._machine, self.gates, running, self._elsewhere, bool(self._runner))
-        fewest = self._fewest_attempts(served, packer)
-        ready = {queue: self._candidates(queue, fewest) for queue in served}
-        choices = packer.choose(ready)
+
+        def as_served(queue: Queue) -> Queue | None:
+            self._queues.setdefault(queue.id, queue)
+            is_served = (
+                queue.may_start
+                and (only is None or queue.workflow_id in only or queue.checks)
+                and queue.workflow_id not in on_hold
+                and queue.id not in paused_queues
+                and self._belongs_here(queue)
+            )
+            return self._routed(queue) if is_served else None
+
+        def open_queue(stored: Queue) -> tuple[Queue, Jobs] | None:
+            if queue := as_served(stored):
+                opened.append(queue)
+                return queue, self._candidates(queue, fewest)
+            return None
+
+        in_use = {one.queue_id for one in (*self._held, *(one.attempt for one in closed))}
+        self._queues = {queue.id: queue for queue in queues.by_ids(self._db, in_use)}
+        packer = Packer(
+            self._machine, self.gates, self._holdings(), self._elsewhere, bool(self._runner)
+        )
+        first = heads.without_cpu(self._db)
+        if any(circuit.has_recent_failures for circuit in self._circuits.values()):
+            first += heads.with_services(self._db)
+        opened = list(filter(None, map(as_served, first)))
+        fewest = self._fewest_attempts(opened, packer)
+        ready = {queue: self._candidates(queue, fewest) for queue in opened}
+        choices = packer.choose(ready, Backlog(self._db, only, open_queue))
         for (
             choice
         ) in choices:  # Only now, so that the jobs that wait can use an agent that is back.
             if choice.queue.service and self._is_diverted(choice.queue):
                 fallbacks.send_to(self._db, choice.job_id, choice.queue.service)
         health.save_paces(self._db, self.gates.new_paces)
-        self._reject_direct_calls(ready.keys() - {choice.queue for choice in choices})
+        self._reject_direct_calls(set(opened) - {choice.queue for choice in choices})
+        if self._runner:  # It would see a cancel too late, and could starve other runners.
+            return choices, set()
 
-        prefetching = [
-            queue
-            for queue in ready
-            if packer.widths[queue.id]
-            and not self._runner  # A runner would see a cancel too late, and could starve others.
-            and self.gates.is_clear(queue)
+        stopping = {self._queues[one.queue_id].family for one in self._held if one.stop}
+        prefetching = {
+            family: members[0]
+            for family, members in packer.families.items()
+            if (queue := as_served(members[0]))
             and not self._is_diverted(queue)
-            and queue.id not in self._stopping
+            and family not in stopping
+            and self.gates.is_clear(queue)
             and not packer.has_rival(queue)
+        }
+        return self._with_prefetched(choices, closed, prefetching, packer), set(prefetching)
+
+    def _holdings(self) -> Iterator[tuple[Queue, str]]:
+        """Yield the queue and the GPUs of each running job.
+
+        A prefetched job may take its place at any moment, so it holds the memory of the largest.
+        """
+        largest: dict[int, Queue] = {}
+        prefetched = [self._queues[queue_id] for queue_id in {p.queue_id for p in self._prefetched}]
+        for queue in sorted(prefetched, key=lambda one: one.memory):
+            largest[queue.family] = queue
+        for attempt in self._running:
+            own = self._queues[attempt.queue_id]
+            yield max(own, largest.get(own.family, own), key=lambda one: one.memory), attempt.gpus
+
+    def _with_prefetched(
+        self,
+        choices: list[Choice],
+        closed: list[Closed],
+        prefetching: Mapping[int, Queue],
+        packer: Packer,
+    ) -> list[Choice]:
+        """Add to the choices the jobs to prefetch, for the families whose last jobs were brief."""
+        families = {queue_id: queue.family for queue_id, queue in self._queues.items()}
+        brief = defaultdict(list)
+        for one in closed:
+            took = one.outcome.ended_at - one.outcome.started_at
+            if took < BRIEF and not one.outcome.cause:
+                brief[families.get(one.attempt.queue_id)].append(max(took, 1e-4))
+        waiting = {queue.family for queue in packer.heads}
+        chained = {family: len(brief[family]) for family in prefetching.keys() - waiting}
+        found = [
+            one for first in choices for one in self._chain(first, chained.get(first.queue.family))
         ]
-        brief = Counter(
-            one.attempt.queue_id
-            for one in closed
-            if not one.outcome.cause and one.outcome.ended_at - one.outcome.started_at < BRIEF
-        )
-        stock = Counter(one.queue_id for one in self._prefetched)
-        chained = {queue: brief[queue.id] for queue in prefetching if queue not in packer.heads}
-        choices = [one for first in choices for one in self._chain(first, chained.get(first.queue))]
-        for queue in prefetching:
-            most = min(_MOST_PREFETCHED * packer.widths[queue.id], _ROUNDS_AHEAD * brief[queue.id])
-            if most > stock[queue.id] and queue in packer.heads and not queue.num_gpus:
-                prefetched = self._prefetchable(queue, packer.heads[queue], ready[queue])
-                choices += islice(prefetched, most - stock[queue.id])
-        return choices, {queue.id for queue in prefetching}
+        for family, queue in prefetching.items():
+            if family in waiting and (durations := brief[family]) and not queue.num_gpus:
+                stock = [one for one in self._prefetched if families[one.queue_id] == family]
+                each = min(_MOST_PREFETCHED, 1 + round(_MOST_SECS_AHEAD / fmean(durations)))
+                most = min(each * len(packer.families[family]), _ROUNDS_AHEAD * len(durations))
+                jobs = self._prefetchable(queue, packer.next_in_line(queue), stock)
+                found += islice(jobs, max(0, most - len(stock)))
+        return found
 
     def _routed(self, queue: Queue) -> Queue:
         return queue if self._awaits_check(queue, queue.service) else self.gates.diverted(queue)
@@ -219,17 +266,17 @@ class Dispatch:
             yield Choice(queue, job_id, is_prefetched=True, is_prefetched_dependant=True)
 
     def _prefetchable(
-        self, queue: Queue, head: Candidate, rest: Iterator[Candidate]
+        self, queue: Queue, waiting: Iterator[tuple[Queue, Candidate]], stock: list[OpenAttempt]
     ) -> Iterator[Choice]:
-        """Yield the ready jobs that may be prefetched.
+        """Yield the waiting jobs that may be prefetched.
 
         Prefetched jobs run in no fixed order. So they must all have the same priority, and no
         blocked job may have a higher one.
         """
         blocked = queues.top_blocked_priority(self._db, queue.workflow_id)
-        others = (one.priority for one in self._prefetched if one.queue_id == queue.id)
-        if (blocked is None or blocked <= head.priority) and all(
-            p == head.priority for p in others
-        ):
-            equals = takewhile(lambda job: job.priority == head.priority, chain([head], rest))
-            yield from (Choice(queue, job.job_id, is_prefetched=True) for job in equals)
+        priorities = {one.priority for one in stock}
+        for own, job in waiting:
+            priorities.add(job.priority)
+            if len(priorities) > 1 or (blocked is not None and blocked > job.priority):
+                return
+            yield Choice(own, job.job_id, is_prefetched=True)

@@ -5,7 +5,8 @@ if it has them.
 """
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property
 
 from msgspec import structs
 
@@ -36,10 +37,11 @@ class Gates:
         held: Iterable[OpenAttempt],
         now: float,
         runner_id: str | None = None,
-        profiles: Mapping[str, Standing] | None = None,
+        profiles: Callable[[], Mapping[str, Standing]] = dict,
         host: str | None = None,
     ) -> None:
-        self._profiles = profiles or {}
+        """`profiles` is called only if a queue of prompts is asked about."""
+        self._read_profiles = profiles
         self.new_paces: dict[str, float] = {}
         self._runner_id = runner_id
         self._runner = runner_circuit(runner_id)
@@ -56,6 +58,10 @@ class Gates:
         self._groups: Counter[int | None] = Counter()
         for attempt in held:
             self._pass(attempt, attempt.claimed_at)
+
+    @cached_property
+    def _profiles(self) -> Mapping[str, Standing]:
+        return self._read_profiles()
 
     def obstacle(self, queue: Queue) -> str | None:
         """Say why no job of this queue may start now, or return None if one may."""

@@ -135,7 +135,7 @@ def _launch(
     return Launch(
         attempt_row_id=attempt_row_id,
         follows=attempt_row_id - 1 if choice.is_prefetched_dependant else None,
-        queue_id=job.queue_id,
+        queue_id=choice.queue.family,
         is_prefetched=choice.is_prefetched,
         command=command,
         folder=folder,

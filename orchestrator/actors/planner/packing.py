@@ -1,12 +1,15 @@
-"""Chooses the ready jobs that fit the free resources. It does not touch the database."""
+"""Chooses the ready jobs that fit the free resources."""
 
 import heapq
+import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 from orchestrator.actors.machine import Machine
 from orchestrator.actors.planner.gates import Gates
+from orchestrator.actors.planner.lines import Backlog, Lines
+from orchestrator.store.queries.heads import Size
 from orchestrator.store.queries.queues import Candidate, Queue
 
 
@@ -41,7 +44,7 @@ class Packer:
         elsewhere: Mapping[int, int],
         is_runner: bool,
     ) -> None:
-        self.widths: Counter[int] = Counter()  # Jobs running or chosen, by queue.
+        self.families: dict[int, list[Queue]] = defaultdict(list)  # Jobs running or chosen.
         self.heads: dict[Queue, Candidate] = {}  # The first job of each queue that has to wait.
         self._machine = machine
         self._gates = gates
@@ -55,50 +58,113 @@ class Packer:
         self._reserved_by: dict[tuple[int, int], list[_Reservation]] = defaultdict(list)
         self._most_overtakers = machine.slots or machine.cpus
         self._holders: dict[int, dict[str, int]] = {}  # What each running job holds, by queue id.
+        self._waiting: dict[int, list[Queue]] = defaultdict(list)  # The heads, by workflow.
+        self._lines = Lines({}, None)
         for queue, gpus in running:
             self._occupy(queue, gpus)
 
-    def choose(self, ready: Mapping[Queue, Iterator[Candidate]]) -> list[Choice]:
+    def choose(
+        self, ready: Mapping[Queue, Iterator[Candidate]], backlog: Backlog | None = None
+    ) -> list[Choice]:
         """Return the jobs that start now, taking them from the front of each queue.
 
-        A runner with GPUs serves the jobs that need them first, and lends their room to no other.
+        `ready` must have every queue that needs no CPU. Others are read from the `backlog` until
+        there is no room left. A runner with GPUs serves the jobs that need them first, and lends
+        their room to no other.
         """
         if not (self._is_runner and self._machine.gpus):
-            return self._take_turns(ready)
-        chosen = self._take_turns({queue: jobs for queue, jobs in ready.items() if queue.num_gpus})
+            return self._take_turns(Lines(ready, backlog), Size())
+        with_gpus = {queue: jobs for queue, jobs in ready.items() if queue.num_gpus}
+        chosen = self._take_turns(Lines(with_gpus, backlog), Size(least_gpus=1))
         self._reserved_by.clear()
-        return chosen + self._take_turns({q: jobs for q, jobs in ready.items() if not q.num_gpus})
+        self._waiting.clear()
+        others = {queue: jobs for queue, jobs in ready.items() if not queue.num_gpus}
+        return chosen + self._take_turns(Lines(others, backlog), Size(gpus=0))
 
-    def _take_turns(self, ready: Mapping[Queue, Iterator[Candidate]]) -> list[Choice]:
-        lines: dict[int, list[tuple[int, int, Queue, Candidate]]] = defaultdict(list)
+    def _take_turns(self, lines: Lines, kind: Size) -> list[Choice]:
+        self._lines = lines
+        known = lines.first_turns(self._by_workflow, with_own_slots=not self._is_runner)
+        turns = sorted((self._by_workflow[w], last_turn, w) for last_turn, w in known)
+        waiting: list[Queue] = []  # The heads of the other workflows that could start nothing.
 
-        def line_up(queue: Queue) -> None:
-            if head := next(ready[queue], None):
-                heapq.heappush(lines[queue.workflow_id], (-head.priority, head.job_id, queue, head))
+        def room_for_idle() -> Size | None:
+            room = self._room_after(waiting, kind)
+            return room and room._replace(gpus=kind.gpus)  # Each workflow has GPUs of its own.
 
-        for queue in ready:
-            line_up(queue)
-        turns = sorted((self._by_workflow[w], line[0][2].last_turn, w) for w, line in lines.items())
-        chosen = []
-        while turns:
+        others = lines.other_turns(room_for_idle)
+        chosen: list[Choice] = []
+        latest = None  # The one of the others whose turn it is, until it starts a job or cannot.
+        while True:
+            if latest is None and (turn := next(others, None)):
+                heapq.heappush(turns, (0, *turn))
+                latest = turn[1]
+            if not turns:
+                return chosen
             _, last_turn, workflow = heapq.heappop(turns)
-            *_, queue, head = heapq.heappop(lines[workflow])
-            if choice := self._try(queue, head):
-                chosen.append(choice)
-                line_up(queue)
-            if lines[workflow]:
+            if found := lines.pop(workflow, self._room_after(self._waiting[workflow], kind)):
+                if choice := self._try(*found):
+                    chosen.append(choice)
+                    lines.advance(choice.queue)
                 heapq.heappush(turns, (self._by_workflow[workflow], last_turn, workflow))
-        return chosen
+            if workflow == latest and (not found or self._by_workflow[workflow]):
+                waiting += () if found else self._waiting[workflow]
+                latest = None
+
+    def _room_after(self, waiting: list[Queue], kind: Size) -> Size | None:
+        """Return the largest job still worth reading after these found no room, or None for none.
+
+        The first few jobs are all tried, because they reserve room and may borrow it. Any later
+        one must fit what is neither used nor reserved.
+        """
+        if not waiting:
+            return kind
+        machine, free = self._machine, self._free(last := waiting[-1])
+        scarce = "slots" if machine.slots else "cpus"
+        if free[scarce] <= 0 or self._is_at_its_limit(last):
+            return None
+        if len(waiting) <= 2 * self._most_overtakers:
+            return kind
+        left = {name: max(0, n - self._reserved[name]) for name, n in free.items()}
+        if machine.slots or not left[scarce]:
+            return kind if left[scarce] else None
+        # A job that asks for more than the machine has may run on it alone.
+        return kind._replace(
+            cpus=left["cpus"] if left["cpus"] < machine.cpus else math.inf,
+            memory=left["memory"] if left["memory"] < machine.memory else math.inf,
+            gpus=min(kind.gpus, left["gpus"]),
+        )
 
     def has_rival(self, queue: Queue) -> bool:
         """Return whether another queue is waiting for the room that this one's jobs will free."""
-        return any(other != queue and _pool(other) == _pool(queue) for other in self.heads)
+        family = queue.family
+        return any(_pool(other) == _pool(queue) and other.family != family for other in self.heads)
+
+    def next_in_line(self, queue: Queue) -> Iterator[tuple[Queue, Candidate]]:
+        """Yield the waiting jobs, in order, for as long as each could replace one of this family.
+
+        A worker may start any of them after any other, so each must fit an equal share of the
+        memory that other jobs leave.
+        """
+        family, most = queue.family, math.inf
+        if "memory" in self._demand(queue):
+            held = [self._demand(one)["memory"] for one in self.families[family]]
+            most = (self._free(queue)["memory"] + sum(held)) // len(held)
+            if max(held) > most:
+                return
+        for waiting in self._waiting.pop(queue.workflow_id, ()):
+            self._lines.put(waiting, self.heads[waiting])
+        while found := self._lines.pop(queue.workflow_id, Size()):
+            other = found[0]
+            if other is not queue and (other.family != family or other.memory > most):
+                return
+            yield found
+            self._lines.advance(queue := other)
 
     def has_room(self, queue: Queue, head: Candidate) -> bool:
         """Return whether the job fits in the resources that are neither used nor reserved."""
         if queue.is_for_actions:
             return True
-        if queue.max_parallel and self._by_workflow[queue.workflow_id] >= queue.max_parallel:
+        if self._is_at_its_limit(queue):
             return False
         free, lent = self._free(queue), Counter[str]()
         for one in self._reserved_by[queue.workflow_id, head.priority][-self._most_overtakers :]:
@@ -106,6 +172,9 @@ class Packer:
                 lent.update(one.room)
         demand = self._demand(queue).items()
         return all(n <= free[kind] - self._reserved[kind] + lent[kind] for kind, n in demand if n)
+
+    def _is_at_its_limit(self, queue: Queue) -> bool:
+        return self._by_workflow[queue.workflow_id] >= (queue.max_parallel or math.inf)
 
     def _free(self, queue: Queue) -> dict[str, int]:
         return {
@@ -136,6 +205,7 @@ class Packer:
         demand = self._demand(queue)
         if not self.has_room(queue, head):
             self.heads[queue] = head
+            self._waiting[queue.workflow_id].append(queue)
             room = self._room_to_reserve(queue)
             self._reserved.update(room)
             equals = self._reserved_by[queue.workflow_id, head.priority]
@@ -165,7 +235,7 @@ class Packer:
         }
 
     def _occupy(self, queue: Queue, gpus: str) -> None:
-        self.widths[queue.id] += 1
+        self.families[queue.family].append(queue)
         self._by_workflow[queue.workflow_id] += 1
         self._holders[queue.id] = self._demand(queue)
         self._used.update(self._holders[queue.id])

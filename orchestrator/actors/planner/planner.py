@@ -101,6 +101,7 @@ class Planner:
         self._scheduler = scheduler
         self._window_due = WindowDue(term.epoch, time.time())
         self._full_disks = FullDisks()
+        self._swept_at = 0.0
         self._in_hand: Report | None = None  # If the planner crashes, it starts again with this.
 
     async def run(
@@ -163,7 +164,7 @@ class Planner:
         is_serving = self._fence(db, report, settings, now)
         self._full_disks.note(db, report.full_folders, runner_id, now)
         review = HostReview(db, runner_id, now)
-        with lifecycle.settling(db, now):
+        with lifecycle.settling(db, now, only_changed=not self._is_sweep_due(now)):
             held, closed = record(db, report, runner_id, settings, now, review)
             circuits = self._tracker.count(db, closed, settings, now)
         due = [
@@ -207,6 +208,12 @@ class Planner:
             )
         is_news, has_lookups = store_notifications(db, settings), is_serving and cache.due(db, 1)
         return Round(orders, calls, closed, circuits, is_news, has_due_windows, bool(has_lookups))
+
+    def _is_sweep_due(self, now: float) -> bool:
+        """Return whether to settle every workflow, for what leaves no event, such as a deletion."""
+        if is_due := abs(now - self._swept_at) >= _TICK:
+            self._swept_at = now
+        return is_due
 
     def _fence(self, db: Transaction, report: Report, settings: Settings, now: float) -> bool:
         """Renew the lease or session, or raise LeaseLost. Return whether jobs may be claimed."""

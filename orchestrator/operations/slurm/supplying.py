@@ -92,7 +92,7 @@ def _open_queues(db: Transaction, settings: Settings, now: float) -> list[Queue]
     circuits, (counts, gated) = health.circuits(db), attempts.elsewhere(db, None)
     profiles = standing.of_profiles(db, circuits, now)
     settings = prompting.with_profiles(db, settings)
-    gates = Gates(settings, circuits, {}, gated, now, "of a new allocation", profiles)
+    gates = Gates(settings, circuits, {}, gated, now, "of a new allocation", lambda: profiles)
     return [
         queue
         for queue in queues.list_queues(db, ())

@@ -112,7 +112,7 @@ def _ready(db: Transaction, settings: Settings, job: JobView, holders: list[JobV
     settings = with_profiles(db, settings)
     circuits, now = health.circuits(db), time.time()
     profiles = standing.of_profiles(db, circuits, now)
-    gates = Gates(settings, circuits, health.paces(db), held, now, None, profiles)
+    gates = Gates(settings, circuits, health.paces(db), held, now, None, lambda: profiles)
     standstill = _standstill(db, job)
     if obstacle := gates.obstacle(gates.diverted(queue)):
         return f"it waits, and spends no attempts: {obstacle}{standstill}"

@@ -93,7 +93,9 @@ class _Survey:
     def _why_held(self, queue: Queue) -> str | None:
         if queue.agent and (fault := self._settings.fault_of(queue.agent)):
             return fault.rstrip(".")
-        gates = Gates(self._settings, self._circuits, {}, (), self._now, None, self._profiles)
+        gates = Gates(
+            self._settings, self._circuits, {}, (), self._now, None, lambda: self._profiles
+        )
         if reason := gates.profile_hold(diverted := gates.diverted(queue)):
             return reason
         for name in sorted(services(diverted)):

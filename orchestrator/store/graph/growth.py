@@ -97,14 +97,18 @@ def remove_added(db: Transaction, owner_id: int) -> None:
     _hold_behind_withdrawn(db, owner_id)
 
 
-def remove_withdrawn(db: Transaction) -> None:
-    """Delete the withdrawn jobs that have stopped, and release the jobs that they held back."""
+def remove_withdrawn(db: Transaction) -> bool:
+    """Delete the withdrawn jobs that have stopped, and release the jobs that they held back.
+
+    Return whether there were any.
+    """
     stopped = f"""hold = '{Hold.WITHDRAWN}'
         AND NOT EXISTS (SELECT 1 FROM attempts WHERE job_id = jobs.id AND ended_at IS NULL)"""
     if owners := set(column(db, f"SELECT added_by FROM jobs WHERE {stopped}")):
         db.execute(f"DELETE FROM jobs WHERE {stopped}")
         for owner_id in owners:
             _hold_behind_withdrawn(db, owner_id)
+    return bool(owners)
 
 
 def _hold_behind_withdrawn(db: Transaction, owner_id: int) -> None:

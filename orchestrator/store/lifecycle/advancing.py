@@ -10,7 +10,7 @@ import msgspec
 from orchestrator.spec.schema import Action, Trigger
 from orchestrator.store.cluster import allocations
 from orchestrator.store.db.conditions import has_unfinished
-from orchestrator.store.db.rows import Transaction, as_json, column, insert, scalar
+from orchestrator.store.db.rows import Parameters, Transaction, as_json, column, insert, scalar
 from orchestrator.store.graph import growth
 from orchestrator.store.graph.policy import HOOK_POLICY, JobPolicy
 from orchestrator.store.lifecycle.barriers import initialize, open_barriers
@@ -21,6 +21,7 @@ from orchestrator.store.lifecycle.transitions import (
     move_jobs,
     move_workflows,
 )
+from orchestrator.store.queries import events
 from protocol.status import (
     Cause,
     Hold,
@@ -33,31 +34,41 @@ from protocol.status import (
 
 _HOOK_PRIORITY = 2**31  # Above any that a file can give.
 _TRIGGERS = get_args(Trigger)
+_CHANGED = "IN (SELECT workflow_id FROM events WHERE id > :since UNION ALL SELECT :also)"
 _IS_OVER = f"state = 'active' AND NOT {has_unfinished()}"
 _IS_RELEASED = """after_id IS NOT NULL AND state = 'active'
     AND NOT EXISTS (SELECT 1 FROM workflows WHERE id = w.after_id AND state != 'done')"""
 
 
-def advance(db: Transaction, now: float) -> None:
+def advance(db: Transaction, now: float, since: int | None = None, also: int = 0) -> None:
     """Unblock, decide or cancel dependants, fire due actions, and finish complete workflows.
 
     It ends every transaction that changes a status, so that no reader sees work half settled.
+    With `since`, it looks only at the workflows that have a later event, and at the one `also`.
     """
-    growth.remove_withdrawn(db)
+    if growth.remove_withdrawn(db):
+        since = None  # A deletion leaves no event.
     _expire_approvals(db, now)
+    given = {"now": now, "since": since, "also": also}
+    chosen, released = "1", "1"
+    if since is not None:
+        chosen, released = f"w.id {_CHANGED}", f"(w.id {_CHANGED} OR after_id {_CHANGED})"
     while True:
         open_barriers(db)
         if decide(db, now):
             continue
-        _fire_actions(db, now)
+        _fire_actions(db, now, chosen, given)
+        over = f"{chosen} AND {_IS_OVER}"
         move_workflows(
-            db, WorkflowEvent.FINISH, WorkflowState.DONE, _IS_OVER, (now,), also="ended_at = ?"
+            db, WorkflowEvent.FINISH, WorkflowState.DONE, over, given, also="ended_at = :now"
         )
-        if not (released := column(db, f"SELECT id FROM workflows w WHERE {_IS_RELEASED}")):
+        sql = f"SELECT id FROM workflows w WHERE {released} AND {_IS_RELEASED}"
+        if not (workflow_ids := column(db, sql, given)):
             return
-        for workflow_id in released:
+        for workflow_id in workflow_ids:
             db.execute("UPDATE workflows SET after_id = NULL WHERE id = ?", (workflow_id,))
             initialize_workflow(db, workflow_id)
+        chosen = "1"  # One that has no job to initialize has no event either.
 
 
 def initialize_workflow(db: Transaction, workflow_id: int) -> None:
@@ -74,10 +85,14 @@ def _expire_approvals(db: Transaction, now: float) -> None:
 
 
 @contextmanager
-def settling(db: Transaction, now: float) -> Iterator[None]:
-    """Group the events of many attempts, and settle what follows from them once, at the end."""
+def settling(db: Transaction, now: float, only_changed: bool = False) -> Iterator[None]:
+    """Group the events of many attempts, and settle what follows from them once, at the end.
+
+    With `only_changed`, that costs nothing for the workflows in which nothing has happened.
+    """
+    since = events.latest_id(db) if only_changed else None
     yield
-    advance(db, now)
+    advance(db, now, since)
 
 
 def add_hook(
@@ -110,14 +125,14 @@ def add_hook(
     )
 
 
-def _fire_actions(db: Transaction, now: float) -> None:
+def _fire_actions(db: Transaction, now: float, chosen: str, given: Parameters) -> None:
     """Start the first due action of each workflow that is not running one."""
     due = db.execute(
         f"""SELECT a.workflow_id, a.trigger_type, a.number, a.id, a.spec,
             b.failed + b.skipped = b.size, a.tops_up
         FROM workflows w CROSS JOIN actions a ON a.workflow_id = w.id
         LEFT JOIN barriers b ON b.id = a.barrier_id
-        WHERE w.state = 'active' AND w.after_id IS NULL
+        WHERE {chosen} AND w.state = 'active' AND w.after_id IS NULL
             AND (a.action_type = 'run_commands' OR w.on_slurm)
             AND NOT a.is_spent
             AND NOT {has_unfinished(Hook.ACTION)}
@@ -126,7 +141,8 @@ def _fire_actions(db: Transaction, now: float) -> None:
                 WHEN a.trigger_type = 'on_jobs_complete' THEN b.unfinished = 0
                 WHEN a.trigger_type LIKE '%complete' THEN NOT {has_unfinished("")}
                 ELSE 1
-            END"""
+            END""",
+        given,
     ).fetchall()
     due.sort(key=lambda row: (_TRIGGERS.index(row[1]), row[2]))
     busy = set()

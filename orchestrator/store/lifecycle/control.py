@@ -15,6 +15,7 @@ from orchestrator.store.lifecycle.transitions import (
     move_jobs,
     move_workflows,
 )
+from orchestrator.store.queries import events
 from protocol.agents import AgentError
 from protocol.status import FINAL, NOT_FINAL, Cause, Hold, JobStatus, Reason, WorkflowState
 
@@ -30,6 +31,7 @@ def start_workflow(
     now: float,
 ) -> None:
     """Start or resume the workflow, unless it is done. A setting that is None stays as it was."""
+    since = events.latest_id(db)
     move_workflows(
         db,
         WorkflowEvent.START,
@@ -41,7 +43,7 @@ def start_workflow(
     )
     if not scalar(db, "SELECT after_id FROM workflows WHERE id = ?", (workflow_id,)):
         initialize_workflow(db, workflow_id)
-    advance(db, now)
+    advance(db, now, since, workflow_id)
 
 
 def pause_workflow(db: Transaction, workflow_id: int, at_once: bool) -> None:

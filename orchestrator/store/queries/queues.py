@@ -3,16 +3,17 @@
 import json
 from collections.abc import Iterable, Iterator
 
-from msgspec import Struct
+from msgspec import Struct, structs
 
 from orchestrator.store.db.conditions import has_unfinished
-from orchestrator.store.db.rows import Transaction, listed, scalar, select
+from orchestrator.store.db.rows import Parameters, Transaction, listed, scalar, select
 from orchestrator.store.graph.policy import read_policy
 from protocol.status import Hook, JobStatus
 
 STARTABLE = (
     f"status = {JobStatus.READY} AND not_before IS NULL AND held_by IS NULL AND hold IS NULL"
 )
+ACTIVE_HEADS = "workflows w CROSS JOIN queue_heads h ON h.workflow_id = w.id AND w.state = 'active'"
 
 
 class Queue(Struct, frozen=True):
@@ -50,6 +51,14 @@ class Queue(Struct, frozen=True):
         return json.loads(self.labels) if self.labels else []
 
     @property
+    def family(self) -> int:
+        """Return a number shared by the queues that differ only in memory, within this process.
+
+        A worker that runs a job of one of them may be given prefetched jobs of the others.
+        """
+        return hash(structs.replace(self, id=0, memory=0, last_turn=0, may_start=True))
+
+    @property
     def service(self) -> str | None:
         """Return the agent or the profile that does its jobs' work."""
         return self.circuit if self.is_for_prompts else self.agent
@@ -65,26 +74,29 @@ class Candidate(Struct, frozen=True):
 
 def list_queues(db: Transaction, in_use: Iterable[int]) -> list[Queue]:
     """Return the queues that have a job to start, and those whose ids are in `in_use`."""
+    chosen = f"SELECT value FROM json_each(?) UNION ALL SELECT h.queue_id FROM {ACTIVE_HEADS}"
+    return read(db, chosen, (listed(in_use),))
+
+
+def by_ids(db: Transaction, queue_ids: Iterable[int]) -> list[Queue]:
+    return read(db, "SELECT value FROM json_each(?)", (listed(queue_ids),))
+
+
+def read(db: Transaction, chosen: str, parameters: Parameters = ()) -> list[Queue]:
+    """Return the queues whose ids the query `chosen` selects."""
     return select(
         db,
         Queue,
         f"""SELECT q.*, w.is_direct, w.is_one_off, w.on_slurm, w.gpus, w.max_parallel,
             w.last_turn, w.created_at, w.state = 'active'
             AND (q.is_for_actions OR NOT {has_unfinished(Hook.ACTION)}) AS may_start
-        FROM queues q CROSS JOIN workflows w ON w.id = q.workflow_id
-        WHERE q.id IN (
-            SELECT value FROM json_each(?)
-            UNION ALL
-            SELECT q.id FROM workflows w CROSS JOIN queues q ON q.workflow_id = w.id
-            WHERE w.state = 'active'
-                AND EXISTS (SELECT 1 FROM jobs WHERE queue_id = q.id AND {STARTABLE})
-        )""",
-        (listed(in_use),),
+        FROM queues q CROSS JOIN workflows w ON w.id = q.workflow_id WHERE q.id IN ({chosen})""",
+        parameters,
     )
 
 
 def get(db: Transaction, queue_id: int) -> Queue:
-    return next(one for one in list_queues(db, [queue_id]) if one.id == queue_id)
+    return by_ids(db, [queue_id])[0]
 
 
 def candidates(
