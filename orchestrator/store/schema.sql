@@ -75,6 +75,7 @@ CREATE TABLE queues (
 );
 CREATE INDEX queues_of_checks ON queues (checks) WHERE checks IS NOT NULL;
 CREATE INDEX queues_by_workflow ON queues (workflow_id);
+CREATE INDEX queues_with_gpus ON queues (workflow_id) WHERE num_gpus > 0;
 CREATE INDEX queues_by_circuit ON queues (circuit) WHERE circuit IS NOT NULL;
 
 -- A job's definition (see JobDefinition), and how far it has come.

@@ -11,7 +11,10 @@ from tests.support.orch import Orch
 
 
 def in_turns(*ways, rounds=5):
-    """Each way takes an Orch in an empty folder, prepares, and returns what is to be timed."""
+    """Each way takes an Orch in an empty folder, prepares, and returns what is to be timed.
+
+    If that has a `finish`, it is called afterwards, to check the work and clear up.
+    """
     seconds = {way: [] for way in ways}
     # Nothing is deleted until the end: a file system is slow just after a mass deletion.
     with tempfile.TemporaryDirectory() as scratch:
@@ -21,13 +24,14 @@ def in_turns(*ways, rounds=5):
                 began = time.perf_counter()
                 work()
                 seconds[way].append(time.perf_counter() - began)
+                getattr(work, "finish", lambda: None)()
     for way, taken in seconds.items():
         print(f"  {way.__name__:12}", *(f"{one:7.3f} s" for one in taken))
     return list(seconds.values())
 
 
-def median_ratio(tops, bottoms):
-    ratios = [top / bottom for top, bottom in zip(tops, bottoms, strict=True)]
+def median_ratio(tops, bottoms, scale=1):
+    ratios = [scale * top / bottom for top, bottom in zip(tops, bottoms, strict=True)]
     print(f"  ratios over the rounds: {min(ratios):.3g} to {max(ratios):.3g}")
     return statistics.median(ratios)
 

@@ -59,3 +59,6 @@ BEGIN
     INSERT INTO queue_heads SELECT queue_id, workflow_id, rank, job_id, needs_cpu FROM startable
     WHERE queue_id = old.queue_id ORDER BY priority DESC, job_id LIMIT 1;
 END;
+
+
+CREATE INDEX queues_with_gpus ON queues (workflow_id) WHERE num_gpus > 0;
