@@ -25,7 +25,8 @@ def encode(graph: Graph) -> bytes:
     positions: dict[int, int] = {}
     which = [positions.setdefault(id(one.blockers), len(positions)) for one in graph.links]
     shared = {id(one.blockers): one.blockers for one in graph.links}
-    bare = structs.replace(graph, links=[structs.replace(one, blockers=()) for one in graph.links])
+    links = [structs.replace(one, blockers=()) for one in graph.links]
+    bare = structs.replace(graph, jobs=list(graph.jobs), links=links)
     return msgspec.json.encode(_Addition(bare, list(shared.values()), which)) + b"\n"
 
 

@@ -8,6 +8,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 from msgspec import structs
 
 from orchestrator.spec.binding import Scope
+from orchestrator.spec.compact import CompactList
 from orchestrator.spec.limits import MAX_REGEX_SECONDS
 from orchestrator.spec.schema import JobSpec, Record
 from orchestrator.spec.tree import Table
@@ -30,7 +31,7 @@ class Catalog(Generic[R]):
     def __init__(self, noun: str, section: str) -> None:
         self.noun = noun
         self.section = section
-        self.records: list[R] = []
+        self.records = CompactList[R]()
         self.origins: list[Origin] = []
         self.index: dict[str, int] = {}
         self.is_whole = True  # False if a sweep failed, so unknown names are not reported.

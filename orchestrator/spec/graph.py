@@ -1,5 +1,6 @@
 """A workflow that has been expanded and checked: every name in it is known, and it has no cycle."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from msgspec import Struct
@@ -36,7 +37,7 @@ class Graph(Struct, frozen=True):
     """A checked workflow: its expanded records, and the links between them."""
 
     workflow: WorkflowSpec
-    jobs: list[JobSpec]
+    jobs: Sequence[JobSpec]
     links: list[Links]  # One for each job.
     files: list[FileSpec] = []
     user_data: list[UserDataSpec] = []

@@ -97,8 +97,7 @@ def load_workflow(
     for job, origin in zip(jobs.records, jobs.origins, strict=True):
         if job.result or job.for_each or job.condition:
             late_keys.check_job(job, origin, values)
-    for key, section in _NAMED_BY_JOBS.items():
-        for job, origin in zip(jobs.records, jobs.origins, strict=True):
+        for key, section in _NAMED_BY_JOBS.items():
             if (name := getattr(job, key)) is not None:
                 found[section].find([name], key, origin)
     _check_handlers(found["failure_handlers"])
@@ -116,13 +115,13 @@ def load_workflow(
     )
     return Graph(
         workflow=workflow,
-        jobs=jobs.records,
+        jobs=jobs.records.settled(),
         links=links,
-        files=found["files"].records,
-        user_data=found["user_data"].records,
-        resources=found["resource_requirements"].records,
-        handlers=found["failure_handlers"].records,
-        schedulers=found["slurm_schedulers"].records,
+        files=list(found["files"].records),
+        user_data=list(found["user_data"].records),
+        resources=list(found["resource_requirements"].records),
+        handlers=list(found["failure_handlers"].records),
+        schedulers=list(found["slurm_schedulers"].records),
         actions=actions,
         warnings=problems.warnings,
         sweeps=[

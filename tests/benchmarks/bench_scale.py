@@ -10,21 +10,25 @@ SMALL, LARGE = 10_000, 100_000
 
 
 def run():
+    return compare(LARGE, rounds=3, most_megabytes=300)
+
+
+def compare(size, rounds, most_megabytes):
     peaks = []
 
     def note_memory(process):
         while processes.identify(process.pid):
             family = [process.pid, *processes.descendants(process.pid)]
             peaks.append(sum(map(processes.peak_memory, family)))
-            time.sleep(0.1)
+            time.sleep(0.25)
 
     def small(orch):
         return running(orch, [sweep("job", SMALL)], SMALL, "-j", 2, watch=note_memory)
 
     def large(orch):
-        return running(orch, [sweep("job", LARGE)], LARGE, "-j", 2, watch=note_memory)
+        return running(orch, [sweep("job", size)], size, "-j", 2, watch=note_memory)
 
-    print(f"{LARGE:,} `true` jobs against {SMALL:,}")
-    growth = median_ratio(*in_turns(large, small, rounds=3)) * SMALL / LARGE
+    print(f"{size:,} `true` jobs against {SMALL:,}")
+    growth = median_ratio(*in_turns(small, large, rounds=rounds)[::-1], scale=SMALL / size)
     is_flat = judge("time for each job", growth, most=1.2)
-    return judge("peak MB, workers included", max(peaks) / 1e6, most=300) and is_flat
+    return judge("peak MB, workers included", max(peaks) / 1e6, most=most_megabytes) and is_flat

@@ -116,11 +116,12 @@ class GraphWriter:
         return int(found)
 
     def _put_plan(self, origin: Direct) -> None:
-        pairs = list(zip(self._ids, self._graph.jobs, strict=True))
+        jobs = zip(self._ids, self._graph.jobs, strict=True)
+        calls = {job_id: job for job_id, job in jobs if job.agent}
         if scalar(self._db, "SELECT 1 FROM plans WHERE workflow_id = ?", (self._workflow_id,)):
-            commands = ((job_id,) for job_id, job in pairs if not job.agent)
+            commands = ((job_id,) for job_id in self._ids if job_id not in calls)
             self._db.executemany("DELETE FROM tasks WHERE job_id = ?", commands)
-        elif any(job.agent for _, job in pairs):
+        elif calls:
             ids = {"id": str(uuid4()), "correlation_id": origin.correlation_id}
             self._add("plans", context=as_json(origin.context), **ids)
         self._db.executemany(
@@ -135,8 +136,7 @@ class GraphWriter:
                     job.action,
                     as_json({} if job.payload is None else job.payload),
                 )
-                for job_id, job in pairs
-                if job.agent
+                for job_id, job in calls.items()
             ),
         )
 
