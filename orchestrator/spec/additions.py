@@ -26,7 +26,7 @@ def encode(graph: Graph) -> bytes:
     which = [positions.setdefault(id(one.blockers), len(positions)) for one in graph.links]
     shared = {id(one.blockers): one.blockers for one in graph.links}
     links = [structs.replace(one, blockers=()) for one in graph.links]
-    bare = structs.replace(graph, links=links, source=UNSET)
+    bare = structs.replace(graph, jobs=list(graph.jobs), links=links, source=UNSET)
     return msgspec.json.encode(_Addition(bare, list(shared.values()), which)) + b"\n"
 
 
