@@ -55,9 +55,12 @@ test-real: $(READY) .mcp-servers/installed .ai-tools/installed
 check-wheel: $(READY)
 	ORCH_TESTS_FETCH=1 $(BIN)/pytest tests/install -k wheel
 
-.peers/installed:
+# The tools that the benchmarks compare orch with.
+.peers/installed: tests/benchmarks/peers.txt
+	@command -v micromamba >/dev/null || { echo "The benchmarks need pueue and GNU parallel from conda-forge: install micromamba to fetch them" >&2; exit 1; }
 	$(PYTHON) -m venv .peers
-	.peers/bin/pip install --quiet dbos doit huey luigi snakemake
+	.peers/bin/pip install --quiet --requirement $<
+	micromamba create --quiet --yes --prefix "$(CURDIR)/.peers/conda" --override-channels --channel conda-forge pueue=4.0.3 parallel
 	touch $@
 
 bench: $(READY) .peers/installed
