@@ -20,7 +20,7 @@ VIOLATIONS = """async (options) => {
 }"""
 # A drawing, a grid of runs or a workflow's text may scroll sideways.
 # Nothing else may be wider than the box that it is in.
-CUT_OFF = """() => [document.documentElement, ...document.querySelectorAll("main *, dialog, dialog *")]
+CUT_OFF = """() => [...document.querySelectorAll("html, main *, dialog, dialog *")]
     .filter((one) => one.clientWidth > 1 && one.scrollWidth > one.clientWidth + 1)
     .filter((one) => one.matches("html") || getComputedStyle(one).overflowX !== "visible")
     .filter((one) => !one.closest("input, select, textarea, .graph, .grid, .code-box"))
@@ -39,13 +39,8 @@ def stops(runs):
         ("workflows/1", "Left alone", "Recover"),
         ("workflows/1", "extract_orders", "Source"),
         ("workflows/1", "Run cached jobs too", "Start again"),
-        ("workflows/1", "extract_orders", "Source"),
-        ("workflows/1", "region", "Start again"),
         ("workflows/2", "It waits for approval"),
         ("workflows/new", "Workflow text"),
-        ("pipelines", "nightly-sales"),
-        ("pipelines/nightly-sales", "load_warehouse"),
-        ("schedules", "First day", "Backfill"),
         ("workflows/new", "There is no text yet", "Check"),
         ("pipelines", "nightly-sales"),
         ("pipelines/nightly-sales", "send_report"),

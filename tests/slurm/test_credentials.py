@@ -83,7 +83,8 @@ def test_an_allocation_is_a_runner_for_its_own_workflow_until_it_has_ended(orch,
     orch.sql(
         """INSERT INTO allocations (workflow_id, scheduler, tag, state, created_at, ended_at,
             scheduler_spec, action_spec)
-        VALUES (2, 's', 'recent', 'ended', 0, 1e12, '{}', '{}'), (2, 's', 'old', 'ended', 0, 1, '{}', '{}')"""
+        VALUES (2, 's', 'recent', 'ended', 0, 1e12, '{}', '{}'),
+            (2, 's', 'old', 'ended', 0, 1, '{}', '{}')"""
     )
     recent, old = (
         credentials.issue(Home(orch.home), "allocation", 2, tag) for tag in ("recent", "old")

@@ -60,9 +60,7 @@ def advance(db: Transaction, now: float, since: int | None = None, also: int = 0
             continue
         _fire_actions(db, now, chosen, given)
         over = f"{chosen} AND {_IS_OVER}"
-        move_workflows(
-            db, WorkflowEvent.FINISH, WorkflowState.DONE, over, given, also=_ITS_END
-        )
+        move_workflows(db, WorkflowEvent.FINISH, WorkflowState.DONE, over, given, also=_ITS_END)
         sql = f"SELECT id FROM workflows w WHERE {released} AND {_IS_RELEASED}"
         if not (workflow_ids := column(db, sql, given)):
             return
