@@ -3,11 +3,10 @@
 import statistics
 import sys
 
+from tests.benchmarks.other_tools import PYTHON, require_peers
 from tests.benchmarks.timing import in_turns, judge, median_ratio, shell
-from tests.support.manual import ROOT
 
 CALLS = 5_000
-PEERS = ROOT / ".peers/bin"
 CHECK = f"assert values == [n * n for n in range({CALLS})]"
 
 ORCH = f"""
@@ -33,7 +32,7 @@ def square(n):
 
 def main():
     options = ["-w", "2", "-k", "process", "-q", "-n", "-d", "0.01", "-m", "0.01"]
-    command = ["{PEERS}/python", "-m", "huey.bin.huey_consumer", "work.huey", *options]
+    command = ["{PYTHON}", "-m", "huey.bin.huey_consumer", "work.huey", *options]
     consumer = subprocess.Popen(command)
     try:
         values = [one.get(blocking=True) for one in [square(n) for n in range({CALLS})]]
@@ -82,14 +81,15 @@ def way(name, text, command):
 
 
 def run():
+    require_peers()
     print(f"{CALLS:,} small Python calls on two processes")
     ways = [
         way("orch", ORCH, f"{sys.executable} work.py"),
-        way("huey", HUEY, f"{PEERS}/python -c 'import work; work.main()'"),
-        way("DBOS", DBOS, f"{PEERS}/python work.py"),
+        way("huey", HUEY, f"{PYTHON} -c 'import work; work.main()'"),
+        way("DBOS", DBOS, f"{PYTHON} work.py"),
         way("not durable", POOL, f"{sys.executable} work.py"),
     ]
-    ours, huey, dbos, _ = times = in_turns(*ways, rounds=3)
+    ours, huey, dbos, _ = times = in_turns(*ways)
     for one, taken in zip(ways, times, strict=True):
         print(f"  {one.__name__}: {CALLS / statistics.median(taken):,.0f} calls a second")
     is_ahead = judge("times huey's rate", median_ratio(huey, ours), least=1)

@@ -5,7 +5,7 @@ import tempfile
 from pathlib import Path
 
 from tests.benchmarks.bench_throughput import JOBS
-from tests.benchmarks.bench_throughput import orch as this_checkout
+from tests.benchmarks.contenders import orch as run_jobs
 from tests.benchmarks.timing import in_turns, judge, median_ratio
 from tests.support.installation import LAST_RELEASE, Installation
 
@@ -20,11 +20,11 @@ def run():
 
         def release(orch):
             orch.program = old.program
-            return this_checkout(orch)
+            return run_jobs(orch, JOBS, "true")
 
         def checkout(orch):
             orch.program = new.program
-            return this_checkout(orch)
+            return run_jobs(orch, JOBS, "true")
 
-        share = median_ratio(*in_turns(release, checkout, rounds=9))
+        share = median_ratio(*in_turns(release, checkout))
     return judge("share of the release's rate", share, least=0.97)
