@@ -18,8 +18,14 @@ import { html, useEffect, useState } from "../vendor/preact.js";
 const NARROW = matchMedia("(max-width: 760px)");
 const HEIGHT = 58;
 // `along` is the step from one layer to the next, and `beside` the step within a layer.
-const ACROSS = { width: 168, along: 200, beside: 70 };
-const DOWNWARD = { width: 146, along: 86, beside: 154, isDownward: true };
+const across = (width) => ({ width, along: width + 32, beside: 70 });
+const downward = (width) => ({ width, along: 86, beside: width + 8, isDownward: true });
+
+/** Nodes are as wide as the longest name needs, within bounds. */
+function widthFor(stages, least) {
+  const letters = stages.map(({ name, total }) => name.length + (total > 1 ? 4 : 0));
+  return Math.min(280, Math.max(least, 52 + 8.5 * Math.max(0, ...letters)));
+}
 
 /** Each stage stands as near as it can to the middle of those that it waits for. */
 function placed(stages, { along, beside, isDownward }) {
@@ -58,18 +64,18 @@ function curve(from, to, { width, along, isDownward }) {
   return `M${point(start, first)}L${point(level, first)}${turn}m${point(-5, -4)}l${point(5, 4)}l${point(-5, 4)}`;
 }
 
-function useLayout() {
+function useLayout(stages) {
   const [, redraw] = useState();
   useEffect(() => {
     NARROW.addEventListener("change", redraw);
     return () => NARROW.removeEventListener("change", redraw);
   }, []);
-  return NARROW.matches ? DOWNWARD : ACROSS;
+  return NARROW.matches ? downward(widthFor(stages, 146)) : across(widthFor(stages, 168));
 }
 
 export function Graph({ stages }) {
   const [opened, open] = useState(null);
-  const layout = useLayout();
+  const layout = useLayout(stages);
   const places = placed(stages, layout);
   const width = Math.max(0, ...places.map(({ x }) => x)) + layout.width;
   const height = Math.max(0, ...places.map(({ y }) => y)) + HEIGHT;
