@@ -1,6 +1,7 @@
 """The records for runners and Slurm allocations: a runner's offer, and the views of both."""
 
 from datetime import datetime
+from enum import StrEnum
 from typing import Annotated
 
 from msgspec import Meta
@@ -10,6 +11,15 @@ from protocol.views import View
 
 _Name = Annotated[str, Meta(pattern=r"^[\w.:-]{1,200}$")]
 _Count = Annotated[int, Meta(ge=1, lt=2**62)]
+
+
+class Fault(StrEnum):
+    """Why an allocation that has ended did no work."""
+
+    REFUSED = "refused"  # sbatch did not take it.
+    FAILED = "failed"  # It ended before any runner connected.
+    UNREACHABLE = "unreachable"  # Its runners could not reach the server.
+    IDLE = "idle"  # A runner connected, and finished no job.
 
 
 class Offer(Message, frozen=True):

@@ -25,7 +25,7 @@ from orchestrator.actors.planner.recording import close_as_lost, record
 from orchestrator.slurm import endings, options
 from orchestrator.slurm.commands import Listed, Slurm, SlurmFailed
 from orchestrator.slurm.scripts import batch_script
-from orchestrator.slurm.supply import Fault, backoff
+from orchestrator.slurm.supply import backoff
 from orchestrator.spec.schema import Action, Scheduler
 from orchestrator.store import lifecycle
 from orchestrator.store.cluster import allocations, runners, schedulers
@@ -37,7 +37,7 @@ from orchestrator.store.queries import attempts, workflows
 from orchestrator.store.queries.attempts import OpenAttempt
 from orchestrator.store.service import daemons
 from orchestrator.worker import processes
-from protocol.cluster import Synced
+from protocol.cluster import Fault, Synced
 from protocol.errors import InvalidInput
 from protocol.messages import Outcome, Report
 from protocol.status import Cause

@@ -8,7 +8,6 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from enum import StrEnum
 from typing import NamedTuple
 
 from msgspec import structs
@@ -18,6 +17,7 @@ from orchestrator.slurm import options, planning, profiles
 from orchestrator.slurm.options import Room
 from orchestrator.slurm.planning import Site, Work
 from orchestrator.spec.schema import Action, Scheduler
+from protocol.cluster import Fault
 from protocol.errors import InvalidInput, quoted
 from resilience import RetryPolicy
 
@@ -27,15 +27,6 @@ _SHORT_WAIT = 5  # The same, while the group has only a fraction of a node.
 _USUAL_WALLTIME = 3_600  # Short allocations start sooner, and the next one is asked for in time.
 _GROWTH = 4
 _LONGEST_BACKOFF_MS = 600_000
-
-
-class Fault(StrEnum):
-    """Why an allocation that has ended did no work."""
-
-    REFUSED = "refused"  # sbatch did not take it.
-    FAILED = "failed"  # It ended before any runner connected.
-    UNREACHABLE = "unreachable"  # Its runners could not reach the server.
-    IDLE = "idle"  # A runner connected, and finished no job.
 
 
 class Demand(NamedTuple):

@@ -5,7 +5,8 @@ from orchestrator.actors.allocator import Polling
 from orchestrator.slurm.commands import SlurmFailed
 from orchestrator.slurm.planning import Overrides, Site, Work
 from orchestrator.slurm.profiles import from_sinfo
-from orchestrator.slurm.supply import Allocation, Demand, Fault, decide
+from orchestrator.slurm.supply import Allocation, Demand, decide
+from protocol.cluster import Fault
 
 PROFILE = from_sinfo(
     "short|up|8|9000|(null)|1:00:00\nlong|up|8|9000|(null)|2-0\ngpu|up|8|9000|gpu:2|4:00:00"

@@ -185,7 +185,7 @@ def test_aiosqlite_still_has_the_private_parts_that_the_adapter_uses():
     async def use():
         connection = ThreadedConnection(lambda: sqlite3.connect(":memory:"))
         async with connection:
-            assert hasattr(connection, "_tx") and hasattr(connection, "_conn"), advice
+            assert all(hasattr(connection, name) for name in ("_tx", "_conn", "_thread")), advice
             future = connection.submit(lambda db: (scalar(db, "SELECT 7"), threading.get_ident()))
             done, _ = await asyncio.wait([asyncio.wrap_future(future)], timeout=30)
             assert done, advice

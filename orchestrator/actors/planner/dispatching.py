@@ -115,9 +115,8 @@ class Dispatch:
         fewest = self._fewest_attempts(opened, packer)
         ready = {queue: self._candidates(queue, fewest) for queue in opened}
         choices = packer.choose(ready, Backlog(self._db, only, open_queue))
-        for (
-            choice
-        ) in choices:  # Only now, so that the jobs that wait can use an agent that is back.
+        # A fallback is stored only now, so that the jobs that wait can use an agent that is back.
+        for choice in choices:
             if choice.queue.service and self._is_diverted(choice.queue):
                 fallbacks.send_to(self._db, choice.job_id, choice.queue.service)
         health.save_paces(self._db, self.gates.new_paces)

@@ -5,10 +5,9 @@ import secrets
 import msgspec
 from msgspec import Struct
 
-from orchestrator.slurm.supply import Fault
 from orchestrator.spec.schema import Action, Scheduler
 from orchestrator.store.db.rows import Transaction, as_json, insert, listed, scalar, select
-from protocol.cluster import AllocationView
+from protocol.cluster import AllocationView, Fault
 
 MOST_AT_ONCE = 1_000
 

@@ -11,12 +11,12 @@ from config.settings import Profile
 from orchestrator.slurm.options import Room
 from orchestrator.slurm.planning import Overrides, Site, Work
 from orchestrator.slurm.profiles import Detected
-from orchestrator.slurm.supply import Allocation, Demand, Fault
+from orchestrator.slurm.supply import Allocation, Demand
 from orchestrator.spec.schema import Action, Scheduler
 from orchestrator.store.cluster import schedulers
 from orchestrator.store.db.rows import Transaction, as_json, column, dictionaries, scalar
 from orchestrator.store.queries.queues import Queue
-from protocol.cluster import Offer
+from protocol.cluster import Fault, Offer
 from protocol.status import Cause, JobStatus
 
 _SAMPLE = 2_000  # No query here reads more rows than this, however large the workflow is.

@@ -13,7 +13,6 @@ from pathlib import Path
 from typing import Concatenate, ParamSpec, TypeVar
 
 import trio
-from anyio.from_thread import start_blocking_portal
 
 from config.claim import Claim
 from config.home import Home
@@ -180,7 +179,7 @@ class Store:
 
 
 @asynccontextmanager
-@trio.lowlevel.enable_ki_protection  # A portal that is interrupted as it starts never stops.
+@trio.lowlevel.enable_ki_protection  # An unclosed connection would keep the process alive.
 async def open_store(home: Home) -> AsyncIterator[Store]:
     """Open the home folder's database, creating or migrating it if need be.
 
@@ -190,7 +189,6 @@ async def open_store(home: Home) -> AsyncIterator[Store]:
     home.prepare()
     with ExitStack() as stack:
         claim, is_visitor = _claim(home, stack)
-        portal = stack.enter_context(start_blocking_portal("asyncio"))
         store, opened = Store(home, claim, is_visitor), []
         steps = (
             (store._writer, store._set_up_visitor if is_visitor else store._set_up_writer),
@@ -198,7 +196,7 @@ async def open_store(home: Home) -> AsyncIterator[Store]:
         )
         try:
             for connection, prepare in steps:
-                await store._outcome(portal.start_task_soon(connection.__aenter__))
+                await store._outcome(connection.begin_opening())
                 opened.append(connection)
                 await store._outcome(connection.submit(prepare))
             yield store
@@ -208,7 +206,7 @@ async def open_store(home: Home) -> AsyncIterator[Store]:
                 if opened and not is_visitor:
                     await store._outcome(store._writer.submit(lambda _: store._space.close()))
                 for connection in reversed(opened):
-                    await store._outcome(portal.start_task_soon(connection.close))
+                    await store._outcome(connection.begin_closing())
 
 
 def _claim(home: Home, stack: ExitStack) -> tuple[Claim | None, bool]:
