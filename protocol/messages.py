@@ -91,7 +91,7 @@ class Launch(Message, frozen=True):
     """All that a worker needs to run one attempt."""
 
     attempt_row_id: int = field(name="ticket")
-    queue_id: int = field(name="lane")
+    queue_id: int = field(name="lane")  # Queues that differ only in memory share one here.
     # It was claimed ahead, to run after another job of its queue on the same worker.
     is_prefetched: bool = field(name="is_spare")
     command: str | tuple[str, ...]  # For bash, or a program and its arguments.

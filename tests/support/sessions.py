@@ -22,6 +22,7 @@ _VARYING = {
     "PID": r"\bpid \d+",
     "OFFSET": r"(?<=:\d\d)([+-]\d\d:\d\d|Z)",
     "TIME": r"(\d{4}-\d\d-\d\d )?(?<!T)\b\d\d:\d\d:\d\d\b( UTC| GMT| [+-]\d\d)?",
+    "DAY": r"\b[A-Z][a-z]{2} +\d\d? \d\d:\d\d\b",
     "DURATION": r"\b(\d+m ?)?\d+(\.\d+)? ?m?s\b",
     " ": r"[ \t]+",
 }

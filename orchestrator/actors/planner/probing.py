@@ -41,11 +41,9 @@ class HealthChecks:
 
     def with_commands(self, launches: list[Launch]) -> list[Launch]:
         """Return the launches, with the command filled in for each check that is one."""
-        names = {one.queue_id: name for name, one in self.stored.items()}
-        return [
-            self._with_command(one, names[one.queue_id]) if one.queue_id in names else one
-            for one in launches
-        ]
+        names = {str(one.workflow_id): name for name, one in self.stored.items()}
+        checked = ((one, names.get(one.variables["ORCH_WORKFLOW_ID"])) for one in launches)
+        return [self._with_command(one, name) if name else one for one, name in checked]
 
     def drop_events(self) -> None:
         for one in self.stored.values():

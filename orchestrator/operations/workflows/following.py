@@ -1,8 +1,8 @@
 """Follows a workflow until it settles, and supervises it if no other process does."""
 
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from contextlib import asynccontextmanager, contextmanager
 from functools import partial
 
 import trio
@@ -83,17 +83,24 @@ async def relay(
     began = trio.current_time()
     outlook = _Outlook(store, workflow_id)
     while True:
-        try:
+        with unless_deleted(workflow_id):
             workflow, news, after = await store.read(_news, workflow_id, after)
             workflow = await outlook.added_to(workflow)
-        except NotFound:
-            raise WorkFailed(f"Workflow {workflow_id} has been deleted.") from None
         await watcher(workflow, news)
         if len(news) < events.PAGE:
             if workflow.settled:
                 return workflow, after
             so_far = trio.current_time() - began  # Poll fast at first, so short runs end promptly.
             await trio.sleep(min(_QUICKEST_POLL + so_far / 10, _POLL))
+
+
+@contextmanager
+def unless_deleted(workflow_id: int) -> Iterator[None]:
+    """Raise WorkFailed if the block finds that the workflow being followed has been deleted."""
+    try:
+        yield
+    except NotFound:
+        raise WorkFailed(f"Workflow {workflow_id} has been deleted.") from None
 
 
 class _Outlook:

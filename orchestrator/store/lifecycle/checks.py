@@ -24,13 +24,12 @@ class StoredCheck(Struct, frozen=True):
 
     circuit: str
     workflow_id: int
-    queue_id: int
     is_claimed: bool
 
 
 def stored_checks(db: Transaction) -> dict[str, StoredCheck]:
     """Return the health checks, by circuit."""
-    sql = """SELECT checks AS circuit, workflow_id, id AS queue_id, EXISTS (
+    sql = """SELECT checks AS circuit, workflow_id, EXISTS (
             SELECT 1 FROM jobs j CROSS JOIN attempts a ON a.job_id = j.id
             WHERE j.workflow_id = q.workflow_id AND a.ended_at IS NULL
         ) AS is_claimed FROM queues q WHERE checks IS NOT NULL"""

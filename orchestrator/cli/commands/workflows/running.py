@@ -301,7 +301,8 @@ async def _follow(
 
 async def conclude(cli: CliContext, store: Store, workflow: WorkflowView) -> Exit:
     """Print the workflow's final summary, and return the exit code."""
-    terminal.tell(cli.progress, await summarise(store, workflow, cli.orch_command))
+    with following.unless_deleted(workflow.id):
+        terminal.tell(cli.progress, await summarise(store, workflow, cli.orch_command))
     if cli.as_json:
         terminal.tell(sys.stdout, [terminal.as_json(workflow)])
     return exit_code(workflow)
