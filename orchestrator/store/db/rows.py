@@ -67,6 +67,11 @@ def as_json(value: Any) -> str:
     return msgspec.json.encode(value).decode()
 
 
+def comparable(value: Any) -> bytes:
+    """Encode a value for comparing. Unlike `==`, this tells 1, 1.0 and True apart."""
+    return msgspec.json.encode(value, order="sorted")
+
+
 def listed(values: Iterable[Any]) -> str:
     """Encode values for `IN (SELECT value FROM json_each(?))`, which has no length limit."""
     return as_json(list(values))

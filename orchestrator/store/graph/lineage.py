@@ -5,7 +5,7 @@ from typing import Any
 
 from msgspec import Struct
 
-from orchestrator.store.db.rows import Transaction, column, select
+from orchestrator.store.db.rows import Transaction, column, comparable, select
 from orchestrator.store.graph.policy import read_policy
 from protocol.status import ENDED, FAILURES, JobStatus
 
@@ -59,7 +59,7 @@ def definitions(db: Transaction, workflow_id: int) -> dict[int, Any]:
         (workflow_id,),
     )
     return {
-        job_id: (read_policy(policy).bearing_on_the_result(), inputs[job_id], rest)
+        job_id: (comparable(read_policy(policy).bearing_on_the_result()), inputs[job_id], rest)
         for job_id, policy, *rest in rows
     }
 

@@ -18,7 +18,7 @@ from orchestrator.store.graph import defaults
 from orchestrator.store.graph.definition import JobDefinition, QueueShape
 from orchestrator.store.graph.policy import policy_for
 from orchestrator.store.graph.prompting import Prompter
-from protocol.status import Hold, WorkKind
+from protocol.status import WorkKind
 
 _ORDINARY = Resources(name="default")
 _all_but_name_and_command = attrgetter(*JobSpec.__struct_fields__[2:])
@@ -159,11 +159,8 @@ class GraphWriter:
         is_limited = graph.workflow.execution_config.limit_resources
         prompter = Prompter(self._db)
         graft = self._graft
-        last: tuple[Any, str, Hold | None] = (
-            None,
-            "",
-            None,
-        )  # The copies of a sweep mostly share a policy.
+        # The copies of a sweep mostly share a policy, so the last one is kept for reuse.
+        last_basis, stored_policy, first_hold = None, "", None
         for place, (job, links) in enumerate(zip(graph.jobs, graph.links, strict=True)):
             retry, ai, variables = None, None, tuple[str, ...]()
             if user_data and job.invocation_script:
@@ -182,19 +179,21 @@ class GraphWriter:
                 job = defaults.with_defaults(job, self._defaults, asked, retry)
             limits = asked if is_limited else _ORDINARY
             handler_id, handler = handlers.get(job.failure_handler or "", (None, None))
-            basis = _all_but_name_and_command(job), folder, retry, ai, variables, links.sources
-            if basis != last[0]:
+            data = as_json((job.args, job.kwargs, job.for_each))  # To Python, 1 == 1.0 == True.
+            keys = _all_but_name_and_command(job)
+            basis = keys, data, folder, retry, ai, variables, links.sources
+            if basis != last_basis:
                 sources = {name: graft.names.get(name, name) for name in links.sources}
                 policy = policy_for(
                     job, graph.workflow, handler, folder, retry, sources, graph.inputs
                 )
                 if job.profile:
                     policy = structs.replace(policy, ai=ai, profile_variables=variables)
-                last = basis, as_json(policy), policy.first_hold
+                last_basis, stored_policy, first_hold = basis, as_json(policy), policy.first_hold
             definition = JobDefinition(
                 kind=job.kind,
                 command=_command_of(job, user_data),
-                policy=last[1],
+                policy=stored_policy,
                 timeout_secs=min(filter(None, (job.timeout_secs, limits.runtime)), default=None),
                 memory_limit=limits.memory or None,
                 is_gated=bool(job.agent or job.circuit or workspace),
@@ -209,7 +208,7 @@ class GraphWriter:
                 sweep=graph.sweeps[place] if graph.sweeps else None,
                 is_always=job.always,
                 allow_failure=job.allow_failure,
-                first_hold=last[2],
+                first_hold=first_hold,
                 added_by=graft.added_by,
                 depth=graft.depth,
             )

@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator
 
 from orchestrator.spec.graph import Graph
 from orchestrator.store.db.conditions import IS_CLAIMED, has_unfinished
-from orchestrator.store.db.rows import Transaction, column, listed, scalar
+from orchestrator.store.db.rows import Transaction, column, comparable, listed, scalar
 from orchestrator.store.graph import fallbacks, growth
 from orchestrator.store.graph.policy import read_policy
 from orchestrator.store.lifecycle.advancing import advance
@@ -158,7 +158,7 @@ def remove_copies_before_edit(db: Transaction, workflow_id: int, graph: Graph) -
     sql = "SELECT id, name, policy FROM jobs WHERE workflow_id = ? AND is_expanded AND NOT depth"
     for job_id, name, stored in db.execute(sql, (workflow_id,)).fetchall():
         policy = read_policy(stored)
-        if edited.get(name) != (policy.for_each, policy.condition):
+        if comparable(edited.get(name)) != comparable((policy.for_each, policy.condition)):
             remove_copies(db, job_id)
 
 
