@@ -99,3 +99,12 @@ def test_after_an_edit_the_dependants_still_wait_for_the_spawned_jobs(orch):
     orch.touch("fixed")
     orch("retry", "a")
     wait_for(lambda: orch.words("ran") == ["after"])
+
+
+def test_a_spawned_file_gets_the_inputs_of_the_latest_reinitialize(orch):
+    orch.write([job("a", "echo {who} >> said")], "more.json")
+    orch.run([job("parent", "orch spawn more.json; echo {who}")], inputs={"who": {"default": "me"}})
+    edited = orch.write([job("parent", "orch spawn more.json; echo {who}")], inputs={"who": "me"})
+    orch("reinitialize", 1, "--spec", edited, "--input", "who=you")
+    orch("run", 1)
+    assert orch.words("said") == ["me", "you"]

@@ -25,6 +25,7 @@ from orchestrator.store.graph.writing import GraphWriter
 from protocol.errors import Conflict, quoted
 from protocol.runs import Trigger
 
+_INPUTS_VARIABLE = "ORCH_INPUTS"
 _LONGEST_INPUTS = 30_000
 
 
@@ -74,18 +75,22 @@ def create_workflow(
         inputs=as_json(graph.inputs),
         created_at=now,
     )
-    given, window = submitter.environment, {}
+    given, own = submitter.environment, _inputs_variable(graph)
     if submitter.scheduled_for:
         moment = datetime.fromtimestamp(submitter.scheduled_for, UTC)
-        window["ORCH_SCHEDULED_FOR"] = f"{moment:%Y-%m-%dT%H:%M:%SZ}"
-    if graph.inputs and len(inputs := as_json(graph.inputs)) < _LONGEST_INPUTS:
-        window["ORCH_INPUTS"] = inputs  # For the files that its jobs spawn.
+        own["ORCH_SCHEDULED_FOR"] = f"{moment:%Y-%m-%dT%H:%M:%SZ}"
     # The standard encoder, because it keeps bytes of the environment that are not UTF-8.
-    variables = json.dumps(environments.with_env(given or {}, graph.workflow.env or {}) | window)
+    variables = json.dumps(environments.with_env(given or {}, graph.workflow.env or {}) | own)
     insert(db, "environments", workflow_id=workflow_id, inherits=given is None, variables=variables)
     sources.keep(db, workflow_id, graph.source)
     GraphWriter(db, graph, workflow_id, {}).write(submitter.direct, now)
     return workflow_id
+
+
+def _inputs_variable(graph: Graph) -> dict[str, str]:
+    """Return the variable that passes the workflow's inputs to the files that its jobs spawn."""
+    inputs = as_json(graph.inputs)
+    return {_INPUTS_VARIABLE: inputs} if graph.inputs and len(inputs) < _LONGEST_INPUTS else {}
 
 
 def submitter_of(db: Transaction, workflow_id: int, trigger: Trigger) -> Submitter:
@@ -97,7 +102,7 @@ def submitter_of(db: Transaction, workflow_id: int, trigger: Trigger) -> Submitt
         (workflow_id,),
     ).fetchone()
     variables = environments.without_env(json.loads(stored), json.loads(spec).get("env") or {})
-    variables.pop("ORCH_INPUTS", None)
+    variables.pop(_INPUTS_VARIABLE, None)
     return Submitter(
         folder,
         output_dir,
@@ -122,9 +127,11 @@ def rewrite_workflow(db: Transaction, workflow_id: int, graph: Graph, now: float
     ).fetchone()
     old_env = json.loads(old_spec).get("env") or {}
     variables = environments.without_env(json.loads(stored), old_env)
+    variables.pop(_INPUTS_VARIABLE, None)
+    variables = environments.with_env(variables, graph.workflow.env or {}) | _inputs_variable(graph)
     db.execute(
         "UPDATE environments SET variables = ? WHERE workflow_id = ?",
-        (json.dumps(environments.with_env(variables, graph.workflow.env or {})), workflow_id),
+        (json.dumps(variables), workflow_id),
     )
     sql = "UPDATE workflows SET name = ?, spec = ?, inputs = ? WHERE id = ?"
     db.execute(
