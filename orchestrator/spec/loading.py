@@ -97,7 +97,7 @@ def load_workflow(
         scope.error(root.line_of("jobs"), 'there are no jobs. List at least one under "jobs".')
 
     for job, origin in zip(jobs.records, jobs.origins, strict=True):
-        if job.result or job.for_each or job.condition:
+        if job.result or job.for_each or job.condition or job.max_rounds:
             late_keys.check_job(job, origin, values)
         for key, section in _NAMED_BY_JOBS.items():
             if (name := getattr(job, key)) is not None:

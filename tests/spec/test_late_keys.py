@@ -127,3 +127,9 @@ def test_an_item_that_nothing_fills_gets_a_warning():
     jobs = [job("a", "x {item}"), job("b", "x {item}", parameters={"item": "1"})]
     [warning] = graph_of(jobs).warnings
     assert 'job "a": {item} is left as text' in warning
+
+
+def test_max_rounds_needs_a_check():
+    jobs = [{"name": "a", "profile": "p", "prompt": "Fix it", "max_rounds": 2}]
+    (problem,) = problems(json.dumps({"name": "w", "jobs": jobs}), "w.json")
+    assert '"max_rounds" needs "check"' in problem
