@@ -15,7 +15,7 @@ from orchestrator.slurm.supply import Allocation, Demand, Fault
 from orchestrator.spec.schema import Action, Scheduler
 from orchestrator.store.cluster import schedulers
 from orchestrator.store.db.rows import Transaction, as_json, column, dictionaries, scalar
-from orchestrator.store.queries.queues import Queue
+from orchestrator.store.queries.queues import STARTABLE, Queue
 from protocol.cluster import Offer
 from protocol.status import Cause, JobStatus
 
@@ -142,26 +142,22 @@ def demands(db: Transaction, workflow_id: int, queues: Iterable[Queue], now: flo
 
 
 def _ready(db: Transaction, queue: Queue) -> list[tuple[Queue, Demand]]:
-    bound, labels = db.execute(
-        "SELECT scheduler, labels FROM queues WHERE id = ?", (queue.id,)
-    ).fetchone()
-    if labels not in (None, "[]"):  # Only a runner that someone starts has labels.
+    if queue.needed_labels:  # Only a runner that someone starts has labels.
         return []
     rows = db.execute(
         f"""SELECT {_REQUIREMENTS}, min(id), min(name), count(*), max(timeout_secs),
             max(CASE WHEN last_cause = '{Cause.LOST}' AND timeout_secs IS NULL THEN (
                 SELECT max(ended_at - started_at) FROM attempts WHERE job_id = j.id
             ) END)
-        FROM (SELECT * FROM jobs WHERE queue_id = ? AND status = {JobStatus.READY}
-            AND not_before IS NULL AND held_by IS NULL AND hold IS NULL LIMIT {_SAMPLE}
-        ) j GROUP BY 1""",
+        FROM (SELECT * FROM jobs WHERE queue_id = ? AND {STARTABLE} LIMIT {_SAMPLE}) j
+        GROUP BY 1""",
         (queue.id,),
     )
-    size = queue.num_cpus, queue.memory, queue.num_gpus, queue.num_nodes
+    needs = queue.scheduler, queue.num_cpus, queue.memory, queue.num_gpus, queue.num_nodes
     return [
         (
             queue,
-            Demand(Work([], job_id, name, group, bound, *size, runtime), count, cut_after=cut or 0),
+            Demand(Work([], job_id, name, group, *needs, runtime), count, cut_after=cut or 0),
         )
         for group, job_id, name, count, runtime, cut in rows
     ]

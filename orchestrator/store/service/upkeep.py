@@ -4,6 +4,7 @@ from msgspec import Struct
 
 from orchestrator.store.db.rows import Transaction, as_json, column, insert, scalar, select
 from orchestrator.store.queries import events
+from orchestrator.store.queries.queues import STARTABLE
 from protocol.status import JobStatus, WorkKind
 
 
@@ -132,8 +133,7 @@ def longest_waiting_since(db: Transaction) -> float | None:
         db,
         f"""SELECT min(j.ready_at) FROM workflows w
         CROSS JOIN queues q ON q.workflow_id = w.id CROSS JOIN jobs j ON j.queue_id = q.id
-        WHERE w.state = 'active'
-            AND j.status = {JobStatus.READY} AND j.not_before IS NULL AND j.held_by IS NULL""",
+        WHERE w.state = 'active' AND {STARTABLE}""",
     )
     return since
 
