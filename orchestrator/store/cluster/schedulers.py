@@ -8,6 +8,7 @@ import msgspec
 from orchestrator.slurm.planning import Group, Work
 from orchestrator.spec.schema import Action, Scheduler
 from orchestrator.store.db.rows import Transaction, as_json, column, insert, listed, scalar, select
+from orchestrator.store.graph import growth
 from protocol.cluster import ActionView
 from protocol.status import NOT_FINAL, OUTSTANDING, UNREADY, JobStatus
 
@@ -121,9 +122,8 @@ def add_action(
 ) -> None:
     """Add an action to a stored workflow. The `watched` jobs must not be ready yet."""
     barrier_id = None
-    if size := len(watched):
-        counts = {"size": size, "unready": size, "unfinished": size}
-        barrier_id = insert(db, "barriers", workflow_id=workflow_id, **counts)
+    if watched:
+        barrier_id = growth.add_barrier(db, workflow_id, len(watched))
         db.executemany(
             "INSERT INTO barrier_members VALUES (?, ?)", ((j, barrier_id) for j in watched)
         )

@@ -32,6 +32,16 @@ class JobDefinition(NamedTuple):
     item: str | None = None
 
 
+# For `insert_many`. A job that exists gets the new definition, and keeps its progress.
+UPSERT_JOBS = f"""INSERT INTO jobs
+        (id, workflow_id, name, triggered_by, schedule, {", ".join(JobDefinition._fields)})
+    VALUES {{}} ON CONFLICT (id)
+    DO UPDATE SET {", ".join(f"{key} = excluded.{key}" for key in JobDefinition._fields)}"""
+UPSERT_TASK = """INSERT INTO tasks (job_id, id, agent, action, payload) VALUES (?, ?, ?, ?, ?)
+    ON CONFLICT (job_id) DO UPDATE
+    SET agent = excluded.agent, action = excluded.action, payload = excluded.payload"""
+
+
 class QueueShape(NamedTuple):
     """The resources and services that every job in one queue asks for."""
 

@@ -17,12 +17,11 @@ from orchestrator.store.db.rows import (
     Transaction,
     as_json,
     dictionaries,
-    insert,
     insert_many,
     scalar,
 )
 from orchestrator.store.graph import growth
-from orchestrator.store.graph.definition import JobDefinition
+from orchestrator.store.graph.definition import UPSERT_JOBS, UPSERT_TASK, JobDefinition
 from orchestrator.store.graph.limits import queue_like
 from orchestrator.store.graph.policy import JobPolicy, read_policy
 from protocol.errors import InvalidInput, quoted
@@ -39,10 +38,9 @@ def add_copies(db: Transaction, job_id: int, items: Sequence[Any]) -> int:
     workflow_id, size = original.row["workflow_id"], len(items)
     growth.check_room(db, workflow_id, size)
     names = growth.free_names(db, workflow_id, [f"{original.row['name']}.{n}" for n in range(size)])
-    first = 1 + scalar(db, "SELECT seq FROM sqlite_sequence WHERE name = 'jobs'")
+    first = growth.next_job_id(db)
     original.write_copies(range(first, first + size), names, items)
-    counts = dict.fromkeys(("size", "unready", "unfinished"), size)
-    barrier_id = insert(db, "barriers", workflow_id=workflow_id, added_by=job_id, **counts)
+    barrier_id = growth.add_barrier(db, workflow_id, size, job_id)
     sql = f"INSERT INTO barrier_members SELECT id, :barrier FROM ({_COPIES})"
     db.execute(sql, {"id": job_id, "barrier": barrier_id})
     return barrier_id
@@ -84,25 +82,23 @@ class _Original:
         self._prompt = scalar(db, "SELECT text FROM job_prompts WHERE job_id = ?", (job_id,))
 
     def write_copies(self, ids: Sequence[int], names: Sequence[str], items: Sequence[Any]) -> None:
-        db, columns = self._db, JobDefinition._fields
-        origin = self.row["workflow_id"], self.row["triggered_by"], self.row["schedule"]
+        db, workflow_id = self._db, self.row["workflow_id"]
+        origin = self.row["triggered_by"], self.row["schedule"]
         rows = zip(ids, names, self._definitions(items), strict=True)
         insert_many(
             db,
-            f"""INSERT INTO jobs
-                (id, name, workflow_id, triggered_by, schedule, {", ".join(columns)})
-            VALUES {{}} ON CONFLICT (id)
-            DO UPDATE SET {", ".join(f"{key} = excluded.{key}" for key in columns)}""",
-            ((job_id, name, *origin, *definition) for job_id, name, definition in rows),
+            UPSERT_JOBS,
+            (
+                (job_id, workflow_id, name, *origin, *definition)
+                for job_id, name, definition in rows
+            ),
         )
         fillers = zip(ids, map(Filler.for_item, range(len(ids)), items), strict=True)
         if self._task:
             agent, action, stored = self._task
             payload = msgspec.json.decode(stored)
             db.executemany(
-                """INSERT INTO tasks (job_id, id, agent, action, payload) VALUES (?, ?, ?, ?, ?)
-                ON CONFLICT (job_id) DO UPDATE
-                SET agent = excluded.agent, action = excluded.action, payload = excluded.payload""",
+                UPSERT_TASK,
                 ((i, str(uuid4()), agent, action, as_json(f.json(payload))) for i, f in fillers),
             )
         elif self._prompt is not None:

@@ -5,10 +5,21 @@ from itertools import count
 
 from orchestrator.spec.limits import MAX_COPIES
 from orchestrator.store.db.conditions import STOPS_DEPENDANTS
-from orchestrator.store.db.rows import Parameters, Transaction, column, listed, scalar
+from orchestrator.store.db.rows import Parameters, Transaction, column, insert, listed, scalar
 from protocol.status import NOT_FINAL, UNREADY, Cause, Hold, Reason
 
-LISTED = "IN (SELECT value FROM json_each(:ids))"
+_LISTED = "IN (SELECT value FROM json_each(:ids))"
+
+
+def next_job_id(db: Transaction) -> int:
+    """Return the lowest id that no job has had, for a writer that needs ids before it inserts."""
+    return 1 + int(scalar(db, "SELECT seq FROM sqlite_sequence WHERE name = 'jobs'") or 0)
+
+
+def add_barrier(db: Transaction, workflow_id: int, size: int, added_by: int | None = None) -> int:
+    """Add a barrier for `size` jobs that are not ready yet, and return its id."""
+    counts = {"size": size, "unready": size, "unfinished": size}
+    return insert(db, "barriers", workflow_id=workflow_id, added_by=added_by, **counts)
 
 
 def check_room(db: Transaction, workflow_id: int, more: int) -> None:
@@ -25,7 +36,7 @@ def free_names(db: Transaction, workflow_id: int, wanted: Sequence[str]) -> list
     """Return the names, each with a suffix such as `~2` if the workflow has a job of that name."""
     named = "SELECT name FROM jobs INDEXED BY jobs_by_name WHERE workflow_id = :id AND hook = ''"
     given = {"id": workflow_id, "ids": listed(wanted)}
-    if not (taken := set(column(db, f"{named} AND name {LISTED}", given))):
+    if not (taken := set(column(db, f"{named} AND name {_LISTED}", given))):
         return list(wanted)
     own = set(wanted)
 
@@ -45,7 +56,7 @@ def descendants(
     return column(
         db,
         f"""WITH RECURSIVE added(id) AS (
-            SELECT id FROM jobs WHERE added_by {LISTED} AND (:copies OR item IS NULL)
+            SELECT id FROM jobs WHERE added_by {_LISTED} AND (:copies OR item IS NULL)
             UNION SELECT j.id FROM added CROSS JOIN jobs j ON j.added_by = added.id
                 WHERE :copies OR j.item IS NULL
         ) SELECT id FROM added ORDER BY id""",
@@ -74,16 +85,16 @@ def remove_added(db: Transaction, owner_id: int) -> None:
     added = descendants(db, [owner_id])
     chosen = {"ids": listed(added), "owner": owner_id}
     barriers = column(
-        db, f"SELECT DISTINCT barrier_id FROM barrier_members WHERE job_id {LISTED}", chosen
+        db, f"SELECT DISTINCT barrier_id FROM barrier_members WHERE job_id {_LISTED}", chosen
     )
-    db.execute(f"DELETE FROM barrier_members WHERE job_id {LISTED}", chosen)
+    db.execute(f"DELETE FROM barrier_members WHERE job_id {_LISTED}", chosen)
     for table in ("barriers", "files", "failure_handlers"):
         db.execute(
-            f"""DELETE FROM {table} WHERE (added_by = :owner OR added_by {LISTED})
+            f"""DELETE FROM {table} WHERE (added_by = :owner OR added_by {_LISTED})
             AND workflow_id = (SELECT workflow_id FROM jobs WHERE id = :owner)""",
             chosen,
         )
-    is_open = f"ended_at IS NULL AND job_id {LISTED}"
+    is_open = f"ended_at IS NULL AND job_id {_LISTED}"
     db.execute(f"UPDATE attempts SET stop = '{Cause.CANCELED}' WHERE {is_open}", chosen)
     # With a higher attempt_id, the open attempt counts as replaced, and its end changes nothing.
     db.execute(
@@ -92,8 +103,8 @@ def remove_added(db: Transaction, owner_id: int) -> None:
         WHERE id IN (SELECT job_id FROM attempts WHERE {is_open})""",
         chosen,
     )
-    db.execute(f"DELETE FROM jobs WHERE id {LISTED} AND hold IS NOT '{Hold.WITHDRAWN}'", chosen)
-    recount(db, f"id {LISTED}", {"ids": listed(barriers)})
+    db.execute(f"DELETE FROM jobs WHERE id {_LISTED} AND hold IS NOT '{Hold.WITHDRAWN}'", chosen)
+    recount(db, f"id {_LISTED}", {"ids": listed(barriers)})
     _hold_behind_withdrawn(db, owner_id)
 
 

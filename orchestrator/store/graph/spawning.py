@@ -47,7 +47,7 @@ def add_spawned(
     for name, job_ids in outside.items():
         if not waiting.isdisjoint(job_ids):
             raise ValueError(f"they depend on {quoted(name)}, which waits for them. Remove that.")
-    first = 1 + scalar(db, "SELECT seq FROM sqlite_sequence WHERE name = 'jobs'")
+    first = growth.next_job_id(db)
     graft = Graft(job_id, spawner.depth + 1, names, outside)
     GraphWriter(db, _within(around, graph), spawner.workflow_id, {}, graft).write(None, now)
     if graph.answer in written:

@@ -14,8 +14,8 @@ from orchestrator.spec.late_values import unmarked
 from orchestrator.spec.references import with_user_data_ids
 from orchestrator.spec.schema import JobSpec, Resources, UserDataSpec
 from orchestrator.store.db.rows import Transaction, as_json, insert, insert_many, scalar
-from orchestrator.store.graph import defaults
-from orchestrator.store.graph.definition import JobDefinition, QueueShape
+from orchestrator.store.graph import defaults, growth
+from orchestrator.store.graph.definition import UPSERT_JOBS, UPSERT_TASK, JobDefinition, QueueShape
 from orchestrator.store.graph.policy import policy_for
 from orchestrator.store.graph.prompting import Prompter
 from protocol.status import WorkKind
@@ -61,20 +61,17 @@ class GraphWriter:
         sql = "SELECT folder, job_defaults, triggered_by, schedule FROM workflows WHERE id = ?"
         self._folder, job_defaults, *self._origin = db.execute(sql, (workflow_id,)).fetchone()
         self._defaults = defaults.combined(graph.workflow.job_defaults, job_defaults)
-        fresh = count(1 + (scalar(db, "SELECT seq FROM sqlite_sequence WHERE name = 'jobs'") or 0))
+        fresh = count(growth.next_job_id(db))
         self._ids = [known.get(job.name) or next(fresh) for job in graph.jobs]
 
     def write(self, origin: Direct | None, now: float) -> None:
         """Insert or update all of the graph's rows."""
-        graph, columns = self._graph, JobDefinition._fields
+        graph = self._graph
         files = [self._add_named("files", file.name, path=file.path) for file in graph.files]
         records = [self._put_user_data(record, now) for record in graph.user_data]
         insert_many(
             self._db,
-            f"""INSERT INTO jobs
-                (id, workflow_id, name, triggered_by, schedule, {", ".join(columns)})
-            VALUES {{}} ON CONFLICT (id)
-            DO UPDATE SET {", ".join(f"{key} = excluded.{key}" for key in columns)}""",
+            UPSERT_JOBS,
             self._job_rows({r.name: i for r, i in zip(graph.user_data, records, strict=True)}),
         )
         self._db.executemany("INSERT INTO job_prompts VALUES (?, ?)", self._prompts.items())
@@ -125,9 +122,7 @@ class GraphWriter:
             ids = {"id": str(uuid4()), "correlation_id": origin.correlation_id}
             self._add("plans", context=as_json(origin.context), **ids)
         self._db.executemany(
-            """INSERT INTO tasks (job_id, id, agent, action, payload) VALUES (?, ?, ?, ?, ?)
-            ON CONFLICT (job_id) DO UPDATE
-            SET agent = excluded.agent, action = excluded.action, payload = excluded.payload""",
+            UPSERT_TASK,
             (
                 (
                     job_id,
@@ -252,11 +247,9 @@ class GraphWriter:
         if key not in self._barriers:
             ids = [self._ids[place] for place in self._through_disabled(members)]
             ids += {job_id for name in outside for job_id in self._graft.outside[name]}
-            counts = dict.fromkeys(("size", "unready", "unfinished"), len(ids))
-            self._barriers[key] = (
-                self._add("barriers", added_by=self._graft.added_by, **counts),
-                ids,
-            )
+            owner = self._graft.added_by
+            barrier_id = growth.add_barrier(self._db, self._workflow_id, len(ids), owner)
+            self._barriers[key] = barrier_id, ids
         return self._barriers[key][0]
 
     def _through_disabled(self, members: Places) -> Places:
