@@ -11,7 +11,7 @@ from typing import Any
 
 from orchestrator.spec.substitution import Mode, Value, substitute
 from orchestrator.spec.templates import formatted
-from orchestrator.spec.tree import as_text as as_text
+from orchestrator.spec.tree import as_text
 from protocol.errors import quoted, some
 
 _MARK = "\u2060"

@@ -16,18 +16,19 @@ T = TypeVar("T")
 # Such as "user:ada" or "token:ci". It is None for what orch does by itself.
 author: ContextVar[str | None] = ContextVar("author", default=None)
 
-_STOPPING = "SELECT id FROM attempts INDEXED BY attempts_open WHERE ended_at IS NULL AND stop"
+_STOPPING = """SELECT id FROM attempts INDEXED BY attempts_open
+    WHERE ended_at IS NULL AND stop IS NOT NULL"""
 
 
 def signing(name: str, function: Callable[[Transaction], T], db: sqlite3.Connection) -> T:
     """Call the function, and put the name on its events and on the attempts that it stops."""
     latest = scalar(db, "SELECT max(id) FROM events") or 0
-    stopping = column(db, f"{_STOPPING} IS NOT NULL")
+    stopping = column(db, _STOPPING)
     result = function(db)
     if db.in_transaction:  # A dry run has rolled back.
         db.execute("UPDATE events SET author = ? WHERE id > ? AND author IS NULL", (name, latest))
         db.execute(
-            f"""UPDATE attempts SET stopped_by = ? WHERE id IN ({_STOPPING} IS NOT NULL)
+            f"""UPDATE attempts SET stopped_by = ? WHERE id IN ({_STOPPING})
             AND id NOT IN (SELECT value FROM json_each(?))""",
             (name, listed(stopping)),
         )

@@ -7,6 +7,8 @@ STOPS_DEPENDANTS = f"(status = {JobStatus.CANCELED} OR status {DEAD} AND NOT all
 # A query must repeat this to use the index of the reasons that are counted.
 HAS_COUNTED_REASON = "reason IN ('skipped', 'cached', 'awaiting_approval')"
 
+# The workflow is not a direct call or a one-off run. Two indexes have this condition.
+IS_LISTED = "NOT is_direct AND NOT is_one_off"
 # The job has an open attempt that no reset has replaced.
 IS_CLAIMED = """EXISTS (SELECT 1 FROM attempts
     WHERE job_id = jobs.id AND ended_at IS NULL AND attempt_id = jobs.attempt_id)"""

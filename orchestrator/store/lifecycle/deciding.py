@@ -9,7 +9,8 @@ import msgspec
 from msgspec import Struct
 
 from orchestrator.spec.conditions import Status, read_condition
-from orchestrator.spec.late_values import RESULTS, as_text, split_path
+from orchestrator.spec.late_values import RESULTS, split_path
+from orchestrator.spec.tree import as_text
 from orchestrator.store import results
 from orchestrator.store.db.rows import Transaction, savepoint, select
 from orchestrator.store.graph import fanning

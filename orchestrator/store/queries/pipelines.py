@@ -3,35 +3,36 @@
 from collections import Counter
 from dataclasses import dataclass, field
 
+from orchestrator.store.db.conditions import IS_LISTED
 from orchestrator.store.db.rows import LARGEST_ID, Transaction, column, scalar
 from orchestrator.store.queries.jobs import LATEST_ATTEMPT
 from protocol.pipelines import Cell
 from protocol.status import DEAD, FAILURES, JobStatus, Reason
 
-_LISTED = "NOT is_direct AND NOT is_one_off"
-
 
 def names(db: Transaction, limit: int) -> list[tuple[str, int]]:
     """Return each pipeline's name and number of workflows, with the most recently used first."""
-    sql = f"""SELECT name, count(*) FROM workflows WHERE {_LISTED}
+    sql = f"""SELECT name, count(*) FROM workflows WHERE {IS_LISTED}
         GROUP BY name ORDER BY max(id) DESC LIMIT ?"""
     return list(db.execute(sql, (limit,)))
 
 
 def size(db: Transaction, name: str) -> int:
     """Return how many workflows have this name."""
-    return int(scalar(db, f"SELECT count(*) FROM workflows WHERE name = ? AND {_LISTED}", (name,)))
+    return int(
+        scalar(db, f"SELECT count(*) FROM workflows WHERE name = ? AND {IS_LISTED}", (name,))
+    )
 
 
 def workflow_ids(db: Transaction, name: str, before: int | None, limit: int) -> list[int]:
     """Return the ids of the workflows that have this name, newest first."""
-    sql = f"SELECT id FROM workflows WHERE name = ? AND id < ? AND {_LISTED} ORDER BY id DESC"
+    sql = f"SELECT id FROM workflows WHERE name = ? AND id < ? AND {IS_LISTED} ORDER BY id DESC"
     return column(db, f"{sql} LIMIT ?", (name, before or LARGEST_ID, limit))
 
 
 def schedule_of(db: Transaction, name: str) -> str | None:
     """Return the schedule that last started a workflow of this name, of those that still exist."""
-    sql = f"""SELECT schedule FROM workflows WHERE name = ? AND {_LISTED}
+    sql = f"""SELECT schedule FROM workflows WHERE name = ? AND {IS_LISTED}
         AND schedule IN (SELECT s.name FROM schedules s) ORDER BY id DESC LIMIT 1"""
     found: str | None = scalar(db, sql, (name,))
     return found

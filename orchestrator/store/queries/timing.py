@@ -6,6 +6,7 @@ All of it comes from the attempts' own times, so nothing is recorded for it whil
 from collections.abc import Collection
 from typing import NamedTuple
 
+from orchestrator.store.db.conditions import IS_LISTED
 from orchestrator.store.db.rows import Transaction, listed, scalar
 from protocol.status import NOT_FINAL, Cause, JobStatus, WorkKind
 
@@ -70,7 +71,7 @@ def unfinished(db: Transaction, workflow_id: int, name: str, limit: int) -> list
             (SELECT {_took("old")} AS took FROM jobs old
                 WHERE old.name = j.name AND old.hook = '' AND took IS NOT NULL
                     AND old.workflow_id IN (SELECT id FROM workflows
-                        WHERE name = :name AND id < :id AND NOT is_direct AND NOT is_one_off
+                        WHERE name = :name AND id < :id AND {IS_LISTED}
                         ORDER BY id DESC LIMIT {_EARLIER_RUNS})
                 ORDER BY old.workflow_id DESC LIMIT 1)
         FROM jobs j WHERE j.workflow_id = :id AND j.hook = ''

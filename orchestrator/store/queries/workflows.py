@@ -5,7 +5,7 @@ from typing import Any
 
 import msgspec
 
-from orchestrator.store.db.conditions import HAS_COUNTED_REASON, policy_key
+from orchestrator.store.db.conditions import HAS_COUNTED_REASON, IS_LISTED, policy_key
 from orchestrator.store.db.rows import LARGEST_ID, Transaction, column, dictionaries, scalar, select
 from orchestrator.store.queries.queues import Queue
 from protocol.errors import Conflict, NotFound, quoted, suggest
@@ -37,15 +37,14 @@ def latest(db: Transaction, name: str | None = None) -> int:
 
     A one-off run or a direct call is found only by name, and only if no other workflow has it.
     """
-    listed = "NOT is_direct AND NOT is_one_off"
-    choices = [listed] if name is None else [f"name = :name AND {listed}", "name = :name"]
+    choices = [IS_LISTED] if name is None else [f"name = :name AND {IS_LISTED}", "name = :name"]
     for condition in choices:
         sql = f"SELECT id FROM workflows WHERE {condition} ORDER BY id DESC LIMIT 1"
         if found := scalar(db, sql, {"name": name}):
             return int(found)
     if name is None:
         raise NotFound("There is no workflow yet. Start one with `orch run FILE`.")
-    known = column(db, f"SELECT name FROM workflows WHERE {listed} ORDER BY id DESC LIMIT 2000")
+    known = column(db, f"SELECT name FROM workflows WHERE {IS_LISTED} ORDER BY id DESC LIMIT 2000")
     remedy = suggest(name, known, "See `orch list`.")
     raise NotFound(f"There is no workflow named {quoted(name)}.{remedy}")
 
@@ -68,7 +67,7 @@ def newest(
     search: str = "",
 ) -> list[WorkflowView]:
     """List workflows, newest first. `with_calls` includes direct calls and one-off runs."""
-    kinds = "1" if with_calls else "NOT is_direct AND NOT is_one_off"
+    kinds = "1" if with_calls else IS_LISTED
     kinds += "" if name is None else " AND name = :name"
     kinds += f" AND instr(unicode_lower({_SEARCHED}), unicode_lower(:search))" if search else ""
     rows = dictionaries(

@@ -18,7 +18,7 @@ from orchestrator.cli.output import wording
 from orchestrator.cli.output.terminal import table
 from orchestrator.operations.workflows import viewing
 from orchestrator.operations.workflows.explaining import explain
-from orchestrator.spec.late_values import as_text
+from orchestrator.spec.tree import as_text
 from orchestrator.store.db.database import Store
 from orchestrator.store.queries.jobs import JobFilter
 from protocol.status import JobStatus
