@@ -9,7 +9,7 @@ from functools import cache, partial
 from typing import Annotated, Any, Literal, TypeVar
 
 from orchestrator.spec import values
-from orchestrator.spec.foreign_keys import pointer_for
+from orchestrator.spec.other_tools import pointer_for
 from orchestrator.spec.problems import Problems
 from orchestrator.spec.schema import Operational, Record
 from orchestrator.spec.tree import Node, Scalar, Table, is_null, members, plain, scalars

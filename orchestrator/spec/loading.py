@@ -7,7 +7,7 @@ from typing import Any
 
 from msgspec import structs
 
-from orchestrator.spec import formats, late_keys, slips
+from orchestrator.spec import formats, late_keys, lint
 from orchestrator.spec.binding import Scope, as_table, bind
 from orchestrator.spec.catalog import Catalog, Origin
 from orchestrator.spec.filling import with_inputs
@@ -173,8 +173,8 @@ def _as_spawned(root: Table, scope: Scope) -> Table:
 
 def _with_top_filled(root: Table, names: Names, variables: Collection[str], scope: Scope) -> Table:
     """Check the slots outside the jobs, and fill the inputs into all that no sweep expands."""
-    slips.check_env(root, scope)
-    slips.check_slots(root.without([*SWEPT_SECTIONS, "inputs"]), names, variables, scope)
+    lint.check_env(root, scope)
+    lint.check_slots(root.without([*SWEPT_SECTIONS, "inputs"]), names, variables, scope)
     for key, node in root.entries.items():
         if key not in ("jobs", *_FREE_TEXT):
             late_keys.refuse_results(node, key, scope)
@@ -203,8 +203,8 @@ def _read_section(
         if record is JobSpec:
             _check_kind(node, scope)
             _check_not_both(node, scope, "retry", "retries")
-            slips.check_shell(node, scope)
-            slips.check_env(node, scope)
+            lint.check_shell(node, scope)
+            lint.check_env(node, scope)
             node = late_keys.prepared(node, inputs, scope)
         origin = Origin(node, scope)
         if section in SWEPT_SECTIONS:

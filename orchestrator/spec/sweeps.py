@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
-from orchestrator.spec import binding, slips
+from orchestrator.spec import binding, lint
 from orchestrator.spec.binding import R, Scope
 from orchestrator.spec.filling import TARGETS, filled, with_inputs
 from orchestrator.spec.late_keys import has_items
@@ -96,13 +96,13 @@ class Sweeper:
         self._count(record, sweep, names, varying, scope)
         others = [*self._taken, *self._shared]
         if record is JobSpec:
-            slips.check_items(own, names, scope)
+            lint.check_items(own, names, scope)
             self._check_item_names(own, names, scope)
-        slips.check_slots(own, names, others, scope, sweep.table, self._shared)
+        lint.check_slots(own, names, others, scope, sweep.table, self._shared)
         if sweep.sheets:
             section = _SECTIONS[record]
             shell = [key for key in varying.entries if TARGETS.get((section, key)) is Target.SHELL]
-            slips.check_data(varying, shell, names, sweep.sheets, scope)
+            lint.check_data(varying, shell, names, sweep.sheets, scope)
         return self._copy(record, fixed, varying, sweep, names, scope)
 
     def _copy(
