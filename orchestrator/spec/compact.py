@@ -9,7 +9,7 @@ from msgspec import Struct, structs
 
 R = TypeVar("R", bound=Struct)
 
-_KEPT_WHOLE = 20_000  # Reading these costs nothing, and they take at most 10 MB.
+_KEPT_WHOLE = 20_000  # The first records are not compacted. They take at most 10 MB.
 _MOST_DIFFERENCES = 8
 
 
@@ -43,11 +43,12 @@ class CompactList(Sequence[R]):
     def append(self, record: R) -> None:
         self._items.append(self._compact(record))
 
-    def settled(self) -> Sequence[R]:
+    def as_sequence(self) -> Sequence[R]:
         """Return the records as a plain list if they are few, and otherwise as they are."""
         return list(self) if len(self) <= _KEPT_WHOLE else self
 
     def _compact(self, record: R) -> R | tuple[Any, ...]:
+        """Return the record's differences from the base, or else make it the new base."""
         if self._base is not None and len(self._items) >= _KEPT_WHOLE:
             values = structs.astuple(record)
             differs = list(map(is_not, values, structs.astuple(self._base)))

@@ -117,7 +117,7 @@ def load_workflow(
     )
     return Graph(
         workflow=workflow,
-        jobs=jobs.records.settled(),
+        jobs=jobs.records.as_sequence(),
         links=links,
         files=list(found["files"].records),
         user_data=list(found["user_data"].records),

@@ -27,7 +27,7 @@ def _has(statuses: str) -> str:
         WHERE workflow_id = w.id AND status {statuses} AND n > 0)"""
 
 
-# A run that is paused, or is waits for a verdict or an approval, does not delay the next run.
+# A run that is paused, or that waits for a verdict or an approval, does not delay the next run.
 _GOING = f"w.state = 'active' AND {_has(str(ACTIVE))}"
 _STANDING = f"""CASE
     WHEN w.state = 'created' THEN 'queued'

@@ -59,7 +59,7 @@ def _copy(db: Transaction, job_id: int, now: float) -> int:
     }
     if job["kind"] == WorkKind.HOOK:  # Its copy belongs to no other job.
         job["kind"] = WorkKind.COMMAND
-    job, filler = _settled(db, job_id, old["workflow_id"], job)
+    job, filler = _with_results(db, job_id, old["workflow_id"], job)
     copy = add("jobs", job | links | {"triggered_by": "retry"})
     _copy_files(db, job_id, copy, workflow_id)
     ids = _copy_user_data(db, old["workflow_id"], workflow_id)
@@ -78,7 +78,7 @@ def _copy(db: Transaction, job_id: int, now: float) -> int:
     return workflow_id
 
 
-def _settled(
+def _with_results(
     db: Transaction, job_id: int, workflow_id: int, job: dict[str, Any]
 ) -> tuple[dict[str, Any], Filler]:
     """Return the job with its results filled in, and the filler for its prompt or payload."""

@@ -173,9 +173,8 @@ def policy_for(
         "max_log_size": workflow.max_log_size if job.max_log_size is None else job.max_log_size,
         "cache": (is_cached and not job.approval) or None,
     }
-    if isinstance(
-        job.args, dict
-    ):  # A mapping names the arguments, and a lone value is the only one.
+    # A mapping names the arguments, and a lone value is the only one.
+    if isinstance(job.args, dict):
         inherited |= {"args": None, "kwargs": job.args | (job.kwargs or {})}
     elif not isinstance(job.args, list | None):
         inherited["args"] = [job.args]

@@ -34,23 +34,24 @@ from protocol.status import (
 
 _HOOK_PRIORITY = 2**31  # Above any that a file can give.
 _TRIGGERS = get_args(Trigger)
-_CHANGED = "IN (SELECT workflow_id FROM events WHERE id > :since UNION ALL SELECT :also)"
+_CHANGED = "IN (SELECT workflow_id FROM events WHERE id > :since UNION ALL SELECT :including)"
 _IS_OVER = f"state = 'active' AND NOT {has_unfinished()}"
 _ITS_END = f"ended_at = :now, duration_secs = {timing.DURATION}"
 _IS_RELEASED = """after_id IS NOT NULL AND state = 'active'
     AND NOT EXISTS (SELECT 1 FROM workflows WHERE id = w.after_id AND state != 'done')"""
 
 
-def advance(db: Transaction, now: float, since: int | None = None, also: int = 0) -> None:
+def advance(db: Transaction, now: float, since: int | None = None, including: int = 0) -> None:
     """Unblock, decide or cancel dependants, fire due actions, and finish complete workflows.
 
     It ends every transaction that changes a status, so that no reader sees work half settled.
-    With `since`, it looks only at the workflows that have a later event, and at the one `also`.
+    With `since`, an event id, it fires actions and ends workflows only where there is a later
+    event, and in the workflow `including`. A change that logs no event needs a call without it.
     """
     if growth.remove_withdrawn(db):
         since = None  # A deletion leaves no event.
     _expire_approvals(db, now)
-    given = {"now": now, "since": since, "also": also}
+    given = {"now": now, "since": since, "including": including}
     chosen, released = "1", "1"
     if since is not None:
         chosen, released = f"w.id {_CHANGED}", f"(w.id {_CHANGED} OR after_id {_CHANGED})"

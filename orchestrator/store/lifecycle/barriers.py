@@ -46,11 +46,13 @@ def open_barriers(db: Transaction) -> None:
 
 
 def cancel_dependants(db: Transaction, where: str, key: int, note: str | None) -> None:
+    """Cancel the jobs that `where` selects, given `key`, because a dependency failed."""
     why = f"reason = '{Reason.DEPENDENCY_FAILED}', note = ?, hold = NULL"
     move_jobs(db, JobEvent.CANCEL_DEPENDANT, JobStatus.CANCELED, where, (note, key), also=why)
 
 
 def skip(db: Transaction, where: str, key: int, note: str | None) -> None:
+    """Skip the jobs that `where` selects, given `key`."""
     why = f"reason = '{Reason.SKIPPED}', note = ?, hold = NULL"
     move_jobs(db, JobEvent.SKIP, JobStatus.DISABLED, where, (note, key), also=why)
 
@@ -65,7 +67,7 @@ def why_canceled(db: Transaction, barrier_id: int, but: Collection[str] = ()) ->
 
 
 def why_skipped(db: Transaction, barrier_id: int, but: Collection[str] = ()) -> str | None:
-    """Do as `why_canceled` does, for a member that was skipped."""
+    """Say which member of the barrier was skipped, if one was that `but` does not name."""
     found = _member(db, barrier_id, f"reason = '{Reason.SKIPPED}'", but)
     return found and f"it depends on {quoted(found[0])}, which was skipped"
 

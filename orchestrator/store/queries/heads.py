@@ -39,7 +39,10 @@ def turns_after(
 
 
 def turns_of(db: Transaction, workflow_ids: Iterable[int], with_own_slots: bool) -> list[Turn]:
-    """Return those of the workflows that have a job to start, and if asked all such with slots."""
+    """Return the turns of those of the workflows that have a job to start.
+
+    `with_own_slots` adds every active workflow that has such a job and a `max_parallel`.
+    """
     sql = f"""SELECT last_turn, id FROM workflows w WHERE {_HAS_HEADS} AND id IN (
             SELECT value FROM json_each(?) UNION ALL
             SELECT id FROM workflows INDEXED BY workflows_with_slots

@@ -31,9 +31,8 @@ class Tried(Struct, frozen=True):
     is_given_back: bool
     is_held: bool  # Its failure waits for a decision on its host.
     has_failed: bool  # Its job has, for good.
-    tests_host: (
-        bool  # It is a command or a function on one node. Others have circuits of their own.
-    )
+    # It is a command or a function on one node. Others have circuits of their own.
+    tests_host: bool
 
 
 def held(db: Transaction) -> dict[int, int]:
