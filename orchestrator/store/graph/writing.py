@@ -14,11 +14,11 @@ from orchestrator.spec.late_values import unmarked
 from orchestrator.spec.references import with_user_data_ids
 from orchestrator.spec.schema import JobSpec, Resources, UserDataSpec
 from orchestrator.store.db.rows import Transaction, as_json, insert, insert_many, scalar
-from orchestrator.store.graph import defaults
-from orchestrator.store.graph.definition import JobDefinition, QueueShape
+from orchestrator.store.graph import defaults, growth
+from orchestrator.store.graph.definition import UPSERT_JOBS, UPSERT_TASK, JobDefinition, QueueShape
 from orchestrator.store.graph.policy import policy_for
 from orchestrator.store.graph.prompting import Prompter
-from protocol.status import Hold, WorkKind
+from protocol.status import WorkKind
 
 _ORDINARY = Resources(name="default")
 _all_but_name_and_command = attrgetter(*JobSpec.__struct_fields__[2:])
@@ -61,20 +61,17 @@ class GraphWriter:
         sql = "SELECT folder, job_defaults, triggered_by, schedule FROM workflows WHERE id = ?"
         self._folder, job_defaults, *self._origin = db.execute(sql, (workflow_id,)).fetchone()
         self._defaults = defaults.combined(graph.workflow.job_defaults, job_defaults)
-        fresh = count(1 + (scalar(db, "SELECT seq FROM sqlite_sequence WHERE name = 'jobs'") or 0))
+        fresh = count(growth.next_job_id(db))
         self._ids = [known.get(job.name) or next(fresh) for job in graph.jobs]
 
     def write(self, origin: Direct | None, now: float) -> None:
         """Insert or update all of the graph's rows."""
-        graph, columns = self._graph, JobDefinition._fields
+        graph = self._graph
         files = [self._add_named("files", file.name, path=file.path) for file in graph.files]
         records = [self._put_user_data(record, now) for record in graph.user_data]
         insert_many(
             self._db,
-            f"""INSERT INTO jobs
-                (id, workflow_id, name, triggered_by, schedule, {", ".join(columns)})
-            VALUES {{}} ON CONFLICT (id)
-            DO UPDATE SET {", ".join(f"{key} = excluded.{key}" for key in columns)}""",
+            UPSERT_JOBS,
             self._job_rows({r.name: i for r, i in zip(graph.user_data, records, strict=True)}),
         )
         self._db.executemany("INSERT INTO job_prompts VALUES (?, ?)", self._prompts.items())
@@ -125,9 +122,7 @@ class GraphWriter:
             ids = {"id": str(uuid4()), "correlation_id": origin.correlation_id}
             self._add("plans", context=as_json(origin.context), **ids)
         self._db.executemany(
-            """INSERT INTO tasks (job_id, id, agent, action, payload) VALUES (?, ?, ?, ?, ?)
-            ON CONFLICT (job_id) DO UPDATE
-            SET agent = excluded.agent, action = excluded.action, payload = excluded.payload""",
+            UPSERT_TASK,
             (
                 (
                     job_id,
@@ -159,11 +154,8 @@ class GraphWriter:
         is_limited = graph.workflow.execution_config.limit_resources
         prompter = Prompter(self._db)
         graft = self._graft
-        last: tuple[Any, str, Hold | None] = (
-            None,
-            "",
-            None,
-        )  # The copies of a sweep mostly share a policy.
+        # The copies of a sweep mostly share a policy, so the last one is kept for reuse.
+        last_basis, stored_policy, first_hold = None, "", None
         for place, (job, links) in enumerate(zip(graph.jobs, graph.links, strict=True)):
             retry, ai, variables = None, None, tuple[str, ...]()
             if user_data and job.invocation_script:
@@ -182,19 +174,21 @@ class GraphWriter:
                 job = defaults.with_defaults(job, self._defaults, asked, retry)
             limits = asked if is_limited else _ORDINARY
             handler_id, handler = handlers.get(job.failure_handler or "", (None, None))
-            basis = _all_but_name_and_command(job), folder, retry, ai, variables, links.sources
-            if basis != last[0]:
+            data = as_json((job.args, job.kwargs, job.for_each))  # To Python, 1 == 1.0 == True.
+            keys = _all_but_name_and_command(job)
+            basis = keys, data, folder, retry, ai, variables, links.sources
+            if basis != last_basis:
                 sources = {name: graft.names.get(name, name) for name in links.sources}
                 policy = policy_for(
                     job, graph.workflow, handler, folder, retry, sources, graph.inputs
                 )
                 if job.profile:
                     policy = structs.replace(policy, ai=ai, profile_variables=variables)
-                last = basis, as_json(policy), policy.first_hold
+                last_basis, stored_policy, first_hold = basis, as_json(policy), policy.first_hold
             definition = JobDefinition(
                 kind=job.kind,
                 command=_command_of(job, user_data),
-                policy=last[1],
+                policy=stored_policy,
                 timeout_secs=min(filter(None, (job.timeout_secs, limits.runtime)), default=None),
                 memory_limit=limits.memory or None,
                 is_gated=bool(job.agent or job.circuit or workspace),
@@ -209,7 +203,7 @@ class GraphWriter:
                 sweep=graph.sweeps[place] if graph.sweeps else None,
                 is_always=job.always,
                 allow_failure=job.allow_failure,
-                first_hold=last[2],
+                first_hold=first_hold,
                 added_by=graft.added_by,
                 depth=graft.depth,
             )
@@ -253,11 +247,9 @@ class GraphWriter:
         if key not in self._barriers:
             ids = [self._ids[place] for place in self._through_disabled(members)]
             ids += {job_id for name in outside for job_id in self._graft.outside[name]}
-            counts = dict.fromkeys(("size", "unready", "unfinished"), len(ids))
-            self._barriers[key] = (
-                self._add("barriers", added_by=self._graft.added_by, **counts),
-                ids,
-            )
+            owner = self._graft.added_by
+            barrier_id = growth.add_barrier(self._db, self._workflow_id, len(ids), owner)
+            self._barriers[key] = barrier_id, ids
         return self._barriers[key][0]
 
     def _through_disabled(self, members: Places) -> Places:
