@@ -12,9 +12,12 @@ import pytest
 
 from config import claim, mounts
 from config.home import Home
+from config.loading import load_settings
+from orchestrator.operations.daemons import network
+from orchestrator.operations.daemons.server import open_to_nodes
 from orchestrator.store.db.database import open_store
 from orchestrator.store.db.rows import scalar
-from protocol.errors import InvalidInput
+from protocol.errors import Conflict, InvalidInput
 from tests.support.cluster import ADDRESSES
 from tests.support.orch import ORCH, PATIENCE, gate, wait_for
 from tests.support.specs import job
@@ -185,3 +188,19 @@ def test_a_host_keeps_its_claim_while_its_jobs_may_be_running(tmp_path, monkeypa
     monkeypatch.setattr(os, "uname", lambda: os.uname_result([here[0], "other", *here[2:]]))
     with claim.Claim(tmp_path, "nfs").held(lambda: True) as is_held:
         assert not is_held
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+async def test_a_host_in_the_settings_is_kept_in_any_encoding(tmp_path, monkeypatch, encoding):
+    async def nodes():
+        return ["c1"]
+
+    async def address_towards(hosts):
+        return "10.0.0.1"
+
+    monkeypatch.setattr(network, "address_towards", address_towards)
+    async with open_store(home := Home(tmp_path / "home")) as store:
+        home.settings_file.write_text("[server]\nhost = '127.0.0.1'", encoding)
+        with pytest.raises(Conflict, match="listens only on"):
+            await open_to_nodes(store, load_settings(home).server, nodes)
+    assert not home.nodes_address.exists()

@@ -13,6 +13,7 @@ from msgspec import structs
 from config import passes
 from config.home import Home
 from config.settings import Server
+from config.text import read_text
 from orchestrator.operations.common.folders import current_folder
 from orchestrator.operations.daemons import network
 from orchestrator.operations.daemons.spawning import detach, end, sole_starter
@@ -21,7 +22,7 @@ from orchestrator.store.db.database import Store
 from orchestrator.store.service import daemons
 from orchestrator.store.service.daemons import Daemon
 from protocol.addresses import is_loopback
-from protocol.errors import Conflict
+from protocol.errors import Conflict, InvalidInput
 
 log = logging.getLogger(__name__)
 
@@ -179,6 +180,6 @@ async def _check_running(url: str, list_nodes: Callable[[], Awaitable[Collection
 
 def _names_host(home: Home) -> bool:
     """Return whether the settings file itself sets the host, which is then never overridden."""
-    with suppress(OSError, ValueError):
-        return "host" in tomllib.loads(home.settings_file.read_text("utf-8-sig")).get("server", {})
+    with suppress(InvalidInput, ValueError):
+        return "host" in tomllib.loads(read_text(home.settings_file)).get("server", {})
     return False
