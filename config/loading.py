@@ -5,7 +5,7 @@ import os
 import re
 import shlex
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -34,6 +34,7 @@ from protocol.units import parse_duration
 log = logging.getLogger(__name__)
 
 _PASSWORD = re.compile("//[^/:]*:([^/]*)@")
+_QUERY_PARAMETER = re.compile("[?&]([^=&#]+)=([^&#]*)")
 _OWN_KEYS = {"repository": "git_agent", "vault": "obsidian_agent"}
 
 
@@ -210,16 +211,29 @@ def _plain_secrets(checked: dict[str, Any]) -> dict[str, str]:
         if password := _PASSWORD.search(provider.get("base_url", "")):
             found[f"llm.{name}.base_url"] = password[1]
     for name, agent in checked["agents"].items():
-        for variable in filter(SOUNDS_SECRET.search, agent.get("env", {})):
-            found[f"agents.{name}.env.{variable}"] = agent["env"][variable]
-        for header in filter(SOUNDS_SECRET.search, agent.get("headers", {})):
-            found[f"agents.{name}.headers.{header}"] = agent["headers"][header]
-        if password := _PASSWORD.search(agent.get("mcp_url") or ""):
-            found[f"agents.{name}.mcp_url"] = password[1]
+        found |= {f"agents.{name}.{key}": secret for key, secret in _secrets_of(agent)}
+    for name, server in checked.get("triage", {}).get("mcp_servers", {}).items():
+        found |= {f"triage.mcp_servers.{name}.{key}": secret for key, secret in _secrets_of(server)}
     for number, one in enumerate(checked["notifications"]):
         for key in ("secret", "url"):
             found[f"notifications.{one.get('name', number)}.{key}"] = one.get(key)
     return {key: secret for key, secret in found.items() if secret}
+
+
+def _secrets_of(table: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    """Yield the key and the value of each secret in the table of an agent or an MCP server."""
+    for variable, value in table.get("env", {}).items():
+        if SOUNDS_SECRET.search(variable):
+            yield f"env.{variable}", value
+    for header, value in table.get("headers", {}).items():
+        if SOUNDS_SECRET.search(header) or header.lower() == "cookie":
+            yield f"headers.{header}", value
+    url = table.get("mcp_url") or ""
+    if password := _PASSWORD.search(url):
+        yield "mcp_url", password[1]
+    for parameter, value in _QUERY_PARAMETER.findall(url):
+        if SOUNDS_SECRET.search(parameter):
+            yield f"mcp_url.{parameter}", value
 
 
 def _check_agents(settings: Settings, checker: Checker) -> None:

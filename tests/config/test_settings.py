@@ -5,8 +5,9 @@ from textwrap import dedent
 import pytest
 
 from config.loading import parse_settings
-from config.settings import Retry, Settings
+from config.settings import MASK, Retry, Settings
 from orchestrator.operations.agents.routing import route
+from orchestrator.operations.common.settings import effective
 from protocol.errors import InvalidInput
 
 
@@ -125,3 +126,16 @@ def test_init_check_and_show_with_secrets_masked(orch):
 def test_a_settings_file_that_is_named_must_exist(orch):
     orch.env["ORCH_CONFIG"] = "absent.toml"
     assert "absent.toml: cannot read it" in orch("agents", code=2).stderr
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '[triage.mcp_servers.docs]\ncommand = ["x"]\nenv = { API_KEY = "hunter2hunter2" }',
+        '[agents.a]\nmcp_url = "http://localhost/mcp"\nheaders = { Cookie = "id=hunter2hunter2" }',
+        '[agents.a]\nmcp_url = "http://localhost/mcp?page=7&api_key=hunter2hunter2%2B"',
+    ],
+)
+def test_a_secret_for_an_mcp_server_is_masked(text):
+    shown = str(effective(parse(text)))
+    assert "hunter2" not in shown and MASK in shown
