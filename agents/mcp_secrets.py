@@ -5,8 +5,7 @@ from typing import Any
 from urllib.parse import parse_qsl, urlsplit
 
 from agents.mcp_connection import Server
-from config.checking import SOUNDS_SECRET
-from config.settings import MASK, SHORTEST_SECRET
+from config.settings import MASK, SHORTEST_SECRET, SOUNDS_SECRET
 
 
 class Secrets(logging.Formatter):

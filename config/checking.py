@@ -10,13 +10,12 @@ from typing import Any
 
 import msgspec
 
-from config.settings import DERIVED, SHORTEST_SECRET, Section, Settings, Text
+from config.settings import DERIVED, SHORTEST_SECRET, SOUNDS_SECRET, Section, Settings, Text
 from protocol.errors import InvalidInput, quoted, suggest
 from protocol.units import parse_duration
 
 Place = tuple[str | int, ...]
 
-SOUNDS_SECRET = re.compile("key|token|secret|passw|credential|auth", re.IGNORECASE)
 _SLOT = re.compile(r"\{\{\s*([A-Za-z_]\w*)(?::-(.*?))?\s*\}\}")
 _KEY = r"""(?:[\w-]+|"[^"]*"|'[^']*')"""
 _LINE = re.compile(rf"\s*(\[\[?)?\s*({_KEY}(?:\s*\.\s*{_KEY})*)\s*[\]=]")

@@ -12,30 +12,24 @@ from urllib.parse import quote
 
 import msgspec
 
-from config.checking import SOUNDS_SECRET as SOUNDS_SECRET
 from config.checking import Checker, Place
+from config.consistency import FOLDER_KEYS, check_consistency
 from config.home import Home
 from config.settings import (
     BUILT_IN,
-    KNOWN_PROVIDERS,
     MCP_BRIDGE,
-    RUNNER,
-    SLURM,
-    Agent,
+    SOUNDS_SECRET,
     Server,
     Settings,
     in_shell,
 )
 from config.text import read_text, remedy_for_pasting
-from protocol import patterns
-from protocol.errors import InvalidInput, quoted, suggest
-from protocol.units import parse_duration
+from protocol.errors import InvalidInput
 
 log = logging.getLogger(__name__)
 
 _PASSWORD = re.compile("//[^/:]*:([^/]*)@")
 _QUERY_PARAMETER = re.compile("[?&]([^=&#]+)=([^&#]*)")
-_OWN_KEYS = {"repository": "git_agent", "vault": "obsidian_agent"}
 
 
 def load_settings(home: Home, strict: bool = False) -> Settings:
@@ -74,7 +68,7 @@ def parse_settings(
     agents = checked.get("agents", {})
     default = checked["default_agent"] = agents.pop("default", {})
     checked["agents"] = {
-        name: _agent(_usual(default, name), agents.get(name, {}), path.parent)
+        name: _agent_table(_inherited(default, name), agents.get(name, {}), path.parent)
         for name in [*BUILT_IN, *agents]
     }
     for kind in ("tools", "mcp_servers"):
@@ -93,10 +87,7 @@ def parse_settings(
     }
     checked |= {"source": source, "unset": checker.unset}
     settings = msgspec.convert(checked, Settings)
-    _check_agents(settings, checker)
-    _check_names(settings, checker)
-    _check_breakers(settings, checker)
-    _check_service(settings, checker)
+    check_consistency(settings, checker)
     checker.raise_if_any()
     return settings
 
@@ -169,22 +160,22 @@ def _split_command(table: dict[str, Any], key: str, place: Place, checker: Check
             checker.error(place, f"{error}. Write it as a list.")
 
 
-def _usual(default: dict[str, Any], name: str) -> dict[str, Any]:
+def _inherited(default: dict[str, Any], name: str) -> dict[str, Any]:
     """Return what an agent starts from. It does not inherit itself as a fallback."""
     fallback = [other for other in default.get("fallback", ()) if other != name]
     built_in = {"command": BUILT_IN[name]} if name in BUILT_IN else {}
     return default | built_in | {"fallback": fallback}
 
 
-def _agent(usual: dict[str, Any], own: dict[str, Any], folder: Path) -> dict[str, Any]:
+def _agent_table(inherited: dict[str, Any], own: dict[str, Any], folder: Path) -> dict[str, Any]:
     """Return an agent's whole table. An MCP server is a persistent agent behind a bridge."""
-    table = _with_paths(_over(usual, own), folder)
+    table = _with_paths(_merged(inherited, own), folder)
     if (own.get("mcp") or own.get("mcp_url")) and "command" not in own:
         table |= {"command": MCP_BRIDGE, "persistent": own.get("persistent", True)}
     return table
 
 
-def _over(base: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+def _merged(base: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
     """Return `base` overridden by `own`, merging tables one level deep."""
     tables = {k: base[k] | v for k, v in own.items() if isinstance(v, dict) and k in base}
     return base | own | tables
@@ -199,7 +190,7 @@ def _with_paths(table: dict[str, Any], folder: Path) -> dict[str, Any]:
             str(folder / w) if "." in w and os.path.isfile(folder / w) else w for w in command[:2]
         )
         table = table | {key: (*beside, *command[2:])}
-    keys = [k for k in ("cwd", "tls_cert", "tls_key", "workflow", *_OWN_KEYS) if table.get(k)]
+    keys = [k for k in ("cwd", "tls_cert", "tls_key", "workflow", *FOLDER_KEYS) if table.get(k)]
     return table | {k: os.path.normpath(folder / os.path.expanduser(table[k])) for k in keys}
 
 
@@ -234,113 +225,6 @@ def _secrets_of(table: dict[str, Any]) -> Iterator[tuple[str, str]]:
     for parameter, value in _QUERY_PARAMETER.findall(url):
         if SOUNDS_SECRET.search(parameter):
             yield f"mcp_url.{parameter}", value
-
-
-def _check_agents(settings: Settings, checker: Checker) -> None:
-    for name, agent in settings.agents.items():
-        if not agent.command or not agent.command[0]:
-            remedy = suggest(name, BUILT_IN, 'Add one, such as command = ["./my_agent"].')
-            checker.error(("agents", name), f"it has no command.{remedy}")
-        if name in ("", RUNNER):
-            checker.error(("agents", name), "an agent cannot have this name. Rename it.")
-        if name in settings.circuits:
-            checker.error(("circuits", name), "an agent has this name too. Rename one.")
-        for key, owner in _OWN_KEYS.items():
-            if getattr(agent, key) and agent.command != BUILT_IN[owner]:
-                checker.error(("agents", name, key), f"only {owner} takes this key. Remove it.")
-        for variable in agent.env:
-            if not re.fullmatch(r"[^=\0]+", variable):
-                checker.error(("agents", name, "env"), f"{quoted(variable)} is not a valid name.")
-        _check_mcp(name, agent, checker)
-
-
-def _check_mcp(name: str, agent: Agent, checker: Checker) -> None:
-    given = [bool(agent.mcp), bool(agent.mcp_url), agent.command != MCP_BRIDGE]
-    if sum(given) > 1:
-        checker.error(("agents", name), 'give only one of "command", "mcp" and "mcp_url".')
-    if agent.headers and not agent.mcp_url:
-        checker.error(("agents", name, "headers"), 'they are sent to "mcp_url". Add that.')
-    for header, value in agent.headers.items():
-        if not re.fullmatch(r"[\w!#$%&'*+.^`|~-]+", header, re.ASCII) or not value.isprintable():
-            checker.error(("agents", name, "headers"), f"{quoted(header)} is not a valid header.")
-
-
-def _check_names(settings: Settings, checker: Checker) -> None:
-    def known(place: Place, name: str | None, among: Mapping[str, Any], section: str) -> None:
-        if name is not None and name not in among:
-            remedy = suggest(name, among, f"Add [{section}.{name}].")
-            checker.error(place, settings.scrubbed(f"{quoted(name)} is not defined.{remedy}"))
-
-    llm, planner = settings.llm, settings.planner
-    known(("llm", "default_provider"), llm.default_provider, llm.providers, "llm")
-    for name in llm.fallback_providers:
-        known(("llm", "fallback_providers"), name, llm.providers, "llm")
-    for name, provider in llm.providers.items():
-        if not provider.base_url and name not in KNOWN_PROVIDERS:
-            checker.error(("llm", name), 'the key "base_url" is missing. Add it.')
-    known(("planner", "default_agent"), planner.default_agent, settings.agents, "agents")
-    for number, rule in enumerate(planner.rules):
-        place: Place = ("planner", "rules", number)
-        known((*place, "agent"), rule.agent or None, settings.agents, "agents")
-        if bool(rule.agent) != bool(rule.action) or bool(rule.agent) == bool(rule.workflow):
-            checker.error(place, 'give either "agent" and "action", or "workflow".')
-        if not rule.words and not rule.regex:
-            checker.error(place, 'the rule matches nothing. Add "words" or "regex".')
-        _check_regex(rule.regex or "", (*place, "regex"), checker)
-    for key in ("transient_patterns", "permanent_patterns"):
-        for pattern in getattr(settings.triage, key):
-            _check_regex(pattern, ("triage", key), checker)
-
-
-def _check_breakers(settings: Settings, checker: Checker) -> None:
-    for name, agent in settings.agents.items():
-        place: Place = ("agents", name, "fallback")
-        for number, other in enumerate(agent.fallback):
-            if other not in settings.agents:
-                remedy = suggest(other, settings.agents, f"Add [agents.{other}].")
-                checker.error(place, settings.scrubbed(f"{quoted(other)} is not defined.{remedy}"))
-            elif other == name:
-                checker.error(place, "an agent cannot fall back to itself. Name another.")
-            elif other in agent.fallback[:number]:
-                checker.error(place, f"{quoted(other)} is named twice. Keep one.")
-        check = agent.circuit_breaker.health_check
-        place = ("agents", name, "health_check")
-        if check and bool(check.command) == bool(check.action):
-            checker.error(place, 'give either "command" or "action".')
-        elif check and check.payload and not check.action:
-            checker.error(place, 'only an action takes a "payload". Remove it.')
-    for name, gate in settings.circuits.items():
-        check = gate.health_check
-        if check and (check.action or check.payload or not check.command):
-            place = ("circuits", name, "health_check")
-            checker.error(place, 'only an agent has actions. Give a "command", and no "action".')
-        if (check or gate.failure_rate) and (name == SLURM or name.startswith("runner:")):
-            what = 'orch\'s own circuits take no "health_check" or "failure_rate". Remove it.'
-            checker.error(("circuits", name), what)
-
-
-def _check_regex(pattern: str, place: Place, checker: Checker) -> None:
-    try:
-        patterns.checked(pattern)
-    except ValueError as error:
-        checker.error(place, f"it {error}")
-
-
-def _check_service(settings: Settings, checker: Checker) -> None:
-    if settings.jobs.default.retry and settings.jobs.default.retries is not None:
-        checker.error(("jobs", "default", "retries"), 'it does not go with "retry". Keep one.')
-    for number, one in enumerate(settings.notifications):
-        if bool(one.url) == bool(one.command):
-            checker.error(("notifications", number), 'give either "url" or "command".')
-        elif one.url and not (one.secret or one.text_only):
-            checker.error(
-                ("notifications", number),
-                'a webhook is signed. Add "secret", or "text_only = true" for a chat service.',
-            )
-    try:
-        parse_duration(settings.retention.older_than or "0s")
-    except ValueError:
-        checker.error(("retention", "older_than"), 'not a duration. Write it like "30d".')
 
 
 class LiveSettings:

@@ -5,8 +5,7 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from config.loading import SOUNDS_SECRET
-from config.settings import SHORTEST_SECRET, Settings
+from config.settings import SHORTEST_SECRET, SOUNDS_SECRET, Settings
 
 LEFT_OUT = "<secret left out>"
 

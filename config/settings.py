@@ -342,9 +342,8 @@ class Settings(Section, frozen=True):
     unset: dict[str, str] = {}  # For an agent that lacks an environment variable, the message.
     # Keys that were added later come last, so that positional arguments keep their meaning.
     jobs: Jobs = Jobs()
-    secret_sources: dict[
-        str, str
-    ] = {}  # Derived: each secret, by where config.withholding gets it.
+    # This is derived too. It holds each secret by its source, as config.withholding names that.
+    secret_sources: dict[str, str] = {}
 
     def fault_of(self, agent: str) -> str | None:
         """Return why the agent cannot be called, or None if it can."""
@@ -383,6 +382,7 @@ class Settings(Section, frozen=True):
 
 DERIVED = ("source", "default_agent", "secrets", "unset", "secret_sources")
 MASK = "********"
+SOUNDS_SECRET = re.compile("key|token|secret|passw|credential|auth", re.IGNORECASE)
 SHORTEST_SECRET = 6  # Masking every "1" would garble the text and give the secret away.
 
 

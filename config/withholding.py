@@ -13,9 +13,8 @@ from pathlib import Path
 from urllib.parse import quote
 
 from config import token
-from config.checking import SOUNDS_SECRET
 from config.loading import parse_settings
-from config.settings import KNOWN_PROVIDERS, SHORTEST_SECRET, Settings
+from config.settings import KNOWN_PROVIDERS, SHORTEST_SECRET, SOUNDS_SECRET, Settings
 from config.text import read_text
 from protocol.errors import InvalidInput
 

@@ -7,8 +7,7 @@ import re
 import msgspec
 from msgspec import structs
 
-from config.loading import SOUNDS_SECRET
-from config.settings import Settings
+from config.settings import SOUNDS_SECRET, Settings
 from orchestrator.store.agents import spending
 from orchestrator.store.db.rows import Transaction, as_json
 from orchestrator.store.graph import environments

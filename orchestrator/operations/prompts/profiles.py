@@ -5,8 +5,7 @@ from typing import Any
 
 import msgspec
 
-from config.loading import SOUNDS_SECRET
-from config.settings import MASK, SLURM, Settings
+from config.settings import MASK, SLURM, SOUNDS_SECRET, Settings
 from orchestrator.operations.common import editing
 from orchestrator.operations.common.editing import Changes
 from orchestrator.operations.prompts.prompts import check_unused
