@@ -8,30 +8,17 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
-from typing import Protocol
 
 from msgspec import Struct
 
 from config import gpus
 from orchestrator.store.db.rows import Transaction
 from orchestrator.store.queries import workflows
+from protocol.resources import Demand
 from protocol.units import format_size
 
 _REMEASURE_SECS = 10
 _CGROUPS = Path("/sys/fs/cgroup")
-
-
-class Demand(Protocol):
-    """The resources that a job asks for."""
-
-    @property
-    def num_cpus(self) -> int: ...
-    @property
-    def memory(self) -> int: ...
-    @property
-    def num_gpus(self) -> int: ...
-    @property
-    def num_nodes(self) -> int: ...
 
 
 class Machine(Struct, frozen=True):

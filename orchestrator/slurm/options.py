@@ -3,12 +3,13 @@
 import math
 import re
 from collections.abc import Mapping
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from config.settings import Profile
 from orchestrator.slurm import profiles
 from orchestrator.spec.schema import Scheduler
 from protocol.errors import InvalidInput, quoted
+from protocol.resources import Demand
 from protocol.units import format_duration, format_size
 
 # One option with its value, as in `--mem=4G`, `--mem 4G`, `-c4` or `--comment="a b"`.
@@ -33,21 +34,6 @@ _CPUS = re.compile(r"ntasks.*|cpus-per-.*|mincpus|oversubscribe")
 _SIZES = re.compile(r"ntasks.*|cpus-per-.*|mincpus|mem|mem-per-.*|gpus.*|nodes|time|partition")
 
 
-class Need(Protocol):
-    """What a job asks for."""
-
-    @property
-    def num_cpus(self) -> int: ...
-    @property
-    def memory(self) -> int: ...
-    @property
-    def num_gpus(self) -> int: ...
-    @property
-    def num_nodes(self) -> int: ...
-    @property
-    def runtime(self) -> float | None: ...
-
-
 class Room(NamedTuple):
     """What one runner has for jobs. An amount that is not known is infinite."""
 
@@ -57,7 +43,7 @@ class Room(NamedTuple):
     nodes: int = 1
     slots: int | None = None
 
-    def at_once(self, need: Need) -> float:
+    def at_once(self, need: Demand) -> float:
         """Return how many such jobs run here side by side."""
         if need.num_nodes > self.nodes:
             return 0
@@ -174,14 +160,19 @@ def room(options: Mapping[str, str], profile: Profile) -> Room:
 
 
 def misfit(
-    job: Need, name: str, options: Mapping[str, str], profile: Profile, slots: int | None = None
+    job: Demand,
+    runtime: float,
+    name: str,
+    options: Mapping[str, str],
+    profile: Profile,
+    slots: int | None = None,
 ) -> str | None:
     """Return why the job does not fit the scheduler of that name, or None if it does.
 
     With `slots`, a runner starts that many jobs whatever CPUs they ask for.
     """
     whose, has = f"of the scheduler {quoted(name)}", room(options, profile)
-    if (runtime := job.runtime or 0) > walltime(options):
+    if runtime > walltime(options):
         return f"its runtime of {format_duration(runtime)} exceeds the walltime {whose}"
     if job.num_nodes > has.nodes:
         return f"its {job.num_nodes} nodes exceed the nodes {whose}"

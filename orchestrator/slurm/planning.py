@@ -90,7 +90,8 @@ class Site:
                 "has start_one_worker_per_node"
             )
         given = self.options(scheduler)
-        return options.misfit(job, name, given, self.profile, action.max_parallel_jobs)
+        slots = action.max_parallel_jobs
+        return options.misfit(job, job.runtime or 0, name, given, self.profile, slots)
 
     def scheduler_for(self, job: Work) -> Scheduler | None:
         """Return the file's scheduler that the job names, or else the one that suits it best."""
