@@ -1,6 +1,7 @@
 """Reads and decodes the text files that users write, whatever their Unicode encoding."""
 
 import codecs
+import sys
 from contextlib import suppress
 from pathlib import Path
 
@@ -25,6 +26,11 @@ def read_text(path: Path, shown_as: str | None = None) -> str:
     """Read and decode a file. Raises InvalidInput, which names it as `shown_as` if given."""
     name = shown_as or str(path)
     return decode_text(read_bytes(path, name), name)
+
+
+def read_stdin() -> str:
+    """Read and decode standard input. Raises InvalidInput, which calls it "stdin"."""
+    return decode_text(sys.stdin.buffer.read(MAX_FILE_BYTES + 1), "stdin")
 
 
 def read_bytes(path: Path, name: str) -> bytes:

@@ -72,6 +72,11 @@ def shortened(text: str, most: int) -> str:
     return text if len(text) <= most else text[: most - 3] + "..."
 
 
+def on_one_line(message: str) -> str:
+    """Join the lines of an error message, and cut it if it is long."""
+    return shortened(" ".join(message.splitlines()), 600)
+
+
 def quoted(text: str) -> str:
     """Show a user's text inside a message: on one line, and cut if it is long."""
     return json.dumps(shortened(text, 120), ensure_ascii=False)

@@ -12,7 +12,7 @@ from orchestrator.operations.agents.routing import WorkflowChoice
 from orchestrator.spec.graph import Graph
 from orchestrator.spec.inputs import Declaration
 from orchestrator.spec.loading import declared_inputs, load_workflow
-from protocol.errors import InvalidInput, PlanningFailed, quoted, shortened, suggest
+from protocol.errors import InvalidInput, PlanningFailed, on_one_line, quoted, suggest
 from protocol.views import Check
 
 _SAMPLES = {"boolean": "true", "date": "today"}  # "1" is a value of every other type.
@@ -39,8 +39,7 @@ def check(settings: Settings) -> Iterator[Check]:
     for rule in settings.planner.rules:
         if rule.workflow and (found := _fault(rule, rule.workflow)):
             status, message = found
-            brief = shortened(" ".join(settings.scrubbed(message).splitlines()), 600)
-            yield Check("planner", status, brief)
+            yield Check("planner", status, on_one_line(settings.scrubbed(message)))
 
 
 def _fault(rule: Route, path: str) -> tuple[str, str] | None:

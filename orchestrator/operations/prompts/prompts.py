@@ -15,7 +15,7 @@ from protocol.prompts import Prompt, PromptView, checked_size
 
 
 async def add(store: Store, given: Changes) -> PromptView:
-    return _view(await store.write(PROMPTS.add, _checked(given, None), time.time()))
+    return _view(await store.write(PROMPTS.add, from_fields(given), time.time()))
 
 
 async def list_all(store: Store) -> list[PromptView]:
@@ -41,6 +41,11 @@ async def remove(store: Store, key: str) -> PromptView:
         return found
 
     return _view(await store.write(delete))
+
+
+def from_fields(given: Changes) -> Prompt:
+    """Build and check a new prompt."""
+    return _checked(given, None)
 
 
 def check_unused(db: Transaction, noun: str, name: str) -> None:

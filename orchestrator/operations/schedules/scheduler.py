@@ -20,7 +20,6 @@ from config.home import Home
 from config.loading import LiveSettings
 from config.settings import Settings
 from config.text import read_text
-from config.withholding import restored
 from orchestrator.operations.schedules.failures import record_failure
 from orchestrator.operations.workflows import one_offs, starting
 from orchestrator.operations.workflows.starting import RunOptions, Submission
@@ -211,8 +210,7 @@ def submission_for(
         shares = schedule.share_workspace or (schedule.overlap == "allow" and not schedule.profile)
         work = structs.replace(schedule, share_workspace=shares)
         return one_offs.submission(home, schedule.name, work, submitter)
-    given = submitter.environment
-    environ = os.environ if given is None else restored(given, os.environ)
+    environ = starting.environment_of(submitter)
     text = read_text(Path(schedule.workflow))
     inputs = _inputs(schedule, window or int(time.time()))
     graph = load_workflow(text, schedule.workflow, Path(folder), environ, inputs)

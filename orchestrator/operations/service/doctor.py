@@ -27,7 +27,7 @@ from orchestrator.store.queries import runs
 from orchestrator.store.service import daemons, deliveries, lease, upkeep
 from orchestrator.store.service.daemons import Kind
 from orchestrator.worker import processes
-from protocol.errors import OrchError, quoted, shortened, some
+from protocol.errors import OrchError, on_one_line, quoted, some
 from protocol.schedules import Schedule, ScheduleFailure
 from protocol.units import format_size
 from protocol.views import Check, Diagnosis
@@ -122,15 +122,15 @@ def _broken_schedules(home: Home, found: list[_Scheduled]) -> Iterator[Check]:
     for schedule, submitter, failure in found:
         name = quoted(schedule.name)
         if isinstance(error := submission_or_error(home, schedule, submitter), str):
-            yield Check("schedules", "error", f"{name} cannot start: {_brief(scrubbed(error))}")
+            yield Check(
+                "schedules", "error", f"{name} cannot start: {on_one_line(scrubbed(error))}"
+            )
         elif failure:
             remedy = "Once that is fixed, try it with `orch schedule trigger`."
-            message = f"the latest run of {name} could not start: {_brief(failure.error)} {remedy}"
+            message = (
+                f"the latest run of {name} could not start: {on_one_line(failure.error)} {remedy}"
+            )
             yield Check("schedules", "warning", message)
-
-
-def _brief(error: str) -> str:
-    return shortened(" ".join(error.splitlines()), 600)
 
 
 def _disk(home: Home) -> Check:

@@ -28,7 +28,7 @@ from orchestrator.store.db.named_tables import PROFILES, PROMPTS, SCHEDULES, Ent
 from orchestrator.store.db.rows import Transaction
 from orchestrator.store.graph.creating import Submitter
 from protocol.errors import Conflict, InvalidInput, NotFound, quoted, some, suggest
-from protocol.prompts import Prompt, ToolProfile
+from protocol.prompts import ToolProfile
 from protocol.schedules import Schedule
 from protocol.transfer import Action, Export, Import, ImportedEntry, OnConflict
 
@@ -185,19 +185,15 @@ def _parsed(table: NamedTable[Any], given: Fields, old: Any) -> tuple[Any, str |
     if table is PROFILES:
         return profiles.from_fields(given), None
     if table is PROMPTS:
-        prompt = editing.built(Prompt, given)
-        editing.check_name(prompt.name)
-        prompts.check_text(prompt.text)
-        return prompt, None
+        return prompts.from_fields(given), None
     paths = {k: os.path.expanduser(v) for k, v in given.items() if k in _PATHS and type(v) is str}
     fields = given | paths
     folder = fields.pop(_FOLDER, None)
     if folder is not None and not (isinstance(folder, str) and os.path.isabs(folder)):
         raise InvalidInput("folder: it must be a full path. Correct it, or remove the key.")
     spec = editing.built(Schedule, fields)
-    return schedules.zoned(
-        structs.replace(spec, timezone=spec.timezone or (old and old.timezone))
-    ), folder
+    spec = structs.replace(spec, timezone=spec.timezone or (old and old.timezone))
+    return schedules.zoned(spec), folder
 
 
 def _has_passed(at: str | None) -> bool:

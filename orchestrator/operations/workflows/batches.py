@@ -1,12 +1,11 @@
 """Builds a workflow from a list that has a command, or an item for a template, on each line."""
 
-import sys
 from collections.abc import Callable
 from pathlib import Path
 
 from msgspec import structs
 
-from config.text import MAX_FILE_BYTES, decode_text, read_text
+from config.text import read_stdin, read_text
 from orchestrator.spec.graph import Graph, Links
 from orchestrator.spec.late_values import ITEMS, Filler
 from orchestrator.spec.limits import MAX_CHARACTERS, MAX_COPIES
@@ -54,10 +53,7 @@ def _source(path: str) -> str:
 
 def _lines(path: str) -> list[tuple[int, str]]:
     """Return each line that is not blank, with its number."""
-    if path == "-":
-        text = decode_text(sys.stdin.buffer.read(MAX_FILE_BYTES + 1), _source(path))
-    else:
-        text = read_text(Path(path), path)
+    text = read_stdin() if path == "-" else read_text(Path(path), path)
     if "\0" in text:
         number = text.count("\n", 0, text.index("\0")) + 1
         raise InvalidInput(

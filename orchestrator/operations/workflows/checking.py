@@ -1,12 +1,11 @@
 """Reads and validates workflow files. This needs no home folder."""
 
 import os
-import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from config.text import MAX_FILE_BYTES, decode_text, read_text
+from config.text import decode_text, read_stdin, read_text
 from orchestrator.spec.graph import Graph
 from orchestrator.spec.late_values import unmarked
 from orchestrator.spec.limits import MAX_LISTED_LINKS
@@ -24,7 +23,7 @@ def read_workflow(
 ) -> Graph:
     """Read and validate a workflow file, as `load_workflow` does. The path `-` means stdin."""
     if path == "-":
-        source, text = "stdin", decode_text(sys.stdin.buffer.read(MAX_FILE_BYTES + 1), "stdin")
+        source, text = "stdin", read_stdin()
     else:
         source, text = path, read_text(Path(path), path)
     return load_workflow(

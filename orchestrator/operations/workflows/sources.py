@@ -11,10 +11,9 @@ from msgspec import structs
 from config.redacting import LEFT_OUT, Redactor, names_a_secret
 from config.settings import Settings
 from config.text import read_text
-from config.withholding import restored
 from orchestrator.operations.workflows import submitting
 from orchestrator.operations.workflows.source_secrets import redacted
-from orchestrator.operations.workflows.starting import RunOptions, Submission
+from orchestrator.operations.workflows.starting import RunOptions, Submission, environment_of
 from orchestrator.spec import formats
 from orchestrator.spec.graph import Graph, Source
 from orchestrator.spec.loading import declared_inputs, load_workflow
@@ -52,7 +51,7 @@ async def show(store: Store, settings: Settings, workflow_id: int, from_file: bo
     if stored is None:
         return SourceView()
     source = await _as_file_is_now(workflow, stored) if from_file else stored
-    environ = _environ(submitter)
+    environ = environment_of(submitter)
     redactor = Redactor(settings, [environ])
     view = SourceView("", source.format, source.path, await file_state(stored))
 
@@ -106,7 +105,7 @@ async def repeat(
             "Create it, or submit the workflow from another folder."
         )
     source = await _as_file_is_now(workflow, stored) if request.from_file else stored
-    environ = _environ(submitter)
+    environ = environment_of(submitter)
 
     def load() -> Graph:
         place = _name_of(source), Path(workflow.folder)
@@ -124,11 +123,6 @@ async def repeat(
 def _origin(db: Transaction, workflow_id: int) -> tuple[WorkflowView, Source | None, Submitter]:
     workflow = workflows.get(db, workflow_id)
     return workflow, sources.of(db, workflow_id), submitter_of(db, workflow_id, "api")
-
-
-def _environ(submitter: Submitter) -> Mapping[str, str]:
-    given = submitter.environment
-    return os.environ if given is None else restored(given, os.environ)
 
 
 def _name_of(source: Source) -> str:

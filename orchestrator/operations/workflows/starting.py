@@ -83,6 +83,12 @@ def submitter_here(settings: Settings, output_dir: str | None = None) -> Submitt
     )
 
 
+def environment_of(submitter: Submitter) -> Mapping[str, str]:
+    """Return the submitter's environment with its secrets, or this process's if it stored none."""
+    stored = submitter.environment
+    return os.environ if stored is None else restored(stored, os.environ)
+
+
 async def warn_of_lost_secrets(store: Store, submitter: Submitter) -> None:
     """Warn if the running supervisor cannot restore the secrets in this process's variables."""
     held = await store.read(lease.current)
