@@ -119,7 +119,11 @@ MOVED: dict[str, dict[str, str]] = {
     "orchestrator.operations.doctor": {"*": "orchestrator.operations.service.doctor"},
     "orchestrator.operations.editing": {"*": "orchestrator.operations.common.editing"},
     "orchestrator.operations.explaining": {"*": "orchestrator.operations.workflows.explaining"},
-    "orchestrator.operations.firing": {"*": "orchestrator.operations.schedules.scheduler"},
+    "orchestrator.operations.firing": {
+        "*": "orchestrator.operations.schedules.scheduler",
+        "submission_for": "orchestrator.operations.schedules.building:submission_for",
+        "stamped": "orchestrator.operations.schedules.building:stamped",
+    },
     "orchestrator.operations.folding": {"*": "orchestrator.operations.workflows.folding"},
     "orchestrator.operations.following": {
         "*": "orchestrator.operations.workflows.following",

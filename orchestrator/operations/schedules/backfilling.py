@@ -15,7 +15,7 @@ import trio
 from config.home import Home
 from config.settings import Settings
 from orchestrator.operations.daemons import supervisor
-from orchestrator.operations.schedules import scheduler
+from orchestrator.operations.schedules import building
 from orchestrator.operations.workflows import starting
 from orchestrator.operations.workflows.starting import RunOptions, Submission
 from orchestrator.schedules.times import Timetable, zone_of
@@ -39,7 +39,7 @@ async def backfill(
 
     Raises InvalidInput, and stores nothing, if there are too many or one of them cannot be made.
     """
-    entry, clock, submitter = await store.read(scheduler.look, key)
+    entry, clock, submitter = await store.read(building.snapshot, key)
     name, times = entry.spec.name, Timetable(entry.spec, clock.anchor)
     first, last = times.span(request.first_day, request.last_day, time.time())
     ran = await store.read(schedules.have_run, entry.id, first, last)
@@ -84,10 +84,10 @@ def _build(
     windows = list(islice(missing, MOST_RUNS + 1))
     if len(windows) > MOST_RUNS:
         raise _too_many(f"{MOST_RUNS:,} runs")
-    make, made, jobs = scheduler.run_maker(home, schedule, submitter), {}, 0
+    make, made, jobs = building.run_maker(home, schedule, submitter), {}, 0
     for window in windows:
         with _naming(window, zone_of(schedule)):
-            made[window] = scheduler.stamped(make(window), schedule.name, window, "schedule")
+            made[window] = building.stamped(make(window), schedule.name, window, "schedule")
         jobs += len(made[window].graph.jobs)
         if jobs > MOST_JOBS and len(made) > 1:
             raise _too_many(f"{MOST_JOBS:,} jobs")

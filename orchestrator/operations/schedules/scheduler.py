@@ -6,27 +6,19 @@ changed meanwhile.
 """
 
 import logging
-import os
 import time
-from collections.abc import Callable
-from functools import cache
-from pathlib import Path
-from typing import Any
 
 import trio
-from msgspec import structs
 
 from config.home import Home
 from config.loading import LiveSettings
 from config.settings import Settings
-from config.text import read_text
+from orchestrator.operations.schedules import building
 from orchestrator.operations.schedules.failures import record_failure
-from orchestrator.operations.workflows import one_offs, starting
+from orchestrator.operations.workflows import starting
 from orchestrator.operations.workflows.starting import RunOptions, Submission
-from orchestrator.schedules.inputs import for_window
 from orchestrator.schedules.policies import Due, Entrance, due_windows, entrance
-from orchestrator.schedules.times import Timetable, zone_of
-from orchestrator.spec.loading import load_workflow
+from orchestrator.schedules.times import Timetable
 from orchestrator.store import lifecycle, schedules
 from orchestrator.store.db.database import Store
 from orchestrator.store.db.named_tables import SCHEDULES, Entry
@@ -34,9 +26,8 @@ from orchestrator.store.db.rows import Transaction, savepoint
 from orchestrator.store.graph.creating import Submitter
 from orchestrator.store.schedules import Clock
 from orchestrator.store.service import lease
-from protocol.errors import InvalidInput, OrchError
+from protocol.errors import OrchError
 from protocol.messages import WindowDue
-from protocol.runs import Trigger
 from protocol.schedules import Schedule
 
 log = logging.getLogger(__name__)
@@ -58,7 +49,7 @@ async def run_scheduler(
 
 async def fire(store: Store, settings: Settings, name: str, term: WindowDue, now: float) -> None:
     """Start or skip each due window of one schedule, and advance its checkpoint."""
-    seen = entry, clock, submitter = await store.read(look, name)
+    seen = entry, clock, submitter = await store.read(building.snapshot, name)
     times = Timetable(entry.spec, clock.anchor)
     windows = await trio.to_thread.run_sync(
         due_windows, entry.spec, times, clock.checkpoint, term.serving_since, now
@@ -66,7 +57,8 @@ async def fire(store: Store, settings: Settings, name: str, term: WindowDue, now
     batch = await trio.to_thread.run_sync(_batch, store.home, entry.spec, submitter, windows)
 
     def settle(db: Transaction) -> None:
-        if lease.current(db).epoch != term.epoch or entry.spec.paused or look(db, name) != seen:
+        is_current = lease.current(db).epoch == term.epoch and building.snapshot(db, name) == seen
+        if entry.spec.paused or not is_current:
             return
         taken = schedules.backfilled_after(db, entry.id, clock.checkpoint)
         errors = {
@@ -89,20 +81,14 @@ async def fire(store: Store, settings: Settings, name: str, term: WindowDue, now
     await store.request(settle)
 
 
-def look(db: Transaction, key: str) -> tuple[Entry[Schedule], Clock, Submitter]:
-    """Return all that a schedule's runs are made from."""
-    entry = SCHEDULES.get(db, key)
-    return entry, schedules.clock(db, entry.id), schedules.submitter(db, entry.id)
-
-
 def _batch(
     home: Home, schedule: Schedule, submitter: Submitter, windows: list[Due]
 ) -> list[tuple[Due, Submission | str]]:
     """Return the first windows that fit in a transaction, each with its run or why it has none."""
-    make, jobs = run_maker(home, schedule, submitter), 0
+    make, jobs = building.run_maker(home, schedule, submitter), 0
     batch: list[tuple[Due, Submission | str]] = []
     for due in windows:
-        made = due.skipped or _or_error(make, schedule, due.window)
+        made = due.skipped or building.build_or_error(make, schedule, due.window)
         size = len(made.graph.jobs) if isinstance(made, Submission) else 0
         if jobs and size and jobs + size > _MOST_JOBS_AT_ONCE:
             break
@@ -126,7 +112,7 @@ def _settle(
         return made
     try:
         with savepoint(db):
-            run = stamped(made, entry.spec.name, due.window, "schedule")
+            run = building.stamped(made, entry.spec.name, due.window, "schedule")
             workflow_id = enqueue(db, settings, entry.spec, run, due.is_replay)
     except OrchError as error:
         return str(error)
@@ -158,70 +144,3 @@ def enqueue(
             schedules.annotate(db, workflow_id, "replaced by a later window")
     # The planner starts it once the earlier runs have stopped.
     return starting.stored(db, run, settings)
-
-
-def submission_or_error(home: Home, schedule: Schedule, submitter: Submitter) -> Submission | str:
-    """Build the submission for a run now, or return the reason why that is not possible."""
-    return _or_error(run_maker(home, schedule, submitter), schedule, int(time.time()))
-
-
-def _or_error(
-    make: Callable[[int], Submission], schedule: Schedule, window: int
-) -> Submission | str:
-    try:
-        return make(window)
-    except OrchError as error:
-        return str(error)
-    except Exception as error:  # Nobody is watching, and the other schedules must still fire.
-        log.exception("A schedule's run cannot be built", extra={"schedule": schedule.name})
-        return f"{schedule.workflow or schedule.name}: {type(error).__name__}: {error}"
-
-
-def run_maker(home: Home, schedule: Schedule, submitter: Submitter) -> Callable[[int], Submission]:
-    """Return a function that builds a window's submission. They share one if inputs are fixed."""
-    shared = cache(lambda: submission_for(home, schedule, submitter))
-
-    def make(window: int) -> Submission:
-        if _inputs(schedule, window) == (schedule.inputs or {}):
-            return shared()
-        return submission_for(home, schedule, submitter, window)
-
-    return make
-
-
-def _inputs(schedule: Schedule, window: int) -> dict[str, Any]:
-    return for_window(schedule.inputs or {}, window, zone_of(schedule))
-
-
-def submission_for(
-    home: Home, schedule: Schedule, submitter: Submitter, window: int | None = None
-) -> Submission:
-    """Build the submission for a window, or for a run now.
-
-    A workflow file is reread, so that edits take effect.
-    """
-    folder = schedule.workspace or submitter.folder
-    if not os.path.isdir(folder):
-        raise InvalidInput(
-            f"{folder}: the schedule runs in this folder, which is missing. "
-            "Create it, or name another with `orch schedule edit --workspace`."
-        )
-    if not schedule.workflow:
-        shares = schedule.share_workspace or (schedule.overlap == "allow" and not schedule.profile)
-        work = structs.replace(schedule, share_workspace=shares)
-        return one_offs.submission(home, schedule.name, work, submitter)
-    environ = starting.environment_of(submitter)
-    text = read_text(Path(schedule.workflow))
-    inputs = _inputs(schedule, window or int(time.time()))
-    graph = load_workflow(text, schedule.workflow, Path(folder), environ, inputs)
-    return Submission(
-        graph, structs.replace(submitter, folder=folder, output_dir=os.path.join(folder, "output"))
-    )
-
-
-def stamped(made: Submission, schedule: str, window: int, trigger: Trigger) -> Submission:
-    """Return the submission labeled with its schedule, window and trigger."""
-    return Submission(
-        made.graph,
-        structs.replace(made.submitter, trigger=trigger, schedule=schedule, scheduled_for=window),
-    )

@@ -16,7 +16,7 @@ from config.settings import Settings
 from orchestrator.operations.common import editing
 from orchestrator.operations.common.editing import Changes
 from orchestrator.operations.daemons import supervisor
-from orchestrator.operations.schedules import scheduler
+from orchestrator.operations.schedules import building, scheduler
 from orchestrator.operations.workflows import one_offs, starting
 from orchestrator.schedules.times import Timetable, future_time, local_zone, zone_of
 from orchestrator.store import lifecycle, schedules
@@ -71,7 +71,7 @@ def put(
     spec = _timed(spec, old.spec if old else None)
     _check(db, settings, spec)
     if is_rehearsal:
-        made = scheduler.submission_for(home, spec, submitter)
+        made = building.submission_for(home, spec, submitter)
         starting.start_in(db, settings, made, _TRIAL)
     if old:
         schedules.set_submitter(db, old.id, submitter)
@@ -180,10 +180,10 @@ async def trigger(
     submitter = await store.read(schedules.submitter, entry.id)
     spec, now = _with_inputs(entry.spec, inputs), int(time.time())
     _check_takes_inputs(spec)
-    made = await trio.to_thread.run_sync(scheduler.submission_for, store.home, spec, submitter, now)
+    made = await trio.to_thread.run_sync(building.submission_for, store.home, spec, submitter, now)
 
     def fire(db: Transaction) -> Triggered:
-        run = scheduler.stamped(made, entry.spec.name, now, by)
+        run = building.stamped(made, entry.spec.name, now, by)
         workflow_id = scheduler.enqueue(db, settings, entry.spec, run, is_owed=True)
         if workflow_id is None:
             raise Conflict(f"{entry.spec.max_catch_up} runs wait in line already. Let them run.")
@@ -234,7 +234,7 @@ async def _checked(
 ) -> Schedule:
     """Validate a schedule with a dry run, so that errors show now and not when it is due."""
     await store.read(_check, settings, spec)
-    made = await trio.to_thread.run_sync(scheduler.submission_for, store.home, spec, submitter)
+    made = await trio.to_thread.run_sync(building.submission_for, store.home, spec, submitter)
     await store.dry_run(starting.start_in, settings, made, _TRIAL)
     return spec
 

@@ -14,7 +14,7 @@ from config.mounts import shared_file_system
 from config.settings import Agent, Settings
 from orchestrator import __version__
 from orchestrator.operations.agents import workflow_rules
-from orchestrator.operations.schedules.scheduler import submission_or_error
+from orchestrator.operations.schedules.building import submission_or_error
 from orchestrator.store import schedules
 from orchestrator.store.agents import health
 from orchestrator.store.db.damage import HOW_TO_RESTORE
