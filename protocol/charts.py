@@ -1,7 +1,6 @@
 """The records behind the dashboard's charts."""
 
 from datetime import datetime
-from typing import Any
 
 from protocol.recovery import Group
 from protocol.status import Cause
@@ -59,10 +58,3 @@ class Backlog(View, frozen=True):
     workflow_id: int
     name: str
     groups: list[Group]
-
-
-class CircuitSettings(View, frozen=True):
-    """The settings in effect for an agent, a profile or a named circuit."""
-
-    kind: str  # agent, profile or circuit
-    settings: dict[str, Any]

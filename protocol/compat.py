@@ -281,6 +281,7 @@ MOVED: dict[str, dict[str, str]] = {
         "Spool.request_stop(ticket)": "attempt_row_id",
         "Spool.stop_request(ticket)": "attempt_row_id",
     },
+    "protocol.charts": {"CircuitSettings": "protocol.views:CircuitSettings"},
     "protocol.messages": {
         "Launch.ticket": "attempt_row_id",
         "Outcome.ticket": "attempt_row_id",

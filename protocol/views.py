@@ -194,6 +194,13 @@ class HealthView(View, frozen=True):
     paused: bool = False  # A person has opened it, until `circuit_open_until`.
 
 
+class CircuitSettings(View, frozen=True):
+    """The settings in effect for an agent, a profile or a named circuit."""
+
+    kind: str  # agent, profile or circuit
+    settings: dict[str, Any]
+
+
 class TaskView(View, frozen=True):
     """One call to an agent within a plan."""
 

@@ -17,9 +17,8 @@ from orchestrator.web.api import Api
 from orchestrator.web.errors import json_response, status_of
 from orchestrator.web.routing import Routes, Text
 from orchestrator.web.workflows import folder_of, submitter_of
-from protocol.charts import CircuitSettings
 from protocol.errors import InvalidInput, NotFound, PlanningFailed, quoted
-from protocol.views import Answer, HealthView, PlanView, TaskView
+from protocol.views import Answer, CircuitSettings, HealthView, PlanView, TaskView
 from resilience.classes import is_retryable
 
 route = Routes()

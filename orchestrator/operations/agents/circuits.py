@@ -11,9 +11,8 @@ from orchestrator.store.db.database import Store
 from orchestrator.store.db.named_tables import PROFILES
 from orchestrator.store.db.rows import Transaction
 from orchestrator.store.graph.prompting import with_profiles
-from protocol.charts import CircuitSettings
 from protocol.errors import InvalidInput, NotFound, quoted, suggest
-from protocol.views import HealthView
+from protocol.views import CircuitSettings, HealthView
 from resilience.breaker import UNTIL_RESET, Circuit
 
 _LONGEST_PAUSE_DAYS = 3_650
