@@ -16,10 +16,10 @@ from protocol.units import parse_duration
 
 Place = tuple[str | int, ...]
 
-_SLOT = re.compile(r"\{\{\s*([A-Za-z_]\w*)(?::-(.*?))?\s*\}\}")
+_VARIABLE = re.compile(r"\{\{\s*([A-Za-z_]\w*)(?::-(.*?))?\s*\}\}")
 _KEY = r"""(?:[\w-]+|"[^"]*"|'[^']*')"""
 _LINE = re.compile(rf"\s*(\[\[?)?\s*({_KEY}(?:\s*\.\s*{_KEY})*)\s*[\]=]")
-_IN_WORDS = {
+_TYPE_NAMES = {
     "`int`": "a whole number",
     "`float`": "a number",
     "`str`": "text in quotes",
@@ -72,7 +72,7 @@ class Checker:
             value = [value]
         if value and isinstance(value, list) and origin is tuple:
             return [self.check(v, arguments[0], (*place, i)) for i, v in enumerate(value)]
-        if bare is Any and _SLOT.search(str(value)):
+        if bare is Any and _VARIABLE.search(str(value)):
             self.error(place, "a payload is stored, so it takes no secret. Use the agent's env.")
         as_text = (int, float, bool) if place[-2:-1] == ("env",) else (int,)
         if bare is str and type(value) in as_text:
@@ -96,7 +96,7 @@ class Checker:
     def _scalar(self, value: Any, hint: Any, place: Place) -> Any:
         try:
             if isinstance(value, str):
-                value = _SLOT.sub(self._value_of, value)
+                value = _VARIABLE.sub(self._value_of, value)
                 value = value if hint in (str, Text) else _in_its_unit(str(place[-1]), value)
             if isinstance(value, str) and re.search("[\0\ud800-\udfff]", value):
                 raise msgspec.ValidationError("It holds a NUL, or bytes that are not UTF-8")
@@ -105,25 +105,25 @@ class Checker:
             name = error.args[0]
             remedy = f"Set it, or write {{{{{name}:-}}}} if it may be absent."
             self.error(place, f"the environment variable {name} is not set. {remedy}")
-            if not self._strict and hint in (str, Text) and (agent := _user_of(place)):
+            if not self._strict and hint in (str, Text) and (agent := _agent_using(place)):
                 self.unset[agent] = self._problems.pop()[1]  # Reported when it is called.
                 return value
         except msgspec.ValidationError as error:
-            self.error(place, _in_words(str(error), hint))
+            self.error(place, _reworded(str(error), hint))
         return None
 
     def _note_secrets(self, text: str) -> None:
-        for name, default in _SLOT.findall(text):
+        for name, default in _VARIABLE.findall(text):
             if value := self._environ.get(name):
                 self.secrets.add(value)
                 is_option = default and len(value) < SHORTEST_SECRET
                 if SOUNDS_SECRET.search(name) or not is_option:
                     self.secret_variables[name] = value
 
-    def _value_of(self, slot: re.Match[str]) -> str:
-        if slot[2] is not None and not self._environ.get(slot[1]):
-            return slot[2]
-        return self._environ[slot[1]]
+    def _value_of(self, variable: re.Match[str]) -> str:
+        if variable[2] is not None and not self._environ.get(variable[1]):
+            return variable[2]
+        return self._environ[variable[1]]
 
 
 def _in_its_unit(key: str, text: str) -> str | float:
@@ -136,14 +136,14 @@ def _in_its_unit(key: str, text: str) -> str | float:
     return text
 
 
-def _user_of(place: Place) -> str | None:
+def _agent_using(place: Place) -> str | None:
     """Return the agent that uses the setting at this path, if any."""
     return (
         str(place[1]) if place[0] == "agents" else "llm_router_agent" if place[0] == "llm" else None
     )
 
 
-def _in_words(complaint: str, hint: Any) -> str:
+def _reworded(complaint: str, hint: Any) -> str:
     """Reword a msgspec validation message for the user."""
     if typing.get_origin(hint) is typing.Literal:
         return f"expected one of {', '.join(typing.get_args(hint))}."
@@ -153,7 +153,7 @@ def _in_words(complaint: str, hint: Any) -> str:
         return "it is empty. Give it a value, or leave the key out."
     if "https?" in complaint:
         return "expected a URL that starts with http:// or https://."
-    for name, words in _IN_WORDS.items():
+    for name, words in _TYPE_NAMES.items():
         complaint = complaint.replace(name, words)
     return f"{complaint[0].lower()}{complaint[1:]}. Correct it, or leave the key out."
 

@@ -16,7 +16,7 @@ from protocol.errors import InvalidInput
 
 RENEW_SECS = 10
 LAPSE_SECS = 120  # Longer than NFS caches a file's times.
-_BRIEF_SECS = 3  # A claim this new may be that of a command that is about to end.
+_RECENT_SECS = 3  # A claim this new may be that of a command that is about to end.
 
 
 class Claim:
@@ -53,8 +53,8 @@ class Claim:
 
         `has_jobs` says whether jobs were left running on the owner, which then keeps its claim.
         """
-        with self._sign_of(self._host).open("a") as sign:
-            fcntl.flock(sign, fcntl.LOCK_SH)  # Only this host's processes lock this file.
+        with self._heartbeat_file(self._host).open("a") as heartbeat:
+            fcntl.flock(heartbeat, fcntl.LOCK_SH)  # Only this host's processes lock this file.
             if not self._take(has_jobs):
                 yield False
                 return
@@ -65,17 +65,17 @@ class Claim:
             finally:
                 leaving.set()
                 with suppress(OSError):
-                    fcntl.flock(sign, fcntl.LOCK_UN)
-                    fcntl.flock(sign, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    fcntl.flock(heartbeat, fcntl.LOCK_UN)
+                    fcntl.flock(heartbeat, fcntl.LOCK_EX | fcntl.LOCK_NB)
                     if self.is_ours and not has_jobs():
                         self._link.unlink()
 
-    def _sign_of(self, host: str) -> Path:
-        """Return the file whose time is that of the host's last sign of life."""
+    def _heartbeat_file(self, host: str) -> Path:
+        """Return the file whose modification time is the host's last heartbeat."""
         return self._folder / f"host.{host}"
 
     def _take(self, has_jobs: Callable[[], bool]) -> bool:
-        own = self._sign_of(self._host)
+        own = self._heartbeat_file(self._host)
         began = time.monotonic()
         while True:
             own.touch()  # This also reads the file server's clock, which all hosts share.
@@ -87,27 +87,33 @@ class Claim:
                     self._note_allocation()
                     return True
                 if self._has_lapsed(owner, now, has_jobs):
-                    # Of several hosts that find it so, only one can remove the sign.
-                    self._sign_of(owner).unlink()
+                    # If several hosts race here, only one can remove the heartbeat file.
+                    self._heartbeat_file(owner).unlink()
                     self._link.unlink()
-                elif max(now - self._link.lstat().st_mtime, time.monotonic() - began) > _BRIEF_SECS:
+                elif (
+                    max(now - self._link.lstat().st_mtime, time.monotonic() - began) > _RECENT_SECS
+                ):
                     return False
             time.sleep(0.05)
 
     def _note_allocation(self) -> None:
         """Record whether this runs in a Slurm job, whose end leaves no process behind."""
         with suppress(OSError):  # The disk may be full.
-            self._sign_of(self._host).write_text("slurm" if "SLURMD_NODENAME" in os.environ else "")
+            self._heartbeat_file(self._host).write_text(
+                "slurm" if "SLURMD_NODENAME" in os.environ else ""
+            )
 
     def _has_lapsed(self, owner: str, now: float, has_jobs: Callable[[], bool]) -> bool:
         try:
-            with self._sign_of(owner).open() as sign:  # Opening makes NFS fetch its times again.
-                is_silent = now - os.fstat(sign.fileno()).st_mtime > LAPSE_SECS
-                return is_silent and (bool(sign.read()) or not has_jobs())
+            with self._heartbeat_file(
+                owner
+            ).open() as heartbeat:  # Opening makes NFS fetch its times again.
+                is_silent = now - os.fstat(heartbeat.fileno()).st_mtime > LAPSE_SECS
+                return is_silent and (bool(heartbeat.read()) or not has_jobs())
         except FileNotFoundError:
             return False  # An earlier release made the claim, and never renews one.
 
     def _renew(self, leaving: threading.Event) -> None:
         while not leaving.wait(RENEW_SECS):
             with suppress(OSError):
-                os.utime(self._sign_of(self._host))
+                os.utime(self._heartbeat_file(self._host))

@@ -1,4 +1,4 @@
-"""What a browser is given in place of the API's token.
+"""Issues and checks the tickets and sessions that a browser gets in place of the API's token.
 
 A *ticket* goes in a link, which other users can see in the list of processes, so it is good for one
 exchange and a few minutes. A *session* is what it is exchanged for. Both are signed with the token,

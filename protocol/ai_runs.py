@@ -54,7 +54,7 @@ class CheckResult(Struct, frozen=True):
     command: str
     passed: bool
     rounds: int
-    output: str  # Its end.
+    output: str  # The end of what it printed.
 
 
 class Report(Struct, frozen=True, omit_defaults=True):

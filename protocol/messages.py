@@ -69,7 +69,7 @@ Fingerprint = tuple[str, str]  # A file's stamp, which is cheap to read, and its
 
 
 class Recipe(Message, frozen=True):
-    """All that a cached job's success follows from, and the files that it leaves."""
+    """Everything that determines a cached job's result, and the files that the job writes."""
 
     parts: dict[str, str]  # The digest of its command, of its env, and so on.
     # These are by absolute path. In a launch they hold what is known already, if anything.
@@ -152,7 +152,7 @@ class Outcome(Message, frozen=True):
     result_json: str | None = None
     additions: str | None = None  # The jobs that it spawned, as spec/additions.py encodes them.
     recipe: Recipe | None = None  # With every fingerprint, if its success can be cached.
-    spares_health: bool = False  # Its failure is the caller's slip, and says nothing of the agent.
+    spares_health: bool = False  # The caller caused its failure, so no circuit counts it.
     report_json: str | None = None  # What the driver of an AI run reported.
     # The planner sets these two from that report.
     ending: Ending | None = None

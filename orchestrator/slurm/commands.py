@@ -20,7 +20,7 @@ from resilience import CircuitOpen, CircuitStore, Policy, RetryPolicy, RetryRule
 _INHERITED = re.compile(r"SLURM_(?!CONF$|CONF_SERVER$|JWT$).*|S(QUEUE|INFO|RUN|CANCEL)_.*")
 # A SBATCH_ variable would override the script. These stay, unless the script has their option.
 _SITE_CHOICES = ("account", "clusters", "constraint", "partition", "qos", "reservation", "wckey")
-_PASSING = re.compile(
+_TRANSIENT = re.compile(
     r"MaxSubmit|MaxJobs|GrpSubmit|temporar|timed out|try again|Unable to contact|sbatch gave",
     re.IGNORECASE,
 )
@@ -29,12 +29,12 @@ NO_CLUSTER = re.compile(r"^Cannot run|fatal: .*configuration (source|file)")
 # Slurm says this of any policy. A line before it names the limit, unless the site has hidden that.
 _SOME_LIMIT = "job submit limit"
 _NAMED_LIMIT = re.compile(r"\b(QOS|Assoc)[A-Z]\w+")
-_CHOOSING_A_CLUSTER = ("SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_JWT")
+_CLUSTER_VARIABLES = ("SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_JWT")
 # These match whole lines, because a site's wrapper may print a banner before the answer.
 _SUBMITTED = re.compile(r"^(\d+)(?:;(\S+))?\s*$", re.MULTILINE)
 _ADDRESS = re.compile(r"^[ \t]*([\w:][\w.:-]*)[ \t]*$", re.MULTILINE)
 _USUAL_GATE = Gate()
-_OVER = {
+_ENDED_STATES = {
     *("BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED", "NODE_FAIL"),
     *("OUT_OF_MEMORY", "PREEMPTED", "REVOKED", "TIMEOUT"),
 }
@@ -50,7 +50,7 @@ class SlurmFailed(WorkFailed):
         """Return whether the same request may succeed later, as when a queue limit was reached."""
         text = str(self)
         return bool(
-            _PASSING.search(text) or (_SOME_LIMIT in text and not _NAMED_LIMIT.search(text))
+            _TRANSIENT.search(text) or (_SOME_LIMIT in text and not _NAMED_LIMIT.search(text))
         )
 
 
@@ -65,7 +65,7 @@ class Listed(NamedTuple):
 
     @property
     def is_over(self) -> bool:
-        return self.state in _OVER
+        return self.state in _ENDED_STATES
 
 
 class Slurm:
@@ -97,7 +97,7 @@ class Slurm:
         return (
             self._on_cluster,
             squeue,
-            *(self._environment.get(name) for name in _CHOOSING_A_CLUSTER),
+            *(self._environment.get(name) for name in _CLUSTER_VARIABLES),
         )
 
     async def squeue(self) -> list[Listed]:
@@ -241,5 +241,5 @@ class Slurm:
 def _listed(line: str) -> Listed:
     job_id, status, name = line.split("|", 2)
     state, elapsed, reason = (*status.split(" ", 2), "", "")[:3]
-    is_telling = state == "PENDING" and reason not in ("", "None")
-    return Listed(job_id, state, name, seconds_of(elapsed) or 0, reason if is_telling else None)
+    has_reason = state == "PENDING" and reason not in ("", "None")
+    return Listed(job_id, state, name, seconds_of(elapsed) or 0, reason if has_reason else None)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from orchestrator.slurm.commands import Slurm
 
 _TIMEOUT = 15
-_GOING_ON = ("RUNNING", "SUSPENDED", "CONFIGURING", "RESIZING", "SIGNALING", "STOPPED")
+_LIVE_STATES = ("RUNNING", "SUSPENDED", "CONFIGURING", "RESIZING", "SIGNALING", "STOPPED")
 
 
 class NodeFacts(NamedTuple):
@@ -40,7 +40,7 @@ class OwnAllocation(Slurm):
                 state, preempted_at, _ = (word.strip() for word in line.split("|"))
                 if preempted_at[:1].isdigit():
                     return "PREEMPTED"
-                return None if state in _GOING_ON else state
+                return None if state in _LIVE_STATES else state
         return None
 
     async def node_facts(self) -> NodeFacts:

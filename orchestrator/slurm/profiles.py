@@ -8,7 +8,7 @@ from config.settings import Partition, Profile
 
 _DAY = 86_400
 _ANY_NUMBER = 2**31
-_FOR_TRYING_OUT = re.compile(r"(?:^|[-_])(?:debug|dbg|dev|devel|test|interactive)(?:$|[-_])")
+_DEBUG_PARTITION = re.compile(r"(?:^|[-_])(?:debug|dbg|dev|devel|test|interactive)(?:$|[-_])")
 
 
 class Detected(Partition, frozen=True):
@@ -63,7 +63,7 @@ def from_sinfo(text: str) -> Profile:
         if match := _AVAILABLE_NODES.fullmatch(line.strip()):
             name, cpus, megabytes, gres, limit, threads = match.groups()
             gpus = sum(map(int, re.findall(r"gpu(?::[^:,(]+)?:(\d+)", gres)))
-            seconds, is_usual = seconds_of(limit) or 365 * _DAY, not _FOR_TRYING_OUT.search(name)
+            seconds, is_usual = seconds_of(limit) or 365 * _DAY, not _DEBUG_PARTITION.search(name)
             one = Detected(
                 name, int(cpus), int(megabytes), seconds, gpus, is_usual, int(threads or 1)
             )

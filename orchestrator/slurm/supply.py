@@ -189,7 +189,8 @@ class _Group:
         if load <= 1 or wait < _SHORT_WAIT:
             return False
         return wait >= _LONG_WAIT or (
-            load >= 2 and all(2 * capacity <= self._nodeful(one.job) for one, capacity in pairs)
+            load >= 2
+            and all(2 * capacity <= self._jobs_per_node(one.job) for one, capacity in pairs)
         )
 
     def faults(self) -> list[Allocation]:
@@ -269,7 +270,7 @@ class _Group:
                     return other.rooms
         return [room._replace(slots=one.action.max_parallel_jobs)] * room.nodes
 
-    def _nodeful(self, job: Work) -> int:
+    def _jobs_per_node(self, job: Work) -> int:
         """Return how many such jobs a planned allocation could hold, or 0 if none is planned."""
         if self.name in self._site.own:
             return 0

@@ -1,4 +1,4 @@
-"""Builds a caller's answer from what has become of a plan."""
+"""Builds the answer for a plan's caller: its output, or the reason why it has none."""
 
 import time
 from typing import Any

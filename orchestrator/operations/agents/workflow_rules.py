@@ -30,7 +30,7 @@ def load(choice: WorkflowChoice, folder: str) -> Graph:
 
 
 def cannot_run(error: InvalidInput) -> PlanningFailed:
-    """Return the error for a workflow that is at fault, where the caller's request is not."""
+    """Return the error for a valid request whose rule names a workflow that cannot run."""
     return PlanningFailed(f"The message matches a rule whose workflow cannot run:\n{error}")
 
 

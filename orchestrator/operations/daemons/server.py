@@ -31,12 +31,12 @@ _SET_HOST = 'Set [server] host to an address of this machine that they can reach
 
 async def start(store: Store, server: Server, options: Mapping[str, object]) -> Daemon:
     """Return the server on the configured port, starting one with these options if needed."""
-    is_free = "port" not in options and _may_move(server)
+    takes_any_port = "port" not in options and _may_change_port(server)
     async with sole_starter(store, "server"):
         for_nodes = _address_for_nodes(store.home)
         for daemon in await store.read(daemons.living, "server"):
             parts = urlsplit(daemon.url or "")
-            if daemon.url == server.url_on(parts.port or 0 if is_free else server.port):
+            if daemon.url == server.url_on(parts.port or 0 if takes_any_port else server.port):
                 return daemon
             # The server for compute nodes has an address of its own, beside any other server's.
             if parts.port == server.port and for_nodes not in (parts.hostname, server.host):
@@ -96,7 +96,7 @@ async def ports_to_try(store: Store, server: Server) -> list[int]:
     The last server's port comes first while runners may still be looking for it.
     """
     own = {daemon.url for daemon in await store.read(daemons.living, "server")}
-    if server.url_on(server.port) in own or not (_may_move(server) or server.port == 0):
+    if server.url_on(server.port) in own or not (_may_change_port(server) or server.port == 0):
         return [server.port]
     ports = [server.port, 0]
     if await store.read(lambda db: allocations.live(db, None) or runners.any_present(db)):
@@ -118,7 +118,7 @@ async def stop(store: Store) -> list[int]:
     return [daemon.pid for daemon in living]
 
 
-def _may_move(server: Server) -> bool:
+def _may_change_port(server: Server) -> bool:
     """Return whether another port will do, because nothing in the settings depends on this one."""
     return server.port == Server().port and not server.advertise_url
 
@@ -148,7 +148,11 @@ async def _choose_address(store: Store, server: Server, nodes: list[str]) -> str
         if port != server.port and await network.is_listening(name, port):
             return None  # It is a proxy or a tunnel.
         is_same = (parts.scheme == "https", port) == (bool(server.tls_cert), server.port)
-        if is_same and not _names_host(store.home) and (address := await network.own_address(name)):
+        if (
+            is_same
+            and not _is_host_configured(store.home)
+            and (address := await network.own_address(name))
+        ):
             return address
         remedy = _SET_HOST if is_same else f"Have it name port {server.port}, or start its proxy."
         raise refusal(f"{listens}, where advertise_url does not lead", remedy)
@@ -157,7 +161,7 @@ async def _choose_address(store: Store, server: Server, nodes: list[str]) -> str
     running = urlsplit(url or "").hostname
     if running and running != chosen and not is_loopback(running):
         return None  # It was started with --host.
-    if _names_host(store.home) or server.tls_cert:
+    if _is_host_configured(store.home) or server.tls_cert:
         raise refusal(listens)
     if not (address := await network.address_towards(nodes)):
         raise refusal(f"{listens}, and orch found no route to them")
@@ -178,7 +182,7 @@ async def _check_running(url: str, list_nodes: Callable[[], Awaitable[Collection
         )
 
 
-def _names_host(home: Home) -> bool:
+def _is_host_configured(home: Home) -> bool:
     """Return whether the settings file itself sets the host, which is then never overridden."""
     with suppress(InvalidInput, ValueError):
         return "host" in tomllib.loads(read_text(home.settings_file)).get("server", {})

@@ -39,7 +39,7 @@ from protocol.views import JobView
 HOOK_TIMEOUT_SECS = 600
 _ORPHAN_SECS = 60
 # Matches a hook that reads $1 itself, or to which appending an argument would be an error.
-_TAKES_NO_MORE = re.compile(r"\$\{?[1@*]|([;&})]|\b(fi|done|esac|exit \d+))$")
+_NEEDS_NO_ARGUMENT = re.compile(r"\$\{?[1@*]|([;&})]|\b(fi|done|esac|exit \d+))$")
 
 
 async def recover(
@@ -161,7 +161,7 @@ async def _clear_orphans(
 
 async def _run_hook(hook: str, workflow_id: int, timeout_secs: float) -> None:
     """Run the user's recovery hook with the workflow's id. Raise WorkFailed unless it succeeds."""
-    script = hook if _TAKES_NO_MORE.search(hook.strip()) else f'{hook.strip()} "$1"'
+    script = hook if _NEEDS_NO_ARGUMENT.search(hook.strip()) else f'{hook.strip()} "$1"'
     variables = dict.fromkeys(("ORCH_WORKFLOW_ID", "TORC_WORKFLOW_ID"), str(workflow_id))
     run = partial(
         trio.run_process,

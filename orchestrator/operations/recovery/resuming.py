@@ -52,8 +52,8 @@ async def report(store: Store, settings: Settings, workflow_id: int, wanted: lis
         workflow = workflows.get(db, workflow_id)
         if not workflow.settled:
             return Reply(workflow_id, "running")
-        if _has_trouble(workflow):
-            return min(_unsuccessful(db, workflow_id), key=_how_direct)
+        if _has_unsuccessful_jobs(workflow):
+            return min(_unsuccessful(db, workflow_id), key=_root_causes_first)
         if not workflow.complete or workflow.state is WorkflowState.PAUSED:
             why = f"its workflow is waiting. See `orch status {workflow_id}`"
             return Reply(workflow_id, "paused", failure=Failure([*wanted, ""][0], why, ""))
@@ -69,7 +69,7 @@ async def report(store: Store, settings: Settings, workflow_id: int, wanted: lis
     return Reply(workflow_id, "failed", failure=failure)
 
 
-def _has_trouble(workflow: WorkflowView) -> bool:
+def _has_unsuccessful_jobs(workflow: WorkflowView) -> bool:
     return bool(workflow.failures or workflow.count(JobStatus.CANCELED, JobStatus.PENDING_FAILED))
 
 
@@ -78,5 +78,6 @@ def _unsuccessful(db: Transaction, workflow_id: int) -> list[JobView]:
     return [job for job in found if not job.allow_failure or job.job_status not in FAILURES]
 
 
-def _how_direct(job: JobView) -> tuple[bool, bool]:
+def _root_causes_first(job: JobView) -> tuple[bool, bool]:
+    """Return a sort key that puts failures first, and jobs canceled by a failure last."""
     return job.job_status is JobStatus.CANCELED, job.reason is Reason.DEPENDENCY_FAILED

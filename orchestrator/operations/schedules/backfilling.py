@@ -56,7 +56,7 @@ async def backfill(
         for window, run in made.items():
             if window in have_run:
                 continue
-            with _naming(window, times.zone):
+            with _errors_about(window, times.zone):
                 if len(stored) < at_once:
                     workflow_id = starting.start_in(db, settings, run, RunOptions())[0].id
                 else:  # The planner starts it when its turn comes.
@@ -86,7 +86,7 @@ def _build(
         raise _too_many(f"{MOST_RUNS:,} runs")
     make, made, jobs = building.run_maker(home, schedule, submitter), {}, 0
     for window in windows:
-        with _naming(window, zone_of(schedule)):
+        with _errors_about(window, zone_of(schedule)):
             made[window] = building.stamped(make(window), schedule.name, window, "schedule")
         jobs += len(made[window].graph.jobs)
         if jobs > MOST_JOBS and len(made) > 1:
@@ -99,7 +99,7 @@ def _too_many(limit: str) -> InvalidInput:
 
 
 @contextmanager
-def _naming(window: int, zone: tzinfo) -> Iterator[None]:
+def _errors_about(window: int, zone: tzinfo) -> Iterator[None]:
     """Say which window an InvalidInput in the block is about."""
     try:
         yield

@@ -30,7 +30,7 @@ log = logging.getLogger(__name__)
 
 
 def snapshot(db: Transaction, key: str) -> tuple[Entry[Schedule], Clock, Submitter]:
-    """Return all that a schedule's runs are made from."""
+    """Return the schedule with its clock and its submitter, from which its runs are built."""
     entry = SCHEDULES.get(db, key)
     return entry, schedules.clock(db, entry.id), schedules.submitter(db, entry.id)
 

@@ -51,7 +51,9 @@ async def add(
     store: Store, settings: Settings, given: Changes, submitter: Submitter
 ) -> ScheduleView:
     """Validate and store a schedule. Its runs use the submitter's folder and environment."""
-    spec = await _checked(store, settings, _timed(editing.built(Schedule, given)), submitter)
+    spec = await _checked(
+        store, settings, _with_time_resolved(editing.built(Schedule, given)), submitter
+    )
     return await store.request(_add, spec, submitter)
 
 
@@ -61,16 +63,16 @@ def put(
     settings: Settings,
     spec: Schedule,
     submitter: Submitter,
-    is_rehearsal: bool,
+    is_dry_run: bool,
 ) -> None:
     """Validate a schedule and add it or replace the one of its name, inside a transaction.
 
-    With `is_rehearsal` it also starts a trial run, so the caller must undo the transaction.
+    With `is_dry_run` it also starts a trial run, so the caller must undo the transaction.
     """
     old = SCHEDULES.look_up(db, spec.name)
-    spec = _timed(spec, old.spec if old else None)
+    spec = _with_time_resolved(spec, old.spec if old else None)
     _check(db, settings, spec)
-    if is_rehearsal:
+    if is_dry_run:
         made = building.submission_for(home, spec, submitter)
         starting.start_in(db, settings, made, _TRIAL)
     if old:
@@ -119,8 +121,8 @@ async def edit(
     old = await store.read(SCHEDULES.get, key)
     origin = submitter or await store.read(schedules.submitter, old.id)
     changes = {k: v for k, v in changes.items() if k != "done"}  # A fetched view may be sent back.
-    spec = editing.built(Schedule, _dropped(changes, old.spec) | changes, old.spec)
-    spec = _timed(_with_inputs(spec, more_inputs), old.spec)
+    spec = editing.built(Schedule, _displaced_keys(changes, old.spec) | changes, old.spec)
+    spec = _with_time_resolved(_with_inputs(spec, more_inputs), old.spec)
     await _checked(store, settings, spec, origin)
 
     def replace(db: Transaction) -> ScheduleView:
@@ -199,7 +201,7 @@ def _with_inputs(spec: Schedule, inputs: Mapping[str, Any] | None) -> Schedule:
     return structs.replace(spec, inputs={**(spec.inputs or {}), **(inputs or {})} or None)
 
 
-def _timed(spec: Schedule, old: Schedule | None = None) -> Schedule:
+def _with_time_resolved(spec: Schedule, old: Schedule | None = None) -> Schedule:
     """Settle the schedule's time zone, and the instant that a new `at` stands for."""
     spec = zoned(spec)
     if spec.at is None or (old and old.at == spec.at):
@@ -217,7 +219,7 @@ def zoned(spec: Schedule) -> Schedule:
         return spec
 
 
-def _dropped(changes: Changes, old: Schedule) -> dict[str, Any]:
+def _displaced_keys(changes: Changes, old: Schedule) -> dict[str, Any]:
     """Return None for each old key that the changes displace, such as `cron` for `every`."""
     return {
         key: None

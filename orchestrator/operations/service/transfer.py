@@ -80,8 +80,8 @@ async def import_text(
     """
     sections = transfer_file.read(text, Problems(source))
 
-    def apply(db: Transaction, is_rehearsal: bool) -> Import:
-        importer = _Importer(db, store.home, settings, submitter, on_conflict, is_rehearsal)
+    def apply(db: Transaction, is_dry_run: bool) -> Import:
+        importer = _Importer(db, store.home, settings, submitter, on_conflict, is_dry_run)
         problems, entries = Problems(source), []
         for section, table in _TABLES.items():
             for line, given in sections[section]:
@@ -99,8 +99,8 @@ async def import_text(
             )
         return Import(dry_run, entries, importer.notes)
 
-    rehearsed = await store.dry_run(apply, True)
-    return rehearsed if dry_run else await store.request(apply, False)
+    preview = await store.dry_run(apply, True)
+    return preview if dry_run else await store.request(apply, False)
 
 
 @dataclass
@@ -112,7 +112,7 @@ class _Importer:
     settings: Settings
     submitter: Submitter
     on_conflict: OnConflict
-    is_rehearsal: bool  # The transaction will be undone, so it may start trial runs.
+    is_dry_run: bool  # The transaction will be undone, so it may start trial runs.
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -126,7 +126,7 @@ class _Importer:
         if wanted == before:
             return ImportedEntry(table.noun, name, "same")
         spec, folder = _parsed(table, wanted, old.spec if old else None)
-        after = _brief(spec)
+        after = _without_defaults(spec)
         if isinstance(spec, Schedule) and not spec.workspace:
             after[_FOLDER] = folder = folder or before.get(_FOLDER) or self.submitter.folder
         keys = [key for key in after | before if after.get(key) != before.get(key)] if old else []
@@ -150,7 +150,7 @@ class _Importer:
         if isinstance(env := filled.get("env"), dict):
             filled["env"] = {name: value for name, value in env.items() if value != LEFT_OUT}
             self.notes += _left_out(noun, {"name": given["name"], "env": env})
-        if places := list(_gaps(filled)):
+        if places := list(_redacted_places(filled)):
             raise InvalidInput(
                 f"{some(places)}: a secret was left out. Replace {LEFT_OUT} in the file with its "
                 "value or, in a command, with a variable."
@@ -167,7 +167,7 @@ class _Importer:
                     "the key to use the current folder."
                 )
             submitter = structs.replace(self.submitter, folder=folder or self.submitter.folder)
-            schedules.put(self.db, self.home, self.settings, spec, submitter, self.is_rehearsal)
+            schedules.put(self.db, self.home, self.settings, spec, submitter, self.is_dry_run)
         elif isinstance(spec, ToolProfile):
             profiles.put(self.db, self.settings, spec)
         else:
@@ -204,7 +204,7 @@ def _has_passed(at: str | None) -> bool:
     return moment.tzinfo is not None and moment.timestamp() <= time.time()
 
 
-def _brief(spec: msgspec.Struct) -> Fields:
+def _without_defaults(spec: msgspec.Struct) -> Fields:
     """Return a record's keys that do not have their defaults, with its name first."""
     whole: Fields = msgspec.json.decode(msgspec.json.encode(spec))
     defaults = {
@@ -220,7 +220,7 @@ def _brief(spec: msgspec.Struct) -> Fields:
 
 
 def _fields(db: Transaction, entry: Entry[Any]) -> Fields:
-    fields = _brief(entry.spec)
+    fields = _without_defaults(entry.spec)
     if isinstance(entry.spec, Schedule) and not entry.spec.workspace:
         fields[_FOLDER] = stored_schedules.submitter(db, entry.id).folder
     return fields
@@ -240,22 +240,22 @@ def _filled(given: Any, stored: Any, redacted: Any) -> Any:
         return {k: _filled(v, stored.get(k), redacted.get(k)) for k, v in given.items()}
     if given == LEFT_OUT and isinstance(stored, str):
         return stored
-    return stored if given == redacted and any(_gaps(given, "value")) else given
+    return stored if given == redacted and any(_redacted_places(given, "value")) else given
 
 
-def _gaps(value: Any, place: str = "") -> Iterator[str]:
+def _redacted_places(value: Any, place: str = "") -> Iterator[str]:
     """Yield the place of each value from which a secret was left out."""
     if isinstance(value, str) and LEFT_OUT in value:
         yield place
     elif isinstance(value, dict | list):
         for key, inner in value.items() if isinstance(value, dict) else enumerate(value):
-            yield from _gaps(inner, f"{place}.{key}" if place else str(key))
+            yield from _redacted_places(inner, f"{place}.{key}" if place else str(key))
 
 
 def _left_out(noun: str, entry: Fields) -> Iterator[str]:
     """Say what is missing from an entry, and how to supply it."""
     owner = f"the {noun} {quoted(entry['name'])}"
-    for place in _gaps(entry):
+    for place in _redacted_places(entry):
         if (variable := place.removeprefix("env.")) != place:
             command = shlex.join(
                 ["orch", noun, "edit", entry["name"], "--env", f"{variable}=VALUE"]

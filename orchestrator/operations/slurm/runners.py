@@ -31,7 +31,7 @@ from resilience import FOREVER, Policy, RetryPolicy, RetryRule
 log = logging.getLogger(__name__)
 
 # A busy controller often fails to answer, above all when many allocations start at once.
-_AT_THE_START = Policy(
+_STARTUP_POLICY = Policy(
     retries=(RetryRule(RetryPolicy(FOREVER, 1_000, 15_000)),),
     failures=(SlurmFailed,),
     patience_secs=120,
@@ -55,8 +55,8 @@ async def open_session(
     term = Term(str(store.home.path), session, machine, Duty.ALL, offer)
     to_planner, reports = trio.open_memory_channel[Report](1)
     to_runner, orders = trio.open_memory_channel[Orders](1)
-    nobody = trio.open_memory_channel[Nudge](0)[0]  # Unread: the supervisor sends notifications.
-    planner = Planner(store, term, settings, HealthTracker(store, session, settings), nobody)
+    no_notifier = trio.open_memory_channel[Nudge](0)[0]  # The supervisor sends notifications.
+    planner = Planner(store, term, settings, HealthTracker(store, session, settings), no_notifier)
 
     async def answer(report: Report) -> Orders:
         await to_planner.send(report)
@@ -133,14 +133,14 @@ async def seconds_left() -> float | None:
     if not (allocation := own_allocation()):
         return None
 
-    def complain(error: BaseException, attempt: int) -> None:
+    def on_retry(error: BaseException, attempt: int) -> None:
         if not shutil.which("squeue"):  # Waiting would not help.
             raise error
         log.warning("Asking again how much time is left. %s", error)
 
     try:
         ask = partial(allocation.seconds_left, allocation.job_id)
-        return await resilience.call(_AT_THE_START, ask, on_retry=complain)
+        return await resilience.call(_STARTUP_POLICY, ask, on_retry=on_retry)
     except SlurmFailed as error:
         log.warning("Going on without knowing how much time is left. %s", error)
         return None

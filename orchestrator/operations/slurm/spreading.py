@@ -37,9 +37,9 @@ log = logging.getLogger(__name__)
 _FIRST_SPECIAL_STEP = 0xFFFFFFF0  # Slurm numbers its batch and interactive steps from here.
 _UNREACHABLE = 69  # The exit code of a runner that could not reach the server.
 _POLL = 0.5
-_LEAVING_SECS = 10
+_EXIT_SECS = 10
 # Ends the command when standard input closes, so that the runners go even if orch is killed.
-_TETHERED = """exec 3<&0; "$@" < /dev/null & command=$!
+_KILL_ON_EOF = """exec 3<&0; "$@" < /dev/null & command=$!
 (read -r _ <&3; kill $command) > /dev/null 2>&1 & watcher=$!
 wait $command; code=$?; kill $watcher 2> /dev/null; exit $code"""
 _SRUN = "srun --ntasks-per-node=1 --whole --overlap --mpi=none --cpu-bind=none --export=ALL"
@@ -94,7 +94,7 @@ async def open_runners(
     path = os.path.join(path, f"slurm_wf{workflow_id}_{os.environ['SLURM_JOB_ID']}.log")
     async with await trio.open_file(path, "ab") as output:
         step = await trio.lowlevel.open_process(
-            ["/bin/sh", "-c", _TETHERED, "sh", *command],
+            ["/bin/sh", "-c", _KILL_ON_EOF, "sh", *command],
             stdin=subprocess.PIPE,
             stdout=output.fileno(),
             stderr=subprocess.STDOUT,
@@ -125,11 +125,11 @@ async def open_runners(
     finally:
         with trio.CancelScope(shield=True), suppress(StoreUnavailable):
             if (await store.read(workflows.get, workflow_id)).complete:
-                with trio.move_on_after(_LEAVING_SECS):  # The runners leave by themselves.
+                with trio.move_on_after(_EXIT_SECS):  # The runners leave by themselves.
                     await step.wait()
             assert step.stdin
             await step.stdin.aclose()
-            with trio.move_on_after(_LEAVING_SECS):
+            with trio.move_on_after(_EXIT_SECS):
                 await step.wait()
             await store.write(spread.mark, workflow_id, False)
 

@@ -39,9 +39,8 @@ async def answer(
             return found, False
         at = f"{datetime.fromtimestamp(now, UTC):%Y-%m-%dT%H:%M:%SZ}"
         result = as_json({"approved": is_approved, "by": by, "at": at, "comment": comment})
-        note = f"{'approved' if is_approved else 'rejected'} by {by}" + f": {comment}" * bool(
-            comment
-        )
+        verdict = f"{'approved' if is_approved else 'rejected'} by {by}"
+        note = f"{verdict}: {comment}" if comment else verdict
         lifecycle.answer_approval(db, found.id, is_approved, note, result, now)
         return jobs.find(db, f"id:{found.id}"), True
 

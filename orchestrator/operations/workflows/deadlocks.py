@@ -39,7 +39,7 @@ def reason(
             for workflow in awaited[one.attempt_row_id]
         )
 
-    # Suppose that every waiting attempt is stuck, and acquit those that can go on.
+    # Suppose that every waiting attempt is stuck, and drop those that can go on.
     stuck = [running[row_id] for row_id in awaited if row_id in running]
     while len(left := [one for one in stuck if is_stuck(one, stuck)]) < len(stuck):
         stuck = left

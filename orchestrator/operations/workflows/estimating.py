@@ -31,7 +31,7 @@ class _Reading(NamedTuple):
 
 # The times of a very large workflow are reused for a few seconds, so that a client which polls the
 # server takes no more than a small share of a CPU from the jobs.
-_costly: dict[tuple[int, datetime], _Reading] = {}
+_cached_readings: dict[tuple[int, datetime], _Reading] = {}
 
 
 def with_times(db: Transaction, workflow: WorkflowView) -> WorkflowView:
@@ -40,14 +40,18 @@ def with_times(db: Transaction, workflow: WorkflowView) -> WorkflowView:
         return workflow
     now = time.time()
     key, is_running = (workflow.id, workflow.created_at), _is_running(workflow)
-    if is_running and (kept := _costly.get(key)) and kept.taken_at <= now < kept.good_until:
+    if (
+        is_running
+        and (kept := _cached_readings.get(key))
+        and kept.taken_at <= now < kept.good_until
+    ):
         duration, left = (kept.duration or 0) + now - kept.taken_at, kept.left
         return structs.replace(workflow, duration_secs=duration, time_left_secs=left)
     began = time.thread_time()
     figures = timing.duration(db, workflow.id, now), time_left(db, workflow, now)
-    _costly.pop(key, None)
+    _cached_readings.pop(key, None)
     if is_running and (cost := time.thread_time() - began) > _COSTLY_SECS:
-        _costly[key] = _Reading(now, now + cost / _SHARE_FOR_READINGS, *figures)
+        _cached_readings[key] = _Reading(now, now + cost / _SHARE_FOR_READINGS, *figures)
     return structs.replace(workflow, duration_secs=figures[0], time_left_secs=figures[1])
 
 

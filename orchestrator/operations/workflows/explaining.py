@@ -57,12 +57,12 @@ def _explain(db: Transaction, settings: Settings, key: str, workflow_id: int | N
             )
         case JobStatus.READY:
             waiting_for = jobs.holders(db, job.id)
-            reason = _ready(db, settings, job, waiting_for)
+            reason = _why_not_started(db, settings, job, waiting_for)
         case JobStatus.CANCELED if job.reason is not Reason.CANCELED_BY_USER:
             caused_by = _root_causes(db, job)
             reason = job.note or ""
         case _:
-            reason = _plain(db, job)
+            reason = _usual_reason(db, job)
     if miss := jobs.hold_of(db, job.id)[1]:
         reason = f"{reason.rstrip('.')}. It was not taken from the cache, because {miss}"
     for host, count in trials.given_back(db, job.id).items():
@@ -72,7 +72,7 @@ def _explain(db: Transaction, settings: Settings, key: str, workflow_id: int | N
     return Explanation(job.id, job.name, job.status, reason, waiting_for, caused_by, tried, [])
 
 
-def _plain(db: Transaction, job: JobView) -> str:
+def _usual_reason(db: Transaction, job: JobView) -> str:
     match job.job_status:
         case JobStatus.UNINITIALIZED if after := workflows.get(db, job.workflow_id).after:
             return f"its workflow waits for workflow {after} to end"
@@ -105,7 +105,9 @@ def _plain(db: Transaction, job: JobView) -> str:
             return job.note or job.status
 
 
-def _ready(db: Transaction, settings: Settings, job: JobView, holders: list[JobView]) -> str:
+def _why_not_started(
+    db: Transaction, settings: Settings, job: JobView, holders: list[JobView]
+) -> str:
     """Return why a ready job has not started."""
     queue = queues.get(db, jobs.queue_of(db, job.id))
     held = attempts.open_attempts(db).values()

@@ -1,4 +1,4 @@
-"""Lists the start of each result that a workflow's jobs have given."""
+"""Lists a preview of each result of a workflow's jobs."""
 
 from config.settings import Settings
 from orchestrator.store import results

@@ -153,7 +153,7 @@ async def dry_run(
     """Make every check that `start` makes, see what the cache would give, and store nothing."""
     found: caching.Fingerprints = {}
 
-    def rehearse(db: Transaction) -> Outline | dict[str, Fingerprint | None]:
+    def try_start(db: Transaction) -> Outline | dict[str, Fingerprint | None]:
         """Return the outline, or else files that must first be read outside the transaction."""
         started = start_in(db, settings, workflow, options)[0]
         while (batch := caching.read_batch(db, started.id)).due:
@@ -167,7 +167,7 @@ async def dry_run(
     def read(known: dict[str, Fingerprint | None]) -> None:
         found.update({path: fingerprint(path, one) for path, one in known.items()})
 
-    while not isinstance(answer := await store.dry_run(rehearse), Outline):
+    while not isinstance(answer := await store.dry_run(try_start), Outline):
         await trio.to_thread.run_sync(read, answer, abandon_on_cancel=True)
     return answer
 
@@ -211,9 +211,9 @@ def start_in(
     started = workflows.get(db, workflow_id)
     if not started.settled:
         problems = [
-            *_impossible(db, settings, started),
-            *(_missing(db, started) if options.needs_inputs else ()),
-            *_unwritable(started),
+            *_impossible_jobs(db, settings, started),
+            *(_missing_inputs(db, started) if options.needs_inputs else ()),
+            *_unwritable_output(started),
         ]
         if (more := len(problems) - _MOST_PROBLEMS) > 0:
             problems[_MOST_PROBLEMS:] = [f"...and {more:,} more."]
@@ -237,7 +237,7 @@ def _check_folder(db: Transaction, workflow: WorkflowView) -> None:
         )
 
 
-def _impossible(db: Transaction, settings: Settings, workflow: WorkflowView) -> Iterator[str]:
+def _impossible_jobs(db: Transaction, settings: Settings, workflow: WorkflowView) -> Iterator[str]:
     """Yield a message for each kind of job that can never run with this machine and settings."""
     machine = this_machine()
     is_elsewhere = workflow.on_slurm or settings.supervisor.local_slots is not None
@@ -269,7 +269,7 @@ def _other_settings(db: Transaction, ours: Settings) -> str | None:
     )
 
 
-def _missing(db: Transaction, workflow: WorkflowView) -> Iterator[str]:
+def _missing_inputs(db: Transaction, workflow: WorkflowView) -> Iterator[str]:
     """Yield a message for each input file that is missing and that no job creates."""
     environment = json.loads(environments.as_json(db, workflow.id))
     for path, reader in workflows.outside_inputs(db, workflow.id):
@@ -286,7 +286,7 @@ def place_of(path: str, folder: str, environment: Mapping[str, str]) -> str:
     return os.path.join(folder, expand_path(path, environment))
 
 
-def _unwritable(workflow: WorkflowView) -> Iterator[str]:
+def _unwritable_output(workflow: WorkflowView) -> Iterator[str]:
     output = Path(workflow.output_dir)
     nearest = next(place for place in (output, *output.parents) if os.path.lexists(place))
     if not (os.path.isdir(nearest) and os.access(nearest, os.W_OK | os.X_OK)):
