@@ -16,7 +16,7 @@ from protocol.errors import InvalidInput
 
 RENEW_SECS = 10
 LAPSE_SECS = 120  # Longer than NFS caches a file's times.
-_RECENT_SECS = 3  # A claim this new may be that of a command that is about to end.
+_BRIEF_SECS = 3  # A claim this new may be that of a command that is about to end.
 
 
 class Claim:
@@ -90,9 +90,7 @@ class Claim:
                     # If several hosts race here, only one can remove the heartbeat file.
                     self._heartbeat_file(owner).unlink()
                     self._link.unlink()
-                elif (
-                    max(now - self._link.lstat().st_mtime, time.monotonic() - began) > _RECENT_SECS
-                ):
+                elif max(now - self._link.lstat().st_mtime, time.monotonic() - began) > _BRIEF_SECS:
                     return False
             time.sleep(0.05)
 
@@ -105,9 +103,8 @@ class Claim:
 
     def _has_lapsed(self, owner: str, now: float, has_jobs: Callable[[], bool]) -> bool:
         try:
-            with self._heartbeat_file(
-                owner
-            ).open() as heartbeat:  # Opening makes NFS fetch its times again.
+            # Opening the file makes NFS fetch its times again.
+            with self._heartbeat_file(owner).open() as heartbeat:
                 is_silent = now - os.fstat(heartbeat.fileno()).st_mtime > LAPSE_SECS
                 return is_silent and (bool(heartbeat.read()) or not has_jobs())
         except FileNotFoundError:
