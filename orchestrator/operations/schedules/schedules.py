@@ -16,7 +16,7 @@ from config.settings import Settings
 from orchestrator.operations.common import editing
 from orchestrator.operations.common.editing import Changes
 from orchestrator.operations.daemons import supervisor
-from orchestrator.operations.schedules import scheduler
+from orchestrator.operations.schedules import building, scheduler
 from orchestrator.operations.workflows import one_offs, starting
 from orchestrator.schedules.times import Timetable, future_time, local_zone, zone_of
 from orchestrator.store import lifecycle, schedules
@@ -51,7 +51,9 @@ async def add(
     store: Store, settings: Settings, given: Changes, submitter: Submitter
 ) -> ScheduleView:
     """Validate and store a schedule. Its runs use the submitter's folder and environment."""
-    spec = await _checked(store, settings, _timed(editing.built(Schedule, given)), submitter)
+    spec = await _checked(
+        store, settings, _with_time_resolved(editing.built(Schedule, given)), submitter
+    )
     return await store.request(_add, spec, submitter)
 
 
@@ -61,17 +63,17 @@ def put(
     settings: Settings,
     spec: Schedule,
     submitter: Submitter,
-    is_rehearsal: bool,
+    is_dry_run: bool,
 ) -> None:
     """Validate a schedule and add it or replace the one of its name, inside a transaction.
 
-    With `is_rehearsal` it also starts a trial run, so the caller must undo the transaction.
+    With `is_dry_run` it also starts a trial run, so the caller must undo the transaction.
     """
     old = SCHEDULES.look_up(db, spec.name)
-    spec = _timed(spec, old.spec if old else None)
+    spec = _with_time_resolved(spec, old.spec if old else None)
     _check(db, settings, spec)
-    if is_rehearsal:
-        made = scheduler.submission_for(home, spec, submitter)
+    if is_dry_run:
+        made = building.submission_for(home, spec, submitter)
         starting.start_in(db, settings, made, _TRIAL)
     if old:
         schedules.set_submitter(db, old.id, submitter)
@@ -119,8 +121,8 @@ async def edit(
     old = await store.read(SCHEDULES.get, key)
     origin = submitter or await store.read(schedules.submitter, old.id)
     changes = {k: v for k, v in changes.items() if k != "done"}  # A fetched view may be sent back.
-    spec = editing.built(Schedule, _dropped(changes, old.spec) | changes, old.spec)
-    spec = _timed(_with_inputs(spec, more_inputs), old.spec)
+    spec = editing.built(Schedule, _displaced_keys(changes, old.spec) | changes, old.spec)
+    spec = _with_time_resolved(_with_inputs(spec, more_inputs), old.spec)
     await _checked(store, settings, spec, origin)
 
     def replace(db: Transaction) -> ScheduleView:
@@ -180,10 +182,10 @@ async def trigger(
     submitter = await store.read(schedules.submitter, entry.id)
     spec, now = _with_inputs(entry.spec, inputs), int(time.time())
     _check_takes_inputs(spec)
-    made = await trio.to_thread.run_sync(scheduler.submission_for, store.home, spec, submitter, now)
+    made = await trio.to_thread.run_sync(building.submission_for, store.home, spec, submitter, now)
 
     def fire(db: Transaction) -> Triggered:
-        run = scheduler.stamped(made, entry.spec.name, now, by)
+        run = building.stamped(made, entry.spec.name, now, by)
         workflow_id = scheduler.enqueue(db, settings, entry.spec, run, is_owed=True)
         if workflow_id is None:
             raise Conflict(f"{entry.spec.max_catch_up} runs wait in line already. Let them run.")
@@ -199,7 +201,7 @@ def _with_inputs(spec: Schedule, inputs: Mapping[str, Any] | None) -> Schedule:
     return structs.replace(spec, inputs={**(spec.inputs or {}), **(inputs or {})} or None)
 
 
-def _timed(spec: Schedule, old: Schedule | None = None) -> Schedule:
+def _with_time_resolved(spec: Schedule, old: Schedule | None = None) -> Schedule:
     """Settle the schedule's time zone, and the instant that a new `at` stands for."""
     spec = zoned(spec)
     if spec.at is None or (old and old.at == spec.at):
@@ -217,7 +219,7 @@ def zoned(spec: Schedule) -> Schedule:
         return spec
 
 
-def _dropped(changes: Changes, old: Schedule) -> dict[str, Any]:
+def _displaced_keys(changes: Changes, old: Schedule) -> dict[str, Any]:
     """Return None for each old key that the changes displace, such as `cron` for `every`."""
     return {
         key: None
@@ -234,7 +236,7 @@ async def _checked(
 ) -> Schedule:
     """Validate a schedule with a dry run, so that errors show now and not when it is due."""
     await store.read(_check, settings, spec)
-    made = await trio.to_thread.run_sync(scheduler.submission_for, store.home, spec, submitter)
+    made = await trio.to_thread.run_sync(building.submission_for, store.home, spec, submitter)
     await store.dry_run(starting.start_in, settings, made, _TRIAL)
     return spec
 
