@@ -6,7 +6,6 @@ import pytest
 
 from tests.support.confinement import Confined
 from tests.support.manual import ROOT
-from tests.support.repositories import Repository
 from tests.support.sessions import follow, matches
 
 DOCS = ROOT / "docs"
@@ -37,12 +36,6 @@ def test_the_page_goes_as_shown(orch, page):
 def test_the_page_on_dynamic_workflows_goes_as_shown(orch):
     shutil.copytree(DOCS / "examples/nightly", orch.folder, dirs_exist_ok=True)
     follow(DOCS / "how-to/dynamic.md", orch)
-
-
-@pytest.mark.real
-def test_the_readme_goes_as_shown(orch):
-    Repository(orch.folder)
-    follow(ROOT / "README.md", orch)
 
 
 def test_the_readme_is_short():

@@ -12,7 +12,6 @@ import sysconfig
 import tomllib
 import venv
 from importlib.metadata import packages_distributions
-from pathlib import Path
 
 import pytest
 import trio
@@ -20,6 +19,7 @@ from mcp import Client, StdioServerParameters, stdio_client
 
 from tests.support.manual import ROOT
 from tests.support.service import Server
+from tests.support.sessions import follow
 from tests.support.specs import job
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())
@@ -33,7 +33,7 @@ def run(*command, **options):
 
 
 def commit_all(folder):
-    run("git", "init", cwd=folder)
+    run("git", "init", "--initial-branch=main", cwd=folder)
     run("git", "add", ".", cwd=folder)
     run("git", "-c", "user.name=a", "-c", "user.email=a@b", "commit", "-m", "first", cwd=folder)
 
@@ -78,10 +78,8 @@ def test_an_installed_copy_does_everything(orch, tmp_path, way):
         (orch.folder / name).write_text("raise SystemExit('shadowed')")
     commit_all(orch.folder)
 
+    follow(ROOT / "README.md", orch)
     assert orch.run([job("a")], name="installed")["a"]["status"] == "completed"
-    shutil.copy(ROOT / "docs/examples/squares.py", orch.folder)
-    python = [Path(orch.program).with_name("python"), "squares.py"]
-    assert subprocess.check_output(python, cwd=orch.folder, env=orch.env) == b"332833500\n"
     assert "first" in orch("call", "git_agent", "git_log").stdout
     assert "installed" in trio.run(list_over_mcp, orch)
     with Server(orch) as server:

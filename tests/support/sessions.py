@@ -12,7 +12,7 @@ import subprocess
 import time
 from pathlib import Path
 
-from tests.support.orch import ORCH, PATIENCE
+from tests.support.orch import PATIENCE
 
 _BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 _FILE_NAME = re.compile(r"(#!.*\n)?# ([\w~./-]+)\n")
@@ -49,7 +49,7 @@ def run_steps(page, orch, start=None):
     zone = f"Etc/GMT{time.gmtime().tm_hour - 12:+d}"
     options = {
         "cwd": orch.folder,
-        "env": orch.env | {"PATH": f"{Path(ORCH).parent}:{orch.env['PATH']}", "TZ": zone},
+        "env": orch.env | {"PATH": f"{Path(orch.program).parent}:{orch.env['PATH']}", "TZ": zone},
         "stdin": subprocess.DEVNULL,
         "stdout": subprocess.PIPE,
         "stderr": subprocess.STDOUT,
