@@ -199,3 +199,16 @@ def test_a_script_without_the_guard_is_refused(script, orch):
     (orch.folder / "bare.py").write_text(f"import orch\n{SAME}\norch.run(same())")
     assert '`if __name__ == "__main__":`' in script.run("bare.py", code=1)
     assert not orch.home.exists()
+
+
+def test_jobs_in_a_set_or_a_key_give_their_values(script):
+    main = "print(orch.run([{same(1)}, frozenset([same(2)]), {same('k'): same(3)}]))"
+    assert script(SAME, main) == "[{1}, frozenset({2}), {'k': 3}]\n"
+
+
+def test_every_call_of_a_task_waits_for_the_jobs_of_a_generator(script):
+    main = """
+    later = same.options(after=(orch.shell("true") for _ in range(2)))
+    print(len(later(1).after), len(later(2).after))
+    """
+    assert script(SAME, main) == "2 2\n"

@@ -19,7 +19,7 @@ from orch._program import Program
 from orch._tasks import Task, gather
 
 _LARGEST_JSON = 8 << 20  # A larger value is pickled.
-_RESTED_SECS = 0.2
+_IDLE_SECS = 0.2  # After this long without a request, check for edited code before the next.
 
 
 def serve() -> None:
@@ -40,7 +40,7 @@ def serve() -> None:
             replies.write(json.dumps(reply).encode() + b"\n")
             replies.flush()
             os.chdir(folder)
-            if not select.select([reader], [], [], _RESTED_SECS)[0]:
+            if not select.select([reader], [], [], _IDLE_SECS)[0]:
                 select.select([reader], [], [])
                 if _has_stale_code(began):
                     return  # The request is left unread, so the worker starts a new process for it.

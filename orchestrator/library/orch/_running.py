@@ -79,8 +79,10 @@ class Handle(Generic[T]):
             if isinstance(shape, Job):
                 return _values.decode(reply["results"][self._names[shape.serial]])
             if type(shape) is dict:
-                return {key: filled(value) for key, value in shape.items()}
-            return type(shape)(map(filled, shape)) if type(shape) in (list, tuple) else shape
+                return {filled(key): filled(value) for key, value in shape.items()}
+            if type(shape) in (list, tuple, set, frozenset):
+                return type(shape)(map(filled, shape))
+            return shape
 
         return filled(self._shape)  # type: ignore[no-any-return]
 

@@ -36,9 +36,8 @@ def environment(has_tasks: bool) -> dict[str, str]:
         )
     if has_tasks and path and not _is_guarded(main, path):
         raise Refused(_NEEDS_A_GUARD.format(path))
-    sys.modules.setdefault(
-        SCRIPT, main
-    )  # A value of one of its classes comes back under this name.
+    # A value of one of the script's classes comes back under this module name.
+    sys.modules.setdefault(SCRIPT, main)
     script = {"file": path, "package": main.__package__, "argv": sys.argv}
     search = [os.path.abspath(folder) for folder in sys.path]
     return {"ORCH_PYTHON": sys.executable, _VARIABLE: json.dumps({**script, "path": search})}

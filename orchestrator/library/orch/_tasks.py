@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import sys
-from collections.abc import Callable, Coroutine, Iterable
+from collections.abc import Callable, Coroutine, Iterable, Iterator
 from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar, overload
 
 from orch._jobs import Job, Options, check_options
@@ -38,6 +38,8 @@ class Task(Generic[F]):
             )
         functools.update_wrapper(self, fn)
         self.fn = fn
+        if isinstance(after := options.get("after"), Iterator):  # The first call would use it up.
+            options = {**options, "after": list(after)}
         self._options = options
         module = "__main__" if fn.__module__ == SCRIPT else fn.__module__
         self._path = f"{module}:{name}"
