@@ -48,11 +48,15 @@ def set_user_data(key: str, workflow_id: int | None, data: Any) -> UserData:
 
 
 def result(key: str, workflow_id: int | None) -> Result:
-    """Fetch a job's result from the server, by the job's id or name."""
+    """Fetch a job's result from the server. The key means what it does on the server's host."""
     with _client() as client:
-        for job in client.jobs(workflow_id or 0):
-            if key in (str(job.id), job.name):
-                return client.result(job.id)
+        jobs = client.jobs(workflow_id or 0)
+        # Later entries win, so an id goes before a name.
+        ids = {job.name: job.id for job in jobs}
+        ids |= {f"name:{job.name}": job.id for job in jobs}
+        ids |= {f"{prefix}{job.id}": job.id for job in jobs for prefix in ("", "id:")}
+        if key in ids:
+            return client.result(ids[key])
     raise NotFound(f"Workflow {workflow_id} has no job {quoted(key)}. Check the name.")
 
 

@@ -57,6 +57,22 @@ def test_a_job_on_a_runner_reaches_its_server_past_a_dead_proxy(orch, dead_port)
         assert server.get("/user_data/1").json()["data"] == 7
 
 
+def test_a_job_on_a_runner_names_a_result_as_it_would_on_the_servers_host(orch):
+    orch.settings("[supervisor]\nlocal_slots = 0")
+    reading = "for key in 2 id:2 name:2; do orch result $key --text; done > read"
+    jobs = [
+        job("2", "echo named", result="text"),
+        job("second", "echo numbered", result="text"),
+        job("reader", reading, depends_on=["2", "second"]),
+    ]
+    with Server(orch) as server:
+        server.submit(jobs, {"cwd": str(orch.folder)})
+        orch.start("runner", "--url", server.url)
+        server.settle()
+    here = [orch.json("result", key) for key in ("2", "id:2", "name:2")]
+    assert orch.read("read").split() == here == ["numbered", "numbered", "named"]
+
+
 def test_it_pauses_resumes_and_deletes_a_workflow(orch, server):
     server.submit([job("a", gate("go"))], {"cwd": str(orch.folder)})
     orch.reach("go")
