@@ -10,13 +10,15 @@ from msgspec import Struct
 from starlette.responses import Response
 
 from config.logs import correlation_id
-from orchestrator.operations.agents import calling, circuits, routing, tasks
+from orchestrator.operations.agents import actions, calling, circuits, routing, tasks
 from orchestrator.operations.agents.calling import Ask
 from orchestrator.operations.agents.routing import AgentChoice, WorkflowChoice
+from orchestrator.operations.daemons import supervisor
 from orchestrator.web.api import Api
 from orchestrator.web.errors import json_response, status_of
 from orchestrator.web.routing import Routes, Text
-from orchestrator.web.workflows import folder_of, submitter_of
+from orchestrator.web.submitters import folder_of, submitter_of
+from protocol.actions import ActionInfo
 from protocol.charts import CircuitSettings
 from protocol.errors import InvalidInput, NotFound, PlanningFailed, quoted
 from protocol.views import Answer, HealthView, PlanView, TaskView
@@ -104,6 +106,14 @@ async def requeue_dead_letter(api: Api, id: Text) -> TaskView:
     """Give a dead-lettered task fresh attempts, and return it without waiting for them."""
     (task,) = await tasks.requeue(api.store, api.settings, [id], in_background=True)
     return task
+
+
+@route("GET", "/agents/{id:path}/actions", scope="admin")
+async def list_agent_actions(api: Api, id: Text, cwd: Text | None = None) -> list[ActionInfo]:
+    """Call an agent to ask for its actions. An agent that cannot tell them gives 409."""
+    folder = folder_of(api, cwd)
+    await supervisor.start(api.store)
+    return await actions.list_actions(api.store, api.settings, id, folder, api.settled, "api")
 
 
 async def _answer(

@@ -31,7 +31,7 @@ class Api:
     stopping: trio.Event
     token: str = field(default="", repr=False)  # The server's own, as it was at the start.
     token_scope: Scope = "admin"
-    _supervisors: list[str] = field(default_factory=list, init=False)
+    _supervisor_identities: list[str] = field(default_factory=list, init=False)
 
     @property
     def settings(self) -> Settings:
@@ -54,7 +54,7 @@ class Api:
                 await supervisor.start(self.store)
 
     async def ended(self, workflow_id: int, seen: int) -> None:
-        """Do as `settled` does, for a call that began after the event `seen`.
+        """Wait until a call that began after the event `seen` has settled.
 
         Most calls are brief, and their end shows in the feed without any query.
         """
@@ -68,9 +68,9 @@ class Api:
 
     async def start_supervisor(self) -> None:
         """Start a supervisor, unless the one that was last seen is still there."""
-        if not any(map(processes.is_alive, self._supervisors)):
+        if not any(map(processes.is_alive, self._supervisor_identities)):
             pid = (await supervisor.start(self.store)).pid
-            self._supervisors[:] = filter(None, [processes.identify(pid)] if pid else [])
+            self._supervisor_identities[:] = filter(None, [processes.identify(pid)] if pid else [])
 
     async def _wait_for_event(self, workflow_id: int, seen: int) -> None:
         """Wait until an event after `seen` may concern the workflow."""

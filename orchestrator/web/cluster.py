@@ -5,6 +5,7 @@ import logging
 import msgspec
 import trio
 from msgspec import Struct
+from starlette.status import WS_1001_GOING_AWAY
 from starlette.websockets import WebSocket, WebSocketDisconnect
 
 from config.settings import Profile
@@ -57,7 +58,7 @@ async def serve_runner(api: Api, websocket: WebSocket) -> None:
         nursery.start_soon(stop_when_revoked)
         nursery.start_soon(_exchange_messages, api, websocket, nursery.cancel_scope)
         await api.stopping.wait()
-        await websocket.close(1001)
+        await websocket.close(WS_1001_GOING_AWAY)
         nursery.cancel_scope.cancel()
     websocket.scope["state"]["connection"].abort()
 

@@ -14,9 +14,9 @@ from protocol.access import TOKEN_UPDATED
 from protocol.views import Event
 
 _FRAMER = FrameProtocol(client=False, extensions=[])
-_KEPT = 5_000
+_KEPT_EVENTS = 5_000
 _PAGE = 500
-_TICK = 2.0  # Seconds between polls, in case a wake-up is missed or goes to another server.
+_POLL_SECS = 2.0  # Seconds between polls, in case a wake-up is missed or goes to another server.
 
 
 @dataclass(frozen=True)
@@ -57,9 +57,9 @@ class Feed:
         with open_bell(self._store.home.news_bell) as bell:
             while True:
                 events, gap = await viewing.events_or_gap(self._store, self.latest, None, _PAGE)
-                self._take(events, gap)
+                self._append(events, gap)
                 if len(events) < _PAGE:
-                    with trio.move_on_after(_TICK):
+                    with trio.move_on_after(_POLL_SECS):
                         await bell.wait()
 
     async def wait_past(self, event_id: int) -> None:
@@ -74,16 +74,16 @@ class Feed:
         start = bisect_right(self._recent, after, key=lambda frame: frame.id)
         return self._recent[start : start + _PAGE]
 
-    def _take(self, events: list[Event], gap: int | None) -> None:
+    def _append(self, events: list[Event], gap: int | None) -> None:
         if not events and not gap:
             return
         if any(event.type == TOKEN_UPDATED for event in events):
             self.tokens_changed.set()
             self.tokens_changed = trio.Event()
         self._recent += map(Frame.of, events)
-        if len(self._recent) > 2 * _KEPT:
-            self._recent_after = max(self._recent_after, self._recent[-_KEPT - 1].id)
-            del self._recent[:-_KEPT]
+        if len(self._recent) > 2 * _KEPT_EVENTS:
+            self._recent_after = max(self._recent_after, self._recent[-_KEPT_EVENTS - 1].id)
+            del self._recent[:-_KEPT_EVENTS]
         self._recent_after = max(self._recent_after, gap or 0)
         self.latest = events[-1].id if events else gap or 0
         self._changed.set()

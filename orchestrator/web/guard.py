@@ -27,7 +27,7 @@ from protocol.errors import OrchError
 log = logging.getLogger(__name__)
 
 TOKEN_PROTOCOL = "orch.token."  # A browser cannot set a header on a websocket, but can offer this.
-_ALWAYS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
+_STANDARD_HEADERS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
 
 
 class Guard:
@@ -59,11 +59,11 @@ class Guard:
             if message["type"].endswith("http.response.start"):
                 status = message["status"]
                 own = {"X-Correlation-ID": correlation_id.get() or ""}
-                MutableHeaders(scope=message).update(_ALWAYS | own)
+                MutableHeaders(scope=message).update(_STANDARD_HEADERS | own)
             await send(message)
 
         app: ASGIApp = self._admit
-        if refusal := self._check_origin(headers):
+        if refusal := self._check_host_and_origin(headers):
             app = error_response(refusal)
         elif (origin := headers.get("origin", "")) in self._settings.last.server.allowed_origins:
             app = _with_cors(app, origin)
@@ -81,7 +81,7 @@ class Guard:
         level = logging.DEBUG if is_polling else logging.INFO
         log.log(level, "Answered", extra=fields | {"ms": round((time.monotonic() - began) * 1000)})
 
-    def _check_origin(self, headers: Headers) -> Refused | None:
+    def _check_host_and_origin(self, headers: Headers) -> Refused | None:
         server, host = self._settings.current().server, headers.get("host", "").lower()
         name = ""
         with suppress(ValueError):

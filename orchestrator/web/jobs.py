@@ -1,4 +1,4 @@
-"""Routes for jobs, their attempts and their logs."""
+"""Routes for jobs, their attempts, logs, results and diffs."""
 
 from typing import Annotated, Literal
 
@@ -7,6 +7,7 @@ from msgspec import Meta
 
 from orchestrator import log_files
 from orchestrator.operations.agents import tasks
+from orchestrator.operations.prompts import diffs
 from orchestrator.operations.recovery import retrying
 from orchestrator.operations.workflows import canceling, logs, viewing
 from orchestrator.operations.workflows.explaining import explain
@@ -16,6 +17,7 @@ from orchestrator.web.routing import Count, Id, Limit, Routes, Text
 from protocol.agents import Result
 from protocol.status import JobStatus, StatusLabel
 from protocol.views import AttemptView, Explanation, HandlerView, JobPage, JobView, LogSlice
+from protocol.worktrees import Diff
 
 route = Routes()
 
@@ -35,7 +37,15 @@ async def list_jobs(
     `search` looks in names and commands. For the next page, pass `next_cursor` as `cursor`.
     """
     statuses = [JobStatus.named(one) for one in status]
-    wanted = JobFilter(workflow_id, statuses, False, limit + 1, cursor, True, agent, search)
+    wanted = JobFilter(
+        workflow_id,
+        statuses,
+        limit=limit + 1,
+        past=cursor,
+        newest_first=True,
+        agent=agent,
+        search=search,
+    )
     found = await viewing.list_jobs(api.store, wanted)
     return JobPage(found[:limit], str(found[limit - 1].id) if len(found) > limit else None)
 
@@ -109,3 +119,18 @@ async def retry_job(api: Api, id: Id, run_id: Id, max_retries: Id) -> JobView:
 async def get_failure_handler(api: Api, id: Id) -> HandlerView:
     """Return a failure handler. As in Torc, its `rules` is JSON inside a string."""
     return await retrying.failure_handler(api.store, id)
+
+
+@route("GET", "/jobs/{id}/diff", scope="admin")
+async def get_diff(
+    api: Api,
+    id: Id,
+    stat: bool = False,
+    limit: Annotated[int, Meta(ge=1, le=8 * 2**20)] = 2**20,
+) -> Diff:
+    """Return what a run has changed in its worktree since its base commit.
+
+    `stat` leaves out the patch. The patch and the list of files are each cut at `limit` bytes, and
+    `truncated` says whether either was.
+    """
+    return await diffs.diff(api.store, f"id:{id}", None, stat, limit)

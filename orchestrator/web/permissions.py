@@ -18,7 +18,6 @@ from protocol.values import as_id
 
 current_caller: ContextVar[Caller | None] = ContextVar("current_caller", default=None)
 
-REVOKED = 1008  # The code with which a websocket is closed when its credential has ended.
 _RECHECK_SECS = 5
 # A status shows these fields only to a caller who could also read the logs. They are what a job
 # was given and what it wrote, and any of them may hold a secret.

@@ -12,7 +12,7 @@ from config.text import decode_text
 from orchestrator.operations.workflows import pipelines, results, sources
 from orchestrator.web.api import Api
 from orchestrator.web.routing import Id, Routes, Text
-from orchestrator.web.specs import name_of_body, unwrapped
+from orchestrator.web.specs import name_of_body, split_envelope
 from protocol.pipelines import (
     DeclaredInput,
     Grid,
@@ -76,6 +76,8 @@ async def list_declared_inputs(api: Api, request: Request, spec: bytes) -> list[
     name, redactor = name_of_body(request), Redactor(api.settings, [os.environ])
 
     def read() -> list[DeclaredInput]:
-        return sources.inputs_of(decode_text(unwrapped(spec)[0], name), name, os.environ, redactor)
+        return sources.inputs_of(
+            decode_text(split_envelope(spec)[0], name), name, os.environ, redactor
+        )
 
     return await trio.to_thread.run_sync(read)

@@ -8,7 +8,7 @@ from orchestrator.operations.workflows import canceling, one_offs, runs
 from orchestrator.store.queries.runs import RunFilter
 from orchestrator.web.api import Api
 from orchestrator.web.routing import Count, Id, Limit, Routes, Text
-from orchestrator.web.workflows import submitter_of
+from orchestrator.web.submitters import submitter_of
 from protocol.runs import RunOrder, RunPage, RunRequest, RunStatus, RunView, Sample, Trigger
 
 route = Routes()

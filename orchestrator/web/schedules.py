@@ -8,7 +8,7 @@ from msgspec import Meta, structs
 from orchestrator.operations.schedules import backfilling, schedules
 from orchestrator.web.api import Api
 from orchestrator.web.routing import Limit, Routes, Text
-from orchestrator.web.workflows import submitter_of
+from orchestrator.web.submitters import submitter_of
 from protocol.schedules import (
     Backfill,
     BackfillRequest,

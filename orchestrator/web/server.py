@@ -28,13 +28,11 @@ from orchestrator.operations.workflows import viewing
 from orchestrator.store.db.database import Store
 from orchestrator.store.service.daemons import Daemon
 from orchestrator.web import (
-    agent_actions,
     agents,
     approvals,
     assets,
     charts,
     cluster,
-    diffs,
     jobs,
     openapi,
     pipelines,
@@ -67,14 +65,12 @@ async def get_openapi(api: Api) -> dict[str, Any]:
 
 
 ENDPOINTS = [
-    e
-    for r in (
+    endpoint
+    for routes in (
         workflows.route,
         jobs.route,
-        diffs.route,
         approvals.route,
         agents.route,
-        agent_actions.route,
         recovery.route,
         cluster.route,
         runs.route,
@@ -85,7 +81,7 @@ ENDPOINTS = [
         system.route,
         route,
     )
-    for e in r.endpoints
+    for endpoint in routes.endpoints
 ]
 _document = cache(partial(openapi.document, ENDPOINTS))
 
@@ -112,7 +108,7 @@ async def run_server(
         store.home.last_port(server.host).write_text(str(port))
     publish_token(store.home, api.authenticator.own_token)
     await supervisor.start(store)
-    me = Daemon(processes.own_identity(), time.time(), None, url)
+    daemon = Daemon(processes.own_identity(), time.time(), None, url)
     stale: list[OrchError] = []
 
     async def stop_when_stale() -> None:
@@ -121,12 +117,12 @@ async def run_server(
             stale.append(error)
             stopping.set()
 
-    async with registered(store, "server", me), trio.open_nursery() as nursery:
+    async with registered(store, "server", daemon), trio.open_nursery() as nursery:
         nursery.start_soon(stop_when_stale)
         nursery.start_soon(keep_running, "event feed", feed.run)
         nursery.start_soon(keep_running, "watchdog", partial(supervisor.keep_one_running, store))
         log.info("Listening", extra={"url": url})
-        on_ready(me)
+        on_ready(daemon)
         await serve_connections(app, listeners, tls, stopping)
         nursery.cancel_scope.cancel()
     log.info("Stopped")
@@ -171,7 +167,8 @@ def _application(api: Api) -> Starlette:
         return await methods[request.method.replace("HEAD", "GET")].respond(api, request)
 
     routes = [
-        Route(path, partial(respond, own), methods=list(own)) for path, own in by_path.items()
+        Route(path, partial(respond, methods), methods=list(methods))
+        for path, methods in by_path.items()
     ]
     application = Starlette(
         routes=[

@@ -44,7 +44,7 @@ async def parse_spec(
     source = name_of_body(request)
 
     def parse() -> Graph:
-        data, inputs = unwrapped(spec)
+        data, inputs = split_envelope(spec)
         in_query = parse_assignments(assignments)
         if twice := next((name for name in in_query if name in inputs), None):
             raise InvalidInput(f"The input {quoted(twice)} is in the query and the body. Keep one.")
@@ -60,7 +60,7 @@ def name_of_body(request: Request) -> str:
     return "body" + next((f".{one}" for one in ("yaml", "kdl") if one in kind), "")
 
 
-def unwrapped(body: bytes) -> tuple[bytes, dict[str, Any]]:
+def split_envelope(body: bytes) -> tuple[bytes, dict[str, Any]]:
     """Return the workflow and the inputs in a body, which may be just the workflow."""
     try:
         msgspec.json.decode(body, type=_HasSpec)

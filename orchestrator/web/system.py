@@ -27,7 +27,7 @@ _PROMETHEUS = "text/plain; version=0.0.4; charset=utf-8"
 class Liveness(Struct):
     """The server's health: "ok", or "degraded" if no supervisor is running."""
 
-    status: str  # "ok", or "degraded" without a supervisor.
+    status: str
     supervisor_alive: bool
 
 

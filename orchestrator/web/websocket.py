@@ -7,6 +7,7 @@ from contextlib import suppress
 from functools import partial
 
 import trio
+from starlette.status import WS_1001_GOING_AWAY, WS_1008_POLICY_VIOLATION
 from starlette.websockets import WebSocket, WebSocketDisconnect
 
 from orchestrator.operations.workflows import viewing
@@ -21,7 +22,6 @@ from protocol.views import Event
 
 log = logging.getLogger(__name__)
 
-_GOING_AWAY = 1001
 _PAGE = 500
 _CLOSING_SECS = 2
 
@@ -82,9 +82,9 @@ async def stream_events(api: Api, websocket: WebSocket) -> None:
             await _Sender(api, after, workflow_id).run(connection, send_deadline)
         with suppress(WebSocketDisconnect, RuntimeError):
             if api.stopping.is_set():
-                await websocket.close(_GOING_AWAY, "the server is stopping")
+                await websocket.close(WS_1001_GOING_AWAY, "the server is stopping")
             else:
-                await websocket.close(permissions.REVOKED, "the token has ended")
+                await websocket.close(WS_1008_POLICY_VIOLATION, "the token has ended")
 
 
 class _Sender:

@@ -1,6 +1,5 @@
 """Routes for workflows and their user data."""
 
-import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,12 +10,12 @@ from orchestrator.operations.service import deleting
 from orchestrator.operations.workflows import canceling, submitting, user_data, viewing
 from orchestrator.operations.workflows.checking import listable, outline_of
 from orchestrator.operations.workflows.starting import RunOptions, Submission
-from orchestrator.store.graph.creating import Submitter
 from orchestrator.store.queries.jobs import JobFilter
 from orchestrator.web.api import Api
 from orchestrator.web.routing import Count, Id, Limit, Routes, Text
 from orchestrator.web.specs import parse_spec
-from protocol.errors import InvalidInput, quoted
+from orchestrator.web.submitters import folder_of, submitter_of
+from protocol.errors import InvalidInput
 from protocol.status import JobStatus, StatusLabel
 from protocol.views import JobView, Outline, UserData, WorkflowView
 from protocol.worktrees import Deleted
@@ -28,21 +27,6 @@ class Value(Struct, forbid_unknown_fields=True):
     """The new value of a user data record."""
 
     data: Any
-
-
-def folder_of(api: Api, cwd: str | None) -> str:
-    """Return the folder to run in: `cwd`, which must exist, or else the server's own."""
-    if cwd is not None and not (os.path.isabs(cwd) and os.path.isdir(cwd)):
-        raise InvalidInput(f"cwd: {quoted(cwd)} is not a folder on the server. Give a full path.")
-    return os.path.normpath(cwd or api.folder)
-
-
-def submitter_of(api: Api, cwd: str | None, output_dir: str = "output") -> Submitter:
-    """Return the Submitter for work that arrives through the API."""
-    folder = folder_of(api, cwd)
-    return Submitter(
-        folder, os.path.normpath(os.path.join(folder, output_dir)), None, trigger="api"
-    )
 
 
 @route("POST", "/workflows", 201, scope="admin")
