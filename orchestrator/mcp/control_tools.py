@@ -12,8 +12,8 @@ from pydantic import Field
 
 from config.loading import LiveSettings
 from config.text import read_text
-from orchestrator.mcp.replies import ITEM_BYTES, PAGE_BYTES, page_from, paged, plain
-from orchestrator.mcp.triage_tools import Id, Limit, Reply
+from orchestrator.mcp.arguments import Id, Limit
+from orchestrator.mcp.replies import ITEM_BYTES, PAGE_BYTES, Reply, page_from, paged, plain
 from orchestrator.operations.agents import circuits
 from orchestrator.operations.recovery import recovering
 from orchestrator.operations.slurm import slurm

@@ -9,6 +9,8 @@ from typing import Any
 
 import msgspec
 
+Reply = dict[str, Any]
+
 PAGE_BYTES = 20_000  # For a reply's lists together. With the rest, it stays under 24 kB.
 ITEM_BYTES = 6_000
 
@@ -55,9 +57,7 @@ def page(items: Iterable[Any], limit: int, most_bytes: int = PAGE_BYTES) -> tupl
     return kept, False
 
 
-def paged(
-    key: str, items: Iterable[Any], limit: int, most_bytes: int = PAGE_BYTES
-) -> dict[str, Any]:
+def paged(key: str, items: Iterable[Any], limit: int, most_bytes: int = PAGE_BYTES) -> Reply:
     """Return a page of items that have ids, with the `next_after` to pass as the next `after`."""
     kept, has_more = page(items, limit, most_bytes)
     return {key: kept, "next_after": kept[-1]["id"] if has_more else None}

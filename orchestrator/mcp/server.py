@@ -12,7 +12,7 @@ from mcp.types import Tool as ListedTool
 
 from config.loading import LiveSettings
 from orchestrator import __version__
-from orchestrator.mcp.arguments import complaint
+from orchestrator.mcp.arguments import describe_unknown
 from orchestrator.mcp.control_tools import ControlTools
 from orchestrator.mcp.triage_tools import TriageTools
 from orchestrator.operations.recovery.triaging import Judge
@@ -39,7 +39,7 @@ class _StrictServer(MCPServer[None]):
     ) -> CallToolResult | InputRequiredResult:
         for tool in await self.list_tools():
             known = tool.input_schema.get("properties", {})
-            if tool.name == name and (message := complaint(arguments, known, "argument")):
+            if tool.name == name and (message := describe_unknown(arguments, known, "argument")):
                 raise ToolError(f"{name}: {message}")
         try:
             return await super().call_tool(name, arguments, context)

@@ -9,8 +9,8 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from config.loading import LiveSettings
 from orchestrator import log_files
-from orchestrator.mcp.arguments import complaint
-from orchestrator.mcp.replies import ITEM_BYTES, PAGE_BYTES, page, paged, plain, size_of
+from orchestrator.mcp.arguments import Id, Limit, describe_unknown
+from orchestrator.mcp.replies import ITEM_BYTES, PAGE_BYTES, Reply, page, paged, plain, size_of
 from orchestrator.operations.recovery import recovering, triaging
 from orchestrator.operations.workflows import logs, viewing
 from orchestrator.operations.workflows.explaining import explain
@@ -22,10 +22,7 @@ from protocol.recovery import Classification, Group
 from protocol.status import FAILURES, JobStatus, StatusLabel
 from protocol.views import JobView
 
-Id = Annotated[int, Field(ge=0, lt=10**18)]
-Limit = Annotated[int, Field(ge=1, le=500)]
 GroupCursor = Annotated[str, Field(pattern=r"^\d{1,18}-\d{1,18}$")]
-Reply = dict[str, Any]
 
 _GROUP_BYTES = 3_000
 _MOST_GROUPS = 50
@@ -49,7 +46,9 @@ class Verdict(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _has_known_keys(cls, given: Any) -> Any:
-        if isinstance(given, dict) and (message := complaint(given, cls.model_fields, "key")):
+        if isinstance(given, dict) and (
+            message := describe_unknown(given, cls.model_fields, "key")
+        ):
             raise ValueError(message)
         return given
 
