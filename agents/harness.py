@@ -132,16 +132,24 @@ def _respond(request: bytes, perform: Callable[[Asked], Result]) -> bytes:
         asked = _decode(request)
         request_id = asked.request_id
         return msgspec.json.encode(Response(request_id, "success", 0, perform(asked)))
-    except Refusal as refusal:
-        no = refusal
+    except Refusal as error:
+        refusal = error
     except OSError as error:
-        no = Refusal(500, str(error))
+        refusal = Refusal(500, str(error))
     except Exception as error:
         traceback.print_exc()
-        no = Refusal(500, f"The agent failed unexpectedly: {type(error).__name__}: {error}")
-    message = str(no).encode(errors="backslashreplace").decode()
+        refusal = Refusal(500, f"The agent failed unexpectedly: {type(error).__name__}: {error}")
+    message = str(refusal).encode(errors="backslashreplace").decode()
     return msgspec.json.encode(
-        Response(request_id, "error", no.code, None, message, no.retry_after_ms, no.actions)
+        Response(
+            request_id,
+            "error",
+            refusal.code,
+            None,
+            message,
+            refusal.retry_after_ms,
+            refusal.actions,
+        )
     )
 
 

@@ -58,14 +58,14 @@ def execute(asked: Prompt) -> Result:
         provider = llm.providers[name]
         try:
             return _ask(name, provider, asked, seconds)
-        except Refusal as no:
-            message = str(no).replace(provider.api_key, MASK) if provider.api_key else str(no)
-            refusals.append(
-                Refusal(no.code, f"{name}: {_valid_utf8(message[:500])}", no.retry_after_ms)
-            )
+        except Refusal as refusal:
+            said = str(refusal)
+            said = said.replace(provider.api_key, MASK) if provider.api_key else said
+            message = f"{name}: {_valid_utf8(said[:500])}"
+            refusals.append(Refusal(refusal.code, message, refusal.retry_after_ms))
     # If any might answer later, the call is worth another try.
-    code = next((no.code for no in refusals if no.code >= 500), refusals[0].code)
-    wait = min(filter(None, (no.retry_after_ms for no in refusals)), default=None)
+    code = next((refusal.code for refusal in refusals if refusal.code >= 500), refusals[0].code)
+    wait = min(filter(None, (refusal.retry_after_ms for refusal in refusals)), default=None)
     raise Refusal(code, "; ".join(map(str, refusals)), wait)
 
 

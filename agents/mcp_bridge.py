@@ -112,9 +112,9 @@ async def _serve(server: Server, secrets: Secrets) -> int:
     def perform(asked: Asked) -> Result:
         try:
             result = trio.from_thread.run(bridge.perform, asked, trio_token=token)
-        except Refusal as no:
-            message = secrets.masked(str(no))
-            raise Refusal(no.code, message, no.retry_after_ms, no.actions) from None
+        except Refusal as refusal:
+            message = secrets.masked(str(refusal))
+            raise Refusal(refusal.code, message, refusal.retry_after_ms, refusal.actions) from None
         return Result(result.output_type, secrets.masked(result.data))
 
     async def answer() -> None:

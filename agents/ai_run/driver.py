@@ -11,7 +11,7 @@ from msgspec import structs
 
 from agents.ai_run import checks, process, progress, worktrees
 from agents.ai_run.adapters import ADAPTERS
-from agents.ai_run.adapters.base import KEPT_BYTES, Adapter, Outcome, added
+from agents.ai_run.adapters.base import KEPT_BYTES, Adapter, Outcome, sum_tokens
 from agents.ai_run.console import Console
 from config.syncing import make_folder
 from protocol import ansi, patterns
@@ -91,38 +91,38 @@ class Driver:
         subject = words if len(words) <= _LONGEST_SUBJECT else f"{words[:_LONGEST_SUBJECT]}…"
         label = "" if ending is Ending.SUCCESS else "Unfinished: "
         message = f"{label}{subject}\n\nMade by the orch run {self._order.name}."
-        state = worktrees.finish(worktree, message, ending in _FINAL_ENDINGS)
-        self._update(branch=state.branch, base_commit=state.base_commit, worktree=state.path)
+        left = worktrees.finish(worktree, message, ending in _FINAL_ENDINGS)
+        self._update(branch=left.branch, base_commit=left.base_commit, worktree=left.path)
 
     def _run_rounds(self) -> Outcome:
-        done, order = self._progress, self._order
-        self._update(check=done.check, session_id=done.session.id if done.session else None)
+        state, order = self._progress, self._order
+        self._update(check=state.check, session_id=state.session.id if state.session else None)
         while True:
-            if done.answer is None and (outcome := self._ask()).ending is not Ending.SUCCESS:
+            if state.answer is None and (outcome := self._ask()).ending is not Ending.SUCCESS:
                 return outcome
             if not order.check:
                 return Outcome(Ending.SUCCESS)
             self._console.end_line()
-            self._console.announce(f"Check {done.round} of {order.max_rounds}: {order.check}")
-            done.check = checks.run_check(order.check, self._folder, done.round)
-            self._update(check=done.check)
-            if done.check.passed:
+            self._console.announce(f"Check {state.round} of {order.max_rounds}: {order.check}")
+            state.check = checks.run_check(order.check, self._folder, state.round)
+            self._update(check=state.check)
+            if state.check.passed:
                 return Outcome(Ending.SUCCESS)
-            if done.round >= order.max_rounds:
-                rounds = "1 round" if done.round == 1 else f"{done.round} rounds"
+            if state.round >= order.max_rounds:
+                rounds = "1 round" if state.round == 1 else f"{state.round} rounds"
                 message = f"The check still fails after {rounds}: {order.check}"
                 return Outcome(Ending.CHECK_FAILED, message)
-            done.round, done.answer, done.is_prompt_taken = done.round + 1, None, False
+            state.round, state.answer, state.is_prompt_taken = state.round + 1, None, False
             self._save()
 
     def _ask(self) -> Outcome:
         """Have the tool do this round's work, in the run's session if that can be resumed."""
-        done, tool = self._progress, self._order.tool
-        if done.session and done.session.tool != tool:
-            self._drop_session(f"The session belongs to {done.session.tool}")
-        elif done.session and self._adapter().has_lost_session():
-            self._drop_session(f"The session {done.session.id} is gone")
-        elif tool and done.has_begun and not done.session:
+        state, tool = self._progress, self._order.tool
+        if state.session and state.session.tool != tool:
+            self._drop_session(f"The session belongs to {state.session.tool}")
+        elif state.session and self._adapter().has_lost_session():
+            self._drop_session(f"The session {state.session.id} is gone")
+        elif tool and state.has_begun and not state.session:
             self._drop_session("There is no session to resume")
         adapter = self._adapter()
         outcome = self._run_tool(adapter)
@@ -143,13 +143,13 @@ class Driver:
         self._update(session_id=None, notes=(*self._report.notes, note))
 
     def _next_prompt(self) -> str:
-        done = self._progress
-        failure = [checks.follow_up(done.check)] if done.check and not done.check.passed else []
-        if done.session:
+        state = self._progress
+        failure = [checks.follow_up(state.check)] if state.check and not state.check.passed else []
+        if state.session:
             # A tool may drop a follow-up to which the model never responded, so that is sent again.
-            return failure[0] if failure and not done.is_prompt_taken else CARRY_ON
+            return failure[0] if failure and not state.is_prompt_taken else CARRY_ON
         # A command gets its prompt byte for byte on a plain retry.
-        is_half_done = done.has_begun and (self._order.tool or self._report.notes)
+        is_half_done = state.has_begun and (self._order.tool or self._report.notes)
         return "\n\n".join([self._prompt, *(failure or ([HALF_DONE] if is_half_done else []))])
 
     def _run_tool(self, adapter: Adapter) -> Outcome:
@@ -189,15 +189,15 @@ class Driver:
 
     def _record(self, adapter: Adapter, earlier: Report) -> None:
         """Store what the adapter has learnt, on top of the report of the earlier rounds."""
-        done = self._progress
-        done.session = adapter.session
-        done.is_prompt_taken |= adapter.has_responded
-        done.has_begun |= adapter.has_responded or not self._order.tool
+        state = self._progress
+        state.session = adapter.session
+        state.is_prompt_taken |= adapter.has_responded
+        state.has_begun |= adapter.has_responded or not self._order.tool
         self._save()
         costs = [cost for cost in (earlier.cost_usd, adapter.cost_usd) if cost is not None]
         self._update(
             session_id=adapter.session.id if adapter.session else None,
-            tokens=added(earlier.tokens, adapter.tokens),
+            tokens=sum_tokens(earlier.tokens, adapter.tokens),
             cost_usd=round(sum(costs), 8) if costs else None,
             denied=tuple(dict.fromkeys([*earlier.denied, *adapter.denied]))[:_MOST_DENIALS],
         )

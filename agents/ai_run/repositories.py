@@ -97,7 +97,7 @@ class Git:
 
 
 @contextmanager
-def taking_turns(repository: str) -> Iterator[None]:
+def lock_worktree_list(repository: str) -> Iterator[None]:
     """Keep other runs from changing the list of worktrees, which git cannot read half written."""
     descriptor = os.open(repository, os.O_RDONLY)
     try:

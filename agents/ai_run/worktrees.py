@@ -17,11 +17,12 @@ import msgspec
 from msgspec import Struct
 from msgspec.structs import replace
 
-from agents.ai_run.repositories import Git, GitFailed, explaining_file_errors, taking_turns
+from agents.ai_run.progress import write_json
+from agents.ai_run.repositories import Git, GitFailed, explaining_file_errors, lock_worktree_list
 from agents.ai_run.repositories import WorktreeError as WorktreeError
 from agents.git import REDIRECTIONS
 from config.home import Home
-from config.syncing import make_folder, sync, sync_folder
+from config.syncing import make_folder
 from protocol.ai_runs import Order
 
 BRANCH_PREFIX = "orch/"
@@ -89,8 +90,8 @@ def enter(order: Order, workspace: str) -> Worktree:
     """
     for name in REDIRECTIONS:
         os.environ.pop(name, None)
-    users = Git(workspace)
-    repository, subfolder = _locate(users)
+    user_git = Git(workspace)
+    repository, subfolder = _locate(user_git)
     own_folder = parent_folder(Home.locate()).resolve() / order.name
     worktree = recorded(own_folder)
     if worktree and worktree.repository != repository:
@@ -98,8 +99,8 @@ def enter(order: Order, workspace: str) -> Worktree:
             f"This run's worktree belongs to {worktree.repository}, but {workspace} is now in "
             "another repository. Start a new run with `orch rerun`."
         )
-    if not worktree or not (worktree.has_files or users.commit_of(worktree.ref)):
-        base = _base(users, subfolder)
+    if not worktree or not (worktree.has_files or user_git.commit_of(worktree.ref)):
+        base = _base(user_git, subfolder)
         path = worktree.path if worktree else _new_path(own_folder)
         worktree = Worktree(path, repository, subfolder, base)
         _save(worktree)
@@ -172,8 +173,8 @@ def snapshot(worktree: Worktree) -> str:
             git("read-tree", "HEAD")
         git("add", "--all")
         added = ("diff-index", "--cached", "--name-only", "-z", "--diff-filter=A")
-        if litter := git.read(*added, worktree.base_commit, "--", *_AIDERS_FILES):
-            git("update-index", "--force-remove", "-z", "--stdin", stdin=litter)
+        if aider_files := git.read(*added, worktree.base_commit, "--", *_AIDERS_FILES):
+            git("update-index", "--force-remove", "-z", "--stdin", stdin=aider_files)
         return git("write-tree")
 
 
@@ -184,7 +185,7 @@ def remove(worktree: Worktree) -> None:
     git's own commands refuse a half-made worktree, or else prune those of the user too.
     """
     _save(replace(worktree, is_whole=False))
-    with suppress(FileNotFoundError), taking_turns(worktree.repository):
+    with suppress(FileNotFoundError), lock_worktree_list(worktree.repository):
         shutil.rmtree(worktree.git_folder)
     with suppress(FileNotFoundError):
         for parent, folders, _ in os.walk(worktree.path):  # Some caches are read-only.
@@ -197,39 +198,39 @@ def remove(worktree: Worktree) -> None:
 @explaining_file_errors()
 def delete_branch(worktree: Worktree) -> bool:
     """Delete the branch, unless git refuses, as when it is checked out. Return whether it did."""
-    with taking_turns(worktree.repository):
+    with lock_worktree_list(worktree.repository):
         return worktree.shared_git.attempt("branch", "-D", worktree.branch) is not None
 
 
-def _locate(users: Git) -> tuple[str, str]:
+def _locate(user_git: Git) -> tuple[str, str]:
     """Return the shared git folder of the workspace's repository, and its place in the tree."""
     try:
-        users("rev-parse", "--show-toplevel")
+        user_git("rev-parse", "--show-toplevel")
     except GitFailed as error:
         raise WorktreeError(
-            f"A worktree needs a workspace in a git repository, and {users.folder} is not in one "
-            f"that git can use. Name another workspace, or run without a worktree. {error}"
+            f"A worktree needs a workspace in a git repository, and {user_git.folder} is not in "
+            f"one that git can use. Name another workspace, or run without a worktree. {error}"
         ) from None
-    repository = Path(users.folder, users("rev-parse", "--git-common-dir")).resolve()
-    return str(repository), users("rev-parse", "--show-prefix")
+    repository = Path(user_git.folder, user_git("rev-parse", "--git-common-dir")).resolve()
+    return str(repository), user_git("rev-parse", "--show-prefix")
 
 
-def _base(users: Git, subfolder: str) -> str:
+def _base(user_git: Git, subfolder: str) -> str:
     """Return the commit to start from, and warn if the user's tree differs from it."""
-    if not (base := users.commit_of("HEAD")):
+    if not (base := user_git.commit_of("HEAD")):
         raise WorktreeError(
-            f"The repository of {users.folder} has no commit for a worktree to start from. "
+            f"The repository of {user_git.folder} has no commit for a worktree to start from. "
             "Make a first commit."
         )
-    if not users.attempt("rev-parse", "--verify", "--quiet", f"{base}:{subfolder}"):
+    if not user_git.attempt("rev-parse", "--verify", "--quiet", f"{base}:{subfolder}"):
         raise WorktreeError(
-            f"Nothing in {users.folder} is committed, so a worktree would not have that folder. "
+            f"Nothing in {user_git.folder} is committed, so a worktree would not have that folder. "
             "Commit it, or name another workspace."
         )
-    if users.attempt("status", "--porcelain"):
+    if user_git.attempt("status", "--porcelain"):
         print(
             f"orch: the worktree starts from commit {base[:12]}, "
-            f"without the uncommitted changes in the repository of {users.folder}.",
+            f"without the uncommitted changes in the repository of {user_git.folder}.",
             file=sys.stderr,
         )
     return base
@@ -248,7 +249,7 @@ def _check_out(worktree: Worktree) -> Worktree:
     git = worktree.shared_git
     if not git.commit_of(worktree.ref):
         git("update-ref", worktree.ref, worktree.base_commit, "")
-    with taking_turns(worktree.repository):
+    with lock_worktree_list(worktree.repository):
         git("worktree", "add", "--no-checkout", worktree.path, worktree.branch)
     worktree.git("reset", "--hard", "--quiet")
     _save(whole := replace(worktree, is_whole=True))
@@ -266,9 +267,4 @@ def _clear_locks(worktree: Worktree) -> None:
 
 
 def _save(worktree: Worktree) -> None:
-    file = Path(worktree.path).with_name(_RECORD)
-    draft = file.with_suffix(".draft")
-    draft.write_bytes(msgspec.json.encode(worktree))
-    sync(draft)
-    draft.replace(file)
-    sync_folder(file.parent)
+    write_json(Path(worktree.path).with_name(_RECORD), worktree, is_durable=True)

@@ -34,6 +34,7 @@ _LASTING = re.compile(
     re.IGNORECASE,
 )
 _NOT_THE_REPLY = re.compile(r"Repo-map: |Restored previous conversation|Retrying in [\d.]+ seconds")
+_PROMPT_MARK = b"\n#### "  # Each prompt in a history file begins with this.
 _EMPTY_REPLY = "Empty response received from LLM"
 
 
@@ -61,9 +62,7 @@ class Aider(Adapter):
         if not self.resumed:
             return False
         history = self._history(self.resumed.id)
-        return (
-            not history.exists() or b"\n#### " not in history.read_bytes()
-        )  # That marks a prompt.
+        return not history.exists() or _PROMPT_MARK not in history.read_bytes()
 
     def read(self, chunk: bytes) -> bytes | None:
         self.console.keep_raw(chunk)

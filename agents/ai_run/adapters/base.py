@@ -86,7 +86,7 @@ class Adapter(ABC):
             self.session = Session(self.order.tool or "", id)
 
     def add_tokens(self, input: int, output: int) -> None:
-        self.tokens = added(self.tokens, Tokens(input, output))
+        self.tokens = sum_tokens(self.tokens, Tokens(input, output))
 
     def say(self, text: str) -> None:
         self.has_responded = True
@@ -113,8 +113,13 @@ class Adapter(ABC):
 class EventAdapter(Adapter):
     """An adapter for a tool that prints one JSON event on each line."""
 
-    _unread = b""
-    verdict: Outcome | None = None  # What the tool itself has said of the run.
+    def __init__(
+        self, order: Order, folder: str, session: Session | None, console: Console
+    ) -> None:
+        super().__init__(order, folder, session, console)
+        self.verdict: Outcome | None = None  # What the tool itself has said of the run.
+        self.tool_uses: dict[str, str] = {}  # The description of each use so far, by its id.
+        self._unread = b""
 
     @abstractmethod
     def handle(self, event: dict[str, Any]) -> None:
@@ -172,7 +177,8 @@ def action(name: str, subject: object) -> str:
     return text if len(text) <= _LONGEST_ACTION else f"{text[: _LONGEST_ACTION - 1]}…"
 
 
-def added(one: Tokens | None, other: Tokens | None) -> Tokens | None:
+def sum_tokens(one: Tokens | None, other: Tokens | None) -> Tokens | None:
+    """Add two counts, either of which may be unknown."""
     if one is None or other is None:
         return one or other
     return Tokens(one.input + other.input, one.output + other.output)

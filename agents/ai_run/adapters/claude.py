@@ -2,7 +2,6 @@
 
 import re
 from datetime import UTC, datetime
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -21,11 +20,6 @@ class Claude(EventAdapter):
     _error: str | None = None  # claude's name for the kind of the last error.
     _resets_at: float | None = None
     _has_streamed = False  # Whether the text of the current block has been shown already.
-
-    @cached_property
-    def _actions(self) -> dict[str, str]:
-        """The uses of tools so far, by their ids."""
-        return {}
 
     def invocation(self, prompt_file: Path) -> Invocation:
         arguments = ["claude", "-p", "--output-format", "stream-json", "--verbose"]
@@ -46,7 +40,7 @@ class Claude(EventAdapter):
             case {"type": "system", "subtype": "api_retry", "error": error}:
                 self.console.line(f"> Retrying after an error: {error}")
             case {"type": "system", "subtype": "permission_denied", "tool_use_id": id}:
-                self.deny(self._actions[id])
+                self.deny(self.tool_uses[id])
             case {"type": "rate_limit_event", "rate_limit_info": limit}:
                 is_reached = limit["status"] == "rejected" and limit.get("resetsAt")
                 self._resets_at = float(limit["resetsAt"]) if is_reached else None
@@ -78,8 +72,8 @@ class Claude(EventAdapter):
                 self.say("" if self._has_streamed else block["text"])
                 self.console.end_line()
             elif block["type"] == "tool_use":
-                self._actions[block["id"]] = action(block["name"], block["input"])
-                self.show_action(self._actions[block["id"]])
+                self.tool_uses[block["id"]] = action(block["name"], block["input"])
+                self.show_action(self.tool_uses[block["id"]])
         self._has_streamed = False
 
     def _read_totals(self, result: dict[str, Any]) -> None:

@@ -2,7 +2,6 @@
 
 import re
 import time
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -28,11 +27,6 @@ class Gemini(EventAdapter):
     _last_error = "gemini reported an error, and did not say which."
     _has_given_up = False  # Whether the last event was an error that ends the work.
 
-    @cached_property
-    def _actions(self) -> dict[str, str]:
-        """The uses of tools so far, by their ids."""
-        return {}
-
     def invocation(self, prompt_file: Path) -> Invocation:
         arguments = ["gemini", "--output-format", "stream-json", "--skip-trust"]
         arguments += ["--approval-mode", _MODES[self.order.access]]
@@ -55,12 +49,12 @@ class Gemini(EventAdapter):
                 self.say(text)
             case {"type": "tool_use", "tool_id": id, "tool_name": name}:
                 self.answer = ""  # The answer is what follows the last use of a tool.
-                self._actions[id] = action(name, event.get("parameters"))
-                self.show_action(self._actions[id])
+                self.tool_uses[id] = action(name, event.get("parameters"))
+                self.show_action(self.tool_uses[id])
             case {"type": "tool_result", "tool_id": id, "error": {"type": kind}}:
-                is_guarded = self._actions[id].split()[0] in _GUARDED_TOOLS
+                is_guarded = self.tool_uses[id].split()[0] in _GUARDED_TOOLS
                 if kind == "policy_violation" or (kind == "tool_not_registered" and is_guarded):
-                    self.deny(self._actions[id])
+                    self.deny(self.tool_uses[id])
             case {"type": "error", "message": str(message)}:
                 self._last_error = message
                 self._has_given_up = event.get("severity") == "error"
