@@ -3,18 +3,22 @@
 import math
 import os
 import shlex
+import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from datetime import datetime
+from pathlib import Path
 from typing import Any, TypeVar
 
 import click
 from msgspec import Struct, structs
 
+from config.text import MAX_FILE_BYTES, decode_text, read_text
 from orchestrator.cli.output import terminal
 from orchestrator.cli.output.wording import local_time
 from orchestrator.operations.common.folders import as_named
 from orchestrator.spec.values import seconds_of
 from protocol.errors import InvalidInput, quoted, shortened, suggest
+from protocol.values import parse_json
 
 T = TypeVar("T")
 Decorator = Callable[[Callable[..., T]], Callable[..., T]]
@@ -118,6 +122,18 @@ def command_of(words: Sequence[str]) -> str:
     unless it is the path of a file.
     """
     return words[0] if len(words) == 1 and not os.path.isfile(words[0]) else shlex.join(words)
+
+
+def parse_payload(data: bytes) -> Any:
+    """Parse the value of --payload. Raises InvalidInput if it is not JSON."""
+    return parse_json(data, "--payload", """Write it like '{"key": "text"}'.""")
+
+
+def read_file_or_stdin(file: str) -> str:
+    """Return the text of a file, or of stdin if `file` is -. Raises InvalidInput."""
+    if file == "-":
+        return decode_text(sys.stdin.buffer.read(MAX_FILE_BYTES + 1), "stdin")
+    return read_text(Path(file))
 
 
 def something(changes: Mapping[str, Any]) -> Mapping[str, Any]:

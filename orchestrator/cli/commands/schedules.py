@@ -13,7 +13,7 @@ from config.settings import Settings
 from orchestrator.cli import options
 from orchestrator.cli.context import CliContext, with_store
 from orchestrator.cli.output import terminal
-from orchestrator.cli.output.wording import local_time
+from orchestrator.cli.output.wording import local_time, no_supervisor, plural
 from orchestrator.operations.common.folders import as_named
 from orchestrator.operations.daemons import supervisor
 from orchestrator.operations.schedules import backfilling, schedules
@@ -31,7 +31,6 @@ from protocol.schedules import (
     Triggered,
     Window,
 )
-from protocol.values import parse_json
 
 _DAY = click.DateTime(["%Y-%m-%d"])
 _inputs = click.option(
@@ -184,9 +183,7 @@ async def _set_paused(
     nothing = f"There is no schedule to {'pause' if is_paused else 'resume'}."
     cli.report(changed, lambda _: [f"{verb} the schedule {x.name}." for x in changed] or [nothing])
     if any(one.next_at for one in changed) and not (await supervisor.status(store)).running:
-        terminal.complain(
-            "warning: no supervisor is running, so none will fire. Run `orch supervisor start`."
-        )
+        terminal.complain(no_supervisor("none will fire"))
 
 
 @group.command()
@@ -214,7 +211,9 @@ async def backfill(
     background.
     """
     request = BackfillRequest(first.date(), last.date(), dry_run)
-    cli.report(await backfilling.backfill(store, load_settings(cli.home), name, request), _filled)
+    cli.report(
+        await backfilling.backfill(store, load_settings(cli.home), name, request), _backfill_lines
+    )
 
 
 @group.command("next")
@@ -241,8 +240,7 @@ def _submitter(settings: Settings) -> Submitter:
 
 
 def _given(payload: str | None, **chosen: Any) -> dict[str, Any]:
-    remedy = """Write it like '{"key": "text"}'."""
-    value = None if payload is None else parse_json(payload.encode(), "--payload", remedy)
+    value = None if payload is None else options.parse_payload(payload.encode())
     return options.given(Schedule, payload=value, **chosen)
 
 
@@ -251,9 +249,7 @@ async def _report(cli: CliContext, store: Store, verb: str, one: ScheduleView) -
     first = f" It is next due at {one.next_at.astimezone():%F %T %Z}." if one.next_at else ""
     cli.report(one, lambda _: [f"{verb} the schedule {one.name}.{first}"])
     if one.next_at and not (await supervisor.status(store)).running:
-        terminal.complain(
-            "warning: no supervisor is running, so it will not fire. Run `orch supervisor start`."
-        )
+        terminal.complain(no_supervisor("it will not fire"))
 
 
 def _started(run: Triggered) -> list[str]:
@@ -261,11 +257,11 @@ def _started(run: Triggered) -> list[str]:
     return [f"Queued a run of {run.schedule}.", f"Next:  orch {step}"]
 
 
-def _filled(done: Backfill) -> Iterator[str]:
+def _backfill_lines(done: Backfill) -> Iterator[str]:
     if done.dry_run:
         yield from (run.scheduled_for.isoformat() for run in done.runs)
     verb = "Would queue" if done.dry_run else "Queued"
-    runs = f"{len(done.runs):,} run{'' if len(done.runs) == 1 else 's'}"
+    runs = plural(len(done.runs), "run")
     others = f" Windows that have a run already: {done.already_run:,}." if done.already_run else ""
     yield f"{verb} {runs} of {done.schedule}.{others}"
     if done.runs and not done.dry_run:

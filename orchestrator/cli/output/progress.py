@@ -18,8 +18,8 @@ from protocol.views import Event, WorkflowView
 
 _MOST_SHOWN = 8
 _ESTIMATE_SECS = 60  # How often plain output says the time left.
-# These reasons are no trouble. Each is shown as its word, in place of the status.
-_UNTROUBLED = wording.WORDS_FOR_REASONS | {
+# These reasons are not failures. Each is shown as its word, in place of the status.
+_ROUTINE_REASONS = wording.WORDS_FOR_REASONS | {
     Reason.AWAITING_APPROVAL: "asks",
     Reason.APPROVED: "approved",
 }
@@ -48,8 +48,8 @@ def open_progress(stream: TextIO, total: int | None = None) -> Iterator[Watcher]
 def _line(event: Event) -> str | None:
     about = event.payload
     status, note = about["status"], about.get("note")
-    if about["reason"] in _UNTROUBLED:
-        status = _UNTROUBLED[about["reason"]]
+    if about["reason"] in _ROUTINE_REASONS:
+        status = _ROUTINE_REASONS[about["reason"]]
     elif status in ("blocked", "pending"):
         return None
     elif status == "ready":
@@ -116,7 +116,7 @@ class _Live:
         return True
 
     def update(self, workflow: WorkflowView, news: list[Event]) -> None:
-        trouble, questions = [], []
+        failures, questions = [], []
         for event in news:
             about = event.payload
             self._running.pop(about["id"], None)
@@ -124,9 +124,9 @@ class _Live:
                 self._running[about["id"]] = about["name"], event.time.timestamp()
             elif about["reason"] == Reason.AWAITING_APPROVAL:
                 questions.append(_line(event))
-            elif about["reason"] not in (None, *_UNTROUBLED) and about["status"] != "canceled":
-                trouble.append(_line(event))
-        for lines, style in ((trouble, "yellow"), (questions, "bold")):
+            elif about["reason"] not in (None, *_ROUTINE_REASONS) and about["status"] != "canceled":
+                failures.append(_line(event))
+        for lines, style in ((failures, "yellow"), (questions, "bold")):
             if text := "\n".join(filter(None, lines)):
                 self._console.print(terminal.harmless(text), style=style)
         if time.monotonic() - self._drawn > 0.15:

@@ -46,8 +46,10 @@ def _narrow(
             widths.pop(heading, None)
     floors = {one: max(len(one), _NARROWEST) for one in widths if one not in whole}
     widths.update({one: min(widths[one], room) for one in floors})
-    while _total(widths) > room and (spare := [one for one in floors if widths[one] > floors[one]]):
-        widths[max(spare, key=widths.__getitem__)] -= 1
+    while _total(widths) > room and (
+        too_wide := [one for one in floors if widths[one] > floors[one]]
+    ):
+        widths[max(too_wide, key=widths.__getitem__)] -= 1
 
 
 def _with_text(row: Sequence[str], widths: list[int], room: int) -> Iterator[str]:

@@ -27,6 +27,11 @@ def warnings(found: list[str]) -> list[str]:
     return [f"warning: {warning}" for warning in found]
 
 
+def no_supervisor(consequence: str) -> str:
+    """Return the warning that schedules need a supervisor, and that none is running."""
+    return f"warning: no supervisor is running, so {consequence}. Run `orch supervisor start`."
+
+
 def counts(workflow: WorkflowView) -> str:
     """Return the job counts by status, such as "4 completed (3 cached), 2 skipped"."""
     apart = {

@@ -13,6 +13,7 @@ from config.loading import LiveSettings
 from config.settings import Settings
 from orchestrator.cli.context import CliContext, with_context
 from orchestrator.cli.exits import Exit
+from orchestrator.cli.options import parse_payload
 from orchestrator.cli.output import terminal
 from orchestrator.cli.output.wording import quoted_lines
 from orchestrator.log_files import last_lines
@@ -23,7 +24,7 @@ from orchestrator.operations.common import folders
 from orchestrator.operations.workflows import canceling, following, lending, starting, viewing
 from orchestrator.store.db.database import Store
 from protocol.errors import InvalidInput, OrchError, PlanningFailed
-from protocol.values import MAX_VALUE_BYTES, parse_json
+from protocol.values import MAX_VALUE_BYTES
 from protocol.views import Answer, Event, PlanView, Problem, WorkflowView
 
 Choose = Callable[[Settings], AgentChoice | WorkflowChoice]
@@ -39,7 +40,7 @@ def call(cli: CliContext, agent: str, action: str, payload: str) -> Exit:
 
     def choose(_: Settings) -> AgentChoice:
         data = sys.stdin.buffer.read(MAX_VALUE_BYTES + 1) if payload == "-" else payload.encode()
-        return agent, action, parse_json(data, "--payload", """Write it like '{"key": "text"}'.""")
+        return agent, action, parse_payload(data)
 
     return _request(cli, choose)
 

@@ -105,8 +105,8 @@ async def add(cli: CliContext, store: Store, env: Sequence[str], **chosen: Any) 
     given = options.given(ToolProfile, env=_variables(env) or None, **chosen)
     added = await profiles.add(store, load_settings(cli.home), given)
     step = f"Next:  orch exec --profile {options.command_of([added.name, '--text', 'Say hello'])}"
-    cli.report(added, lambda _: [f"Added the profile {added.name}: {_what(added)}", step])
-    await _warn_of_gaps(cli, store, added)
+    cli.report(added, lambda _: [f"Added the profile {added.name}: {_describe_tool(added)}", step])
+    await _warn_of_unused_options(cli, store, added)
 
 
 @group.command("list")
@@ -154,7 +154,7 @@ async def edit(
     changes = options.something(options.given(ToolProfile, env=variables or None, **chosen))
     changed = await profiles.edit(store, load_settings(cli.home), name, changes)
     cli.report(changed, options.key_lines)
-    await _warn_of_gaps(cli, store, changed)
+    await _warn_of_unused_options(cli, store, changed)
 
 
 @group.command()
@@ -166,7 +166,7 @@ async def remove(cli: CliContext, store: Store, name: str) -> None:
     cli.report(removed, lambda _: [f"Removed the profile {removed.name}."])
 
 
-async def _warn_of_gaps(cli: CliContext, store: Store, profile: ToolProfile) -> None:
+async def _warn_of_unused_options(cli: CliContext, store: Store, profile: ToolProfile) -> None:
     """Say which of the profile's options have no effect as things stand."""
     names = [one.name for one in await profiles.list_all(store, load_settings(cli.home))]
     if profile.fallback and profile.fallback not in names:
@@ -175,7 +175,7 @@ async def _warn_of_gaps(cli: CliContext, store: Store, profile: ToolProfile) -> 
         terminal.complain(f"{profile.tool} reports no cost. Use --daily-budget-tokens.")
 
 
-def _what(profile: ToolProfile) -> str:
+def _describe_tool(profile: ToolProfile) -> str:
     if not profile.tool:
         return profile.command
     model = f" and the model {profile.model}" if profile.model else ""
@@ -189,5 +189,5 @@ def _variables(pairs: Sequence[str]) -> dict[str, str]:
 
 
 def _table(found: Sequence[ToolProfile]) -> list[str]:
-    rows = [(p.name, "yes" if p.pty else "no", p.max_concurrency, _what(p)) for p in found]
+    rows = [(p.name, "yes" if p.pty else "no", p.max_concurrency, _describe_tool(p)) for p in found]
     return terminal.table(("NAME", "PTY", "AT ONCE", "COMMAND"), rows)

@@ -1,11 +1,7 @@
 """The `orch prompt` commands."""
 
-import sys
-from pathlib import Path
-
 import click
 
-from config.text import MAX_FILE_BYTES, decode_text, read_text
 from orchestrator.cli import options
 from orchestrator.cli.context import CliContext, with_store
 from orchestrator.cli.output import terminal
@@ -77,9 +73,7 @@ async def remove(cli: CliContext, store: Store, name: str) -> None:
 def _read(text: str | None, file: str | None) -> str:
     if (text is None) == (file is None):
         raise InvalidInput("Give the prompt either with --text or with --file.")
-    if file == "-":
-        return decode_text(sys.stdin.buffer.read(MAX_FILE_BYTES + 1), "stdin")
-    return read_text(Path(file)) if file else text or ""
+    return options.read_file_or_stdin(file) if file else text or ""
 
 
 def _table(found: list[PromptView]) -> list[str]:

@@ -1,20 +1,20 @@
 """The `orch recover` and `orch watch` commands."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import click
 import msgspec
 from click.core import ParameterSource
 
 from config.loading import LiveSettings
+from orchestrator.cli import options
 from orchestrator.cli.commands.recovery.triage import verdict_lines
 from orchestrator.cli.commands.workflows.running import conclude
 from orchestrator.cli.context import COUNT, CliContext, with_store, workflow_argument
 from orchestrator.cli.exits import Exit
-from orchestrator.cli.options import SECONDS
 from orchestrator.cli.output import terminal
 from orchestrator.cli.output.progress import open_progress
 from orchestrator.cli.output.wording import first_few, plural
@@ -25,56 +25,45 @@ from orchestrator.store.db.database import Store
 from protocol.errors import InvalidInput
 from protocol.recovery import Recovery, RecoveryOptions
 
-T = TypeVar("T")
-
-
-def _recovery_options(command: Callable[..., T]) -> Callable[..., T]:
-    factor = partial(click.option, type=click.FloatRange(1, 1000), default=1.5, show_default=True)
-    for option in reversed(
-        [
-            factor("--memory-multiplier", help="Scales the limit of a job that ran out of memory."),
-            factor("--runtime-multiplier", help="Scales the limit of a job that ran out of time."),
-            click.option(
-                "--retry-unknown", is_flag=True, help="Also retry failures of unknown cause."
-            ),
-            click.option(
-                "--recovery-hook",
-                "hook",
-                metavar="CMD",
-                help="Run this command before recovering, with the workflow id as its argument.",
-            ),
-            click.option(
-                "--recovery-hook-timeout",
-                "hook_timeout",
-                type=SECONDS,
-                default=HOOK_TIMEOUT_SECS,
-                show_default=True,
-                help="Kill the hook after this long.",
-            ),
-            click.option(
-                "--ai-recovery", is_flag=True, help="Let an AI triage pending_failed jobs."
-            ),
-            click.option(
-                "--ai-agent",
-                metavar="NAME",
-                default="claude",
-                show_default=True,
-                help="The AI tool or agent for --ai-recovery.",
-            ),
-            click.option("--dry-run", is_flag=True, help="Only show what would change."),
-        ]
-    ):
-        command = option(command)
-    return command
+_multiplier = partial(click.option, type=click.FloatRange(1, 1000), default=1.5, show_default=True)
+_recovery_options = options.options(
+    _multiplier("--memory-multiplier", help="Scales the limit of a job that ran out of memory."),
+    _multiplier("--runtime-multiplier", help="Scales the limit of a job that ran out of time."),
+    click.option("--retry-unknown", is_flag=True, help="Also retry failures of unknown cause."),
+    click.option(
+        "--recovery-hook",
+        "hook",
+        metavar="CMD",
+        help="Run this command before recovering, with the workflow id as its argument.",
+    ),
+    click.option(
+        "--recovery-hook-timeout",
+        "hook_timeout",
+        type=options.SECONDS,
+        default=HOOK_TIMEOUT_SECS,
+        show_default=True,
+        help="Kill the hook after this long.",
+    ),
+    click.option("--ai-recovery", is_flag=True, help="Let an AI triage pending_failed jobs."),
+    click.option(
+        "--ai-agent",
+        metavar="NAME",
+        default="claude",
+        show_default=True,
+        help="The AI tool or agent for --ai-recovery.",
+    ),
+    click.option("--dry-run", is_flag=True, help="Only show what would change."),
+)
 
 
 @click.command()
 @workflow_argument
 @_recovery_options
 @with_store
-async def recover(cli: CliContext, store: Store, workflow_id: int, **options: Any) -> Exit:
+async def recover(cli: CliContext, store: Store, workflow_id: int, **chosen: Any) -> Exit:
     """Raise the memory or time limits that jobs hit, and rerun those jobs."""
-    return await _recover(cli, store, workflow_id, *_parse_options(cli, True, 1, **options))
+    settings, how = _parse_options(cli, recovers=True, max_retries=1, **chosen)
+    return await _recover(cli, store, workflow_id, settings, how)
 
 
 @click.command()
@@ -114,16 +103,16 @@ async def watch(
     auto_schedule: bool,
     threshold: int,
     cooldown: int,
-    **options: Any,
+    **chosen: Any,
 ) -> Exit:
     """Run a workflow until it succeeds or cannot be recovered any further.
 
     The command keeps waiting while jobs are pending_failed. Ctrl-C does not stop running jobs.
     """
-    settings, how = _parse_options(cli, **options)
+    settings, how = _parse_options(cli, **chosen)
     if auto_schedule:
         how = dataclasses.replace(how, auto_schedule=AutoSchedule(threshold, cooldown))
-    if options["dry_run"]:
+    if chosen["dry_run"]:
         return await _recover(cli, store, workflow_id, settings, how)
     with open_progress(cli.progress) as watcher:
         tell = partial(_tell, cli)
@@ -146,7 +135,7 @@ def _parse_options(
     if ai_recovery:
         ai_triage.check_name(ai_agent, settings.current())
     try:
-        options = msgspec.convert(given, RecoveryOptions)
+        recovery = msgspec.convert(given, RecoveryOptions)
     except msgspec.ValidationError:
         raise InvalidInput("A multiplier is a number from 1 to 1,000. Give one.") from None
     source = click.get_current_context().get_parameter_source
@@ -155,7 +144,7 @@ def _parse_options(
     )
     ai = ai_agent if ai_recovery else None
     return settings, watching.Watch(
-        options if recovers else None, max_retries, hook, ai, hook_timeout_secs=hook_timeout
+        recovery if recovers else None, max_retries, hook, ai, hook_timeout_secs=hook_timeout
     )
 
 

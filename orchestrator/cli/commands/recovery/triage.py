@@ -1,4 +1,4 @@
-"""The `orch triage`, `classify` and `mcp` commands."""
+"""The `orch triage` and `classify` commands."""
 
 import getpass
 from collections.abc import Iterator
@@ -7,13 +7,11 @@ from typing import Literal
 
 import click
 
-from config.loading import LiveSettings, load_settings
+from config.loading import load_settings
 from orchestrator.cli.context import CliContext, with_store, workflow_argument
-from orchestrator.cli.naming import WORKFLOW_ID
 from orchestrator.cli.output import terminal, wording
 from orchestrator.operations.recovery import triaging
 from orchestrator.operations.workflows import viewing
-from orchestrator.store.db.authors import author
 from orchestrator.store.db.database import Store
 from protocol.errors import Conflict, InvalidInput, some
 from protocol.recovery import Classification, Group, VerdictView
@@ -67,24 +65,6 @@ async def classify(
     lines = wording.first_few([f"{one.name}: {one.result}: {one.message}" for one in found])
     last = "Nothing was changed." if dry_run else f"Next:  orch run {workflow_id}"
     cli.report(found, lambda _: [*lines, last])
-
-
-@click.command()
-@click.option(
-    "--triage",
-    "only",
-    type=WORKFLOW_ID,
-    metavar="ID",
-    help="Offer only the triage tools, for this workflow.",
-)
-@click.option("--by", default="mcp", help="The name to record as the author of verdicts.")
-@with_store
-async def mcp(cli: CliContext, store: Store, only: int | None, by: str) -> None:
-    """Run an MCP server on stdin and stdout."""
-    from orchestrator.mcp.server import run_mcp_server  # The SDK takes a second to import.
-
-    author.set(f"mcp:{by}")
-    await run_mcp_server(store, LiveSettings(cli.home), only, by)
 
 
 def verdict_lines(verdicts: list[VerdictView], margin: int = 0) -> list[str]:

@@ -10,7 +10,6 @@ import click
 from msgspec import structs
 
 from config.loading import load_settings
-from config.text import MAX_FILE_BYTES, decode_text, read_text
 from orchestrator.cli.context import CliContext, with_context
 from orchestrator.cli.exits import Exit
 from orchestrator.cli.output import terminal
@@ -98,6 +97,8 @@ def import_file(
 
     It stores all of them or none, and removes nothing. Schedules get the current environment.
     """
+    from orchestrator.cli.options import read_file_or_stdin
+    from orchestrator.cli.output.wording import no_supervisor
     from orchestrator.operations.daemons import supervisor
     from orchestrator.operations.service import transfer
     from orchestrator.operations.workflows.starting import submitter_here
@@ -106,25 +107,19 @@ def import_file(
     if overwrite and keep_existing:
         raise click.UsageError("Give --overwrite or --keep-existing, not both.")
     choice: OnConflict = "overwrite" if overwrite else "keep" if keep_existing else "refuse"
-    if file == "-":
-        file, text = "stdin", decode_text(sys.stdin.buffer.read(MAX_FILE_BYTES + 1), "stdin")
-    else:
-        text = read_text(Path(file))
+    text, source = read_file_or_stdin(file), "stdin" if file == "-" else file
     current = load_settings(cli.home)
     here = structs.replace(submitter_here(current), folder=as_named())
 
     async def apply(store: Store) -> tuple[Import, bool]:
-        done = await transfer.import_text(store, current, text, file, here, choice, dry_run)
+        done = await transfer.import_text(store, current, text, source, here, choice, dry_run)
         return done, (await supervisor.status(store)).running
 
     done, is_supervised = cli.with_store(apply)
     cli.report(done, _imported)
     adds_schedules = any((one.kind, one.action) == ("schedule", "add") for one in done.entries)
     if adds_schedules and not (dry_run or is_supervised):
-        terminal.complain(
-            "warning: no supervisor is running, so no schedule will fire. "
-            "Run `orch supervisor start`."
-        )
+        terminal.complain(no_supervisor("no schedule will fire"))
     if any(one.action == "conflict" for one in done.entries):
         terminal.complain("Entries differ, so the import needs --overwrite or --keep-existing.")
         return Exit.BAD_INPUT

@@ -79,7 +79,7 @@ def runner(
     token = read_text(Path(token_file)).strip() if token_file else token_for(host, cli.home)
     for name in os.environ.keys() - without_tokens(os.environ, [token]):
         del os.environ[name]  # Workers and jobs must not inherit the runner's token.
-    labels = _checked(labels)
+    labels = _parse_labels(labels)
     logging.getLogger("orchestrator").setLevel(logging.INFO)
 
     async def serve() -> None:
@@ -100,7 +100,7 @@ def runner(
     return None
 
 
-def _checked(written: tuple[str, ...]) -> tuple[str, ...]:
+def _parse_labels(written: tuple[str, ...]) -> tuple[str, ...]:
     """Return the labels, of which one option may give several with commas between them."""
     labels = tuple(dict.fromkeys(one.strip() for text in written for one in text.split(",")))
     for label in labels:

@@ -1,7 +1,7 @@
 """The `orch slurm`, `sync-status` and `actions` commands."""
 
-from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Iterator
+from typing import Any
 
 import click
 
@@ -11,6 +11,7 @@ from orchestrator.cli.commands.workflows.requests import read_request, source_op
 from orchestrator.cli.commands.workflows.running import file_or_id_argument, output_option
 from orchestrator.cli.context import CliContext, run, with_context, with_store, workflow_argument
 from orchestrator.cli.exits import Exit
+from orchestrator.cli.options import options
 from orchestrator.cli.output import terminal
 from orchestrator.cli.output.wording import first_few, local_time, plural
 from orchestrator.operations.slurm import slurm
@@ -18,29 +19,22 @@ from orchestrator.slurm.profiles import walltime_of
 from orchestrator.store.db.database import Store
 from protocol.cluster import AllocationView, SlurmPlan, Synced
 
-T = TypeVar("T")
-
-
-def _choices(command: Callable[..., T]) -> Callable[..., T]:
-    account = click.option("--account", metavar="A", help="The Slurm account to charge.")
-    profile = click.option(
-        "--profile", metavar="P", help="The cluster profile. [default: from sinfo]"
-    )
-    dry_run = click.option("--dry-run", is_flag=True, help="Show the scripts, and change nothing.")
-    partition = click.option(
+_placement_options = options(
+    click.option("--account", metavar="A", help="The Slurm account to charge."),
+    click.option(
         "--partition", metavar="P", help="The partition. [default: the smallest that fits]"
-    )
-    qos = click.option("--qos", metavar="Q", help="The quality of service to ask for.")
-    walltime = click.option(
-        "--walltime", metavar="T", help="Each allocation's walltime, such as 04:00:00."
-    )
-    auto_schedule = click.option(
+    ),
+    click.option("--qos", metavar="Q", help="The quality of service to ask for."),
+    click.option("--walltime", metavar="T", help="Each allocation's walltime, such as 04:00:00."),
+    click.option("--profile", metavar="P", help="The cluster profile. [default: from sinfo]"),
+    click.option(
         "--auto-schedule/--no-auto-schedule",
         default=None,
         help="Have the supervisor ask for allocations as jobs need them, or ask only for those "
         "that are planned now. [default: on, or as it was submitted before]",
-    )
-    return account(partition(qos(walltime(profile(auto_schedule(dry_run(command)))))))
+    ),
+    click.option("--dry-run", is_flag=True, help="Show the scripts, and change nothing."),
+)
 
 
 @click.group("slurm")
@@ -53,7 +47,7 @@ def group() -> None:
 @source_options
 @start_options
 @output_option
-@_choices
+@_placement_options
 @with_store
 async def submit(
     cli: CliContext,
@@ -69,15 +63,15 @@ async def submit(
 ) -> Exit:
     """Start a workflow on Slurm, and print its id."""
     settings = load_settings(cli.home)
-    chosen, options = read_request(cli, settings, slots=None, **request)
+    chosen, run_options = read_request(cli, settings, slots=None, **request)
     plan = await slurm.submit(
         store,
         settings,
         chosen,
         slurm.Choices(account, profile, dry_run, partition, qos, walltime, auto_schedule),
-        options.output_dir,
-        after=options.after,
-        no_cache=options.no_cache,
+        run_options.output_dir,
+        after=run_options.after,
+        no_cache=run_options.no_cache,
     )
     cli.report(plan, lambda _: _plan(plan) if plan.dry_run else [str(plan.id)])
     return _report_rejections(plan)
@@ -86,7 +80,7 @@ async def submit(
 @group.command()
 @workflow_argument
 @click.option("--submit", "submits", is_flag=True, help="Request the first allocations now.")
-@_choices
+@_placement_options
 @with_store
 async def regenerate(
     cli: CliContext, store: Store, workflow_id: int, submits: bool, **choices: Any

@@ -101,11 +101,11 @@ def run(cli: CliContext, dry_run: bool, this_host: bool = False, **request: Any)
     if not dry_run:
         return cli.with_store(lambda store: _run(cli, store, settings, chosen, options, nodes))
 
-    async def rehearse(store: Store) -> Outline:
+    async def check_only(store: Store) -> Outline:
         await _warn_if_edited(cli, store, chosen)
         return await starting.dry_run(store, settings.current(), chosen, options)
 
-    outline = cli.with_store(rehearse)
+    outline = cli.with_store(check_only)
     if isinstance(chosen, Submission):
         outline = structs.replace(outline, warnings=chosen.graph.warnings)
     cli.report(listable(outline) if cli.as_json else outline, _dry_run_lines)
