@@ -81,3 +81,15 @@ def test_a_key_is_refused_for_a_different_file(orch):
     assert orch("submit", "same.yaml", "--key", "k").stdout == "1\n"
     refused = orch("submit", orch.write([job("b")]), "--key", "k", code=2)
     assert "belongs to workflow 1" in refused.stderr
+
+
+def test_an_action_does_not_see_the_variables_of_an_earlier_request(script):
+    main = """
+    def memory():
+        return os.environ.get("ORCH_MEMORY_BYTES")
+
+    agent = orch.Agent(memory)
+    for variables in ({"ORCH_MEMORY_BYTES": "1"}, {}):
+        print(agent.answer({"action": "memory", "variables": variables})["result"]["data"])
+    """
+    assert script("", main) == "1\nNone\n"

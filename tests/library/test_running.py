@@ -212,3 +212,16 @@ def test_every_call_of_a_task_waits_for_the_jobs_of_a_generator(script):
     print(len(later(1).after), len(later(2).after))
     """
     assert script(SAME, main) == "2 2\n"
+
+
+def test_a_call_does_not_see_the_variables_of_the_one_before_it(script):
+    definitions = """
+    @orch.task
+    def memory(*before):
+        return [*before, os.getpid(), os.environ.get("ORCH_MEMORY_BYTES")]
+    """
+    main = """
+    (pid, first), same_pid, second = orch.run(memory(memory.options(resources={"memory": "1g"})()))
+    print(pid == same_pid, first, second)
+    """
+    assert script(definitions, main) == f"True {2**30} None\n"

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Callable, Iterator
 from typing import IO, Any, TypeVar
 
-from orch._calling import invoke, log_failure
+from orch._calling import invoke, log_failure, set_variables
 from orch._errors import ActionNotSupported, AgentError, InvalidRequest
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -75,7 +75,7 @@ class Agent:
     def answer(self, request: dict[str, Any]) -> dict[str, Any]:
         """Return the response to one request. A unit test can call this."""
         self.request, name = request, request.get("action")
-        os.environ.update(request.get("variables", {}))
+        set_variables(request.get("variables", {}))
         if name != _LIST_ACTIONS and name not in self._actions:
             unknown = ActionNotSupported(f"There is no action {name!r}.")
             return {**_refusal(request, unknown), "actions": list(self._actions)}

@@ -2,9 +2,23 @@
 
 from __future__ import annotations
 
+import os
 import sys
 from collections.abc import Callable, Coroutine, Mapping, Sequence
 from typing import Any
+
+_last_variables: set[str] = set()
+
+
+def set_variables(variables: Mapping[str, str]) -> None:
+    """Put an attempt's variables in the environment, in place of those of the last attempt."""
+    for name in _last_variables - variables.keys():
+        os.environ.pop(name, None)
+    _last_variables.clear()
+    _last_variables.update(variables)
+    for name, value in variables.items():
+        if os.environ.get(name) != value:
+            os.environ[name] = value
 
 
 def invoke(function: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:

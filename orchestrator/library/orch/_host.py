@@ -13,7 +13,7 @@ from contextlib import suppress
 from typing import Any
 
 from orch import _script, _values
-from orch._calling import invoke, log_failure
+from orch._calling import invoke, log_failure, set_variables
 from orch._jobs import Job
 from orch._program import Program
 from orch._tasks import Task, gather
@@ -48,9 +48,7 @@ def serve() -> None:
 
 def _answer(request: dict[str, Any]) -> dict[str, Any]:
     reply = {"request_id": request["request_id"], "status": "success", "code": 0}
-    for name, value in request["variables"].items():
-        if os.environ.get(name) != value:
-            os.environ[name] = value
+    set_variables(request["variables"])
     try:
         function = _function(request["function"])
         args, kwargs = _values.decode(request["args"]), _values.decode(request["kwargs"])
