@@ -13,13 +13,13 @@ from contextlib import suppress
 from typing import Any
 
 from orch import _script, _values
-from orch._calling import invoke, log_failure
+from orch._calling import invoke, log_failure, set_variables
 from orch._jobs import Job
 from orch._program import Program
 from orch._tasks import Task, gather
 
 _LARGEST_JSON = 8 << 20  # A larger value is pickled.
-_RESTED_SECS = 0.2
+_IDLE_SECS = 0.2  # After this long without a request, check for edited code before the next.
 
 
 def serve() -> None:
@@ -40,7 +40,7 @@ def serve() -> None:
             replies.write(json.dumps(reply).encode() + b"\n")
             replies.flush()
             os.chdir(folder)
-            if not select.select([reader], [], [], _RESTED_SECS)[0]:
+            if not select.select([reader], [], [], _IDLE_SECS)[0]:
                 select.select([reader], [], [])
                 if _has_stale_code(began):
                     return  # The request is left unread, so the worker starts a new process for it.
@@ -48,9 +48,7 @@ def serve() -> None:
 
 def _answer(request: dict[str, Any]) -> dict[str, Any]:
     reply = {"request_id": request["request_id"], "status": "success", "code": 0}
-    for name, value in request["variables"].items():
-        if os.environ.get(name) != value:
-            os.environ[name] = value
+    set_variables(request["variables"])
     try:
         function = _function(request["function"])
         args, kwargs = _values.decode(request["args"]), _values.decode(request["kwargs"])
