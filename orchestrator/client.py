@@ -18,6 +18,7 @@ from uuid import uuid4
 
 import httpx
 import msgspec
+from msgspec import structs
 
 import resilience
 from config.home import Home
@@ -194,7 +195,7 @@ class Client:
     def resume(self, workflow_id: int, *, failed: bool = False) -> WorkflowView:
         """Start or resume the workflow, and return it. `failed` runs its failures again."""
         path = f"/workflows/{workflow_id}/start"
-        return self._ask(WorkflowView, "POST", path, {"failed": failed or None})
+        return self._ask(WorkflowView, "POST", path, {"failed": failed or None}, once=failed)
 
     def delete(self, workflow_id: int, *, force: bool = False, logs: bool = False) -> Deleted:
         """Delete the workflow, and with `logs` its log files too.
@@ -202,7 +203,7 @@ class Client:
         One that is still going is refused, unless `force` is set, which cancels it first.
         """
         query = {"force": force or None, "logs": logs or None}
-        return self._ask(Deleted, "DELETE", f"/workflows/{workflow_id}", query)
+        return self._ask(Deleted, "DELETE", f"/workflows/{workflow_id}", query, once=True)
 
     def approvals(self, workflow_id: int | None = None) -> list[JobView]:
         """Return the jobs that await approval. A job's `note` is its question."""
@@ -211,12 +212,12 @@ class Client:
     def approve(self, job_id: int, comment: str | None = None, *, by: str = "api") -> JobView:
         """Approve a job that awaits approval, and return it."""
         body = {"comment": comment, "by": by}
-        return self._ask(JobView, "POST", f"/jobs/{job_id}/approve", json=body)
+        return self._ask(JobView, "POST", f"/jobs/{job_id}/approve", json=body, once=True)
 
     def reject(self, job_id: int, comment: str | None = None, *, by: str = "api") -> JobView:
         """Reject a job that awaits approval, which fails it, and return it."""
         body = {"comment": comment, "by": by}
-        return self._ask(JobView, "POST", f"/jobs/{job_id}/reject", json=body)
+        return self._ask(JobView, "POST", f"/jobs/{job_id}/reject", json=body, once=True)
 
     def user_data(self, workflow_id: int) -> list[UserData]:
         """Return the values that the workflow's jobs pass to each other."""
@@ -284,12 +285,16 @@ class Client:
         return msgspec.json.decode(self._send(method, path, query, **more).content, type=kind)
 
     def _send(
-        self, method: str, path: str, query: Mapping[str, Any], **more: Any
+        self, method: str, path: str, query: Mapping[str, Any], once: bool = False, **more: Any
     ) -> httpx.Response:
+        """Send a request. With `once`, it is retried only if it cannot have reached the server."""
+        policy = self._policy
+        if once:
+            policy = structs.replace(policy, failures=(httpx.ConnectError, httpx.ConnectTimeout))
         given = {name: value for name, value in query.items() if value is not None}
         send = partial(self._http.request, method, path, params=given, **more)
         with self._naming_the_server():
-            response = resilience.call_blocking(self._policy, send)
+            response = resilience.call_blocking(policy, send)
         if not response.is_success:
             raise _error(response)
         return response

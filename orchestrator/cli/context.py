@@ -110,10 +110,13 @@ class CliContext:
 
     def report(self, value: T, render: Callable[[T], Iterable[str]]) -> None:
         """Print a result: as JSON with --json, otherwise as the lines that `render` returns."""
-        if self.as_json:
-            terminal.show_json(value)
-        else:
-            terminal.show(*render(value))
+        try:
+            if self.as_json:
+                terminal.show_json(value)
+            else:
+                terminal.show(*render(value))
+        except BrokenPipeError:  # The command goes on, so that its exit code is true.
+            terminal.discard(sys.stdout)
 
     def with_store(
         self, work: Callable[["Store"], Awaitable[T]], taking_over: Collection[str] = ()

@@ -86,12 +86,12 @@ def orch(home: str | None, config: str | None, as_json: bool) -> None:
 def main() -> None:
     """Run the command line, and exit with its code."""
     terminal.prepare()
+    code: int = Exit.DONE
     try:
         code = _run()
         sys.stdout.flush()
     except BrokenPipeError:  # The reader closed the pipe, as `head` does.
         terminal.discard(sys.stdout)
-        code = Exit.DONE
     sys.exit(code)
 
 
@@ -121,4 +121,4 @@ def _run() -> int:
 
 def _show_as_json(error: OrchError, is_wanted: bool) -> None:
     if is_wanted:
-        terminal.show_json({"error": error.as_problem()})
+        terminal.tell(sys.stdout, [terminal.as_json({"error": error.as_problem()})])

@@ -40,7 +40,6 @@ def stops(runs):
         ("workflows/1", "extract_orders", "Source"),
         ("workflows/1", "Run cached jobs too", "Start again"),
         ("workflows/2", "It waits for approval"),
-        ("workflows/new", "Workflow text"),
         ("workflows/new", "There is no text yet", "Check"),
         ("pipelines", "nightly-sales"),
         ("pipelines/nightly-sales", "send_report"),

@@ -8,7 +8,7 @@ pytestmark = [pytest.mark.real, pytest.mark.xdist_group("browser")]
 EMPTY = {
     "Overview": "all clear",
     "History": "No runs yet. Try orch exec",
-    "Workflows": "No workflows yet. Start one",
+    "Workflows": "No workflows yet. Press",
     "Triage": "No job awaits a decision",
     "Agents": "git_agent",
     "Schedules": "No schedules yet. Press",

@@ -1,6 +1,8 @@
 """The Python client finds the server, and reaches it directly."""
 
+import select
 import socket
+import threading
 
 import httpx
 import pytest
@@ -107,3 +109,14 @@ def test_failures_run_again_but_not_a_job_whose_dependency_failed(orch, server):
     orch.touch("fixed")
     with Client(server.url, server.token) as client:
         assert client.wait(client.resume(1, failed=True).id).counts == {"completed": 2}
+
+
+def test_a_request_that_is_unsafe_to_repeat_is_sent_once():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        hanging_up = threading.Thread(target=lambda: listener.accept()[0].close())
+        hanging_up.start()
+        client = Client(f"http://127.0.0.1:{listener.getsockname()[1]}", "token")
+        with client, pytest.raises(httpx.TransportError, match="No answer"):
+            client.resume(1, failed=True)
+        hanging_up.join()
+        assert not select.select([listener], [], [], 0)[0]

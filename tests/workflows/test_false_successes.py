@@ -173,3 +173,13 @@ def test_a_mapped_file_does_not_count_as_memory(orch):
     reader = job("a", f'{sys.executable} -c "{read}"', resource_requirements="r")
     assert orch.run([reader], **resources(r={"memory": "100m"}))["a"]["status"] == "completed"
     (orch.folder / "large").unlink()
+
+
+@pytest.mark.parametrize("is_unbuffered", ["", "1"])
+def test_a_closed_pipe_does_not_hide_a_failure(orch, is_unbuffered):
+    orch.env["PYTHONUNBUFFERED"] = is_unbuffered
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "w") as closed:
+        orch("status", 9, "--json", code=2, stdout=closed)
+        orch("call", "git_agent", "git_status", "--json", code=1, stdout=closed)

@@ -1,14 +1,12 @@
 """The `orch triage` and `classify` commands."""
 
-import getpass
 from collections.abc import Iterator
-from contextlib import suppress
 from typing import Literal
 
 import click
 
 from config.loading import load_settings
-from orchestrator.cli.context import CliContext, with_store, workflow_argument
+from orchestrator.cli.context import CliContext, account_name, with_store, workflow_argument
 from orchestrator.cli.output import terminal, wording
 from orchestrator.operations.recovery import triaging
 from orchestrator.operations.workflows import viewing
@@ -58,7 +56,7 @@ async def classify(
         raise InvalidInput("Name either a --job or a --group. See `orch triage ID`.")
     job_id = None if job is None else (await viewing.job_surely(store, job, workflow_id)).id
     given = Classification(action, job_id, confidence=None, **details)
-    settings, judge = load_settings(cli.home), triaging.Judge(_user())
+    settings, judge = load_settings(cli.home), triaging.Judge(account_name())
     found = await triaging.classify(store, settings, workflow_id, [given], judge, dry_run)
     if all(one.result == "refused" for one in found):
         raise Conflict(found[0].message)
@@ -75,12 +73,6 @@ def verdict_lines(verdicts: list[VerdictView], margin: int = 0) -> list[str]:
     ]
     headings = ("JOB", "ATTEMPT", "VERDICT", "BY", "OUTCOME", "CHANGES", "REASON")
     return terminal.table(headings, rows, ["ATTEMPT"], margin=margin)
-
-
-def _user() -> str:
-    with suppress(KeyError, OSError):
-        return getpass.getuser()
-    return "user"
 
 
 def _groups(workflow_id: int, groups: list[Group]) -> Iterator[str]:

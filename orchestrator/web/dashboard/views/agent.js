@@ -88,7 +88,8 @@ const requiredOf = ({ input_schema: { required } }) => (Array.isArray(required) 
 /** A payload to fill in, with each key that the action requires. */
 function outline(action) {
   const blanks = { string: "", integer: 0, number: 0, boolean: false, array: [], object: {} };
-  const blank = (key) => blanks[action.input_schema.properties?.[key]?.type] ?? null;
+  const typeOf = (schema) => (schema?.anyOf?.[0] ?? schema)?.type;
+  const blank = (key) => blanks[typeOf(action.input_schema.properties?.[key])] ?? null;
   const pairs = requiredOf(action).map((key) => [key, blank(key)]);
   return JSON.stringify(Object.fromEntries(pairs), null, 2);
 }
