@@ -110,3 +110,11 @@ def test_progress_says_when_jobs_are_added(orch):
     file = orch.write([find, job("each", "echo {item}", for_each="${results.find}")])
     assert "added      3 jobs, which makes 5" in orch("run", file).stdout
     assert orch.json("result", "find") == ["1", "2", "3"]
+
+
+def test_an_answer_in_a_paused_workflow_says_how_to_resume_it(orch):
+    orch("run", orch.write(ASKING), code=3)
+    orch("pause", 1)
+    assert "paused. To go on:  orch run 1" in orch("approve", "ask").stdout
+    orch("run", 1)
+    assert orch.has("out")

@@ -13,8 +13,10 @@ from orchestrator.cli.context import (
 )
 from orchestrator.cli.options import options
 from orchestrator.cli.output import terminal
-from orchestrator.operations.workflows import approvals
-from protocol.views import JobView
+from orchestrator.operations.workflows import approvals, viewing
+from orchestrator.store.db.database import Store
+from protocol.status import WorkflowState
+from protocol.views import JobView, WorkflowView
 
 _answer_options = options(
     click.argument("job"),
@@ -60,13 +62,18 @@ def _answer(
     cli: CliContext, job: str, workflow_id: int | None, is_approved: bool, comment: str | None
 ) -> None:
     within = workflow_id or own_workflow()
-    done = cli.with_store(
-        lambda store: approvals.answer(store, job, within, is_approved, account_name(), comment)
-    )
+
+    async def answer(store: Store) -> tuple[JobView, WorkflowView]:
+        done = await approvals.answer(store, job, within, is_approved, account_name(), comment)
+        return done, await viewing.counts(store, done.workflow_id)
+
+    done, workflow = cli.with_store(answer)
     verb = "Approved" if is_approved else "Rejected"
     lines = [
         f"{verb} job {done.id} ({done.name}) of workflow {done.workflow_id}.",
-        f"Next:  {cli.orch_command} wait {done.workflow_id}",
+        f"The workflow is paused. To go on:  {cli.orch_command} run {workflow.id}"
+        if workflow.state is WorkflowState.PAUSED
+        else f"Next:  {cli.orch_command} wait {workflow.id}",
     ]
     cli.report(done, lambda _: lines)
 
