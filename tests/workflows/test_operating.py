@@ -160,3 +160,10 @@ def test_tables_fit_80_columns(orch):
     for command in ("list", "jobs", "history", "approvals", "agents", "schedule list"):
         assert max(map(len, orch(*command.split()).stdout.splitlines())) <= 80, command
     assert f"{name}2" in orch("jobs", env=orch.env | {"COLUMNS": "400"}).stdout
+
+
+def test_the_summary_of_a_canceled_workflow_says_how_to_run_it_again(orch):
+    orch("create", orch.write([job("a")]))
+    orch("cancel", 1)
+    assert "orch run 1 --failed" in orch("wait", code=1).stdout
+    orch("run", 1, "--failed")

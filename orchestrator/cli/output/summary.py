@@ -85,7 +85,8 @@ def _answers(asking: list[JobView]) -> list[str]:
 
 def _remedies(workflow: WorkflowView, failed: list[JobView]) -> list[str]:
     if not failed:
-        return []
+        is_canceled = workflow.complete and workflow.count(JobStatus.CANCELED)
+        return [f"jobs {workflow.id}", f"run {workflow.id} --failed"] if is_canceled else []
     if workflow.count(JobStatus.PENDING_FAILED):
         remedy = f"triage {workflow.id}"
     elif any(job.cause in (Cause.OOM, Cause.TIMEOUT, Cause.LOST) for job in failed):
