@@ -17,6 +17,7 @@ def test_a_name_means_the_latest_workflow_of_that_name(orch):
     orch("rerun", "nightly", "-f")  # Its copy is a one-off workflow of the same name.
     assert orch.json("status", "nightly")["id"] == orch.json("run", "nightly")["id"] == 2
     assert orch.json("status", "name:2024")["id"] == 3
+    assert "write `name:2024`" in orch("status", 2024, code=2).stderr
     assert orch.json("status")["id"] == orch.json("wait")["id"] == 4
     assert orch.json("jobs")[0]["workflow_id"] == 4
     assert orch("logs", "nightly", "-w", "nightly").stdout == "2\n"

@@ -29,7 +29,10 @@ def get(db: Transaction, workflow_id: int) -> WorkflowView:
         for found in newest(db, before=workflow_id + 1, limit=1, with_calls=True):
             if found.id == workflow_id:
                 return found
-    raise NotFound(f"There is no workflow {workflow_id}. See `orch list`.")
+    advice = "See `orch list`."
+    if db.execute("SELECT 1 FROM workflows WHERE name = ?", (str(workflow_id),)).fetchone():
+        advice = f"For the latest one with that name, write `name:{workflow_id}`."
+    raise NotFound(f"There is no workflow {workflow_id}. {advice}")
 
 
 def latest(db: Transaction, name: str | None = None) -> int:
