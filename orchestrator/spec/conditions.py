@@ -82,6 +82,11 @@ class Condition:
         except (TypeError, ArithmeticError, RecursionError, simpleeval.InvalidExpression) as error:
             remedy = "A text result needs int() or float() to be compared with a number."
             raise ValueError(f"{error}. {remedy * ('str' in str(error))}".strip()) from None
+        except ValueError as error:
+            # Python's own message quotes the value, which a `read` token must not see.
+            if str(error).startswith(("invalid literal", "could not convert")):
+                raise ValueError("int() or float() got text that is not such a number.") from None
+            raise
 
     def _check(self, node: ast.AST) -> None:
         if not isinstance(node, _ALLOWED):

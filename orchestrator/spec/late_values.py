@@ -65,6 +65,14 @@ def split_path(path: str, names: Collection[str]) -> tuple[str, list[str]] | Non
     return None
 
 
+def kind_of(value: Any) -> str:
+    """Describe a value without showing it, since a `read` token sees errors but no results."""
+    if value is None or isinstance(value, bool):
+        return as_text(value)
+    kinds: dict[type, str] = {str: "text", dict: "an object", list: "a list"}
+    return kinds.get(type(value), "a number")
+
+
 def member(value: Any, key: str | int, owner: str) -> Any:
     """Return a key of an object or a position in a list. Raises ValueError, with what there is."""
     if isinstance(value, dict):
@@ -77,7 +85,7 @@ def member(value: Any, key: str | int, owner: str) -> Any:
             return value[int(key)]
         there = f"It is a list of {len(value):,}, numbered from 0"
     else:
-        there = f"It is {quoted(value) if isinstance(value, str) else as_text(value)}"
+        there = f"It is {kind_of(value)}"
     raise ValueError(f"{owner} has no key {quoted(str(key))}. {there}.")
 
 

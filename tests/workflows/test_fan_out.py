@@ -123,3 +123,17 @@ def test_an_action_for_a_ready_fan_out_fires_before_its_copies_start(orch):
     listed(orch, "a")
     orch.run([FIND, EACH], actions=[action("on_jobs_ready", "echo ready >> ran", jobs=["each"])])
     assert orch.words("ran") == ["ready", "a"]
+
+
+def test_an_error_about_a_result_does_not_quote_it(orch):
+    jobs = [
+        job("login", "echo hunter2", result="text"),
+        job("key", "echo ${results.login.token}"),
+        job("each", "echo {item}", for_each="${results.login}"),
+        job("whole", **{"if": "int(results.login) > 1"}),
+        job("real", **{"if": "float(results.login) > 1"}),
+    ]
+    found = orch.run(jobs, code=1)
+    assert found["key"]["note"].endswith("It is text")
+    assert "results.login is text" in found["each"]["note"]
+    assert "hunter2" not in orch("events", "--json").stdout

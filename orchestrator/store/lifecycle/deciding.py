@@ -9,7 +9,7 @@ import msgspec
 from msgspec import Struct
 
 from orchestrator.spec.conditions import Status, read_condition
-from orchestrator.spec.late_values import RESULTS, as_text, split_path
+from orchestrator.spec.late_values import RESULTS, kind_of, split_path
 from orchestrator.store import results
 from orchestrator.store.db.rows import Transaction, savepoint, select
 from orchestrator.store.graph import fanning
@@ -172,9 +172,8 @@ class _Decision:
             return None
         items = self._reader.at(self._job.workflow_id, self._sources, path)
         if not isinstance(items, list):
-            shown = shortened(as_text(items), 60)
             raise ValueError(
-                f"for_each needs a list, and {path} is {quoted(shown)}. "
+                f"for_each needs a list, and {path} is {kind_of(items)}. "
                 "Give that job `result: lines`, or have it write a JSON array."
             )
         return items
