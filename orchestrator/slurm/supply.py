@@ -8,7 +8,6 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from enum import StrEnum
 from typing import NamedTuple
 
 from msgspec import structs
@@ -18,6 +17,7 @@ from orchestrator.slurm import options, planning, profiles
 from orchestrator.slurm.options import Room
 from orchestrator.slurm.planning import Site, Work
 from orchestrator.spec.schema import Action, Scheduler
+from protocol.cluster import Fault
 from protocol.errors import InvalidInput, quoted
 from resilience import RetryPolicy
 
@@ -27,15 +27,6 @@ _SHORT_WAIT = 5  # The same, while the group has only a fraction of a node.
 _USUAL_WALLTIME = 3_600  # Short allocations start sooner, and the next one is asked for in time.
 _GROWTH = 4
 _LONGEST_BACKOFF_MS = 600_000
-
-
-class Fault(StrEnum):
-    """Why an allocation that has ended did no work."""
-
-    REFUSED = "refused"  # sbatch did not take it.
-    FAILED = "failed"  # It ended before any runner connected.
-    UNREACHABLE = "unreachable"  # Its runners could not reach the server.
-    IDLE = "idle"  # A runner connected, and finished no job.
 
 
 class Demand(NamedTuple):
@@ -189,7 +180,8 @@ class _Group:
         if load <= 1 or wait < _SHORT_WAIT:
             return False
         return wait >= _LONG_WAIT or (
-            load >= 2 and all(2 * capacity <= self._nodeful(one.job) for one, capacity in pairs)
+            load >= 2
+            and all(2 * capacity <= self._jobs_per_node(one.job) for one, capacity in pairs)
         )
 
     def faults(self) -> list[Allocation]:
@@ -269,7 +261,7 @@ class _Group:
                     return other.rooms
         return [room._replace(slots=one.action.max_parallel_jobs)] * room.nodes
 
-    def _nodeful(self, job: Work) -> int:
+    def _jobs_per_node(self, job: Work) -> int:
         """Return how many such jobs a planned allocation could hold, or 0 if none is planned."""
         if self.name in self._site.own:
             return 0

@@ -101,11 +101,11 @@ def run(cli: CliContext, dry_run: bool, this_host: bool = False, **request: Any)
     if not dry_run:
         return cli.with_store(lambda store: _run(cli, store, settings, chosen, options, nodes))
 
-    async def rehearse(store: Store) -> Outline:
+    async def check_only(store: Store) -> Outline:
         await _warn_if_edited(cli, store, chosen)
         return await starting.dry_run(store, settings.current(), chosen, options)
 
-    outline = cli.with_store(rehearse)
+    outline = cli.with_store(check_only)
     if isinstance(chosen, Submission):
         outline = structs.replace(outline, warnings=chosen.graph.warnings)
     cli.report(listable(outline) if cli.as_json else outline, _dry_run_lines)
@@ -301,7 +301,8 @@ async def _follow(
 
 async def conclude(cli: CliContext, store: Store, workflow: WorkflowView) -> Exit:
     """Print the workflow's final summary, and return the exit code."""
-    terminal.tell(cli.progress, await summarise(store, workflow, cli.orch_command))
+    with following.unless_deleted(workflow.id):
+        terminal.tell(cli.progress, await summarise(store, workflow, cli.orch_command))
     if cli.as_json:
         terminal.tell(sys.stdout, [terminal.as_json(workflow)])
     return exit_code(workflow)
