@@ -3,11 +3,12 @@
 import logging
 import math
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 
 import trio
+from msgspec import structs
 
 from config.home import Home
 from orchestrator.actors.executor.adoption import (
@@ -91,6 +92,7 @@ class Executor:
         self._spent: list[Spool] = []
         self._reported: tuple[Report, list[Spool]] | None = None  # Awaiting its orders.
         self._is_stale = False  # True if the awaited orders will be out of date when they arrive.
+        self._vacated: Counter[int] = Counter()  # Slots freed since the last report, by queue.
         self._report_at = 0.0
         self._rest_until = 0.0
         self._fault: str | None = None
@@ -196,6 +198,7 @@ class Executor:
         self._reported, self._ended, self._spent = (report, self._spent), [], []
         self._beats, self._full_folders = [], {}
         self._is_stale = False
+        self._vacated.clear()
         self._report_at = math.inf
         self._planner.send_nowait(report)
 
@@ -254,7 +257,13 @@ class Executor:
         return LinkedWorker(self._home, self._permit, self._nursery, self.inbox.send)
 
     def _share_out(self, queue_id: int, prefetched: list[Launch]) -> None:
-        """Spread prefetched jobs over the queue's workers that have just started a command."""
+        """Spread prefetched jobs over the queue's workers that have just started a command.
+
+        If a worker ran out of jobs while the round went on, one of these takes its slot at once.
+        """
+        vacated = self._vacated[queue_id]
+        for launch in prefetched[:vacated]:
+            self._start([structs.replace(launch, is_prefetched=False)])
         lately = time.time() - 2 * BRIEF
         shares: dict[LinkedWorker, list[Launch]] = {
             worker: []
@@ -263,7 +272,7 @@ class Executor:
             and worker.takes_prefetched
             and worker.busy_since > lately
         }
-        for launch in prefetched if shares else ():
+        for launch in prefetched[vacated:] if shares else ():
             shares[min(shares, key=lambda one: len(one.attempt_row_ids) + len(shares[one]))].append(
                 launch
             )
@@ -283,7 +292,7 @@ class Executor:
             for attempt_row_id in worker.attempt_row_ids
             if attempt_row_id not in outcomes
         ]
-        if any(one.ended_at - one.started_at >= BRIEF for one in ended):
+        if is_long := any(one.ended_at - one.started_at >= BRIEF for one in ended):
             self._beats += new_beats(worker.spool)
         if ended:
             worker.busy_since = ended[-1].ended_at
@@ -299,6 +308,7 @@ class Executor:
         if not worker.attempt_row_ids:
             self._busy.discard(worker)
             self._report_at = 0
+            self._vacated[worker.queue_id] += bool(ended) and not is_long
             if isinstance(worker, LinkedWorker) and worker.is_usable:
                 worker.settled_in = self._serial
                 self._idle.add(worker)

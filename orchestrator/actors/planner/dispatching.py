@@ -28,8 +28,8 @@ from protocol.cluster import Offer
 from protocol.messages import Report
 
 _ROUNDS_AHEAD = 3  # Prefetch enough jobs for this many rounds like the last one.
-_MOST_SECS_AHEAD = 0.1  # Of work for each running job, besides one job.
-_MOST_PREFETCHED = 64  # For each running job.
+_MOST_SECS_AHEAD = 0.15  # Of work for each running job, besides one job.
+_MOST_PREFETCHED = 128  # For each running job.
 _LONGEST_CHAIN = 40
 
 

@@ -51,7 +51,10 @@ def claim(
     cached = recipes(db, jobs.values())
     launches, calls, turns = [], {}, {}
     chosen = [(one, jobs[one.job_id].job) for one in choices]
-    claims = [(job, one.gpus, _log_paths(job, is_here=runner_id is None)) for one, job in chosen]
+    claims = [
+        (job, one.gpus, _log_paths(job, checks=runner_id is None and not one.is_prefetched))
+        for one, job in chosen
+    ]
     attempt_row_ids = lifecycle.add_attempts(db, claims, runner_id, now)
     for choice, (job, _, logs), row_id in zip(choices, claims, attempt_row_ids, strict=True):
         turns[job.workflow_id], prepared = row_id, jobs[job.job_id]
@@ -96,8 +99,8 @@ def _without(
     return kept
 
 
-def _log_paths(job: Claimed, is_here: bool) -> Logs:
-    """Name the job's logs. A runner's worker checks by itself that the names are unused."""
+def _log_paths(job: Claimed, checks: bool) -> Logs:
+    """Name the job's logs. Without `checks`, it is left to the worker to find unused names."""
     attempt = f"r{job.run_id}_a{job.attempt_id}"
     if job.kind is WorkKind.HOOK:
         stem = f"{job.output_dir}/hooks/{job.name}_wf{job.workflow_id}_{attempt}"
@@ -110,7 +113,7 @@ def _log_paths(job: Claimed, is_here: bool) -> Logs:
     )
     if mode == "combined":
         paths = f"{stem}.log", f"{stem}.log"
-    return unused(paths) if is_here else paths
+    return unused(paths) if checks else paths
 
 
 def _launch(
