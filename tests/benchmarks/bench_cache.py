@@ -19,4 +19,4 @@ def run():
         return work
 
     print(f"{JOBS:,} cached jobs that each copy a file, again against the first time")
-    return judge("time", median_ratio(*in_turns(again, first, rounds=3)), most=1 / 3)
+    return judge("time", median_ratio(*in_turns(again, first)), most=1 / 3)

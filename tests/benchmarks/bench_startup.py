@@ -36,4 +36,4 @@ def run():
     helping = median_ratio(*in_turns(orch_help, import_trio, rounds=ROUNDS))
     running = median_ratio(*in_turns(one_job, import_all, rounds=ROUNDS))
     is_quick = judge("--help, against importing trio", helping, most=1)
-    return judge("one job, against importing six libraries", running, most=2) and is_quick
+    return judge("one job, against importing six libraries", running, most=1.4) and is_quick

@@ -49,7 +49,8 @@ def crash_and_check(orch, size, kills, with_workers, seed=1):
     (orch.folder / "locks").mkdir()
     orch("submit", orch.write(jobs, **handler({"exit_codes": [7]})), "-j", 3)
     landed = _harass(orch, dice, kills, with_workers).total()
-    assert orch.json("wait", 1)["counts"] == {"completed": size}
+    waiting = orch.start("wait", 1, "--json", stderr=subprocess.DEVNULL)
+    assert json.loads(waiting.communicate(timeout=600)[0])["counts"] == {"completed": size}
     assert not orch.has("overlaps")
 
     effects = [line.split() for line in orch.read("effects").splitlines()]
