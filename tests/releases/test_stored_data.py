@@ -23,7 +23,11 @@ def released(orch):
     """The fixture was written under /tmp/fixture, which becomes this test's own folder."""
     orch.home.mkdir()
     shutil.copy(RELEASE / "config.toml", orch.home)
-    dump = (RELEASE / "home.sql").read_text().replace("/tmp/fixture", str(orch.home.parent))
+    # The indexed texts stay as they are, since SQLite checks them against their index.
+    dump = "".join(
+        line if "run_texts" in line else line.replace("/tmp/fixture", str(orch.home.parent))
+        for line in (RELEASE / "home.sql").read_text().splitlines(keepends=True)
+    )
     with closing(sqlite3.connect(orch.home / "orch.db")) as db:
         db.executescript(dump)
     return orch
