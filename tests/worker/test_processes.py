@@ -3,6 +3,7 @@
 import os
 import signal
 import subprocess
+from itertools import accumulate
 from pathlib import Path
 
 import pytest
@@ -191,3 +192,13 @@ def test_jobs_get_the_submitters_umask(orch):
     orch("create", orch.write([job("a", "umask")]), umask=0o027)
     orch("run", 1, umask=0)
     assert orch("logs", "a").stdout == "0027\n"
+
+
+def test_brief_jobs_of_uneven_length_never_outnumber_the_slots(orch):
+    orch.run([sweep("job", 400, "(({i} % 23)) || sleep 0.03")], "-j", 3)
+    changes = orch.sql(
+        """SELECT started_at, 1 FROM attempts
+        UNION ALL SELECT ended_at, -1 FROM attempts ORDER BY 1, 2"""
+    )
+    assert len(changes) == 800
+    assert max(accumulate(change for _, change in changes)) <= 3
