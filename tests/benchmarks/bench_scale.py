@@ -13,13 +13,19 @@ def run():
     return compare(LARGE, rounds=3, most_megabytes=300)
 
 
+def _peak_memory(pid):
+    """Until a child calls exec, it shares its parent's memory, which must not count twice."""
+    own = processes.command_line(pid)
+    others = [one for one in processes.descendants(pid) if processes.command_line(one) != own]
+    return sum(map(processes.peak_memory, [pid, *others]))
+
+
 def compare(size, rounds, most_megabytes):
     peaks = []
 
     def note_memory(process):
         while processes.identify(process.pid):
-            family = [process.pid, *processes.descendants(process.pid)]
-            peaks.append(sum(map(processes.peak_memory, family)))
+            peaks.append(_peak_memory(process.pid))
             time.sleep(0.25)
 
     def small(orch):
