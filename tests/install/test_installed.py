@@ -78,7 +78,7 @@ def test_an_installed_copy_does_everything(orch, tmp_path, way):
         (orch.folder / name).write_text("raise SystemExit('shadowed')")
     commit_all(orch.folder)
 
-    follow(ROOT / "README.md", orch)
+    follow(ROOT / "README.md", orch, program=orch.program)
     assert orch.run([job("a")], name="installed")["a"]["status"] == "completed"
     assert "first" in orch("call", "git_agent", "git_log").stdout
     assert "installed" in trio.run(list_over_mcp, orch)

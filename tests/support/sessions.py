@@ -12,7 +12,7 @@ import subprocess
 import time
 from pathlib import Path
 
-from tests.support.orch import PATIENCE
+from tests.support.orch import ORCH, PATIENCE
 
 _BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 _FILE_NAME = re.compile(r"(#!.*\n)?# ([\w~./-]+)\n")
@@ -28,13 +28,13 @@ _VARYING = {
 }
 
 
-def follow(page, orch, start=None):
+def follow(page, orch, start=None, program=ORCH):
     """Save the page's files and run its commands, in the page's order.
 
     `start` starts a command from its arguments and `Popen` options, if `orch` is confined.
     """
     steps = 0
-    for command, shown, code, printed in run_steps(page, orch, start):
+    for command, shown, code, printed in run_steps(page, orch, start, program):
         expected = re.search(r"# exits with (\d+)", command)
         report = f"$ {command}\n{printed}"
         assert code == (int(expected[1]) if expected else 0), report
@@ -43,13 +43,13 @@ def follow(page, orch, start=None):
     assert steps, f"{page} shows no command"
 
 
-def run_steps(page, orch, start=None):
+def run_steps(page, orch, start=None, program=ORCH):
     """Yield each command, the output that the page shows, its exit code and its real output."""
     # It is about noon in this zone, so no nightly schedule comes due during a test.
     zone = f"Etc/GMT{time.gmtime().tm_hour - 12:+d}"
     options = {
         "cwd": orch.folder,
-        "env": orch.env | {"PATH": f"{Path(orch.program).parent}:{orch.env['PATH']}", "TZ": zone},
+        "env": orch.env | {"PATH": f"{Path(program).parent}:{orch.env['PATH']}", "TZ": zone},
         "stdin": subprocess.DEVNULL,
         "stdout": subprocess.PIPE,
         "stderr": subprocess.STDOUT,
