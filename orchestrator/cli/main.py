@@ -121,4 +121,4 @@ def _run() -> int:
 
 def _show_as_json(error: OrchError, is_wanted: bool) -> None:
     if is_wanted:
-        terminal.tell(sys.stdout, [terminal.as_json({"error": error.as_problem()})])
+        terminal.tell_json({"error": error.as_problem()})

@@ -308,7 +308,8 @@ class Executor:
         if not worker.attempt_row_ids:
             self._busy.discard(worker)
             self._report_at = 0
-            self._vacated[worker.queue_id] += bool(ended) and not is_long
+            if ended and not is_long:
+                self._vacated[worker.queue_id] += 1
             if isinstance(worker, LinkedWorker) and worker.is_usable:
                 worker.settled_in = self._serial
                 self._idle.add(worker)

@@ -50,11 +50,14 @@ def claim(
     url = daemons.api_url(db)
     cached = recipes(db, jobs.values())
     launches, calls, turns = [], {}, {}
-    chosen = [(one, jobs[one.job_id].job) for one in choices]
-    claims = [
-        (job, one.gpus, _log_paths(job, checks=runner_id is None and not one.is_prefetched))
-        for one, job in chosen
-    ]
+    claims = []
+    for choice in choices:
+        job = jobs[choice.job_id].job
+        logs = _log_paths(job)
+        # A runner's job and a prefetched one leave it to their worker to find unused names.
+        if runner_id is None and not choice.is_prefetched:
+            logs = unused(logs)
+        claims.append((job, choice.gpus, logs))
     attempt_row_ids = lifecycle.add_attempts(db, claims, runner_id, now)
     for choice, (job, _, logs), row_id in zip(choices, claims, attempt_row_ids, strict=True):
         turns[job.workflow_id], prepared = row_id, jobs[job.job_id]
@@ -99,21 +102,20 @@ def _without(
     return kept
 
 
-def _log_paths(job: Claimed, checks: bool) -> Logs:
-    """Name the job's logs. Without `checks`, it is left to the worker to find unused names."""
+def _log_paths(job: Claimed) -> Logs:
+    """Return the paths of the attempt's stdout and stderr logs."""
     attempt = f"r{job.run_id}_a{job.attempt_id}"
     if job.kind is WorkKind.HOOK:
         stem = f"{job.output_dir}/hooks/{job.name}_wf{job.workflow_id}_{attempt}"
     else:
         stem = f"{job.output_dir}/job_stdio/job_wf{job.workflow_id}_j{job.job_id}_{attempt}"
     mode = job.policy.stdio.mode
-    paths: Logs = (
+    if mode == "combined":
+        return f"{stem}.log", f"{stem}.log"
+    return (
         f"{stem}.o" if mode in ("separate", "no_stderr") else None,
         f"{stem}.e" if mode in ("separate", "no_stdout") else None,
     )
-    if mode == "combined":
-        paths = f"{stem}.log", f"{stem}.log"
-    return unused(paths) if checks else paths
 
 
 def _launch(

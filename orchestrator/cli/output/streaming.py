@@ -37,7 +37,7 @@ async def stream(
             nursery.cancel_scope.cancel()
     ended = await runs.get(store, f"id:{run.id}")
     if cli.as_json:
-        terminal.tell(sys.stdout, [terminal.as_json(ended)])
+        terminal.tell_json(ended)
     remarks = list(_remarks(ended))
     if ended.status != "completed" and (remarks or not await _has_only_an_exit_code(store, ended)):
         remarks.insert(0, ended.note or "it has stopped")

@@ -78,6 +78,11 @@ def show_json(value: Any) -> None:
     sys.stdout.write(as_json(value) + "\n")
 
 
+def tell_json(value: Any) -> None:
+    """Print a command's outcome as JSON, ignoring write errors so that its exit code stays true."""
+    tell(sys.stdout, [as_json(value)])
+
+
 def show_text(text: str) -> None:
     """Print text with a final newline. Control characters are filtered only on a terminal."""
     text += "" if text.endswith("\n") else "\n"

@@ -66,7 +66,7 @@ def _request(cli: CliContext, choose: Choose) -> Exit:
         answer = calling.refusal(correlation_id, error)
         code = Exit.BAD_INPUT if isinstance(error, InvalidInput | PlanningFailed) else Exit.FAILED
     if cli.as_json:
-        terminal.tell(sys.stdout, [terminal.as_json(answer)])
+        terminal.tell_json(answer)
     elif answer.output is not None:
         show_data(answer.output)
     return code

@@ -3,7 +3,6 @@
 import os
 import shlex
 import signal
-import sys
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager
 from typing import Any
@@ -304,7 +303,7 @@ async def conclude(cli: CliContext, store: Store, workflow: WorkflowView) -> Exi
     with following.unless_deleted(workflow.id):
         terminal.tell(cli.progress, await summarise(store, workflow, cli.orch_command))
     if cli.as_json:
-        terminal.tell(sys.stdout, [terminal.as_json(workflow)])
+        terminal.tell_json(workflow)
     return exit_code(workflow)
 
 
