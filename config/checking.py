@@ -11,14 +11,15 @@ from typing import Any
 import msgspec
 
 from config.settings import DERIVED, SHORTEST_SECRET, SOUNDS_SECRET, Section, Settings, Text
+from protocol import lazy
 from protocol.errors import InvalidInput, quoted, suggest
 from protocol.units import parse_duration
 
 Place = tuple[str | int, ...]
 
-_VARIABLE = re.compile(r"\{\{\s*([A-Za-z_]\w*)(?::-(.*?))?\s*\}\}")
+_VARIABLE = lazy.regex(r"\{\{\s*([A-Za-z_]\w*)(?::-(.*?))?\s*\}\}")
 _KEY = r"""(?:[\w-]+|"[^"]*"|'[^']*')"""
-_LINE = re.compile(rf"\s*(\[\[?)?\s*({_KEY}(?:\s*\.\s*{_KEY})*)\s*[\]=]")
+_LINE = lazy.regex(rf"\s*(\[\[?)?\s*({_KEY}(?:\s*\.\s*{_KEY})*)\s*[\]=]")
 _TYPE_NAMES = {
     "`int`": "a whole number",
     "`float`": "a number",

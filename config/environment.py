@@ -7,12 +7,13 @@ import sysconfig
 from collections.abc import Mapping
 
 from config import token
+from protocol import lazy
 
 # In a rerun, this maps the user data ids in the command to those of its copies, as "3:7 4:8".
 USER_DATA_IDS = "ORCH_USER_DATA_IDS"
 
 # These are set for each job. Work that a job submits or starts must not inherit them.
-_PER_JOB = re.compile(
+_PER_JOB = lazy.regex(
     r"(ORCH|TORC)_((WORKFLOW|RUN|JOB|ATTEMPT)_ID|JOB_NAME|OUTPUT_DIR|RETURN_CODE|ATTEMPT_TOKEN)"
     r"|(ORCH|TORC)_WORKFLOW_SUBMISSION_DIR|ORCH_(NUM_CPUS|MEMORY_BYTES|INPUTS|(RESULT|SPAWN)_FILE)"
     rf"|ORCH_RUNNER_.*|ORCH_SCHEDULED_FOR|{USER_DATA_IDS}"

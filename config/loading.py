@@ -4,7 +4,6 @@ import logging
 import os
 import re
 import shlex
-import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -24,12 +23,13 @@ from config.settings import (
     in_shell,
 )
 from config.text import read_text, remedy_for_pasting
+from protocol import lazy
 from protocol.errors import InvalidInput
 
 log = logging.getLogger(__name__)
 
-_PASSWORD = re.compile("//[^/:]*:([^/]*)@")
-_QUERY_PARAMETER = re.compile("[?&]([^=&#]+)=([^&#]*)")
+_PASSWORD = lazy.regex("//[^/:]*:([^/]*)@")
+_QUERY_PARAMETER = lazy.regex("[?&]([^=&#]+)=([^&#]*)")
 
 
 def load_settings(home: Home, strict: bool = False) -> Settings:
@@ -93,6 +93,8 @@ def parse_settings(
 
 
 def _parse_toml(text: str, path: Path) -> dict[str, Any]:
+    import tomllib  # It is slow to import, and there may be no settings file.
+
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:

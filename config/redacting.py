@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from config.settings import SHORTEST_SECRET, SOUNDS_SECRET, Settings
+from protocol import lazy
 
 LEFT_OUT = "<secret left out>"
 
@@ -14,20 +15,20 @@ _SECRET_NAME = (
     r"[\w-]{0,60}?(?:(?:api|access|private|secret)[_-]?key|token|secret|passw(?:or)?d|passphrase"
     r"|credentials?|authorization)"
 )
-_IS_SECRET_NAME = re.compile(_SECRET_NAME, re.IGNORECASE)
-_PRIVATE_VARIABLE = re.compile(
+_IS_SECRET_NAME = lazy.regex(_SECRET_NAME, re.IGNORECASE)
+_PRIVATE_VARIABLE = lazy.regex(
     r"(^|_)(pat|pw|pwd|pass|pin|dsn|cookies?|session|headers?|webhook|cert|salt)(_|$)",
     re.IGNORECASE,
 )
 # A variable travels only if its value is plainly a setting: a word, a number, a path or a bare URL.
-_PLAIN_VALUE = re.compile(r"[\w.,:/~+ -]*")
-_LOOKS_RANDOM = re.compile(r"[^\W_]{20}|(?=[^\W_]*\d)(?=[^\W_]*[^\W\d_])[^\W_]{10}")
+_PLAIN_VALUE = lazy.regex(r"[\w.,:/~+ -]*")
+_LOOKS_RANDOM = lazy.regex(r"[^\W_]{20}|(?=[^\W_]*\d)(?=[^\W_]*[^\W\d_])[^\W_]{10}")
 _IN_ANY_TEXT = (
-    re.compile(r"(://[^\s/:@]{0,200}:)(?![$<{])[^\s/@]+(?=@)"),
-    re.compile(r"(\bBearer )(?=[\w.~+/-]*\d)[\w.~+/-]{8,}=*"),
-    re.compile(r"()\b(?:sk-|gh[pousr]_|github_pat_|xox[a-z]-|AIza|AKIA)(?=[\w-]*\d)[\w-]{16,}"),
+    lazy.regex(r"(://[^\s/:@]{0,200}:)(?![$<{])[^\s/@]+(?=@)"),
+    lazy.regex(r"(\bBearer )(?=[\w.~+/-]*\d)[\w.~+/-]{8,}=*"),
+    lazy.regex(r"()\b(?:sk-|gh[pousr]_|github_pat_|xox[a-z]-|AIza|AKIA)(?=[\w-]*\d)[\w-]{16,}"),
 )
-_IN_A_COMMAND = re.compile(
+_IN_A_COMMAND = lazy.regex(
     rf"""((?:\b{_SECRET_NAME}=|--{_SECRET_NAME}\ |\b[A-Z_]{{0,60}}_KEY=|x-api-key:\ ?)["']?)
     (?![$`/~{{<-])(?:(?<=")[^"$`]+(?=")|(?<=')[^']+(?=')|[^\s"';&|)]+)""",
     re.IGNORECASE | re.VERBOSE,

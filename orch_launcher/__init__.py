@@ -3,6 +3,7 @@
 This is outside `orchestrator`, because a user's project may well have a module of that name.
 """
 
+import atexit
 import os
 import sys
 
@@ -21,6 +22,31 @@ def main() -> None:
     from orchestrator.cli.main import main as run
 
     run()
+
+
+def program() -> None:
+    """Run `main` as the whole of this process, which then exits without freeing each module.
+
+    That would take a twentieth of a short run. Threads are still joined, and exit handlers run.
+    """
+    exit_codes: list[int] = []
+    atexit.register(_exit_at_once, exit_codes)  # It is registered first, so it runs last.
+    try:
+        main()
+    except SystemExit as done:
+        if isinstance(done.code, int):
+            exit_codes.append(done.code)
+        raise
+
+
+def _exit_at_once(exit_codes: list[int]) -> None:
+    try:
+        for stream in filter(None, (sys.stdout, sys.stderr)):
+            stream.flush()
+    except (OSError, ValueError):
+        return  # Python reports this as it exits.
+    if exit_codes:
+        os._exit(exit_codes[0])
 
 
 def _absolute(folder: str) -> str:

@@ -2,14 +2,16 @@
 
 import re
 
+from protocol import lazy
+
 SEQUENCE = re.compile(
     r"""\x1b(?: \[[0-?]*[ -/]*[@-~]
               | [\]PX^_][^\x07\x1b\n]*(?:\x07|\x1b\\)
               | [ -/]*[0-~] )""",
     re.VERBOSE,
 )
-_REDRAWS = re.compile(r"\r|\x1b\[[01]?G")
-_UNSEEN = re.compile("[\0-\x07\x0b-\x1f\x7f]")
+_REDRAWS = lazy.regex(r"\r|\x1b\[[01]?G")
+_UNSEEN = lazy.regex("[\0-\x07\x0b-\x1f\x7f]")
 _LONGEST_LINE = 1 << 16
 
 

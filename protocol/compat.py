@@ -55,7 +55,10 @@ MOVED: dict[str, dict[str, str]] = {
     },
     "orchestrator.actors.planner.planner": {"Planner.play": "run_round"},
     "orchestrator.actors.recording": {"*": "orchestrator.actors.planner.recording"},
-    "orchestrator.actors.workers": {"*": "orchestrator.actors.executor.workers"},
+    "orchestrator.actors.workers": {
+        "*": "orchestrator.actors.executor.workers",
+        "allow_many_workers": "orchestrator.actors.executor.booting:allow_many_workers",
+    },
     "orchestrator.cli.agents": {
         "*": "orchestrator.cli.commands.agents.agents",
         "plan": "orchestrator.cli.commands.agents.tasks:plan",

@@ -1,7 +1,7 @@
 """Errors that are meant for users. Each message names the place, the cause and the remedy."""
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import islice
 from typing import Any
 
@@ -88,11 +88,22 @@ def some(names: Sequence[str], most: int = 5) -> str:
     return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
 
 
-def suggest(word: str, known: Iterable[str], otherwise: str = "") -> str:
-    """Return a sentence that offers the closest known word, with a space before it."""
+def closest(
+    word: str,
+    known: Iterable[str],
+    fold: Callable[[str], str] = str.lower,
+    least_likeness: float = 0.6,
+) -> str | None:
+    """Return the known word that is most like this one once both are folded, if any is close."""
     from difflib import get_close_matches
 
-    folded = {one.lower(): one for one in islice(known, 2_000)}
-    if close := get_close_matches(word[:200].lower(), folded, n=1):
-        return f" Did you mean {quoted(folded[close[0]])}?"
+    folded = {fold(one): one for one in islice(known, 2_000)}
+    close = get_close_matches(fold(word[:200]), folded, n=1, cutoff=least_likeness)
+    return folded[close[0]] if close else None
+
+
+def suggest(word: str, known: Iterable[str], otherwise: str = "") -> str:
+    """Return a sentence that offers the closest known word, with a space before it."""
+    if close := closest(word, known):
+        return f" Did you mean {quoted(close)}?"
     return f" {otherwise}" if otherwise else ""

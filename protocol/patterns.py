@@ -6,12 +6,14 @@ from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any
 
+from protocol import lazy
+
 SECONDS = 1.0  # For one search.
 _SECONDS_FOR_EACH = 50e-6  # On top of that, for each of many texts.
 _TOO_SLOW = f"took more than the limit of {SECONDS:g} s. Avoid repeats in repeats, as in (a+)+."
 _MOST_STEPS = 100_000  # The engine writes out each counted repeat when it compiles.
-_TOKEN = re.compile(r"\\.|\[\^?\]?(?:\\.|[^\]\\])*+\]|\{(?P<times>\d+)(?:,\d*)?\}|.", re.DOTALL)
-_NO_REPEATS = re.compile(r"(?:\\\W|[\w ^$.:/,=-])*+(?:(?:\\d|\.)[*+])?[\w$-]*")
+_TOKEN = lazy.regex(r"\\.|\[\^?\]?(?:\\.|[^\]\\])*+\]|\{(?P<times>\d+)(?:,\d*)?\}|.", re.DOTALL)
+_NO_REPEATS = lazy.regex(r"(?:\\\W|[\w ^$.:/,=-])*+(?:(?:\\d|\.)[*+])?[\w$-]*")
 
 
 class Runaway(ValueError):

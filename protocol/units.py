@@ -4,18 +4,20 @@ import re
 import time
 from decimal import Decimal
 
+from protocol import lazy
+
 _NUMBER = r"\d{1,15}(?:\.\d{1,9})?"
-_SIZE = re.compile(rf"({_NUMBER}) ?(?:([kmgt])i?)?(b)?", re.IGNORECASE)
+_SIZE = lazy.regex(rf"({_NUMBER}) ?(?:([kmgt])i?)?(b)?", re.IGNORECASE)
 _SIZE_UNITS = {"t": 1 << 40, "g": 1 << 30, "m": 1 << 20, "k": 1 << 10}
 _LARGEST_SIZE = 1 << 60
 
 _W, _D, _H, _M, _S = (rf"(?:({_NUMBER}) ?{unit} ?)?" for unit in "wdhms")
 _DURATIONS = (
-    re.compile(rf"p{_W}{_D}(?:t{_H}{_M}{_S})?"),  # ISO 8601
-    re.compile(rf"{_W}{_D}{_H}{_M}{_S}"),  # 1h30m
-    re.compile(r"()(?:(\d{1,9})-)?(\d{1,9}):([0-5]\d):([0-5]\d)"),  # Slurm's 1-12:00:00
+    lazy.regex(rf"p{_W}{_D}(?:t{_H}{_M}{_S})?"),  # ISO 8601
+    lazy.regex(rf"{_W}{_D}{_H}{_M}{_S}"),  # 1h30m
+    lazy.regex(r"()(?:(\d{1,9})-)?(\d{1,9}):([0-5]\d):([0-5]\d)"),  # Slurm's 1-12:00:00
 )
-_SPELLED_OUT = re.compile(r"(?<![a-z])(week|day|hour|hr|minute|min|second|sec)s?(?![a-z])")
+_SPELLED_OUT = lazy.regex(r"(?<![a-z])(week|day|hour|hr|minute|min|second|sec)s?(?![a-z])")
 _SECONDS = (604_800, 86_400, 3_600, 60, 1)
 
 

@@ -6,13 +6,14 @@ loop, and pybreaker refuses the call while the circuit is open.
 
 import time
 from collections.abc import Awaitable, Callable
-from typing import Any, Protocol, TypeVar
-
-from tenacity import AsyncRetrying, RetryCallState, Retrying
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 from resilience.breaker import Circuit, refuse_if_open
 from resilience.policy import Policy
 from resilience.retry import Attempts, Retry
+
+if TYPE_CHECKING:  # tenacity is slow to import, and most commands make no such call.
+    from tenacity import RetryCallState
 
 T = TypeVar("T")
 OnRetry = Callable[[BaseException, int], None]
@@ -42,6 +43,7 @@ async def call(
     with the attempt's number, and may raise to end the loop. Cancellation is not recorded.
     """
     import trio  # The blocking client has no other use for it.
+    from tenacity import AsyncRetrying
 
     async def attempt() -> T:
         with trio.move_on_after(policy.timeout_secs or float("inf")):
@@ -64,6 +66,8 @@ async def call(
 
 def call_blocking(policy: Policy, function: Callable[[], T]) -> T:
     """Call a blocking function under the policy's retries. It must have a timeout of its own."""
+    from tenacity import Retrying
+
     return Retrying(**_Loop(policy, None).options)(function)
 
 
@@ -76,7 +80,7 @@ class _Loop:
         self._delay = 0.0
         self.options: dict[str, Any] = {"retry": self._should_retry, "wait": lambda _: self._delay}
 
-    def _should_retry(self, state: RetryCallState) -> bool:
+    def _should_retry(self, state: "RetryCallState") -> bool:
         policy, exception = self._policy, state.outcome.exception() if state.outcome else None
         if not (exception and (error := policy.classify(exception))):
             return False

@@ -3,20 +3,17 @@
 import re
 from dataclasses import dataclass
 from enum import Enum
+from typing import TYPE_CHECKING
 
 from msgspec import Struct
-from tenacity import (
-    RetryCallState,
-    Retrying,
-    stop_after_attempt,
-    wait_exponential,
-    wait_random_exponential,
-)
 
 from protocol import patterns
 from protocol.agents import ErrorClass
 from protocol.status import Cause
 from resilience.classes import ClassifiedError
+
+if TYPE_CHECKING:  # tenacity is slow to import, and is needed only once something has failed.
+    from tenacity import RetryCallState
 
 FOREVER = 2**63  # As a number of attempts.
 
@@ -32,10 +29,14 @@ class RetryPolicy:
 
     def is_spent(self, failures: int) -> bool:
         """Return whether this many failures leave no further attempt."""
+        from tenacity import stop_after_attempt
+
         return stop_after_attempt(self.max_attempts)(_after(failures))
 
     def delay(self, failures: int) -> float:
         """Return the seconds to wait after this many failures. Jitter shortens it at random."""
+        from tenacity import wait_exponential, wait_random_exponential
+
         if not self.initial_backoff_ms:
             return 0
         strategy = wait_random_exponential if self.jitter else wait_exponential
@@ -118,7 +119,9 @@ class GiveUp(Struct, frozen=True):
     spent: tuple[Budget, ...]  # The budgets of the rules that matched. Empty if none did.
 
 
-def _after(failures: int) -> RetryCallState:
+def _after(failures: int) -> "RetryCallState":
+    from tenacity import RetryCallState, Retrying
+
     state = RetryCallState(Retrying(), None, (), {})
     state.attempt_number = failures
     return state

@@ -10,10 +10,9 @@ import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
 
 import trio
-from msgspec import structs
+from msgspec import Struct, structs
 
 from config.loading import LiveSettings
 from config.settings import RUNNER, Settings, runner_circuit
@@ -121,8 +120,7 @@ class HealthTracker:
                 log.info("The circuit %s is %s", name, "closed" if was_open else "open")
 
 
-@dataclass(frozen=True)
-class StoredCircuit:
+class StoredCircuit(Struct, frozen=True):
     """A circuit in the database, for `resilience.call` to read and update."""
 
     store: Store

@@ -7,7 +7,6 @@ runner's, and row ids are never reused. So it is applied once, however often it 
 
 import logging
 import os
-import re
 import time
 from collections import defaultdict
 from collections.abc import Collection, Iterable
@@ -28,6 +27,7 @@ from orchestrator.store.db.database import Store
 from orchestrator.store.db.rows import Transaction
 from orchestrator.store.graph import prompting
 from orchestrator.store.queries import attempts
+from protocol import lazy
 from protocol.errors import StoreUnavailable
 from protocol.messages import Outcome, Report
 from protocol.status import Cause
@@ -35,7 +35,7 @@ from protocol.status import Cause
 log = logging.getLogger(__name__)
 
 _FOLDER = "journal"
-_NAME = re.compile(r"(?P<runner_id>.+)\.\d+\.json")
+_NAME = lazy.regex(r"(?P<runner_id>.+)\.\d+\.json")
 _POLL = 2.0
 
 

@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 import socket
 from collections.abc import Mapping
 from functools import lru_cache
@@ -11,22 +10,23 @@ from msgspec import structs
 
 from config import gpus
 from orchestrator.worker import steps
+from protocol import lazy
 from protocol.cluster import Offer
 from protocol.messages import Launch, Share
 
 # These describe the machine and the allocation that a process is in, never those of another host.
-_OF_THE_HOST = re.compile(
+_OF_THE_HOST = lazy.regex(
     rf"SLURM_(?!CONF$|CONF_SERVER$|JWT$).*|SLURMD_.*|SRUN_CPUS_PER_TASK|{'|'.join(gpus.VARIABLES)}"
 )
-_SET_BY_SLURM = re.compile(r"SLURM_.*|TMPDIR")
-_NEVER_PASSED = re.compile(r"(ORCH|TORC)_.*|PWD|OLDPWD|SHLVL|_")
+_SET_BY_SLURM = lazy.regex(r"SLURM_.*|TMPDIR")
+_NEVER_PASSED = lazy.regex(r"(ORCH|TORC)_.*|PWD|OLDPWD|SHLVL|_")
 # These describe the runner's own step. A program that saw them would take itself for one of its
 # ranks, and `srun` would take some of them as options.
-_OF_THE_STEP = re.compile(
+_OF_THE_STEP = lazy.regex(
     r"SLURM_(STEP.*|SRUN_COMM_.*|LAUNCH_NODE_IPADDR|CPU_BIND.*|DISTRIBUTION|UMASK|OVERLAP|WHOLE"
     r"|NTASKS|NPROCS|NTASKS_PER_NODE|TASKS_PER_NODE|PROCID|GTIDS|MPI_TYPE)|PMIX?_(?!MCA_).*"
 )
-_OF_THE_WHOLE = re.compile(r"SLURM_(N?(TASKS|CPUS|MEM|GPUS|TRES)_PER_.*|GPUS|STEP_GRES)")
+_OF_THE_WHOLE = lazy.regex(r"SLURM_(N?(TASKS|CPUS|MEM|GPUS|TRES)_PER_.*|GPUS|STEP_GRES)")
 
 
 class Node:

@@ -3,12 +3,11 @@
 import json
 import os
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
 
 import msgspec
-from msgspec import structs
+from msgspec import Struct, structs
 
 from config.redacting import Redactor
 from config.settings import MASK, Notification, Occasion, Settings
@@ -33,8 +32,7 @@ _FREE_TEXT = (
 )
 
 
-@dataclass(frozen=True)
-class Notice:
+class Notice(Struct, frozen=True):
     """Something that has happened, of which targets may want to be notified."""
 
     occasion: Occasion

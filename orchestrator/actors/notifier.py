@@ -18,13 +18,12 @@ import resilience
 from config.environment import for_others
 from config.loading import LiveSettings
 from config.settings import DEFAULT_OCCASIONS, FIRST_OCCASIONS, Notification, Settings
-from orchestrator.actors import notices
-from orchestrator.actors.notices import Notice
 from orchestrator.store.db.database import Store
 from orchestrator.store.db.rows import Transaction, as_json
 from orchestrator.store.queries import events
 from orchestrator.store.service import deliveries, stalls
 from orchestrator.store.service.deliveries import Delivery
+from orchestrator.store.service.stalls import Stall
 from orchestrator.subprocesses import kill_tree
 from protocol.addresses import is_loopback
 from protocol.agents import ErrorClass
@@ -52,17 +51,17 @@ def open_bookmark(db: Transaction, settings: Settings) -> bool:
     if is_on == (events.bookmark(db, "notified") is not None):
         return False
     events.set_bookmark(db, "notified", events.latest_id(db) if is_on else None)
-    return is_on and _queue(db, settings, _notices(db, events.open_questions(db)))
+    return is_on and _queue(db, settings, events.open_questions(db), [])
 
 
 def store_notifications(db: Transaction, settings: Settings) -> bool:
     """Queue notifications for new events and stalls. Return whether there were any."""
     if (seen := events.bookmark(db, "notified")) is None:
         return False
-    found = [notices.of_stall(db, stall) for stall in stalls.take_new(db)]
-    if not found and seen == events.latest_id(db):
+    new_stalls = stalls.take_new(db)
+    if not new_stalls and seen == events.latest_id(db):
         return False
-    is_news = _queue(db, settings, [*_notices(db, events.notable(db, seen)), *found])
+    is_news = _queue(db, settings, events.notable(db, seen), new_stalls)
     events.set_bookmark(db, "notified", events.latest_id(db))
     return is_news
 
@@ -73,12 +72,14 @@ def is_caught_up(db: Transaction) -> bool:
     return seen is not None and not events.notable(db, seen)
 
 
-def _notices(db: Transaction, notable: list[Event]) -> list[Notice]:
-    return [notice for event in notable for notice in notices.of_event(db, event)]
+def _queue(
+    db: Transaction, settings: Settings, notable: list[Event], new_stalls: list[Stall]
+) -> bool:
+    """Store a delivery for each target that wants to hear of these. Return whether any did."""
+    from orchestrator.actors import notices  # It is needed only if there are targets.
 
-
-def _queue(db: Transaction, settings: Settings, found: list[Notice]) -> bool:
-    """Store a delivery for each target that wants a notice. Return whether there was any."""
+    found = [notice for event in notable for notice in notices.of_event(db, event)]
+    found += [notices.of_stall(db, stall) for stall in new_stalls]
     targets, is_news = targets_of(settings) if found else {}, False
     for notice in found:
         if takers := {key: one for key, one in targets.items() if notice.is_for(one)}:

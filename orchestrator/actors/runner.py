@@ -18,8 +18,8 @@ from trio_websocket import WebSocketConnection
 from config import credentials
 from config.home import Home
 from config.token import CREDENTIAL_VARIABLE, TOKEN_FILE_VARIABLE, URL_VARIABLE
+from orchestrator.actors.executor.booting import allow_many_workers
 from orchestrator.actors.executor.executor import Executor
-from orchestrator.actors.executor.workers import allow_many_workers
 from orchestrator.actors.node import Node
 from orchestrator.actors.outbox import Outbox
 from orchestrator.remote import Unreachable, reason_of, stay_connected

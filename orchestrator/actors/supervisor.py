@@ -14,8 +14,8 @@ from msgspec import structs
 from config.loading import LiveSettings
 from orchestrator.actors import journals
 from orchestrator.actors.executor.adoption import enclosing_attempt
+from orchestrator.actors.executor.booting import allow_many_workers
 from orchestrator.actors.executor.executor import Executor, Message
-from orchestrator.actors.executor.workers import allow_many_workers
 from orchestrator.actors.health import HealthTracker
 from orchestrator.actors.machine import this_machine
 from orchestrator.actors.notifier import Notifier

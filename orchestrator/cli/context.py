@@ -9,11 +9,11 @@ import shlex
 import sys
 from collections.abc import Awaitable, Callable, Collection, Iterable
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO, TypeVar
 
 import click
+from msgspec import Struct
 
 from config.home import Home
 from config.text import read_text
@@ -88,8 +88,7 @@ def account_name() -> str:
         return f"uid {os.getuid()}"
 
 
-@dataclass(frozen=True)
-class CliContext:
+class CliContext(Struct, frozen=True):
     """Holds the global options of a command: the home folder, and whether to print JSON."""
 
     home: Home

@@ -8,26 +8,26 @@ from itertools import chain
 from typing import NamedTuple
 
 from config.settings import Triage
-from protocol import ansi, patterns
+from protocol import ansi, lazy, patterns
 
-_TRANSIENT = re.compile(
+_TRANSIENT = lazy.regex(
     r"""(?i: connection\ (refused|(to\ \S+\ )?timed\ out) | network\ is\ unreachable
         | dns\ resolution\ failed | service\ unavailable | nccl\ timeout | gpu\ communication\ error
         | cuda\ out\ of\ memory | input/output\ error )
     | \b(EIO|PREEMPTED|NODE_FAIL|TIMEOUT)\b""",
     re.VERBOSE,
 )
-_PERMANENT = re.compile(
+_PERMANENT = lazy.regex(
     r"""(Syntax|Indentation|ModuleNotFound|Import|Name|Type|Value|FileNotFound|Assertion|Index|Key)Error
     | Permission\ ?[Dd]enied""",
     re.VERBOSE,
 )
-_ERROR_WORDS = re.compile(r"error|exception|fatal|panic|cannot|not found|no such", re.IGNORECASE)
+_ERROR_WORDS = lazy.regex(r"error|exception|fatal|panic|cannot|not found|no such", re.IGNORECASE)
 _VARYING_PARTS = (
     (ansi.SEQUENCE, ""),
-    (re.compile(r"""(?<![^\s'"(=])(?!Input/output)[^\s'"(=/]*/[^\s'":,)]+"""), "<path>"),
-    (re.compile(r"""(?<=['"])[\w-]+\.\w{1,8}(?=['"])"""), "<path>"),
-    (re.compile(r"-?\b(?=[a-zA-Z_-]*\d)\w[\w.:-]*|\b[a-f]{6,}\b"), "#"),
+    (lazy.regex(r"""(?<![^\s'"(=])(?!Input/output)[^\s'"(=/]*/[^\s'":,)]+"""), "<path>"),
+    (lazy.regex(r"""(?<=['"])[\w-]+\.\w{1,8}(?=['"])"""), "<path>"),
+    (lazy.regex(r"-?\b(?=[a-zA-Z_-]*\d)\w[\w.:-]*|\b[a-f]{6,}\b"), "#"),
 )
 _LONGEST_LINE = 300
 

@@ -5,6 +5,8 @@ from datetime import UTC, datetime
 
 from cronsim import CronSim, CronSimError
 
+from protocol import lazy
+
 _NICKNAMES = {
     "@hourly": "0 * * * *",
     "@daily": "0 0 * * *",
@@ -14,7 +16,7 @@ _NICKNAMES = {
     "@yearly": "0 0 1 1 *",
     "@annually": "0 0 1 1 *",
 }
-_FULL_NAME = re.compile(
+_FULL_NAME = lazy.regex(
     r"\b(sunday|monday|tuesday|wednesday|thursday|friday|saturday|january|february|march|april"
     r"|june|july|august|september|october|november|december)\b"
 )

@@ -1,13 +1,13 @@
 """Fills a window's time into the inputs that a schedule gives to its workflow."""
 
-import re
 from collections.abc import Mapping
 from datetime import UTC, datetime, tzinfo
 from typing import Any
 
+from protocol import lazy
 from protocol.errors import InvalidInput, quoted
 
-_PLACEHOLDER = re.compile(r"\{scheduled_\w*\}")
+_PLACEHOLDER = lazy.regex(r"\{scheduled_\w*\}")
 
 
 def for_window(inputs: Mapping[str, Any], window: int, zone: tzinfo) -> dict[str, Any]:

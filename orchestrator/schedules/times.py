@@ -14,6 +14,7 @@ from zoneinfo import TZPATH, ZoneInfo, available_timezones
 from cronsim import CronSim
 
 from orchestrator.schedules import cron
+from protocol import lazy
 from protocol.errors import InvalidInput, quoted, suggest
 from protocol.schedules import Schedule
 from protocol.units import parse_duration
@@ -21,10 +22,10 @@ from protocol.units import parse_duration
 _LONGEST_INTERVAL = 366 * 86_400
 _END_OF_TIME = 2**37
 _FIRST_DAY = date(1971, 1, 1)  # No window may be at or before second 0, in any time zone.
-_TIME_OF_DAY = re.compile(r"([01]?\d|2[0-3]):([0-5]\d)", re.ASCII)
+_TIME_OF_DAY = lazy.regex(r"([01]?\d|2[0-3]):([0-5]\d)", re.ASCII)
 _SYSTEM_ZONE = "/etc/localtime"
 # A POSIX rule of whole hours and no daylight saving, such as JST-9.
-_FIXED_OFFSET = re.compile(r"(?:[A-Za-z]{3,}|<[\w+-]{3,}>)([+-]?\d\d?)(?::00){0,2}", re.ASCII)
+_FIXED_OFFSET = lazy.regex(r"(?:[A-Za-z]{3,}|<[\w+-]{3,}>)([+-]?\d\d?)(?::00){0,2}", re.ASCII)
 
 
 class Timetable:

@@ -13,26 +13,27 @@ from msgspec import structs
 import resilience
 from config.settings import SLURM, Gate, Profile
 from orchestrator.slurm.profiles import SINFO_FORMAT, from_sinfo, seconds_of, with_rules
+from protocol import lazy
 from protocol.errors import WorkFailed
 from resilience import CircuitOpen, CircuitStore, Policy, RetryPolicy, RetryRule, sources
 
 # These variables are dropped: they would configure the new allocation, or alter squeue's list.
-_INHERITED = re.compile(r"SLURM_(?!CONF$|CONF_SERVER$|JWT$).*|S(QUEUE|INFO|RUN|CANCEL)_.*")
+_INHERITED = lazy.regex(r"SLURM_(?!CONF$|CONF_SERVER$|JWT$).*|S(QUEUE|INFO|RUN|CANCEL)_.*")
 # A SBATCH_ variable would override the script. These stay, unless the script has their option.
 _SITE_CHOICES = ("account", "clusters", "constraint", "partition", "qos", "reservation", "wckey")
-_TRANSIENT = re.compile(
+_TRANSIENT = lazy.regex(
     r"MaxSubmit|MaxJobs|GrpSubmit|temporar|timed out|try again|Unable to contact|sbatch gave",
     re.IGNORECASE,
 )
 # Slurm's commands are not installed, or they are and know of no cluster.
-NO_CLUSTER = re.compile(r"^Cannot run|fatal: .*configuration (source|file)")
+NO_CLUSTER = lazy.regex(r"^Cannot run|fatal: .*configuration (source|file)")
 # Slurm says this of any policy. A line before it names the limit, unless the site has hidden that.
 _SOME_LIMIT = "job submit limit"
-_NAMED_LIMIT = re.compile(r"\b(QOS|Assoc)[A-Z]\w+")
+_NAMED_LIMIT = lazy.regex(r"\b(QOS|Assoc)[A-Z]\w+")
 _CLUSTER_VARIABLES = ("SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_JWT")
 # These match whole lines, because a site's wrapper may print a banner before the answer.
-_SUBMITTED = re.compile(r"^(\d+)(?:;(\S+))?\s*$", re.MULTILINE)
-_ADDRESS = re.compile(r"^[ \t]*([\w:][\w.:-]*)[ \t]*$", re.MULTILINE)
+_SUBMITTED = lazy.regex(r"^(\d+)(?:;(\S+))?\s*$", re.MULTILINE)
+_ADDRESS = lazy.regex(r"^[ \t]*([\w:][\w.:-]*)[ \t]*$", re.MULTILINE)
 _USUAL_GATE = Gate()
 _ENDED_STATES = {
     *("BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED", "NODE_FAIL"),

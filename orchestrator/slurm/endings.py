@@ -4,9 +4,11 @@ import os
 import re
 from pathlib import Path
 
+from protocol import lazy
+
 _TAIL_BYTES = 8_192
-_OUT_OF_MEMORY = re.compile(r"^srun: error: .*: Out Of Memory", re.MULTILINE)
-_FROM_SLURM = re.compile(r"(srun|slurmstepd)\b")
+_OUT_OF_MEMORY = lazy.regex(r"^srun: error: .*: Out Of Memory", re.MULTILINE)
+_FROM_SLURM = lazy.regex(r"(srun|slurmstepd)\b")
 
 
 def log_tail(path: Path) -> str:

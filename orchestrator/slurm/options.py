@@ -8,12 +8,13 @@ from typing import NamedTuple
 from config.settings import Profile
 from orchestrator.slurm import profiles
 from orchestrator.spec.schema import Scheduler
+from protocol import lazy
 from protocol.errors import InvalidInput, quoted
 from protocol.resources import Demand
 from protocol.units import format_duration, format_size
 
 # One option with its value, as in `--mem=4G`, `--mem 4G`, `-c4` or `--comment="a b"`.
-_OPTION = re.compile(
+_OPTION = lazy.regex(
     r"""(?<!\S)(?:--([a-z][a-z-]*)|-([A-Za-z]))(?:(?:=|\s+(?!-))?("[^"]*"|'[^']*'|\S+))?"""
 )
 _LONG_NAMES = {
@@ -30,8 +31,8 @@ _LONG_NAMES = {
     "t": "time",
     "x": "exclude",
 }
-_CPUS = re.compile(r"ntasks.*|cpus-per-.*|mincpus|oversubscribe")
-_SIZES = re.compile(r"ntasks.*|cpus-per-.*|mincpus|mem|mem-per-.*|gpus.*|nodes|time|partition")
+_CPUS = lazy.regex(r"ntasks.*|cpus-per-.*|mincpus|oversubscribe")
+_SIZES = lazy.regex(r"ntasks.*|cpus-per-.*|mincpus|mem|mem-per-.*|gpus.*|nodes|time|partition")
 
 
 class Room(NamedTuple):

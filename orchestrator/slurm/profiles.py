@@ -5,10 +5,11 @@ import re
 from msgspec import structs
 
 from config.settings import Partition, Profile
+from protocol import lazy
 
 _DAY = 86_400
 _ANY_NUMBER = 2**31
-_DEBUG_PARTITION = re.compile(r"(?:^|[-_])(?:debug|dbg|dev|devel|test|interactive)(?:$|[-_])")
+_DEBUG_PARTITION = lazy.regex(r"(?:^|[-_])(?:debug|dbg|dev|devel|test|interactive)(?:$|[-_])")
 
 
 class Detected(Partition, frozen=True):
@@ -53,7 +54,7 @@ BUILT_IN = {
 }
 SINFO_FORMAT = "%R|%a|%c|%m|%G|%l|%Z"
 # Other lines are partitions that are down, or a banner that a site's wrapper prints.
-_AVAILABLE_NODES = re.compile(r"([^|\s]+)\|up\|(\d+)\+?\|(\d+)\+?\|([^|]*)\|([^|]*)(?:\|(\d+)\+?)?")
+_AVAILABLE_NODES = lazy.regex(r"([^|\s]+)\|up\|(\d+)\+?\|(\d+)\+?\|([^|]*)\|([^|]*)(?:\|(\d+)\+?)?")
 
 
 def from_sinfo(text: str) -> Profile:

@@ -7,10 +7,9 @@ a time, while measured durations say that its jobs would otherwise wait for long
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from msgspec import structs
+from msgspec import Struct, structs
 
 from config.settings import SlurmSettings
 from orchestrator.slurm import options, planning, profiles
@@ -66,12 +65,11 @@ class Request(NamedTuple):
     action: Action
 
 
-@dataclass
-class Decision:
+class Decision(Struct):
     """What to do about a workflow's allocations."""
 
-    requests: list[Request] = field(default_factory=list)
-    surplus: list[int] = field(default_factory=list)  # These are queued, and no job needs them.
+    requests: list[Request] = []
+    surplus: list[int] = []  # These are queued, and no job needs them.
     obstacle: str | None = None  # Why some jobs get no allocation until a person steps in.
 
 

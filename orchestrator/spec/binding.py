@@ -3,10 +3,11 @@
 import types
 import typing
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from functools import cache, partial
 from typing import Annotated, Any, Literal, TypeVar
+
+from msgspec import Struct
 
 from orchestrator.spec import values
 from orchestrator.spec.other_tools import pointer_for
@@ -18,8 +19,7 @@ from protocol.errors import quoted, suggest
 R = TypeVar("R", bound=Record)
 
 
-@dataclass(frozen=True)
-class Scope:
+class Scope(Struct, frozen=True):
     """The record being read, such as `job "train"`, which every message about it names."""
 
     problems: Problems

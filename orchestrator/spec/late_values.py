@@ -12,6 +12,7 @@ from typing import Any
 from orchestrator.spec.substitution import Mode, Value, substitute
 from orchestrator.spec.templates import formatted
 from orchestrator.spec.tree import as_text
+from protocol import lazy
 from protocol.errors import quoted, some
 
 _MARK = "\u2060"
@@ -23,8 +24,8 @@ class Slots:
     """One kind of slot, as it is written in shell text and as it is marked in other text."""
 
     def __init__(self, opening: str, rest: str) -> None:
-        self.in_shell = re.compile(opening + rest)
-        self.in_text = re.compile(opening + _MARK + rest)
+        self.in_shell = lazy.regex(opening + rest)
+        self.in_text = lazy.regex(opening + _MARK + rest)
 
 
 RESULTS = Slots(r"\$\{", _RESULT)

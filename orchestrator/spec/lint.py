@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Collection, Mapping
-from difflib import get_close_matches
 from functools import lru_cache
 
 from orchestrator.spec.binding import Scope
@@ -13,17 +12,18 @@ from orchestrator.spec.substitution import has_syntax
 from orchestrator.spec.tables import Sheet
 from orchestrator.spec.templates import SLOTS, Names, folded, readings
 from orchestrator.spec.tree import Scalar, Table, scalars
-from protocol.errors import quoted, some
+from protocol import lazy
+from protocol.errors import closest, quoted, some
 
-_SETS_UP = re.compile(r"(source|\.|module|export|cd|set|ulimit|conda activate) .*[^;&]")
-_NEAR_REFERENCE = re.compile(
+_SETS_UP = lazy.regex(r"(source|\.|module|export|cd|set|ulimit|conda activate) .*[^;&]")
+_NEAR_REFERENCE = lazy.regex(
     r"\$\{(?!(files|user_data)\.(in|out)put\.|results\.|inputs\.)\w+\.\w+\.[^}\s]{0,99}\}"
 )
-_FOR_A_SHELL = re.compile(
+_FOR_A_SHELL = lazy.regex(
     r"(?:^|:)(?P<home>~)(?=[/:]|$)|\$\{(?!inputs\.|results\.)(?P<braced>\w+)"
     r"|\$(?P<name>[A-Z_][A-Z\d_]*\b|[a-z_]+(?=/))|\$\(.*\)"
 )
-_LIKE_A_NAME = re.compile(r"[^\W\d][\w -]*")
+_LIKE_A_NAME = lazy.regex(r"[^\W\d][\w -]*")
 _AWK = {"print", "next", "exit", "getline"}
 
 
@@ -108,9 +108,7 @@ def check_items(job: Table, names: Names, scope: Scope) -> None:
 
 @lru_cache(maxsize=256)
 def _close_to(name: str, known: tuple[str, ...]) -> str | None:
-    by_key = {folded(one): one for one in known[:2_000]}
-    close = get_close_matches(folded(name), by_key, n=1, cutoff=0.75)
-    return by_key[close[0]] if close else None
+    return closest(name, known, folded, least_likeness=0.75)
 
 
 def check_data(

@@ -7,10 +7,11 @@ from decimal import Context, Decimal, localcontext
 from typing import Any
 
 from orchestrator.spec.limits import MAX_COPIES
+from protocol import lazy
 
 _NUMBER = r"\s*([-+]?(?:\d{1,30}(?:\.\d{0,30})?|\.\d{1,30})(?:[eE][-+]?\d{1,2})?)\s*"
-_RANGE = re.compile(rf"{_NUMBER}:{_NUMBER}(?::(?:{_NUMBER})?)?")
-_ITEM = re.compile(r"""\s*+(?:'([^']*)'|"((?:[^"\\]|\\.)*)"|([^,'"\[\]][^,\[\]]*))\s*(?:,|\Z)""")
+_RANGE = lazy.regex(rf"{_NUMBER}:{_NUMBER}(?::(?:{_NUMBER})?)?")
+_ITEM = lazy.regex(r"""\s*+(?:'([^']*)'|"((?:[^"\\]|\\.)*)"|([^,'"\[\]][^,\[\]]*))\s*(?:,|\Z)""")
 _EXACT = Context(prec=300)  # More digits than any sum or product of what _NUMBER admits.
 
 

@@ -1,17 +1,20 @@
 """Reads enough of bash's grammar to say how each marked place in a command is quoted."""
 
 import re
-from dataclasses import dataclass, field
 from enum import Enum, auto
 from functools import lru_cache
+
+from msgspec import Struct, field
+
+from protocol import lazy
 
 MARK = "\0"
 """Stands for a value in the text that is scanned. No command can hold this character."""
 
-REFERENCE = re.compile(r"\$\{(files|user_data)\.(input|output)\.([^}]+)\}")
+REFERENCE = lazy.regex(r"\$\{(files|user_data)\.(input|output)\.([^}]+)\}")
 """A reference that is replaced before bash sees it, so that its name is not shell text."""
 
-_ANY_REFERENCE = re.compile(REFERENCE.pattern + r"|\$\{results\.[^{}]+\}")
+_ANY_REFERENCE = lazy.regex(REFERENCE.pattern + r"|\$\{results\.[^{}]+\}")
 
 
 class Context(Enum):
@@ -40,8 +43,7 @@ class Danger(Enum):
     UNQUOTABLE = "where bash has no safe way to quote it"
 
 
-@dataclass
-class Heredoc:
+class Heredoc(Struct):
     """A here-document, with the positions of its parts in the scanned text."""
 
     delimiter: str
@@ -53,8 +55,7 @@ class Heredoc:
     end: int = 0  # Just after the closing delimiter.
 
 
-@dataclass
-class Place:
+class Place(Struct):
     """All that decides how a value must be written at one mark."""
 
     at: int
@@ -104,29 +105,28 @@ def is_unfinished(text: str) -> bool:
     return scanner.is_unfinished
 
 
-_ORDINARY = re.compile(r"[\w%+,./:=@-]+")
-_NAME = re.compile(r"\$[A-Za-z_]\w*", re.ASCII)
-_OPERATOR = re.compile(r"<<<|<<-?|&>>?|[<>][&>|]?|[;&|()]")
-_DELIMITER = re.compile(r"""[ \t]*((?:'[^']*'|"[^"]*"|\\.|[^\s;&|<>()'"\\])+)""")
-_QUOTES = re.compile(r"""\$?'([^']*)'|\$?"([^"]*)"|\\(.)""")
-_PARTS = re.compile(r"""'([^']*)'|"((?:\\.|[^"\\])*)"|\\(.)|([^'"\\]+)""", re.DOTALL)
-_ESCAPED = re.compile(r'\\([\\`$"])')
-_ASSIGNMENT = re.compile(r"[A-Za-z_\0][\w\0]*(\[.*\])?\+?=", re.DOTALL)
-_SUBSCRIPTED = re.compile(r"\w*\[(?=[^\n;]*?\]\+?=)")
-_PARAMETER = re.compile(r"[#!]?(?:[\w\0]+|[@*#?$!-])?")
-_BACKTICKED = re.compile(r"(?:\\.|[^`\\])*", re.DOTALL)
-_SHELL = re.compile(r"(.*/)?(ba|da|k|z)?sh")
+_ORDINARY = lazy.regex(r"[\w%+,./:=@-]+")
+_NAME = lazy.regex(r"\$[A-Za-z_]\w*", re.ASCII)
+_OPERATOR = lazy.regex(r"<<<|<<-?|&>>?|[<>][&>|]?|[;&|()]")
+_DELIMITER = lazy.regex(r"""[ \t]*((?:'[^']*'|"[^"]*"|\\.|[^\s;&|<>()'"\\])+)""")
+_QUOTES = lazy.regex(r"""\$?'([^']*)'|\$?"([^"]*)"|\\(.)""")
+_PARTS = lazy.regex(r"""'([^']*)'|"((?:\\.|[^"\\])*)"|\\(.)|([^'"\\]+)""", re.DOTALL)
+_ESCAPED = lazy.regex(r'\\([\\`$"])')
+_ASSIGNMENT = lazy.regex(r"[A-Za-z_\0][\w\0]*(\[.*\])?\+?=", re.DOTALL)
+_SUBSCRIPTED = lazy.regex(r"\w*\[(?=[^\n;]*?\]\+?=)")
+_PARAMETER = lazy.regex(r"[#!]?(?:[\w\0]+|[@*#?$!-])?")
+_BACKTICKED = lazy.regex(r"(?:\\.|[^`\\])*", re.DOTALL)
+_SHELL = lazy.regex(r"(.*/)?(ba|da|k|z)?sh")
 _KEYWORDS = {"!", "{", "if", "then", "elif", "else", "while", "until", "do", "time"}
 _DECLARES = {"export", "declare", "local", "readonly", "typeset", "env"}
 _COMPARISONS = {"-eq", "-ne", "-lt", "-le", "-gt", "-ge"}
 
 
-@dataclass
-class _Command:
+class _Command(Struct):
     """The simple command that is being read."""
 
-    words: list[str] = field(default_factory=list)  # From its name on.
-    last: list[Place] = field(default_factory=list)  # The places in its latest word.
+    words: list[str] = []  # From its name on.
+    last: list[Place] = []  # The places in its latest word.
     is_redirected: bool = False  # The next word follows < or >.
 
     @property

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from config.paths import LITERAL_DOLLAR
 from orchestrator.spec.shell_syntax import MARK, Context, Danger, Heredoc, Place, places_in
+from protocol import lazy
 from protocol.errors import quoted
 
 
@@ -60,18 +61,18 @@ def has_syntax(text: str) -> bool:
     return bool(_SYNTAX.search(text))
 
 
-_PLAIN = re.compile(r"[\w@%+=:,./-]+")
-_SYNTAX = re.compile(r"""[$`\\"'&|;<>()*?\[\n]|\{.*(,|\.\.).*\}|(?<!\S)[~#]""")
+_PLAIN = lazy.regex(r"[\w@%+=:,./-]+")
+_SYNTAX = lazy.regex(r"""[$`\\"'&|;<>()*?\[\n]|\{.*(,|\.\.).*\}|(?<!\S)[~#]""")
 # Without any of these, a plain value can be pasted anywhere, and the text need not be scanned.
-_MAY_BE_DELICATE = re.compile(
+_MAY_BE_DELICATE = lazy.regex(
     r"<<|\(\(|\$\[|\$\{(?!\w+\})|[$\\{][\w.\0]*\0|\0[<>]"
     r"|\b(let|declare|local|typeset)\b|-(eq|ne|lt|le|gt|ge)\b"
 )
-_OPEN_SLOT = re.compile(r"(?<!\$)\{[\w.]*\Z")
-_CLOSED_SLOT = re.compile(r"[\w.]*\}")
-_BECOMES_A_SLOT = re.compile(r"\{(?=\w|\Z)|\$\Z")
-_NUMBER = re.compile(r" *[-+]?(0[xX][0-9a-fA-F]+|[0-9]+) *")
-_IN_PATH = re.compile(
+_OPEN_SLOT = lazy.regex(r"(?<!\$)\{[\w.]*\Z")
+_CLOSED_SLOT = lazy.regex(r"[\w.]*\}")
+_BECOMES_A_SLOT = lazy.regex(r"\{(?=\w|\Z)|\$\Z")
+_NUMBER = lazy.regex(r" *[-+]?(0[xX][0-9a-fA-F]+|[0-9]+) *")
+_IN_PATH = lazy.regex(
     rf"{re.escape(LITERAL_DOLLAR)}|^~(?P<user>[A-Za-z_][\w.-]*)?(?=/|\Z)"
     r"|\$(?P<name>[A-Za-z_]\w*)|\$\{(?P<braced>[A-Za-z_]\w*)\}",
     re.ASCII,

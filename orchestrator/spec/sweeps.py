@@ -4,9 +4,10 @@ import itertools
 import math
 import os
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
+
+from msgspec import Struct
 
 from orchestrator.spec import binding, lint
 from orchestrator.spec.binding import R, Scope
@@ -38,12 +39,11 @@ class SweepKeys(_Reading, frozen=True):
 SWEEP_KEYS = ("parameters", *SweepKeys.__struct_fields__)
 
 
-@dataclass
-class _Sweep:
+class _Sweep(Struct):
     names: Mapping[str, int]  # With the usual length of their values.
     size: int
     rows: Iterable[Row]
-    sheets: Mapping[str, Sheet] = field(default_factory=dict)  # Where each name's data is from.
+    sheets: Mapping[str, Sheet] = {}  # Where each name's data is from.
     table: Sheet | None = None
     words: Collection[str] = ()  # The names whose values come from inputs.
 

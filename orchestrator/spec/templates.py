@@ -12,26 +12,27 @@ from typing import Any, NamedTuple
 from config.paths import LITERAL_DOLLAR
 from orchestrator.spec.substitution import Mode, Value, substitute
 from orchestrator.spec.tree import as_text
+from protocol import lazy
 from protocol.errors import quoted
 
 _SLOT = r"(?:\$(?=\{inputs\.)|(?<!\$))\{(?P<inside>[^{}\n]{1,200})\}"
 _ENV = r"\$\{env:(?P<env>\w+)(?::-(?P<default>[^{}]*))?\}"
-SLOTS = re.compile(_SLOT)
-_SLOTS_AND_ENV = re.compile(f"{_ENV}|{_SLOT}")
-_IDENTIFIER = re.compile(r"[^\W\d][\w-]*")
-_SPACING = re.compile(r"^#|(?<=[^\W_])[\s_-]+(?=[^\W_])|[\s\u200b\ufeff]")  # Not awk's {n--}.
+SLOTS = lazy.regex(_SLOT)
+_SLOTS_AND_ENV = lazy.regex(f"{_ENV}|{_SLOT}")
+_IDENTIFIER = lazy.regex(r"[^\W\d][\w-]*")
+_SPACING = lazy.regex(r"^#|(?<=[^\W_])[\s_-]+(?=[^\W_])|[\s\u200b\ufeff]")  # Not awk's {n--}.
 _MODES = {"q": Mode.WORD, "raw": Mode.RAW}
-_FORMAT = re.compile(
+_FORMAT = lazy.regex(
     r"(?P<align>[\w*.#=-]?[<>^])?(?P<numeric>\+?#?0?)\d{0,3}"
     r"(?P<grouping>[,_]?)(?P<precision>\.\d{1,2})?(?P<type>[bdeEfFgGosxX%]?)"
 )
 # What is meant as a format, valid or not. In jq's {a: .x}, {a:.x} and {a:1}, nothing is.
-_MEANT_AS_FORMAT = re.compile(
+_MEANT_AS_FORMAT = lazy.regex(
     r"(?![01]\Z)(?:q|raw|[\w*.#=-]?[<>^]\S*|%\S+|\+|"
     r"[+#]*[,_]?(?:[dfegxsXEG%]|(?<=[,_])|\.?\d[\d.,_]*[a-zA-Z%]?))"
 )
-_OUTSIDE_QUOTES = re.compile(r"""(?:[^'"]|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")*+""", re.DOTALL)
-_NUMBER_OR_WIDTH = re.compile(r"[1-9]\d*(\.\d+)?|0\.\d+")
+_OUTSIDE_QUOTES = lazy.regex(r"""(?:[^'"]|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")*+""", re.DOTALL)
+_NUMBER_OR_WIDTH = lazy.regex(r"[1-9]\d*(\.\d+)?|0\.\d+")
 
 
 class Target(Enum):

@@ -5,7 +5,6 @@ and `command: true` is not a boolean.
 """
 
 import math
-import re
 from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
@@ -13,9 +12,10 @@ import msgspec
 from msgspec import Struct
 
 from orchestrator.spec.problems import Problems
+from protocol import lazy
 from protocol.errors import quoted
 
-_JSON_NUMBER = re.compile(r"[-+]?(0|[1-9]\d{0,99})(\.\d*)?([eE][-+]?\d+)?|[-+]?\.\d+")
+_JSON_NUMBER = lazy.regex(r"[-+]?(0|[1-9]\d{0,99})(\.\d*)?([eE][-+]?\d+)?|[-+]?\.\d+")
 
 
 class Scalar(Struct, gc=False):

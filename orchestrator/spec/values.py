@@ -3,17 +3,18 @@
 import re
 import signal
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Annotated
 
-from protocol import patterns
+from msgspec import Struct
+
+from protocol import lazy, patterns
 from protocol.units import parse_duration, parse_size
 
 _LARGEST = 2**31 - 1
 _SMALLEST_LOG = 1 << 10
 _TRUTHS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
-_UNPASSABLE = re.compile("[\0\ud800-\udfff]")
-_CONTROL = re.compile("[\0-\x1f\x7f-\x9f]")
+_UNPASSABLE = lazy.regex("[\0\ud800-\udfff]")
+_CONTROL = lazy.regex("[\0-\x1f\x7f-\x9f]")
 
 
 def text(written: str) -> str:
@@ -29,8 +30,7 @@ def boolean(written: str) -> bool:
     return _TRUTHS[written.lower()]
 
 
-@dataclass(frozen=True)
-class WholeNumber:
+class WholeNumber(Struct, frozen=True):
     """A parser for whole numbers from `least` to `most`."""
 
     least: int

@@ -13,6 +13,7 @@ import json
 import os
 import select
 from collections import deque
+from contextlib import suppress
 from time import monotonic
 from types import SimpleNamespace
 
@@ -30,6 +31,17 @@ _GATHER = 0.03
 _GATHER_BYTES = 32_000
 
 Environment = dict[bytes, bytes]
+
+
+def read_permit(descriptor: int) -> str | None:
+    """Wait for the socket's first line, and return the permit's path. Return None if it closes."""
+    line = b""
+    with suppress(ConnectionError):
+        while byte := os.read(descriptor, 1):  # So that the launches after it stay unread.
+            if byte == b"\n":
+                return str(json.loads(line))
+            line += byte
+    return None
 
 
 class Link:

@@ -10,7 +10,7 @@ from contextlib import suppress
 
 from orchestrator.worker import ai_runs, processes, products
 from orchestrator.worker.exchange import Reply
-from orchestrator.worker.link import Environment, Link
+from orchestrator.worker.link import Environment, Link, read_permit
 from orchestrator.worker.logs import Logs
 from orchestrator.worker.spawning import CannotStart, spawn, variables_of
 from orchestrator.worker.spool import Record, Spool, encode
@@ -27,15 +27,16 @@ _MOST_NAMED = 100
 
 
 def main() -> None:
-    """Run a worker. Its arguments are the spool's path, the permit's path and a file limit."""
-    spool, permit, open_files = sys.argv[1:]
+    """Run a worker. Its arguments are the spool's path and a limit on open files."""
+    spool, open_files = sys.argv[1:]
     # Commands inherit both of these: an empty stdin, and the user's own limit on open files.
     link = os.dup(0)
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (int(open_files), most_files))
     processes.become_subreaper()
-    Worker(Link(link), Spool(spool), permit).serve()
+    if permit := read_permit(link):
+        Worker(Link(link), Spool(spool), permit).serve()
 
 
 class Worker:

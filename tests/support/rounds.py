@@ -1,10 +1,11 @@
 """Plays the executor against the real planner and a real database, with a clock of its own."""
 
 from contextlib import closing, contextmanager
-from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from textwrap import dedent
+
+from msgspec.structs import replace
 
 from config.home import Home
 from config.loading import parse_settings

@@ -1,6 +1,5 @@
 """Reads spools to learn what became of workers that are not connected to this supervisor."""
 
-import dataclasses
 import os
 import re
 import signal
@@ -17,6 +16,7 @@ from config.home import Home
 from orchestrator.worker import processes
 from orchestrator.worker.ai_runs import take_report
 from orchestrator.worker.spool import MARK, PERSISTENT, STOP_SUFFIX, SUFFIX, Spool, epoch_of_permit
+from protocol import lazy
 from protocol.messages import Beat, Outcome
 from protocol.records import Renamable
 from protocol.status import Cause
@@ -28,7 +28,7 @@ WORKER_CODE = (
 )
 _POLL = 0.05
 _GRACE = 5.0
-_WORKERS_FILE = re.compile(
+_WORKERS_FILE = lazy.regex(
     rf"[0-9a-f]{{12}}{re.escape(SUFFIX)}(\.(sh|prompt|stop|beats|spawned|tasks|(result|report)(\.draft)?))?"
 )
 
@@ -54,11 +54,10 @@ class Line(Struct, frozen=True):
     full_folder: str | None = None  # It was declined because this folder's disk is full.
 
 
-@dataclasses.dataclass
-class History:
+class History(Struct):
     """A summary of a spool: the attempts that ended, and the one still running, if any."""
 
-    ended: list[Outcome] = dataclasses.field(default_factory=list)
+    ended: list[Outcome] = []
     unfinished: Started | None = None
     command: str | None = None
     is_blank: bool = True  # No attempt is mentioned at all.
@@ -204,7 +203,8 @@ def _unrecorded_children(place: Home | Spool) -> Iterator[int]:
     with suppress(OSError):
         for pid in (int(name) for name in os.listdir("/proc") if name.isdigit()):
             words = processes.command_line(pid)
-            if WORKER_CODE in words[:-3] and (spool := words[-3]).startswith(start):
+            spool = words[words.index(WORKER_CODE) + 2] if WORKER_CODE in words[:-3] else ""
+            if spool.startswith(start):
                 children = processes.descendants(pid)  # First, since a start is recorded earlier.
                 if read_history(Spool(spool)).is_blank:
                     yield from children

@@ -1,43 +1,31 @@
-"""The supervisor's side of a worker: starts the process, sends commands and reads answers."""
+"""The supervisor's side of a worker: sends it commands, and reads its answers."""
 
-import os
-import resource
-import secrets
+import json
 import signal
 import socket
-import sys
 import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from pathlib import Path
 
 import msgspec
 import trio
 from msgspec import structs
 
-import orchestrator
 from config.home import Home
 from orchestrator.actors.executor.adoption import (
-    WORKER_CODE,
     Line,
     await_outcomes,
     clear_up_unrecorded,
     end_persistent_process,
     read_history,
 )
+from orchestrator.actors.executor.booting import WorkerProcess, missing_installation, next_process
 from orchestrator.worker import processes
-from orchestrator.worker.spool import SUFFIX, Spool
+from orchestrator.worker.spool import Spool
 from protocol.messages import Launch, Message, Outcome, Pool, Stop
 
-# -I and -S keep out the user's folder, PYTHONPATH and site-packages, and most of the start-up time.
-_ARGUMENTS = [
-    *(sys.executable, "-I", "-S", "-X", "utf8", "-c"),
-    WORKER_CODE,
-    str(Path(orchestrator.__file__).parent.parent),
-]
 _MOST_LAUNCHES = 2_000  # Keeps a spool short enough to read at once.
 _LAUNCHES_TO_CLEAR = 100
-_USER_FILE_LIMIT = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
 _decode_lines = msgspec.json.Decoder(Line).decode_lines
 _encode_lines = msgspec.json.Encoder().encode_lines
 
@@ -60,30 +48,6 @@ class Gone(Message, frozen=True):
 
 
 Tell = Callable[[Answers | Gone], Awaitable[None]]
-
-
-def allow_many_workers() -> None:
-    """Raise the limit on open files as far as possible, since each worker needs a socket."""
-    most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-    with suppress(ValueError, OSError):
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-
-
-def restore_file_limit() -> None:
-    """Undo `allow_many_workers`, so that a program that replaces this one gets the user's limit."""
-    most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-    resource.setrlimit(resource.RLIMIT_NOFILE, (_USER_FILE_LIMIT, most))
-
-
-def _missing_installation() -> str | None:
-    """Say what to do if the files that a worker is started from are gone."""
-    for path in (sys.executable, orchestrator.__file__):
-        if not os.path.exists(path):
-            return (
-                f"the supervisor's installation of orch is missing: {path} is gone. Reinstall it, "
-                "or run `orch supervisor stop` and then `orch supervisor start`"
-            )
-    return None
 
 
 class Worker:
@@ -126,7 +90,8 @@ class LinkedWorker(Worker):
     """A worker that this supervisor starts, and sends commands to over a socket."""
 
     def __init__(self, home: Home, permit: str, nursery: trio.Nursery, tell: Tell) -> None:
-        super().__init__(Spool(f"{home.spool}/{secrets.token_hex(6)}{SUFFIX}"))
+        process = next_process(home)
+        super().__init__(process.spool)
         self.is_usable = True
         self.pool: Pool | None = None  # That of its latest launch.
         self.settled_in = 0  # The serial of the last report before it answered.
@@ -136,9 +101,9 @@ class LinkedWorker(Worker):
         self._unsent = bytearray()
         self._has_answered = False
         self._is_recalled = False
-        self._socket, theirs = socket.socketpair()
-        self._socket.setblocking(False)
-        nursery.start_soon(self._run, home, permit, theirs, tell)
+        self._socket = process.socket
+        self._send(json.dumps(permit).encode() + b"\n")
+        nursery.start_soon(self._run, home, process, tell)
 
     @property
     def takes_prefetched(self) -> bool:
@@ -200,22 +165,13 @@ class LinkedWorker(Worker):
             while self._send_some():
                 await trio.lowlevel.wait_writable(self._socket)
 
-    async def _run(self, home: Home, permit: str, theirs: socket.socket, tell: Tell) -> None:
-        arguments = [self.spool.path, permit, str(_USER_FILE_LIMIT)]
+    async def _run(self, home: Home, process: WorkerProcess, tell: Tell) -> None:
         fault = f"a worker ended before it could start a job: see {home.worker_log}"
         try:
-            with theirs, home.worker_log.open("ab") as log:
-                process = await trio.lowlevel.open_process(
-                    [*_ARGUMENTS, *arguments],
-                    stdin=theirs,
-                    stdout=log,
-                    stderr=log,
-                    cwd="/",
-                    start_new_session=True,
-                )
+            started = await process.start()
             await self._listen(tell)
             self.is_usable = False
-            await process.wait()
+            await started.wait()
         except OSError as error:
             fault = f"cannot start a worker: {error}"
         finally:  # When canceled, the worker is left to finish its command and exit.
@@ -223,7 +179,7 @@ class LinkedWorker(Worker):
             trio.lowlevel.notify_closing(self._socket)
             self._socket.close()
         if not self._has_answered:
-            fault = _missing_installation() or fault
+            fault = missing_installation() or fault
         if self.pool and not self.attempt_row_ids:
             await end_persistent_process(self.spool)
         await self.follow(tell, None if self._has_answered else fault)

@@ -3,10 +3,9 @@
 import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
 
 import trio
-from msgspec import structs
+from msgspec import Struct, structs
 
 from orchestrator.actors.planner.preparing import Prepared, prepare
 from orchestrator.actors.planner.recipes import recipes
@@ -23,8 +22,7 @@ _BATCH_SECS = 0.25  # After this long, the jobs that have been hashed go on with
 Fingerprints = dict[str, Fingerprint | None]
 
 
-@dataclass(frozen=True)
-class Batch:
+class Batch(Struct, frozen=True):
     """Jobs that are waiting to be looked up."""
 
     due: dict[int, cache.Due]

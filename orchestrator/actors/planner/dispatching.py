@@ -6,7 +6,6 @@ A prefetched job is claimed early and sent to a busy worker, which starts it as 
 from collections import defaultdict
 from collections.abc import Container, Iterable, Iterator, Mapping
 from itertools import islice, takewhile
-from statistics import fmean
 
 from config.settings import Settings
 from orchestrator.actors.machine import Machine
@@ -171,7 +170,8 @@ class Dispatch:
         for family, queue in prefetching.items():
             if family in waiting and (durations := brief[family]) and not queue.num_gpus:
                 stock = [one for one in self._prefetched if families[one.queue_id] == family]
-                each = min(_MOST_PREFETCHED, 1 + round(_MOST_SECS_AHEAD / fmean(durations)))
+                mean = sum(durations) / len(durations)
+                each = min(_MOST_PREFETCHED, 1 + round(_MOST_SECS_AHEAD / mean))
                 most = min(each * len(packer.families[family]), _ROUNDS_AHEAD * len(durations))
                 jobs = self._prefetchable(queue, packer.next_in_line(queue), stock)
                 found += islice(jobs, max(0, most - len(stock)))

@@ -1,7 +1,6 @@
 """Claims the chosen jobs, and turns each into what a worker needs."""
 
 import json
-import re
 from functools import cache
 
 from msgspec import structs
@@ -19,13 +18,14 @@ from orchestrator.store.lifecycle import Claimed, Logs
 from orchestrator.store.queries import queues
 from orchestrator.store.service import daemons
 from orchestrator.worker.logs import unused
+from protocol import lazy
 from protocol.ai_runs import ORDER_VARIABLE
 from protocol.messages import Call, Launch, Share
 from protocol.status import Hook, WorkKind
 
 _LOG_LIMIT_AT_HOME = 100 << 20
 # Opening a log file by such a path would truncate it, and opening a pipe does not.
-_REOPENS_A_STREAM = re.compile(r"/dev/std(out|err)|/fd/[12]\b")
+_REOPENS_A_STREAM = lazy.regex(r"/dev/std(out|err)|/fd/[12]\b")
 
 
 def claim(

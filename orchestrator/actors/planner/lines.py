@@ -3,7 +3,8 @@
 import heapq
 from collections import defaultdict, deque
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+
+from msgspec import Struct, field
 
 from orchestrator.store.db.rows import LARGEST_ID, Transaction
 from orchestrator.store.queries import heads
@@ -17,8 +18,7 @@ _GROWTH = 8
 _START = -LARGEST_ID, 0
 
 
-@dataclass(frozen=True)
-class Backlog:
+class Backlog(Struct, frozen=True):
     """The queues that are still in the database."""
 
     db: Transaction
@@ -27,9 +27,8 @@ class Backlog:
     open: Callable[[Queue], tuple[Queue, Jobs] | None]
 
 
-@dataclass
-class _Line:
-    firsts: list[tuple[Place, Queue, Candidate]] = field(default_factory=list)  # A heap.
+class _Line(Struct):
+    firsts: list[tuple[Place, Queue, Candidate]] = []  # A heap.
     unopened: deque[tuple[Place, Queue]] = field(default_factory=deque)
     read_to: Place | None = _START  # None once there is no more to read.
     page: int = _FIRST_PAGE

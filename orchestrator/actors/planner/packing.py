@@ -4,7 +4,8 @@ import heapq
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+
+from msgspec import Struct
 
 from orchestrator.actors.machine import Machine
 from orchestrator.actors.planner.gates import Gates
@@ -13,8 +14,7 @@ from orchestrator.store.queries.heads import Size
 from orchestrator.store.queries.queues import Candidate, Queue
 
 
-@dataclass(frozen=True)
-class Choice:
+class Choice(Struct, frozen=True):
     """A job that has been chosen to start, or to be prefetched."""
 
     queue: Queue
@@ -24,8 +24,7 @@ class Choice:
     is_prefetched_dependant: bool = False  # It is prefetched, and depends on the previous choice.
 
 
-@dataclass(frozen=True)
-class _Reservation:
+class _Reservation(Struct, frozen=True):
     job_id: int
     room: dict[str, int]
 

@@ -7,11 +7,10 @@ That is one sync to disk however many jobs it covers.
 import logging
 import time
 from contextlib import suppress
-from dataclasses import dataclass
 from enum import Enum, auto
 
 import trio
-from msgspec import structs
+from msgspec import Struct, structs
 
 from config.loading import LiveSettings
 from config.settings import Settings, runner_circuit
@@ -55,8 +54,7 @@ class Duty(Enum):
     ALL = auto()
 
 
-@dataclass(frozen=True)
-class Term:
+class Term(Struct, frozen=True):
     """One supervisor's time as the lease holder, or one connection of a runner."""
 
     home: str
@@ -66,8 +64,7 @@ class Term:
     runner: Offer | None = None  # Set when planning for a runner. `epoch` is then its session.
 
 
-@dataclass(frozen=True)
-class Round:
+class Round(Struct, frozen=True):
     """The result of one planning round: the orders, and what the other actors need to know."""
 
     orders: Orders

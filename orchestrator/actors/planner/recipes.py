@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 from collections.abc import Iterable
 from functools import cache, partial
 
@@ -14,9 +13,10 @@ from orchestrator.store import cache as stored
 from orchestrator.store.db.rows import Transaction
 from orchestrator.store.graph import environments
 from orchestrator.store.queries import queues
+from protocol import lazy
 from protocol.messages import Recipe
 
-_VARIABLE = re.compile(r"\$\{?([A-Za-z_]\w*)")
+_VARIABLE = lazy.regex(r"\$\{?([A-Za-z_]\w*)")
 
 
 def recipes(db: Transaction, jobs: Iterable[Prepared]) -> dict[int, Recipe]:

@@ -9,9 +9,10 @@ from contextlib import suppress
 from typing import Any, TextIO
 
 from orchestrator.cli.output.tables import lay_out
+from protocol import lazy
 from protocol.ansi import SEQUENCE
 
-_CONTROL = re.compile("[\0-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+_CONTROL = lazy.regex("[\0-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
 def prepare() -> None:

@@ -10,7 +10,7 @@ from typing import NoReturn
 import trio
 
 import orchestrator
-from orchestrator.actors.executor.workers import restore_file_limit
+from orchestrator.actors.executor.booting import restore_file_limit
 from orchestrator.operations.daemons.spawning import own_command
 from orchestrator.store.db.database import Store
 from orchestrator.store.db.migrating import DatabaseUpgraded

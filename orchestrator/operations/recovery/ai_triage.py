@@ -25,13 +25,14 @@ from orchestrator.spec.schema import FailureHandler, JobSpec, Rule, WorkflowSpec
 from orchestrator.store.db.database import Store
 from orchestrator.store.graph.creating import Direct
 from orchestrator.store.queries.jobs import JobFilter
+from protocol import lazy
 from protocol.errors import InvalidInput, OrchError, WorkFailed, quoted, suggest
 from protocol.recovery import VerdictView
 from protocol.views import JobView
 
 _MOST_GROUPS = 30
 _LAST_LINES = 50
-_ERROR = re.compile(r"\W*\w*error\b", re.IGNORECASE)
+_ERROR = lazy.regex(r"\W*\w*error\b", re.IGNORECASE)
 
 
 def check_name(name: str, settings: Settings) -> None:

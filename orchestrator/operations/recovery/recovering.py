@@ -1,7 +1,6 @@
 """Recovers workflows by rule: clears orphans, diagnoses failures, raises limits and reruns."""
 
 import os
-import re
 import subprocess
 import sys
 import time
@@ -30,6 +29,7 @@ from orchestrator.store.queries import attempts, jobs, workflows
 from orchestrator.store.queries.jobs import JobFilter
 from orchestrator.store.service import lease
 from orchestrator.subprocesses import kill_tree
+from protocol import lazy
 from protocol.errors import Conflict, WorkFailed, quoted
 from protocol.recovery import Limits, Recovery, RecoveryOptions, Usage
 from protocol.status import FAILURES
@@ -39,7 +39,7 @@ from protocol.views import JobView
 HOOK_TIMEOUT_SECS = 600
 _ORPHAN_SECS = 60
 # Matches a hook that reads $1 itself, or to which appending an argument would be an error.
-_NEEDS_NO_ARGUMENT = re.compile(r"\$\{?[1@*]|([;&})]|\b(fi|done|esac|exit \d+))$")
+_NEEDS_NO_ARGUMENT = lazy.regex(r"\$\{?[1@*]|([;&})]|\b(fi|done|esac|exit \d+))$")
 
 
 async def recover(

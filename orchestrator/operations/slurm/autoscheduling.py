@@ -46,7 +46,7 @@ async def auto_schedule(
     """
     if not (await store.read(workflows.get, workflow_id)).on_slurm:
         return tell(f"Workflow {workflow_id} is not on Slurm, so there is nothing to schedule.")
-    if (await store.read(supplies.get, workflow_id)).is_automatic:
+    if await store.read(allocations.are_automatic, workflow_id):
         await _attend_supply(store, live, workflow_id)
     asked_at, first = -math.inf, len(await list_allocations(store, workflow_id))
     while True:

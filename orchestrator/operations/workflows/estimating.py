@@ -3,9 +3,9 @@
 import os
 import time
 from collections import defaultdict
+from collections.abc import Collection
 from datetime import datetime
 from graphlib import TopologicalSorter
-from statistics import fmean
 from typing import NamedTuple
 
 from msgspec import structs
@@ -74,7 +74,7 @@ def time_left(db: Transaction, workflow: WorkflowView, now: float) -> float | No
     overrun = -min(left.values())
     left = {job_id: max(0, seconds) for job_id, seconds in left.items()}
     unseen = workflow.count(*OUTSTANDING) - len(jobs)
-    work = sum(left.values()) + unseen * fmean(expected.values())
+    work = sum(left.values()) + unseen * _mean(expected.values())
     estimate = max(work / _width(workflow), _longest_chain(db, jobs, left, now))
     # A job that is later than all that remains shows that the estimate is worthless.
     return round(estimate, 1) if estimate > overrun else None
@@ -90,12 +90,12 @@ def _expected(
     by_family = defaultdict(list)
     for family, took in completed:
         by_family[family].append(took)
-    means = {family: fmean(times) for family, times in by_family.items() if family is not None}
+    means = {family: _mean(times) for family, times in by_family.items() if family is not None}
     known = [took for _, took in completed]
     known += [job.took_before for job in jobs if job.took_before is not None]
     if not known:
         return None
-    usual = fmean(known)
+    usual = _mean(known)
 
     def guess(job: Unfinished) -> float:
         if job.family is not None and job.family in means:
@@ -127,3 +127,7 @@ def _longest_chain(
         begins = max([backoffs.get(node, 0), *(ends[other] for other in waits_for.get(node, ()))])
         ends[node] = begins + left.get(node, 0)
     return max(ends.values())
+
+
+def _mean(seconds: Collection[float]) -> float:
+    return sum(seconds) / len(seconds)  # `statistics` is slow to import.

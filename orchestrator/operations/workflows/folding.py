@@ -1,18 +1,18 @@
 """Folds a workflow's graph into few enough stages to draw. It does no I/O."""
 
 import heapq
-import re
 from collections import Counter, defaultdict
 from collections.abc import Mapping
 
 from orchestrator.store.queries.charts import Node
+from protocol import lazy
 from protocol.charts import Member, Stage
 from protocol.status import DEAD, FAILURES, JobStatus, Reason
 
 MOST_STAGES = 80
 _FEWEST_ALIKE = 6  # Outside a sweep, it takes this many similarly named jobs to fold them.
 _MEMBERS_SHOWN = 60
-_NUMBER = re.compile(r"\d+")
+_NUMBER = lazy.regex(r"\d+")
 _URGENCY: dict[int, int] = {JobStatus.RUNNING: 1} | dict.fromkeys(FAILURES, 0)
 
 Groups = list[tuple[str, list[Node]]]

@@ -16,7 +16,7 @@ from orchestrator.actors.supervisor import open_supervisor
 from orchestrator.operations.daemons.supervisor import keep_one_running
 from orchestrator.operations.workflows import estimating, viewing
 from orchestrator.operations.workflows.stall_watch import watch_stalls
-from orchestrator.store.cluster import supplies
+from orchestrator.store.cluster import allocations
 from orchestrator.store.db.database import Store
 from orchestrator.store.db.rows import Transaction
 from orchestrator.store.queries import events, workflows
@@ -69,7 +69,7 @@ async def follow(
     """Send progress to `watcher` until the workflow settles, supervising it if necessary."""
     async with attending(store, settings), trio.open_nursery() as nursery:
         # Only a background supervisor asks Slurm for nodes, and keeps a server up for them.
-        if (await store.read(supplies.get, workflow_id)).is_automatic:
+        if await store.read(allocations.are_automatic, workflow_id):
             nursery.start_soon(keep_one_running, store)
         workflow = (await relay(store, workflow_id, after, watcher))[0]
         nursery.cancel_scope.cancel()

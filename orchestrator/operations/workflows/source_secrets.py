@@ -9,10 +9,11 @@ from config.settings import SHORTEST_SECRET
 from orchestrator.spec import formats
 from orchestrator.spec.problems import Problems
 from orchestrator.spec.tree import Items, Node, Scalar, is_null
+from protocol import lazy
 from protocol.errors import InvalidInput
 
 # A value that only says where to find the secret, or that is plainly a switch.
-_HARMLESS = re.compile(r"(Bearer |Basic )?(\$\w+|\$?\{(env:)?[\w.]+\})|true|false|")
+_HARMLESS = lazy.regex(r"(Bearer |Basic )?(\$\w+|\$?\{(env:)?[\w.]+\})|true|false|")
 _NOT_VALUES = ("type", "description")  # In the declaration of an input.
 
 

@@ -11,7 +11,7 @@ from config.settings import RUNNER, Settings
 from orchestrator.actors.planner.gates import Gates, services
 from orchestrator.actors.planner.routing import lack_of_runners
 from orchestrator.store.agents import health, standing
-from orchestrator.store.cluster import allocations, runners, spread, supplies
+from orchestrator.store.cluster import allocations, runners, spread
 from orchestrator.store.db.rows import Transaction
 from orchestrator.store.queries import queues, workflows
 from orchestrator.store.queries.queues import Queue
@@ -121,6 +121,8 @@ class _Survey:
         return self._why_host_fails()
 
     def _why_no_nodes(self, workflow_id: int) -> str | None:
+        from orchestrator.store.cluster import supplies  # It imports the planning of Slurm jobs.
+
         if spread.is_marked(self._db, workflow_id):
             return None  # The `orch run` that serves it starts its runners.
         supply = supplies.get(self._db, workflow_id)

@@ -21,7 +21,7 @@ from orchestrator.operations.common.folders import current_folder
 from orchestrator.operations.workflows import lending
 from orchestrator.spec.graph import Graph
 from orchestrator.store import cache, lifecycle
-from orchestrator.store.cluster import schedulers, spread
+from orchestrator.store.cluster import spread
 from orchestrator.store.db.database import Store
 from orchestrator.store.db.rows import Transaction
 from orchestrator.store.graph import environments, moving
@@ -198,6 +198,8 @@ def start_in(
         failed = [job.id for job in jobs.matching(db, JobFilter(workflow_id, RERUN_AS_FAILED))]
         lifecycle.reset_jobs(db, workflow_id, failed, "reset", time.time(), Reason.RESET)
     if options.is_spread and not before.on_slurm:
+        from orchestrator.store.cluster import schedulers  # It imports the planning of Slurm jobs.
+
         schedulers.spend_actions(db, workflow_id)  # It asks Slurm for nothing.
         spread.mark(db, workflow_id, True)
     if options.after:

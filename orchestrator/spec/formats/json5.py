@@ -14,8 +14,9 @@ from orchestrator.spec.formats import TOO_DEEP
 from orchestrator.spec.limits import MAX_DEPTH
 from orchestrator.spec.problems import Problems
 from orchestrator.spec.tree import Items, Node, Scalar, Table
+from protocol import lazy
 
-_TOKEN = re.compile(
+_TOKEN = lazy.regex(
     r"""//[^\n]* | /\*.*?\*/ | "(?:[^"\\]++|\\.)*+" | '(?:[^'\\]++|\\.)*+'
         | [][{}] | [^][{}\s,:/\ufeff]+""",
     re.VERBOSE | re.DOTALL,

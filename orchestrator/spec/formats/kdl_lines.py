@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from orchestrator.spec.formats import TOO_DEEP
 from orchestrator.spec.limits import MAX_DEPTH
 from orchestrator.spec.problems import Problems
+from protocol import lazy
 
-_TOKEN = re.compile(
+_TOKEN = lazy.regex(
     r'''(?P<skip> //[^\n]* | \\[ \t]*(?://[^\n]*)?\n )
       | /\* | /- | [{};=\n]
       | (?:r(?=[#"])|(?=\#))(?P<hashes>\#*+)(?P<quotes>"""(?=\n)|").*?(?P=quotes)(?P=hashes)
@@ -16,7 +17,7 @@ _TOKEN = re.compile(
       | [^\s{};="/\\]+ | \S''',
     re.VERBOSE | re.DOTALL,
 )
-_COMMENT_EDGE = re.compile(r"/\*|\*/")
+_COMMENT_EDGE = lazy.regex(r"/\*|\*/")
 
 
 @dataclass

@@ -11,12 +11,13 @@ from orchestrator.spec.limits import MAX_CHARACTERS, MAX_DEPTH, MAX_VALUES
 from orchestrator.spec.problems import Problems
 from orchestrator.spec.shell_syntax import is_unfinished
 from orchestrator.spec.tree import Items, Node, Scalar, Table, members
+from protocol import lazy
 from protocol.errors import InvalidInput, quoted
 
 _Loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 # Tabs after spaces are left alone: they may be part of a command.
-_TAB_INDENT = re.compile(r"^\t+(?:-\t)?", re.MULTILINE)
-_COMMENT = re.compile(r"[ \t]+#(.?)")
+_TAB_INDENT = lazy.regex(r"^\t+(?:-\t)?", re.MULTILINE)
+_COMMENT = lazy.regex(r"[ \t]+#(.?)")
 _SHELL_KEYS = ("command", "commands", "invocation_script", "recovery_script", "check")
 
 

@@ -9,8 +9,9 @@ from itertools import islice
 
 from orchestrator.spec.problems import Problems
 from orchestrator.spec.tables.sheet import TOP, Line, header_of, matches
+from protocol import lazy
 
-_DECLARED = re.compile(r'\s*("?sep=(.)"?)[^\w\n]*$', re.MULTILINE)  # Excel's way to name one.
+_DECLARED = lazy.regex(r'\s*("?sep=(.)"?)[^\w\n]*$', re.MULTILINE)  # Excel's way to name one.
 
 
 def lines_of(text: str, wanted: Collection[str], problems: Problems) -> Iterator[Line]:

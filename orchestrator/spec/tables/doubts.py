@@ -5,35 +5,36 @@ from collections.abc import Collection, Iterator
 
 from orchestrator.spec.tables.sheet import Row, Sheet
 from orchestrator.spec.templates import folded
+from protocol import lazy
 from protocol.errors import quoted, some
 
-_NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
-_TOTAL = re.compile(
+_NUMBER = lazy.regex(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+_TOTAL = lazy.regex(
     r"((grand|sub)[ -]?)?(totals?|totale|totaal|sum|summe|gesamt|average|mean|合计|合計|итого)"
     r"( ?[:(].*| of .*)?|.+ total",
     re.IGNORECASE,
 )
-_UNIT = re.compile(r"[(\[].{0,20}[)\]]|-+|units?", re.IGNORECASE)
+_UNIT = lazy.regex(r"[(\[].{0,20}[)\]]|-+|units?", re.IGNORECASE)
 # Each kind of odd cell: its pattern, what is said of the column, and the remedy.
 _ODD_CELLS = [
-    (re.compile(r"\s*"), "is empty", "Fill it in, or remove the row."),
+    (lazy.regex(r"\s*"), "is empty", "Fill it in, or remove the row."),
     (
-        re.compile(r"#(DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!|SPILL!|CALC!|##+)"),
+        lazy.regex(r"#(DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!|SPILL!|CALC!|##+)"),
         "holds a spreadsheet's error",
         "Fix the formula.",
     ),
     (
-        re.compile(r"-?[\d.]+,\d+([eE][-+]?\d+)?|-?\d{1,3}([, '\xa0\u202f]\d{3})+([.,]\d+)?"),
+        lazy.regex(r"-?[\d.]+,\d+([eE][-+]?\d+)?|-?\d{1,3}([, '\xa0\u202f]\d{3})+([.,]\d+)?"),
         "may have decimal commas or thousands separators",
         "They are passed on as they are. If they are numbers, write them like 1234.5.",
     ),
     (
-        re.compile(r"-?\d{1,3}(\.\d{3}){2}|\d(\.\d+)?E\+1[1-9]"),
+        lazy.regex(r"-?\d{1,3}(\.\d{3}){2}|\d(\.\d+)?E\+1[1-9]"),
         "may have been reformatted by a spreadsheet",
         "It is passed on as it is. Check it against the original.",
     ),
 ]
-_ANY_ODD_CELL = re.compile("|".join(pattern.pattern for pattern, _, _ in _ODD_CELLS))
+_ANY_ODD_CELL = lazy.regex("|".join(pattern.pattern for pattern, _, _ in _ODD_CELLS))
 
 
 def note_guessed_encoding(sheet: Sheet) -> None:

@@ -2,9 +2,10 @@
 
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Sequence
-from dataclasses import dataclass, field
 from itertools import chain, islice
 from typing import NamedTuple
+
+from msgspec import Struct
 
 from orchestrator.spec.limits import MAX_COPIES
 from orchestrator.spec.problems import Problems
@@ -37,14 +38,13 @@ class Line(NamedTuple):
         return quoted(", ".join(filter(None, self.cells)))
 
 
-@dataclass
-class Sheet:
+class Sheet(Struct):
     """A table's rows, with the line that each came from and any warnings about them."""
 
     source: str
-    rows: list[Row] = field(default_factory=list)
-    lines: list[int] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
+    rows: list[Row] = []
+    lines: list[int] = []
+    doubts: list[str] = []
 
     def add(self, line: int, row: Row, problems: Problems) -> None:
         if len(self.rows) == MAX_COPIES:

@@ -179,3 +179,9 @@ def signs_of_change(db: Transaction, silent_since: float) -> list[tuple[object, 
 def note_work(db: Transaction, tag: str) -> None:
     """Record that a job has run in the allocation."""
     db.execute("UPDATE allocations SET has_worked = 1 WHERE tag = ? AND NOT has_worked", (tag,))
+
+
+def are_automatic(db: Transaction, workflow_id: int) -> bool:
+    """Return whether the supervisor asks Slurm for the workflow's allocations as it needs them."""
+    sql = "SELECT is_automatic FROM supplies WHERE workflow_id = ?"
+    return bool(scalar(db, sql, (workflow_id,)))

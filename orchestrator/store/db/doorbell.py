@@ -3,10 +3,10 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
 from pathlib import Path
 
 import trio
+from msgspec import Struct
 
 
 def ring(path: Path) -> None:
@@ -19,8 +19,7 @@ def ring(path: Path) -> None:
             os.close(descriptor)
 
 
-@dataclass(frozen=True)
-class Bell:
+class Bell(Struct, frozen=True):
     """The listening end of a named pipe."""
 
     descriptor: int

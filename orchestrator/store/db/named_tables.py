@@ -1,9 +1,9 @@
 """Stores the records that are looked up by name: prompts, profiles and schedules."""
 
-from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 import msgspec
+from msgspec import Struct
 
 from orchestrator.store.db.rows import Transaction, as_json, column, insert, scalar
 from protocol.errors import Conflict, NotFound, quoted, suggest
@@ -14,8 +14,7 @@ from protocol.values import as_id
 T = TypeVar("T", Prompt, ToolProfile, Schedule)
 
 
-@dataclass(frozen=True)
-class Entry(Generic[T]):
+class Entry(Struct, Generic[T], frozen=True):
     """A stored record, with its id and its timestamps."""
 
     id: int
@@ -29,8 +28,7 @@ class Entry(Generic[T]):
         return msgspec.structs.asdict(self.spec) | own
 
 
-@dataclass(frozen=True)
-class NamedTable(Generic[T]):
+class NamedTable(Struct, Generic[T], frozen=True):
     """A table of records with unique names. Every change is logged as an event."""
 
     noun: str

@@ -1,6 +1,5 @@
 """Copies a job's profile and prompt into it when it is stored, so later edits do not affect it."""
 
-import re
 from functools import cache, partial
 
 from msgspec import Struct, structs
@@ -11,10 +10,11 @@ from orchestrator.spec.schema import JobSpec, Stdio
 from orchestrator.store.db.named_tables import PROFILES, PROMPTS
 from orchestrator.store.db.rows import Transaction, listed
 from orchestrator.store.graph.policy import JobPolicy, ProfileRetry, ToolOptions
+from protocol import lazy
 from protocol.errors import InvalidInput, NotFound, quoted
 from protocol.prompts import MAX_VARIABLE_BYTES, ToolProfile, checked_size
 
-_READS_THE_VARIABLE = re.compile(r"\$\{?PROMPT\b")
+_READS_THE_VARIABLE = lazy.regex(r"\$\{?PROMPT\b")
 
 
 class Prompted(Struct, frozen=True):

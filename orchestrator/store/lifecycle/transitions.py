@@ -5,9 +5,10 @@ is part of the UPDATE, so one statement still moves any number of rows.
 """
 
 import sqlite3
-from dataclasses import dataclass
 from enum import Enum, auto
 from functools import lru_cache
+
+from msgspec import Struct
 
 from orchestrator.store.db.rows import Parameters, Transaction
 from protocol.status import DEAD, FAILURES, NOT_FINAL, UNDER_WAY, StatusSet
@@ -89,8 +90,7 @@ WORKFLOW_TRANSITIONS: dict[WorkflowEvent, tuple[tuple[Workflow, ...], tuple[Work
 }
 
 
-@dataclass(frozen=True)
-class Case:
+class Case(Struct, frozen=True):
     """A target status that is chosen per row, by the first SQL condition that holds."""
 
     branches: tuple[tuple[str, Job], ...]

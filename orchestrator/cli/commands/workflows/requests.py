@@ -2,10 +2,10 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import click
+from msgspec import Struct
 
 from config.settings import Settings
 from orchestrator.actors.executor.adoption import enclosing_attempt
@@ -55,8 +55,7 @@ start_options = options(
 )
 
 
-@dataclass(frozen=True)
-class Source:
+class Source(Struct, frozen=True):
     """Holds the values of `source_options`, which say how a new workflow is made."""
 
     inputs: Sequence[str] = ()

@@ -12,6 +12,7 @@ import trio
 from msgspec import structs
 
 from config.loading import LiveSettings, load_settings
+from orchestrator.actors.executor.booting import starting_early
 from orchestrator.cli.commands.workflows.requests import (
     PATH,
     Source,
@@ -36,7 +37,6 @@ from orchestrator.operations.workflows import (
     canceling,
     following,
     lending,
-    sources,
     starting,
     viewing,
 )
@@ -97,8 +97,13 @@ def run(cli: CliContext, dry_run: bool, this_host: bool = False, **request: Any)
 
         nodes = spreading.nodes_to_use()
     options = structs.replace(options, is_spread=bool(nodes))
+
+    async def run_it(store: Store) -> Exit:
+        async with starting_early(store.home):
+            return await _run(cli, store, settings, chosen, options, nodes)
+
     if not dry_run:
-        return cli.with_store(lambda store: _run(cli, store, settings, chosen, options, nodes))
+        return cli.with_store(run_it)
 
     async def check_only(store: Store) -> Outline:
         await _warn_if_edited(cli, store, chosen)
@@ -251,7 +256,11 @@ def _nothing_to_run(stored: WorkflowView, options: RunOptions) -> list[str]:
 
 async def _warn_if_edited(cli: CliContext, store: Store, chosen: Submission | int) -> None:
     """Warn if a stored workflow's file has changed, since the stored version is what runs."""
-    if isinstance(chosen, int) and (path := await sources.changed_file(store, chosen)):
+    if not isinstance(chosen, int):
+        return
+    from orchestrator.operations.workflows import sources  # Lazy, to keep `run FILE` quick.
+
+    if path := await sources.changed_file(store, chosen):
         terminal.complain(
             f"warning: {path} has changed since workflow {chosen} was stored, and the stored "
             "version is the one that runs.",
