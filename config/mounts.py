@@ -1,5 +1,6 @@
 """Detects whether a folder is on a file system that several hosts can share."""
 
+import os
 import re
 from contextlib import suppress
 from pathlib import Path
@@ -18,11 +19,12 @@ _SHARED = re.compile(
 
 def shared_file_system(folder: Path) -> str | None:
     """Return the type of the folder's file system, such as "nfs4", or None if it is not shared."""
-    real, kind, depth = folder.resolve(), "", 0
+    real, kind, longest = os.path.join(os.path.realpath(folder), ""), "", 0
     with suppress(OSError):
         for line in MOUNTS.read_text(errors="surrogateescape").splitlines():
             _, written, its_kind, *_ = line.split(" ")
-            point = Path(re.sub(r"\\([0-7]{3})", lambda code: chr(int(code[1], 8)), written))
-            if len(point.parts) >= depth and real.is_relative_to(point):
-                kind, depth = its_kind, len(point.parts)
+            point = re.sub(r"\\([0-7]{3})", lambda code: chr(int(code[1], 8)), written)
+            point = os.path.join(point, "")
+            if len(point) >= longest and real.startswith(point):
+                kind, longest = its_kind, len(point)
     return kind if _SHARED.fullmatch(kind) else None

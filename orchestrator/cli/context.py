@@ -8,7 +8,7 @@ import pwd
 import shlex
 import sys
 from collections.abc import Awaitable, Callable, Collection, Iterable
-from contextlib import suppress
+from contextlib import AsyncExitStack, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO, TypeVar
 
@@ -48,6 +48,14 @@ slots_option = click.option(
     type=COUNT,
     metavar="N",
     help="Run N jobs at once, ignoring their resource requirements. [default: as many as fit]",
+)
+input_option = click.option(
+    "-i",
+    "--input",
+    "inputs",
+    metavar="NAME=VALUE",
+    multiple=True,
+    help="Give a value to one of the file's inputs.",
 )
 log_format_option = click.option("--log-format", type=click.Choice(["text", "json"]))
 
@@ -118,12 +126,15 @@ class CliContext(Struct, frozen=True):
             terminal.discard(sys.stdout)
 
     def with_store(
-        self, work: Callable[["Store"], Awaitable[T]], taking_over: Collection[str] = ()
+        self,
+        work: Callable[["Store"], Awaitable[T]],
+        taking_over: Collection[str] = (),
+        runs_jobs: bool = False,
     ) -> T:
         """Run the work with the store open, after an upgrade if the database needs one.
 
         `taking_over` names the kinds of older process that the upgrade may take from their
-        terminal or service manager.
+        terminal or service manager. With `runs_jobs`, a worker starts while the store is opening.
         """
         from orchestrator.store.db.authors import author
         from orchestrator.store.db.database import open_store
@@ -132,7 +143,12 @@ class CliContext(Struct, frozen=True):
         async def opened() -> T:
             job_id = as_id(os.environ.get("ORCH_JOB_ID", ""))
             author.set(f"user:{account_name()}" if job_id is None else f"job:{job_id}")
-            async with open_store(self.home) as store:
+            async with AsyncExitStack() as stack:
+                if runs_jobs:
+                    from orchestrator.actors.executor.booting import starting_early
+
+                    await stack.enter_async_context(starting_early(self.home))
+                store = await stack.enter_async_context(open_store(self.home))
                 return await work(store)
 
         try:

@@ -1,4 +1,3 @@
-import asyncio
 import os
 import shutil
 import sqlite3
@@ -182,15 +181,14 @@ async def test_reads_go_on_while_a_write_waits_for_the_lock(tmp_path):
 
 
 def test_aiosqlite_still_has_the_private_parts_that_the_adapter_uses():
-    async def use():
-        connection = ThreadedConnection(lambda: sqlite3.connect(":memory:"))
-        async with connection:
-            assert all(hasattr(connection, name) for name in ("_tx", "_conn", "_thread")), advice
-            future = connection.submit(lambda db: (scalar(db, "SELECT 7"), threading.get_ident()))
-            done, _ = await asyncio.wait([asyncio.wrap_future(future)], timeout=30)
-            assert done, advice
-            return future.result()
-
     advice = "aiosqlite has changed. Update store/db/aiosqlite_adapter.py."
-    answer, thread = asyncio.run(use())
-    assert answer == 7 and thread != threading.get_ident()
+    connection = ThreadedConnection(lambda: sqlite3.connect(":memory:"))
+    private = ("_tx", "_connector", "_connection", "_thread")
+    assert all(hasattr(connection, name) for name in private), advice
+    connection._thread.daemon = True  # So that a failure here cannot hang the test run.
+    connection.begin_opening().result(30)
+    future = connection.submit(lambda db: (scalar(db, "SELECT 7"), threading.get_ident()))
+    assert future.result(30) == (7, connection._thread.ident), advice
+    connection.begin_closing().result(30)
+    connection._thread.join(30)
+    assert not connection._thread.is_alive(), advice

@@ -14,6 +14,7 @@ import trio
 import orchestrator
 from config.home import Home
 from orchestrator.actors.executor.adoption import WORKER_CODE
+from orchestrator.store.db.database import prepare_home
 from orchestrator.worker.spool import SUFFIX, Spool
 
 # -I and -S keep out the user's folder, PYTHONPATH and site-packages, and most of the start-up time.
@@ -66,9 +67,10 @@ def next_process(home: Home) -> WorkerProcess:
 async def starting_early(home: Home) -> AsyncIterator[None]:
     """Start a worker now, for an executor that the block may run.
 
-    The worker's Python then loads while the workflow is being stored and planned. If no executor
-    takes it soon, as when another process is the supervisor, it is told to exit.
+    The worker's Python then loads while the store is opened and the first round is planned. If no
+    executor takes it soon, as when another process is the supervisor, it is told to exit.
     """
+    prepare_home(home)
     offered: list[WorkerProcess] = []
     token = _early.set(offered)
     try:

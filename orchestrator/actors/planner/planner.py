@@ -117,6 +117,8 @@ class Planner:
                 await executor.send(structs.replace(done.orders, launches=launches, pools=pools))
                 self._in_hand = None
                 self._announce(done)
+                if done.closed and not (launches or report.running):
+                    self._store.announce_lull()
 
     def _announce(self, done: Round) -> None:
         """Tell the other actors what the round changed, and log the attempts that ended."""

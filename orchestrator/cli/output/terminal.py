@@ -24,7 +24,7 @@ def prepare() -> None:
 
 def is_unicode(argument: str) -> bool:
     """Return whether a command-line argument was decoded without invalid bytes."""
-    return not re.search("[\ud800-\udfff]", argument)
+    return argument.isascii() or not re.search("[\ud800-\udfff]", argument)
 
 
 def harmless(text: str) -> str:

@@ -83,6 +83,7 @@ async def relay(
     began = trio.current_time()
     outlook = _Outlook(store, workflow_id)
     while True:
+        lull = store.next_lull
         with unless_deleted(workflow_id):
             workflow, news, after = await store.read(_news, workflow_id, after)
             workflow = await outlook.added_to(workflow)
@@ -91,7 +92,8 @@ async def relay(
             if workflow.settled:
                 return workflow, after
             so_far = trio.current_time() - began  # Poll fast at first, so short runs end promptly.
-            await trio.sleep(min(_QUICKEST_POLL + so_far / 10, _POLL))
+            with trio.move_on_after(min(_QUICKEST_POLL + so_far / 10, _POLL)):
+                await lull.wait()
 
 
 @contextmanager

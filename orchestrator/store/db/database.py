@@ -53,6 +53,7 @@ class Store:
         self._writer = ThreadedConnection(opener)
         self._reader = ThreadedConnection(opener)
         self._space = Space(home, partial(connect, home))
+        self._lull = trio.Event()
 
     async def read(
         self, function: Callable[Concatenate[Transaction, P], T], *args: P.args, **kwargs: P.kwargs
@@ -110,6 +111,16 @@ class Store:
     async def copy_to(self, path: Path) -> None:
         """Write a consistent copy. Other processes go on writing meanwhile."""
         await self._outcome(self._writer.submit(partial(backup.copy, path=path)))
+
+    def announce_lull(self) -> None:
+        """Say that the last of this process's jobs has been recorded as ended."""
+        self._lull.set()
+        self._lull = trio.Event()
+
+    @property
+    def next_lull(self) -> trio.Event:
+        """Return the event that the next lull sets. A task that polls can stop sleeping then."""
+        return self._lull
 
     @property
     def write_lock(self) -> tuple[str, int]:
@@ -185,8 +196,7 @@ async def open_store(home: Home) -> AsyncIterator[Store]:
 
     Raises OlderOrchRunning if it needs a migration while an older orch is using it.
     """
-    damage.check_file(home)
-    home.prepare()
+    prepare_home(home)
     with ExitStack() as stack:
         claim, is_visitor = _claim(home, stack)
         store, opened = Store(home, claim, is_visitor), []
@@ -207,6 +217,12 @@ async def open_store(home: Home) -> AsyncIterator[Store]:
                     await store._outcome(store._writer.submit(lambda _: store._space.close()))
                 for connection in reversed(opened):
                     await store._outcome(connection.begin_closing())
+
+
+def prepare_home(home: Home) -> None:
+    """Create the home folder if need be, and check that it is fit for use."""
+    damage.check_file(home)
+    home.prepare()
 
 
 def _claim(home: Home, stack: ExitStack) -> tuple[Claim | None, bool]:

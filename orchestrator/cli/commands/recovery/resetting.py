@@ -4,8 +4,7 @@ from collections.abc import Iterator
 
 import click
 
-from orchestrator.cli.commands.workflows.checking import input_option
-from orchestrator.cli.context import CliContext, with_store, workflow_argument
+from orchestrator.cli.context import CliContext, input_option, with_store, workflow_argument
 from orchestrator.cli.output import terminal
 from orchestrator.cli.output.wording import first_few, plural, warnings
 from orchestrator.operations.recovery import resetting

@@ -6,7 +6,7 @@ from itertools import islice
 
 import click
 
-from orchestrator.cli.context import CliContext, with_context
+from orchestrator.cli.context import CliContext, input_option, with_context
 from orchestrator.cli.naming import FILE_OR_WORKFLOW, file_or_id
 from orchestrator.cli.output import terminal
 from orchestrator.cli.output.wording import plural, warnings
@@ -21,15 +21,6 @@ from protocol.errors import InvalidInput
 from protocol.views import Outline
 
 _BATCH = 10_000
-
-input_option = click.option(
-    "-i",
-    "--input",
-    "inputs",
-    metavar="NAME=VALUE",
-    multiple=True,
-    help="Give a value to one of the file's inputs.",
-)
 
 
 @click.command()

@@ -9,8 +9,7 @@ from msgspec import Struct
 
 from config.settings import Settings
 from orchestrator.actors.executor.adoption import enclosing_attempt
-from orchestrator.cli.commands.workflows.checking import input_option
-from orchestrator.cli.context import CliContext
+from orchestrator.cli.context import CliContext, input_option
 from orchestrator.cli.naming import WORKFLOW_ID, file_or_id
 from orchestrator.cli.options import SECONDS, options
 from orchestrator.cli.output import terminal, wording

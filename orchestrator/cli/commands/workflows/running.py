@@ -12,7 +12,6 @@ import trio
 from msgspec import structs
 
 from config.loading import LiveSettings, load_settings
-from orchestrator.actors.executor.booting import starting_early
 from orchestrator.cli.commands.workflows.requests import (
     PATH,
     Source,
@@ -97,13 +96,10 @@ def run(cli: CliContext, dry_run: bool, this_host: bool = False, **request: Any)
 
         nodes = spreading.nodes_to_use()
     options = structs.replace(options, is_spread=bool(nodes))
-
-    async def run_it(store: Store) -> Exit:
-        async with starting_early(store.home):
-            return await _run(cli, store, settings, chosen, options, nodes)
-
     if not dry_run:
-        return cli.with_store(run_it)
+        return cli.with_store(
+            lambda store: _run(cli, store, settings, chosen, options, nodes), runs_jobs=not nodes
+        )
 
     async def check_only(store: Store) -> Outline:
         await _warn_if_edited(cli, store, chosen)

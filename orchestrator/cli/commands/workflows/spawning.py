@@ -2,8 +2,7 @@
 
 import click
 
-from orchestrator.cli.commands.workflows.checking import input_option
-from orchestrator.cli.context import CliContext, with_context
+from orchestrator.cli.context import CliContext, input_option, with_context
 from orchestrator.cli.output import terminal
 from orchestrator.cli.output.wording import plural, warnings
 from orchestrator.operations.workflows.spawn_requests import request_jobs
