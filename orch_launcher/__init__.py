@@ -4,6 +4,7 @@ This is outside `orchestrator`, because a user's project may well have a module 
 """
 
 import atexit
+import gc
 import os
 import sys
 
@@ -31,6 +32,7 @@ def program() -> None:
     """
     exit_codes: list[int] = []
     atexit.register(_exit_at_once, exit_codes)  # It is registered first, so it runs last.
+    gc.disable()  # The command line turns it on once it has imported its command.
     try:
         main()
     except SystemExit as done:

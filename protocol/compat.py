@@ -69,10 +69,8 @@ MOVED: dict[str, dict[str, str]] = {
     },
     "orchestrator.cli.calling": {"*": "orchestrator.cli.commands.agents.calling"},
     "orchestrator.cli.checking": {"*": "orchestrator.cli.commands.workflows.checking"},
-    "orchestrator.cli.commands.workflows.running": {
-        "read_request(door)": "cli",
-        "conclude(door)": "cli",
-    },
+    "orchestrator.cli.commands.workflows.attending": {"conclude(door)": "cli"},
+    "orchestrator.cli.commands.workflows.running": {"read_request(door)": "cli"},
     "orchestrator.cli.completion": {"*": "orchestrator.cli.commands.service.completion"},
     "orchestrator.cli.context": {"CliContext.talk": "progress"},
     "orchestrator.cli.door": {
@@ -98,7 +96,12 @@ MOVED: dict[str, dict[str, str]] = {
     "orchestrator.cli.remote_events": {"*": "orchestrator.cli.commands.workflows.remote_events"},
     "orchestrator.cli.resetting": {"*": "orchestrator.cli.commands.recovery.resetting"},
     "orchestrator.cli.runners": {"*": "orchestrator.cli.commands.slurm.runners"},
-    "orchestrator.cli.running": {"*": "orchestrator.cli.commands.workflows.running"},
+    "orchestrator.cli.running": {
+        "*": "orchestrator.cli.commands.workflows.running",
+        "cancel": "orchestrator.cli.commands.workflows.stopping:cancel",
+        "conclude": "orchestrator.cli.commands.workflows.attending:conclude",
+        "wait": "orchestrator.cli.commands.workflows.attending:wait",
+    },
     "orchestrator.cli.schedules": {"*": "orchestrator.cli.commands.schedules"},
     "orchestrator.cli.serving": {
         "*": "orchestrator.cli.commands.service.serving",

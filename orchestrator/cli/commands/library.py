@@ -15,7 +15,7 @@ import trio
 from config.loading import LiveSettings
 from orchestrator import __version__
 from orchestrator.actors.executor.adoption import enclosing_attempt
-from orchestrator.cli.commands.workflows.running import interrupt_on
+from orchestrator.cli.commands.workflows.attending import interrupt_on
 from orchestrator.cli.context import CliContext, with_context
 from orchestrator.cli.exits import Exit
 from orchestrator.cli.output import terminal, wording

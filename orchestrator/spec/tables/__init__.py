@@ -7,8 +7,6 @@ from pathlib import Path
 from config.text import decode_data, read_bytes
 from orchestrator.spec import formats
 from orchestrator.spec.problems import Problems
-from orchestrator.spec.tables import delimited
-from orchestrator.spec.tables.doubts import note_doubts, note_guessed_encoding
 from orchestrator.spec.tables.sheet import Row, Sheet, sheet_of
 from orchestrator.spec.tree import Node, Scalar, Table, members, plain
 from protocol.errors import InvalidInput, quoted
@@ -27,6 +25,8 @@ def read_table(
     `wanted` holds the folded names of the columns that will be used. They help to find the header,
     and only those columns are warned about.
     """
+    from orchestrator.spec.tables import delimited, doubts  # Most workflows have no table.
+
     data, problems = read_bytes(path, shown_as), Problems(shown_as)
     is_guess = False
     if data.startswith(_OLD_WORKBOOK):
@@ -51,8 +51,8 @@ def read_table(
     if not sheet.rows:
         problems.stop(1, "the table has no rows. Give it a row for each copy.")
     if is_guess:
-        note_guessed_encoding(sheet)
-    note_doubts(sheet, wanted)
+        doubts.note_guessed_encoding(sheet)
+    doubts.note_doubts(sheet, wanted)
     return sheet
 
 
@@ -78,6 +78,8 @@ def read_list(path: Path, shown_as: str, name: str, encoding: str | None) -> She
     if not sheet.rows:
         problems.stop(1, "the list has no values. Give it one on each line.")
     if is_guess:
+        from orchestrator.spec.tables.doubts import note_guessed_encoding
+
         note_guessed_encoding(sheet)
     return sheet
 

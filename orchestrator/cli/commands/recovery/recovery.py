@@ -12,7 +12,7 @@ from click.core import ParameterSource
 from config.loading import LiveSettings
 from orchestrator.cli import options
 from orchestrator.cli.commands.recovery.triage import verdict_lines
-from orchestrator.cli.commands.workflows.running import conclude
+from orchestrator.cli.commands.workflows.attending import conclude
 from orchestrator.cli.context import COUNT, CliContext, with_store, workflow_argument
 from orchestrator.cli.exits import Exit
 from orchestrator.cli.output import terminal

@@ -1,6 +1,7 @@
 """Turns the arguments of `run`, `create`, `submit` and `slurm submit` into a request."""
 
 import os
+import shlex
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,6 +20,7 @@ from orchestrator.operations.workflows.checking import read_workflow
 from orchestrator.operations.workflows.starting import Move, RunOptions, Submission
 from orchestrator.spec.graph import Graph
 from orchestrator.spec.inputs import parse_assignments
+from orchestrator.store.db.database import Store
 from protocol.errors import InvalidInput, quoted
 
 PATH = click.Path(allow_dash=True)
@@ -140,3 +142,18 @@ def read_request(
     return chosen, RunOptions(
         slots, folder, inside, move_to=move, after=after, no_cache=no_cache, reruns_failed=failed
     )
+
+
+async def warn_if_edited(cli: CliContext, store: Store, chosen: Submission | int) -> None:
+    """Warn if a stored workflow's file has changed, since the stored version is what runs."""
+    if not isinstance(chosen, int):
+        return
+    from orchestrator.operations.workflows import sources  # Lazy, to keep `run FILE` quick.
+
+    if path := await sources.changed_file(store, chosen):
+        terminal.complain(
+            f"warning: {path} has changed since workflow {chosen} was stored, and the stored "
+            "version is the one that runs.",
+            f"To apply the changes:  {cli.orch_command} reinitialize {chosen} "
+            f"--spec {shlex.quote(path)}",
+        )
