@@ -4,6 +4,7 @@ import errno
 import os
 import stat
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 from config.syncing import make_folder
@@ -24,39 +25,39 @@ class Home:
         config = config or os.environ.get("ORCH_CONFIG")
         return cls(_absolute(chosen), _absolute(config) if config else None)
 
-    @property
+    @cached_property
     def settings_file(self) -> Path:
         return self.config or self.path / "config.toml"
 
-    @property
+    @cached_property
     def database(self) -> Path:
         return self.path / "orch.db"
 
-    @property
+    @cached_property
     def reserve(self) -> Path:
         return self.path / "reserve"
 
-    @property
+    @cached_property
     def used_tickets(self) -> Path:
         return self.path / "used-tickets"
 
-    @property
+    @cached_property
     def spool(self) -> Path:
         return self.path / "spool"
 
-    @property
+    @cached_property
     def doorbell(self) -> Path:
         return self.path / "doorbell"
 
-    @property
+    @cached_property
     def news_bell(self) -> Path:
         return self.path / "news"
 
-    @property
+    @cached_property
     def token(self) -> Path:
         return self.path / "token"
 
-    @property
+    @cached_property
     def runner_token(self) -> Path:
         """Return the file with the running server's token, which signs the links for signing in.
 
@@ -64,12 +65,12 @@ class Home:
         """
         return self.path / "runner.token"
 
-    @property
+    @cached_property
     def signing_key(self) -> Path:
         """Return the file with the key that signs the credentials of jobs and allocations."""
         return self.path / "signing.key"
 
-    @property
+    @cached_property
     def nodes_address(self) -> Path:
         """Return the file with the address that was chosen for the server of compute nodes."""
         return self.path / "nodes.address"
@@ -78,7 +79,7 @@ class Home:
         """Return the file with the port of the last server that listened on this address."""
         return self.path / f"port.{host}"
 
-    @property
+    @cached_property
     def worker_log(self) -> Path:
         return self.path / "workers.log"
 

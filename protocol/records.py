@@ -8,7 +8,8 @@ from msgspec import Struct, StructMeta
 class _RenamableMeta(StructMeta):
     def __call__(cls, *arguments: Any, **fields: Any) -> Any:
         if fields and (renamed := getattr(cls, "__renamed__", None)):
-            fields = {renamed.get(name, name): value for name, value in fields.items()}
+            for old in renamed.keys() & fields.keys():
+                fields[renamed[old]] = fields.pop(old)
         return super().__call__(*arguments, **fields)
 
 

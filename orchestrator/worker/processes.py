@@ -5,7 +5,7 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 
 _HAS_PROC = os.path.exists("/proc/self/stat")
 _LISTS_CHILDREN = os.path.exists("/proc/thread-self/children")
@@ -50,7 +50,12 @@ def _start_time(pid: int, is_local: bool = False) -> str | None:
 
 
 def own_identity() -> str:
-    return identify(os.getpid()) or ""
+    return _identity_of_self(os.getpid())
+
+
+@cache
+def _identity_of_self(pid: int) -> str:
+    return identify(pid) or ""
 
 
 def pid_of(identity: str) -> int:
@@ -59,6 +64,8 @@ def pid_of(identity: str) -> int:
 
 def is_alive(identity: str) -> bool:
     pid = pid_of(identity)
+    if pid == os.getpid() and identity == own_identity():
+        return True
     # Without /proc, orch 0.1.0 wrote the local time and no boot id. Its workers may still run.
     return identify(pid) == identity or (
         identity.endswith("/") and identity == f"{pid}/{_start_time(pid, is_local=True)}/"
@@ -258,8 +265,11 @@ def _stat(pid: int) -> list[bytes]:
 
 def _read(path: str) -> bytes:
     try:
-        with open(path, "rb", buffering=0) as file:
-            return file.read()
+        descriptor = os.open(path, os.O_RDONLY)  # `open` would make twice the system calls.
+        try:
+            return b"".join(iter(partial(os.read, descriptor, 1 << 16), b""))
+        finally:
+            os.close(descriptor)
     except OSError:
         return b""
 

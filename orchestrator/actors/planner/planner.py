@@ -31,7 +31,7 @@ from orchestrator.store.db.database import Store
 from orchestrator.store.db.rows import Transaction
 from orchestrator.store.graph import prompting
 from orchestrator.store.lifecycle import Closed
-from orchestrator.store.queries import workflows
+from orchestrator.store.queries import heads, workflows
 from orchestrator.store.queries.attempts import OpenAttempt
 from orchestrator.store.service import lease
 from protocol.cluster import Offer
@@ -183,9 +183,10 @@ class Planner:
         if not (runner or machine.slots):
             machine = structs.replace(machine, slots=settings.supervisor.local_slots)
         checks = HealthChecks(db, settings, term.home)
-        if report.wants_work and is_serving:
-            if not runner:
-                checks.add_due(now)
+        may_start = report.wants_work and is_serving
+        if may_start and not runner:
+            checks.add_due(now)
+        if may_start and (held or heads.any_waiting(db)):
             dispatch = Dispatch(db, machine, settings, held, report, runner, now, checks.stored)
             on_hold = self._full_disks.workflow_ids(now)
             only = None if term.duty is Duty.ALL else lease.attended(db)

@@ -5,7 +5,6 @@ import logging
 import os
 import time
 from collections.abc import Iterator, Mapping
-from pathlib import Path
 
 import trio
 from msgspec import Struct
@@ -243,13 +242,17 @@ def _impossible_jobs(db: Transaction, settings: Settings, workflow: WorkflowView
     """Yield a message for each kind of job that can never run with this machine and settings."""
     machine = this_machine()
     is_elsewhere = workflow.on_slurm or settings.supervisor.local_slots is not None
-    is_unpacked = is_elsewhere or any(daemon.slots for daemon in daemons.living(db, "supervisor"))
+    is_unpacked = (
+        is_elsewhere
+        or workflow.max_parallel
+        or any(daemon.slots for daemon in daemons.living(db, "supervisor"))
+    )
     for queue, name in workflows.demands(db, workflow.id):
         if queue.agent and (
             reason := settings.fault_of(queue.agent) or _other_settings(db, settings)
         ):
             yield f"job {quoted(name)} cannot run: {reason}"
-        is_packed_here = not (queue.max_parallel or is_unpacked or queue.labels)
+        is_packed_here = not (is_unpacked or queue.labels)
         if is_packed_here and (reason := machine.shortfall(queue)):
             yield (
                 f"job {quoted(name)} can never run here: {reason}. Lower its "
@@ -289,7 +292,8 @@ def place_of(path: str, folder: str, environment: Mapping[str, str]) -> str:
 
 
 def _unwritable_output(workflow: WorkflowView) -> Iterator[str]:
-    output = Path(workflow.output_dir)
-    nearest = next(place for place in (output, *output.parents) if os.path.lexists(place))
+    nearest = os.path.abspath(workflow.output_dir)
+    while not os.path.lexists(nearest):
+        nearest = os.path.dirname(nearest)
     if not (os.path.isdir(nearest) and os.access(nearest, os.W_OK | os.X_OK)):
         yield f"{nearest}: not a folder that logs can be written in. Name another with -o."

@@ -78,17 +78,13 @@ class Store:
         self, function: Callable[Concatenate[Transaction, P], T], *args: P.args, **kwargs: P.kwargs
     ) -> T:
         """Write, and then wake the supervisor to act on it. This uses none of the reserve."""
-        result = await self._write(lambda db: function(db, *args, **kwargs), Share.NONE)
-        doorbell.ring(self.home.doorbell)
-        return result
+        return await self._write(lambda db: function(db, *args, **kwargs), Share.NONE, wakes=True)
 
     async def urgent_request(
         self, function: Callable[Concatenate[Transaction, P], T], *args: P.args, **kwargs: P.kwargs
     ) -> T:
         """Make a request that stops work or frees space, and so may use all of the reserve."""
-        result = await self._write(lambda db: function(db, *args, **kwargs), Share.ALL)
-        doorbell.ring(self.home.doorbell)
-        return result
+        return await self._write(lambda db: function(db, *args, **kwargs), Share.ALL, wakes=True)
 
     async def dry_run(
         self, function: Callable[Concatenate[Transaction, P], T], *args: P.args, **kwargs: P.kwargs
@@ -127,14 +123,22 @@ class Store:
         """Return the file and the byte that SQLite locks while it writes in WAL mode."""
         return f"{self.home.database}-shm", 120
 
-    async def _write(self, function: Callable[[Transaction], T], share: Share) -> T:
+    async def _write(
+        self, function: Callable[[Transaction], T], share: Share, wakes: bool = False
+    ) -> T:
         if name := authors.author.get():
             function = partial(authors.signing, name, function)
 
         def write(db: Transaction) -> T:
             self._check_claim()
+            changes = db.total_changes
             transaction = partial(self._transact, db, "BEGIN IMMEDIATE", function)
-            return self._space.write(db, transaction, share)
+            result = self._space.write(db, transaction, share)
+            if wakes:  # From this thread, since waking the calling task takes a while.
+                doorbell.ring(self.home.doorbell)
+            if db.total_changes != changes:
+                doorbell.ring(self.home.news_bell)
+            return result
 
         return await self._run(self._writer, write)
 
@@ -148,14 +152,10 @@ class Store:
             self._check_claim()
 
     def _transact(self, db: Transaction, begin: str, function: Callable[[Transaction], T]) -> T:
-        changes = db.total_changes
         db.execute(begin)
         with db:
             migrating.check_not_newer(db, self.home)
-            result = function(db)
-        if db.total_changes != changes:
-            doorbell.ring(self.home.news_bell)
-        return result
+            return function(db)
 
     async def _run(self, connection: ThreadedConnection, function: Callable[[Transaction], T]) -> T:
         await trio.lowlevel.checkpoint_if_cancelled()

@@ -90,9 +90,10 @@ def settling(db: Transaction, now: float, only_changed: bool = False) -> Iterato
 
     With `only_changed`, that costs nothing for the workflows in which nothing has happened.
     """
-    since = events.latest_id(db) if only_changed else None
+    since, changes = events.latest_id(db) if only_changed else None, db.total_changes
     yield
-    advance(db, now, since)
+    if not only_changed or db.total_changes != changes:
+        advance(db, now, since)
 
 
 def add_hook(

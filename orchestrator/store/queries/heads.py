@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from orchestrator.store.db.rows import Transaction, listed
+from orchestrator.store.db.rows import Transaction, listed, scalar
 from orchestrator.store.queries import queues
 from orchestrator.store.queries.queues import ACTIVE_HEADS, Queue
 
@@ -74,3 +74,8 @@ def with_services(db: Transaction) -> list[Queue]:
     chosen = f"""SELECT q.id FROM {ACTIVE_HEADS} CROSS JOIN queues q ON q.id = h.queue_id
         WHERE coalesce(q.agent, q.circuit) IS NOT NULL"""
     return queues.read(db, chosen)
+
+
+def any_waiting(db: Transaction) -> bool:
+    """Return whether any queue has a job to start."""
+    return bool(scalar(db, "SELECT 1 FROM queue_heads"))
