@@ -20,8 +20,15 @@ class _Formatter(logging.Formatter):
         super().__init__()
         self._settings = settings
         self._as_json = as_json
+        self._last: tuple[logging.LogRecord | None, str] = None, ""
 
     def format(self, record: logging.LogRecord) -> str:
+        seen, line = self._last  # A rotating file asks twice for each record.
+        if seen is not record:
+            self._last = record, (line := self._line(record))
+        return line
+
+    def _line(self, record: logging.LogRecord) -> str:
         head = {
             "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
             "level": record.levelname.lower(),

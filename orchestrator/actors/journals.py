@@ -19,6 +19,7 @@ import trio
 
 from config.loading import LiveSettings
 from config.settings import Settings
+from config.syncing import sync_folder
 from orchestrator.actors.agent import Agents
 from orchestrator.actors.planner.recording import record
 from orchestrator.store import lifecycle
@@ -56,8 +57,8 @@ def write(output_dir: str, runner_id: str, outcome: Outcome) -> Path:
         file.flush()
         os.fsync(file.fileno())
     draft.replace(path)
-    for folder in (path.parent, output_dir):
-        _sync_folder(folder)
+    for folder in (path.parent, Path(output_dir)):
+        sync_folder(folder)
     return path
 
 
@@ -140,12 +141,3 @@ def _read(output_dirs: Iterable[str], runner_ids: Collection[str] | None) -> lis
             with suppress(OSError):
                 path.replace(path.with_suffix(".damaged"))
     return entries
-
-
-def _sync_folder(folder: Path | str) -> None:
-    with suppress(OSError):  # Some network file systems cannot sync a folder, and need not.
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)

@@ -1,5 +1,8 @@
 """A worker's end of its socket: launches come in as JSON lines, and answers go out.
 
+The first line is a greeting, with the path of the supervisor's permit and the names of a launch's
+fields. Each later line is an array of one launch's values, which is quicker to read than an object.
+
 Waiting for the supervisor between two brief commands would take as long as running one. So a
 worker may hold *prefetched* launches, which it starts by itself, and may gather its answers for a
 moment. It gives them back as soon as the planner might choose otherwise: when a command fails or
@@ -13,7 +16,7 @@ import json
 import os
 import select
 from collections import deque
-from contextlib import suppress
+from itertools import repeat
 from time import monotonic
 from types import SimpleNamespace
 
@@ -22,6 +25,8 @@ from orchestrator.worker.spool import encode
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from typing import Any
+
     from orchestrator.worker.persistent import Resident
     from protocol.messages import Launch
 
@@ -29,19 +34,9 @@ BRIEF = 0.2
 _PREFETCH_LIFE = 0.5
 _GATHER = 0.03
 _GATHER_BYTES = 32_000
+_parse = json.JSONDecoder().raw_decode
 
 Environment = dict[bytes, bytes]
-
-
-def read_permit(descriptor: int) -> str | None:
-    """Wait for the socket's first line, and return the permit's path. Return None if it closes."""
-    line = b""
-    with suppress(ConnectionError):
-        while byte := os.read(descriptor, 1):  # So that the launches after it stay unread.
-            if byte == b"\n":
-                return str(json.loads(line))
-            line += byte
-    return None
 
 
 class Link:
@@ -49,6 +44,8 @@ class Link:
 
     def __init__(self, descriptor: int) -> None:
         self.signals = Signals()
+        self.permit = ""  # Known once a launch has come.
+        self._launch_class: type[Any] | None = None
         self._open = [descriptor]  # Empty once the supervisor is gone.
         self._unread = b""
         self._waiting: deque[tuple[Launch, Environment, float]] = deque()
@@ -117,10 +114,13 @@ class Link:
             self._close()
         *lines, self._unread = (self._unread + chunk).split(b"\n")
         for line in lines:
-            if line:
-                self._accept(_decode(line))
-            else:
+            if not line:
                 self._return_prefetched()
+            elif self._launch_class:
+                self._accept(_decode(self._launch_class, line))
+            else:
+                self.permit, fields = json.loads(line)
+                self._launch_class = type("Launch", (), {"__slots__": fields})
 
     def _accept(self, launch: Launch) -> None:
         if launch.environment:
@@ -155,10 +155,10 @@ class Link:
         self._waiting.clear()
 
 
-def _decode(line: bytes) -> Launch:
-    launch = SimpleNamespace(**json.loads(line))
-    launch.attempt_row_id, launch.is_prefetched = launch.ticket, launch.is_spare  # Its JSON keys.
+def _decode(launch_class: type[Any], line: bytes) -> Launch:
+    launch = launch_class()
+    deque(map(setattr, repeat(launch), launch.__slots__, _parse(line.decode())[0]), maxlen=0)
     launch.exchange = launch.exchange and SimpleNamespace(**launch.exchange)
     launch.pool = launch.pool and SimpleNamespace(**launch.pool)
     launch.share = launch.share and SimpleNamespace(**launch.share)
-    return launch  # type: ignore[return-value]
+    return launch  # type: ignore[no-any-return]

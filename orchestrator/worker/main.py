@@ -10,7 +10,7 @@ from contextlib import suppress
 
 from orchestrator.worker import ai_runs, processes, products
 from orchestrator.worker.exchange import Reply
-from orchestrator.worker.link import Environment, Link, read_permit
+from orchestrator.worker.link import Environment, Link
 from orchestrator.worker.logs import Logs
 from orchestrator.worker.spawning import CannotStart, spawn, variables_of
 from orchestrator.worker.spool import Record, Spool, encode
@@ -35,14 +35,14 @@ def main() -> None:
     most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (int(open_files), most_files))
     processes.become_subreaper()
-    if permit := read_permit(link):
-        Worker(Link(link), Spool(spool), permit).serve()
+    Worker(Link(link), Spool(spool)).serve()
 
 
 class Worker:
     """Runs commands one at a time, and records each in its spool."""
 
-    def __init__(self, link: Link, spool: Spool, permit: str) -> None:
+    def __init__(self, link: Link, spool: Spool, permit: str | None = None) -> None:
+        """Without a `permit`, the worker goes by the one that the link is given."""
         self._link = link
         self._spool = spool
         self._permit = permit
@@ -73,7 +73,7 @@ class Worker:
             write(encode({"started": started}))
         except OSError as error:
             return _declined(launch, f"cannot write {self._spool.path}: {error.strerror}")
-        if not os.access(self._permit, os.F_OK):
+        if not os.access(self._permit or self._link.permit, os.F_OK):
             return _declined(launch, "another supervisor has taken over")
         logs = Logs(launch)
         recipe = _before_cached_run(launch)

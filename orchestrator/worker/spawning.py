@@ -56,8 +56,7 @@ def spawn(
     variables[MARK.encode()] = spool.mark(
         PERSISTENT if launch.pool else launch.attempt_row_id
     ).encode()
-    variables[b"ORCH_RESULT_FILE"] = os.fsencode(spool.result)
-    variables[b"ORCH_SPAWN_FILE"] = os.fsencode(spool.spawned)
+    variables |= _paths_for_products(spool)
     logs = logs or Logs(launch)
     streams: dict[int, int] = {}  # Our descriptors, by the number that the command gives each.
     step = f"enter the folder {launch.folder}"
@@ -120,7 +119,17 @@ def _start(
 
 def variables_of(launch: Launch, environment: dict[bytes, bytes]) -> dict[bytes, bytes]:
     """Return the command's environment."""
-    return _DEFAULTS | environment | {k.encode(): v.encode() for k, v in launch.variables.items()}
+    variables, own = _DEFAULTS | environment, launch.variables
+    variables.update(zip(map(str.encode, own), map(str.encode, own.values()), strict=True))
+    return variables
+
+
+@cache
+def _paths_for_products(spool: Spool) -> dict[bytes, bytes]:
+    return {
+        b"ORCH_RESULT_FILE": os.fsencode(spool.result),
+        b"ORCH_SPAWN_FILE": os.fsencode(spool.spawned),
+    }
 
 
 def create_logs(logs: Logs, launch: Launch) -> None:

@@ -25,10 +25,11 @@ PERSISTENT = 0  # In the MARK of a persistent process, this stands for the attem
 STOP_SUFFIX = ".stop"
 _STOP_BYTES = 128
 _FLAGS = os.O_CREAT | os.O_WRONLY | os.O_APPEND
+_as_json = json.JSONEncoder(check_circular=False).encode
 
 
 def encode(record: Record) -> bytes:
-    return json.dumps(record).encode() + b"\n"
+    return _as_json(record).encode() + b"\n"
 
 
 def epoch_of_permit(name: str) -> int | None:
@@ -58,6 +59,7 @@ class Spool:
 
     def __init__(self, path: str) -> None:
         self.path = path
+        self._name = os.path.basename(path).removesuffix(SUFFIX)
         self.script = path + ".sh"
         self.prompt = path + ".prompt"
         self.result = path + ".result"
@@ -71,7 +73,7 @@ class Spool:
 
     def mark(self, attempt_row_id: int) -> str:
         """Return the value of the MARK variable that identifies this attempt's processes."""
-        return f"{os.path.basename(self.path).removesuffix(SUFFIX)}-{attempt_row_id}"
+        return f"{self._name}-{attempt_row_id}"
 
     def append(self, line: bytes) -> None:
         """Append a whole record, or raise OSError and leave the file as it was."""

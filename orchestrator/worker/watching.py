@@ -7,6 +7,7 @@ import resource
 import signal
 import sys
 from contextlib import suppress
+from functools import cached_property
 from time import monotonic
 
 from orchestrator.worker import processes
@@ -62,12 +63,11 @@ class Watch:
         self._reply = reply
         self._terminal = terminal
         # These must be read while the command runs.
-        self._sources = [
-            one for one in (reply, terminal, (launch.pipes_logs or launch.result) and logs) if one
-        ]
+        piped = logs if launch.pipes_logs or launch.result else None
+        self._sources = [one for one in (reply, terminal, piped) if one]
         self._continues = link.signals.continues
         self._clock = link.signals.clock
-        self._pulse = Pulse(launch, spool, self._clock())
+        self._began = self._clock()
         self._steps = Steps(spool, launch.attempt_row_id) if launch.is_in_allocation else None
         self._step_cpu_secs = 0.0
         self._oom_kills.refresh()
@@ -76,6 +76,10 @@ class Watch:
         self._cpu_secs = 0.0
         self._peak = 0
         self._maps_files = False
+
+    @cached_property
+    def _pulse(self) -> Pulse:
+        return Pulse(self._launch, self._spool, self._began)  # A brief command never needs one.
 
     def until_ended(self) -> Record:
         """Wait until the command exits or is stopped, and return the fields of its outcome."""
@@ -122,14 +126,14 @@ class Watch:
 
     def _wait(self) -> str | None:
         """Wait for the command to exit, or return the reason to stop it."""
-        began = self._clock()
+        began = now = self._began
         deadline = began + (self._launch.timeout or float("inf"))
         is_limited = self._launch.memory or self._launch.idle_timeout or self._terminal
         longest = _PAUSE_UNDER_A_LIMIT if is_limited else _PAUSE_OTHERWISE
         sample_at = began + _FIRST_SAMPLE
         is_noted = False
         while True:
-            self._pause(max(0, min(sample_at, deadline) - self._clock()))
+            self._pause(max(0, min(sample_at, deadline) - now))
             if self._exit_code is not None:
                 return "lost" if self._is_shutdown() else None
             now = self._clock()
@@ -141,6 +145,7 @@ class Watch:
                 is_noted = is_noted or self._note_identity()
             if cause := self._reason_to_stop(now >= deadline):
                 return cause
+            now = self._clock()
 
     def _has_just_exited(self) -> bool:
         """Return whether the command exited with 0 by itself, before any signal could reach it.
@@ -177,7 +182,10 @@ class Watch:
         return self._link.signals.told_to_end
 
     def _pause(self, seconds: float) -> None:
-        self._link.wait(seconds, *(one for source in self._sources for one in source.descriptors))
+        descriptors = []
+        for source in self._sources:
+            descriptors += source.descriptors
+        self._link.wait(seconds, *descriptors)
         self._reap()
         for source in self._sources:  # After reaping, so that all that the command wrote is there.
             source.read()

@@ -30,7 +30,7 @@ _EARLY_PATIENCE_SECS = 1.0
 class WorkerProcess:
     """A worker's process, with its spool and this end of its socket. Raises OSError.
 
-    The process does nothing until it has been sent a line with the path of a permit.
+    The process does nothing until it has been greeted, as `worker.link` describes.
     """
 
     def __init__(self, home: Home) -> None:

@@ -102,7 +102,7 @@ class LinkedWorker(Worker):
         self._has_answered = False
         self._is_recalled = False
         self._socket = process.socket
-        self._send(json.dumps(permit).encode() + b"\n")
+        self._send(json.dumps([permit, Launch.__struct_fields__]).encode() + b"\n")
         nursery.start_soon(self._run, home, process, tell)
 
     @property
@@ -126,7 +126,8 @@ class LinkedWorker(Worker):
             self.attempt_row_ids.append(launch.attempt_row_id)
             is_known = launch.environment == self._environment
             self._environment = launch.environment
-            lines.append(structs.replace(launch, environment="") if is_known else launch)
+            sent = structs.replace(launch, environment="") if is_known else launch
+            lines.append(structs.astuple(sent))
         self._launches += len(launches)
         self.is_usable &= bool(self.pool) or self._launches < _MOST_LAUNCHES
         self._is_recalled = False

@@ -29,6 +29,8 @@ Watcher = Callable[[WorkflowView, list[Event]], Awaitable[None]]
 
 _POLL = 0.05
 _QUICKEST_POLL = 0.005
+_BUSY_POLL = 0.15  # After many events, since each poll takes CPU time from the jobs.
+_MANY_EVENTS = 20
 _STALL_POLL = 1.0
 _SHARE_FOR_ESTIMATES = 0.005  # Of this process's time, which may also be dispatching the jobs.
 _NOTIFYING_SECS = 5.0
@@ -92,7 +94,8 @@ async def relay(
             if workflow.settled:
                 return workflow, after
             so_far = trio.current_time() - began  # Poll fast at first, so short runs end promptly.
-            with trio.move_on_after(min(_QUICKEST_POLL + so_far / 10, _POLL)):
+            pause = _BUSY_POLL if len(news) > _MANY_EVENTS else _POLL
+            with trio.move_on_after(min(_QUICKEST_POLL + so_far / 10, pause)):
                 await lull.wait()
 
 

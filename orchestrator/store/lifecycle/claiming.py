@@ -8,6 +8,15 @@ from orchestrator.store.lifecycle.transitions import JobEvent, move_jobs
 from protocol.status import JobStatus, Reason, WorkKind
 
 Logs = tuple[str | None, str | None]
+_PREFIXES = ("ORCH", "TORC")
+_IDENTITY = [
+    f"{prefix}_{name}"
+    for prefix in _PREFIXES
+    for name in (
+        *("WORKFLOW_ID", "RUN_ID", "JOB_ID", "JOB_NAME", "ATTEMPT_ID"),
+        *("OUTPUT_DIR", "WORKFLOW_SUBMISSION_DIR"),
+    )
+]
 _CHOSEN_AND_READY = f"id IN (SELECT value FROM json_each(?)) AND status = {JobStatus.READY}"
 
 
@@ -38,17 +47,12 @@ class Claimed(Struct, frozen=True):
 
     def identity(self) -> dict[str, str]:
         """Return the variables that tell the job who it is, under both of their prefixes."""
-        own = {
-            "WORKFLOW_ID": str(self.workflow_id),
-            "RUN_ID": str(self.run_id),
-            "JOB_ID": str(self.job_id),
-            "JOB_NAME": self.name,
-            "ATTEMPT_ID": str(self.attempt_id),
-            "OUTPUT_DIR": self.output_dir,
-            "WORKFLOW_SUBMISSION_DIR": self.folder,
-            **(self.policy.variables or {}),
-        }
-        return {f"{who}_{name}": value for name, value in own.items() for who in ("ORCH", "TORC")}
+        own = self.workflow_id, self.run_id, self.job_id, self.name, self.attempt_id
+        values = (*map(str, own), self.output_dir, self.folder)
+        found = dict(zip(_IDENTITY, values * len(_PREFIXES), strict=True))
+        for name, value in (self.policy.variables or {}).items():
+            found |= {f"{prefix}_{name}": value for prefix in _PREFIXES}
+        return found
 
 
 def end_backoffs(db: Transaction, now: float) -> float | None:

@@ -1,14 +1,16 @@
 """Reads the attempts that have been claimed and have not ended."""
 
+import msgspec
+
 from orchestrator.store.db.conditions import IS_CLAIMED
-from orchestrator.store.db.rows import Parameters, Transaction, scalar, select
+from orchestrator.store.db.rows import Parameters, Transaction, scalar
 from orchestrator.store.graph.policy import JobPolicy, read_policy
 from protocol.messages import Outcome
 from protocol.records import Renamable
 from protocol.status import Cause, JobStatus, WorkKind
 
 
-class OpenAttempt(Renamable, frozen=True):
+class OpenAttempt(Renamable, frozen=True, array_like=True):
     """An attempt that has been claimed and has not ended, with the details of its job."""
 
     attempt_row_id: int
@@ -56,6 +58,9 @@ class OpenAttempt(Renamable, frozen=True):
         return self.status is JobStatus.BLOCKED
 
 
+_FIELDS = ", ".join(OpenAttempt.__struct_fields__)  # Rows in this order convert with no dict.
+
+
 def open_attempts(db: Transaction) -> dict[int, OpenAttempt]:
     """Return the open attempts of all hosts, by row id."""
     return _open(db, "1", ())
@@ -97,23 +102,24 @@ def _open(db: Transaction, condition: str, parameters: Parameters) -> dict[int, 
 def _read(
     db: Transaction, source: str, condition: str, parameters: Parameters
 ) -> dict[int, OpenAttempt]:
-    found = select(
-        db,
-        OpenAttempt,
-        f"""SELECT a.id AS attempt_row_id, a.job_id, a.attempt_id, a.gpus, a.runner_id, a.stop,
-            a.stop_at_once, a.saw_reboot, a.claimed_at, a.started_at,
-            a.attempt_id != j.attempt_id AS is_replaced,
-            j.name, j.kind, j.status, j.workflow_id, j.queue_id, j.parent_id, j.priority,
-            j.timeout_secs, j.memory_limit, j.policy AS stored_policy, j.handler_retries_used,
-            j.own_retries_used, j.lost_attempts, j.usage_limit_hits,
-            q.agent, q.circuit, q.workspace, q.group_id, q.fallback_from, q.checks,
-            w.is_direct, w.is_one_off, p.correlation_id
-        FROM {source} CROSS JOIN jobs j ON j.id = a.job_id
-        CROSS JOIN queues q ON q.id = j.queue_id CROSS JOIN workflows w ON w.id = j.workflow_id
-        LEFT JOIN plans p ON p.workflow_id = w.id
-        WHERE {condition}""",
+    rows = db.execute(
+        f"""SELECT {_FIELDS} FROM (
+            SELECT a.id AS attempt_row_id, a.job_id, a.attempt_id, a.gpus, a.runner_id, a.stop,
+                a.stop_at_once, a.saw_reboot, a.claimed_at, a.started_at,
+                a.attempt_id != j.attempt_id AS is_replaced,
+                j.name, j.kind, j.status, j.workflow_id, j.queue_id, j.parent_id, j.priority,
+                j.timeout_secs, j.memory_limit, j.policy AS stored_policy, j.handler_retries_used,
+                j.own_retries_used, j.lost_attempts, j.usage_limit_hits,
+                q.agent, q.circuit, q.workspace, q.group_id, q.fallback_from, q.checks,
+                w.is_direct, w.is_one_off, p.correlation_id
+            FROM {source} CROSS JOIN jobs j ON j.id = a.job_id
+            CROSS JOIN queues q ON q.id = j.queue_id CROSS JOIN workflows w ON w.id = j.workflow_id
+            LEFT JOIN plans p ON p.workflow_id = w.id
+            WHERE {condition}
+        )""",
         parameters,
-    )
+    ).fetchall()
+    found = msgspec.convert(rows, list[OpenAttempt], strict=False) if rows else []
     return {attempt.attempt_row_id: attempt for attempt in found}
 
 

@@ -10,6 +10,7 @@ from protocol.status import DEAD, ENDED, JobStatus, Reason, task_status
 from protocol.views import Event
 
 PAGE = 2_000
+_LABELS = {status.value: status.label for status in JobStatus}
 _IS_OPEN_QUESTION = f"""(e.reason = '{Reason.AWAITING_APPROVAL}' AND e.status = {JobStatus.BLOCKED}
     AND j.reason = e.reason AND j.status = e.status)"""
 
@@ -39,7 +40,7 @@ def progress(db: Transaction, event_id: int, workflow_id: int) -> list[Event]:
     """
     condition = f"""e.workflow_id = {int(workflow_id)} AND e.type IN ('job_updated', 'hook_updated')
         AND (e.status = {JobStatus.RUNNING} OR e.status {ENDED} OR e.reason IS NOT NULL)"""
-    return _events(db, event_id, condition, PAGE)
+    return _events(db, event_id, condition, PAGE, with_plans=False)
 
 
 def notable(db: Transaction, event_id: int) -> list[Event]:
@@ -76,44 +77,42 @@ def set_bookmark(db: Transaction, name: str, event_id: int | None) -> None:
         db.execute("INSERT OR REPLACE INTO bookmarks VALUES (?, ?)", (name, event_id))
 
 
-def _events(db: Transaction, event_id: int, condition: str, limit: int) -> list[Event]:
-    rows = db.execute(
+def _events(
+    db: Transaction, event_id: int, condition: str, limit: int, with_plans: bool = True
+) -> list[Event]:
+    """Read events. `with_plans` may be unset only if none of them is a plan's or a task's."""
+    of_plans = ", p.id, p.correlation_id, t.id, t.agent" if with_plans else ""
+    rows = db.execute(  # SQLite drops a LEFT JOIN on a unique key if no column comes from it.
         f"""SELECT e.id, e.type, e.time, e.details, e.author, e.workflow_id, e.job_id,
-            coalesce(j.name, w.name), e.status, e.attempt_id, e.note, e.reason,
-            p.id, p.correlation_id, t.id, t.agent
+            coalesce(j.name, w.name), e.status, e.attempt_id, e.note, e.reason {of_plans}
         FROM events e
         LEFT JOIN jobs j ON j.id = e.job_id LEFT JOIN workflows w ON w.id = e.workflow_id
         LEFT JOIN plans p ON p.workflow_id = e.workflow_id LEFT JOIN tasks t ON t.job_id = e.job_id
         WHERE e.id > ? AND {condition} ORDER BY e.id LIMIT ?""",
         (event_id, limit),
     )
-    return [
-        Event(
-            number,
-            kind,
-            datetime.fromtimestamp(round(time, 3), UTC),
-            (msgspec.json.decode(details) if details else _payload(kind, *about))
-            | ({"by": author} if author else {}),
-        )
-        for number, kind, time, details, author, *about in rows
-    ]
+    found = []
+    for number, kind, time, details, author, *about in rows:
+        payload = msgspec.json.decode(details) if details else _payload(kind, *about)
+        if author:
+            payload["by"] = author
+        found.append(Event(number, kind, datetime.fromtimestamp(round(time, 3), UTC), payload))
+    return found
 
 
 def _payload(kind: str, *about: Any) -> dict[str, Any]:
-    workflow, job, name, status, attempt_id, note, reason, plan, correlation, task, agent = about
+    workflow, job, name, status, attempt_id, note, reason, *of_its_plan = about
     payload = {"id": job or workflow, "workflow_id": workflow, "name": name, "status": status}
     if job:
-        payload |= {
-            "status": JobStatus(status).label,
-            "attempt_id": attempt_id,
-            "note": note,
-            "reason": reason,
-        }
+        payload.update(status=_LABELS[status], attempt_id=attempt_id, note=note, reason=reason)
     if kind == "plan_updated":
+        plan, correlation, _, _ = of_its_plan
         payload |= {"id": plan, "correlation_id": correlation}
     elif kind == "task_updated":
-        payload |= {"id": task, "status": task_status(JobStatus(status), attempt_id)}
+        plan, correlation, task, agent = of_its_plan
         payload |= {
+            "id": task,
+            "status": task_status(JobStatus(status), attempt_id),
             "job_id": job,
             "agent_id": agent,
             "plan_id": plan,
