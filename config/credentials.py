@@ -6,12 +6,11 @@ token, so that rotating that token does not disturb running work.
 """
 
 import hashlib
-import hmac
 import secrets
 from typing import Literal, NamedTuple
 
 from config.home import Home
-from config.passes import signed
+from config.passes import signed, verified
 from config.token import create_secret_file
 
 Kind = Literal["job", "allocation"]
@@ -45,12 +44,11 @@ def issue(home: Home, kind: Kind, workflow_id: int, holder: str) -> str:
 
 def claim_of(home: Home, given: str) -> Claim | None:
     """Return what the credential is for, or None if this home folder did not sign it."""
-    claim = given.rpartition(".")[0]
     try:
         key = home.signing_key.read_text()
     except FileNotFoundError:
         return None
-    if not given.isascii() or not hmac.compare_digest(given, signed(key, claim)):
+    if (claim := verified(key, given)) is None:
         return None
     _, kind, workflow_id, holder = claim.split("_")
     return Claim(kind, int(workflow_id), bytes.fromhex(holder).decode())

@@ -23,8 +23,7 @@ def issue(token: str, kind: Kind, now: float) -> str:
 
 def is_valid(token: str, kind: Kind, given: str, now: float) -> bool:
     """Return whether `given` is of this kind, is signed with the token, and has not expired."""
-    claim = given.rpartition(".")[0]
-    if not given.isascii() or not hmac.compare_digest(given, signed(token, claim)):
+    if (claim := verified(token, given)) is None:
         return False
     its_kind, expiry, _ = claim.split(".")
     return its_kind == kind and now < int(expiry)
@@ -52,3 +51,9 @@ def use_up(ticket: str, folder: Path, now: float) -> bool:
 def signed(token: str, claim: str) -> str:
     """Return the claim, followed by a dot and its signature."""
     return f"{claim}.{hmac.new(token.encode(), claim.encode(), 'sha256').hexdigest()[:32]}"
+
+
+def verified(token: str, given: str) -> str | None:
+    """Return the claim in `given` if it is signed with the token, or else None."""
+    claim = given.rpartition(".")[0]
+    return claim if given.isascii() and hmac.compare_digest(given, signed(token, claim)) else None

@@ -66,18 +66,26 @@ async def stay_connected(
 
     `path` is called for each connection. Raises InvalidInput if the server rejects the request or
     its certificate is not trusted.
+
+    The URL's own path is a reverse proxy's prefix. If nothing is found under it, it is left out.
     """
     parts = urlsplit(url)
+    prefix = parts.path.rstrip("/")
 
     async def connect() -> None:
         async with trio_websocket.open_websocket_url(
-            f"{_SCHEMES[parts.scheme]}://{parts.netloc}/api/v1/{path()}",
+            f"{_SCHEMES[parts.scheme]}://{parts.netloc}{prefix}/api/v1/{path()}",
             extra_headers=[(b"Authorization", f"Bearer {token}".encode())],
             max_message_size=1 << 30,
         ) as websocket:
             await use(websocket)
 
     def explain(error: BaseException, attempt: int) -> None:
+        nonlocal prefix
+        status = getattr(error, "status_code", None)
+        if prefix and status in (403, 404):  # The server gives a websocket with no route 403.
+            prefix = ""
+            return
         _raise_if_final(url, error)
         if on_failure:
             on_failure(error)

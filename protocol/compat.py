@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 #   "name": "module:name"      The name has moved, or has been changed.
 #   "Class.member": "member"   A method, an attribute or a field has another name.
 #   "function(word)": "word"   A parameter has another name.
+#   "@Class": "dataclass"      The class was a dataclass, so `dataclasses` must still accept it.
 MOVED: dict[str, dict[str, str]] = {
     "orchestrator.actors.adoption": {
         "*": "orchestrator.actors.executor.adoption",
@@ -35,7 +36,10 @@ MOVED: dict[str, dict[str, str]] = {
         "*": "orchestrator.actors.executor.executor",
         "Letter": "orchestrator.actors.executor.executor:Message",
     },
-    "orchestrator.actors.executor.adoption": {"Started.ticket": "attempt_row_id"},
+    "orchestrator.actors.executor.adoption": {
+        "@History": "dataclass",
+        "Started.ticket": "attempt_row_id",
+    },
     "orchestrator.actors.executor.workers": {
         "Worker.tickets": "attempt_row_ids",
         "Worker.lane": "queue_id",
@@ -50,10 +54,15 @@ MOVED: dict[str, dict[str, str]] = {
         "Gates.troubled": "failing_services",
     },
     "orchestrator.actors.planner.packing": {
+        "@Choice": "dataclass",
         "Choice.is_spare": "is_prefetched",
         "Choice.is_follower": "is_prefetched_dependant",
     },
-    "orchestrator.actors.planner.planner": {"Planner.play": "run_round"},
+    "orchestrator.actors.planner.planner": {
+        "@Round": "dataclass",
+        "@Term": "dataclass",
+        "Planner.play": "run_round",
+    },
     "orchestrator.actors.recording": {"*": "orchestrator.actors.planner.recording"},
     "orchestrator.actors.workers": {
         "*": "orchestrator.actors.executor.workers",
@@ -72,7 +81,7 @@ MOVED: dict[str, dict[str, str]] = {
     "orchestrator.cli.commands.workflows.attending": {"conclude(door)": "cli"},
     "orchestrator.cli.commands.workflows.running": {"read_request(door)": "cli"},
     "orchestrator.cli.completion": {"*": "orchestrator.cli.commands.service.completion"},
-    "orchestrator.cli.context": {"CliContext.talk": "progress"},
+    "orchestrator.cli.context": {"@CliContext": "dataclass", "CliContext.talk": "progress"},
     "orchestrator.cli.door": {
         "*": "orchestrator.cli.context",
         "Door": "orchestrator.cli.context:CliContext",
@@ -200,6 +209,7 @@ MOVED: dict[str, dict[str, str]] = {
     "orchestrator.operations.user_data": {"*": "orchestrator.operations.workflows.user_data"},
     "orchestrator.operations.viewing": {"*": "orchestrator.operations.workflows.viewing"},
     "orchestrator.operations.watching": {"*": "orchestrator.operations.recovery.watching"},
+    "orchestrator.spec.binding": {"@Scope": "dataclass"},
     "orchestrator.store.advancing": {
         "*": "orchestrator.store.lifecycle.advancing",
         "FINAL": "protocol.status:FINAL",
@@ -238,6 +248,8 @@ MOVED: dict[str, dict[str, str]] = {
     "orchestrator.store.daemons": {"*": "orchestrator.store.service.daemons"},
     "orchestrator.store.database": {"*": "orchestrator.store.db.database"},
     "orchestrator.store.db.database": {"Store.rehearse": "dry_run"},
+    "orchestrator.store.db.doorbell": {"@Bell": "dataclass"},
+    "orchestrator.store.db.named_tables": {"@Entry": "dataclass", "@NamedTable": "dataclass"},
     "orchestrator.store.deliveries": {"*": "orchestrator.store.service.deliveries"},
     "orchestrator.store.doorbell": {"*": "orchestrator.store.db.doorbell"},
     "orchestrator.store.events": {"*": "orchestrator.store.queries.events"},
@@ -349,7 +361,9 @@ class _Hook:
 
     def exec_module(self, module: ModuleType) -> None:
         for old, new in MOVED[module.__name__].items():
-            if "(" in old:
+            if old.startswith("@"):
+                getattr(module, old[1:]).__dataclass_fields__ = _DataclassFields()
+            elif "(" in old:
                 _rename_parameter(module, old, new)
             elif "." in old:
                 _rename_member(module, old, new)
@@ -358,6 +372,16 @@ class _Hook:
 
 
 _HOOK = _Hook()
+
+
+class _DataclassFields:
+    """Describes a Struct's fields to `dataclasses`, which is done only when it asks."""
+
+    def __get__(self, instance: object, owner: Any) -> Any:
+        from dataclasses import make_dataclass
+
+        twin: Any = make_dataclass(owner.__name__, owner.__struct_fields__)
+        return twin.__dataclass_fields__
 
 
 def _look_up(module: ModuleType, name: str) -> Any:
@@ -386,7 +410,7 @@ def _rename_member(module: ModuleType, path: str, new: str) -> None:
     read, write = (lambda self: getattr(self, new)), (lambda self, to: setattr(self, new, to))
     setattr(owner, old, property(read, write))
     owner.__renamed__ = getattr(owner, "__renamed__", {}) | {old: new}  # Renamable reads this.
-    if new in getattr(owner, "__dataclass_fields__", ()):
+    if "__dataclass_params__" in vars(owner) and new in owner.__dataclass_fields__:
         owner.__init__ = _accepting(owner.__init__, old, new)
 
 

@@ -39,7 +39,7 @@ from orchestrator.store.service import daemons
 from orchestrator.worker import processes
 from protocol.cluster import Fault, Synced
 from protocol.errors import InvalidInput
-from protocol.messages import Outcome, Report
+from protocol.messages import OUT_OF_WALLTIME, Outcome, Report
 from protocol.status import Cause
 
 log = logging.getLogger(__name__)
@@ -53,7 +53,7 @@ _SILENCE_SECS = 15  # A runner that is this quiet may have lost its node.
 _LEAVING_SECS = 15  # Runners get this long to exit after their workflow has ended.
 _NOT_NEEDED = "it was no longer needed"
 _WHY_LOST = {
-    "TIMEOUT": "its allocation reached its walltime",
+    "TIMEOUT": OUT_OF_WALLTIME,
     "PREEMPTED": "its allocation was preempted",
     "NODE_FAIL": "a node of its allocation failed",
 }

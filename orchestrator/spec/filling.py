@@ -5,10 +5,9 @@ from typing import Any
 
 from orchestrator.spec.binding import Scope
 from orchestrator.spec.limits import MAX_CHARACTERS
-from orchestrator.spec.schema import JobSpec
+from orchestrator.spec.schema import SHELL_KEYS, JobSpec
 from orchestrator.spec.templates import Names, Target
 from orchestrator.spec.tree import Items, Node, Scalar, Table, as_text, scalars
-from orchestrator.spec.variables import SHELL_KEYS
 
 Keys = tuple[str, ...]  # Those that lead from the top of the file to a value.
 

@@ -8,12 +8,12 @@ from orchestrator.spec.binding import Scope
 from orchestrator.spec.catalog import Origin
 from orchestrator.spec.conditions import read_condition
 from orchestrator.spec.late_values import ITEMS, RESULTS, marked, result_paths, unmarked
-from orchestrator.spec.schema import JobSpec
+from orchestrator.spec.schema import SHELL_KEYS, JobSpec
 from orchestrator.spec.templates import SLOTS, Names, readings
 from orchestrator.spec.tree import Items, Node, Scalar, Table, is_null, rewrite, scalars
 from protocol.errors import quoted, suggest
 
-_SHELL_KEYS = ("command", "invocation_script", "check")
+_SHELL_KEYS = tuple(keys[-1] for keys in SHELL_KEYS if keys[0] == "jobs")
 _TEXT_KEYS = ("env", "payload", "prompt", "prompt_text", "approval", "args", "kwargs")
 LATE_KEYS = (*_SHELL_KEYS, *_TEXT_KEYS)
 """The keys of a job in which results and items are filled."""

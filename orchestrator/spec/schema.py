@@ -353,3 +353,13 @@ class WorkflowSpec(Record, frozen=True):
     cache: bool = False
     dynamic_jobs: DynamicJobs = DynamicJobs()
     max_log_size: LogSize | None = None
+
+
+SHELL_KEYS = (
+    ("jobs", "command"),
+    ("jobs", "invocation_script"),
+    ("jobs", "check"),
+    ("failure_handlers", "rules", "recovery_script"),
+    ("actions", "commands"),
+)
+"""The keys that lead to each kind of shell text in a workflow file."""

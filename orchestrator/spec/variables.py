@@ -4,18 +4,10 @@ from collections.abc import Collection, Iterator, Mapping
 
 from orchestrator.spec.binding import Scope, reader_for
 from orchestrator.spec.limits import MAX_CHARACTERS
+from orchestrator.spec.schema import SHELL_KEYS
 from orchestrator.spec.templates import Names, Target
 from orchestrator.spec.tree import Items, Node, Scalar, Table, is_null, members
 from orchestrator.spec.values import Identifier
-
-SHELL_KEYS = {
-    ("jobs", "command"),
-    ("jobs", "invocation_script"),
-    ("jobs", "check"),
-    ("failure_handlers", "rules", "recovery_script"),
-    ("actions", "commands"),
-}
-"""The keys that lead to each kind of shell text in a workflow file."""
 
 SWEPT_SECTIONS = ("jobs", "files", "user_data")
 _TABLE_KEYS = {"parameters_file", "use_parameters_file"}

@@ -48,7 +48,7 @@ def _routes():
 def _json_keys():
     """Yield the keys of replies, request bodies, messages, settings and workflow files."""
     owners = ("protocol.", "config.settings", "orchestrator.spec.schema", "orchestrator.web.")
-    for module, _ in _modules():
+    for module, _ in modules():
         for value in vars(module).values() if module.__name__.startswith(owners) else ():
             if isinstance(value, type(msgspec.Struct)) and value.__module__ == module.__name__:
                 keys = value.__struct_encode_fields__
@@ -67,7 +67,7 @@ def _mcp_tools():
 
 def python_names():
     """Yield `module:name` for each public name, with its parameters if it can be called."""
-    for module, tree in _modules():
+    for module, tree in modules():
         yield module.__name__
         for name in _defined(tree.body):
             value = getattr(module, name, None)
@@ -104,7 +104,7 @@ def _defined(body):
         yield from (name for name in names if not name.startswith("_"))
 
 
-def _modules():
+def modules():
     for package in PACKAGES:
         folder = Path(import_module(package).__file__).parent
         for path in sorted(folder.rglob("*.py")):

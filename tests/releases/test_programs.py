@@ -1,5 +1,6 @@
 """A program that was written against a release keeps working."""
 
+import dataclasses
 import subprocess
 import sys
 from functools import reduce
@@ -84,6 +85,14 @@ def test_a_renamed_field_takes_its_old_name_and_keeps_it_in_json():
     assert stop.ticket == stop.attempt_row_id == msgspec.to_builtins(stop)["ticket"] == 7
     choice = resolve("orchestrator.actors.packing:Choice")(None, 1, is_spare=True)
     assert choice.is_spare and choice.is_prefetched
+
+
+def test_a_class_that_was_a_dataclass_still_acts_as_one():
+    term = resolve("orchestrator.actors.planner:Term")("home", 1, None, None)
+    assert dataclasses.replace(term, epoch=2).epoch == 2
+    assert dataclasses.astuple(term) == ("home", 1, None, None, None)
+    entry = resolve("orchestrator.store.shelves:Entry")(1, 2.0, 3.0, "spec")
+    assert dataclasses.asdict(entry)["spec"] == "spec"
 
 
 def test_a_program_with_the_old_names_runs_a_workflow(orch):

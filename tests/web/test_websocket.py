@@ -1,5 +1,8 @@
 import base64
 import json
+from contextlib import suppress
+from functools import partial
+from urllib.parse import urlsplit
 
 import pytest
 import trio
@@ -96,3 +99,30 @@ def test_the_command_line_client_reconnects_by_itself(server, orch):
     assert heard == orch.json("events")
     wrong = orch.env | {"ORCH_API_TOKEN": "wrong"}
     assert "401" in orch("events", "-f", "--url", server.url, env=wrong, code=2).stderr
+
+
+async def test_a_path_in_the_url_is_a_prefix_if_a_proxy_serves_it(server, orch):
+    async def relay(source, sink):
+        with suppress(trio.BrokenResourceError):
+            async for data in source:
+                await sink.send_all(data)
+
+    async def strip_prefix(client):
+        request = await client.receive_some()
+        if not request.startswith(b"GET /team/orch/"):
+            return await client.send_all(b"HTTP/1.1 400 No\r\nContent-Length: 0\r\n\r\n")
+        upstream = await trio.open_tcp_stream("127.0.0.1", urlsplit(server.url).port)
+        async with upstream, trio.open_nursery() as both:
+            await upstream.send_all(request.replace(b"/team/orch", b"", 1))
+            both.start_soon(relay, client, upstream)
+            both.start_soon(relay, upstream, client)
+
+    orch("run", orch.write([job("a")]))
+    async with trio.open_nursery() as nursery:
+        proxy = partial(trio.serve_tcp, strip_prefix, 0, host="127.0.0.1")
+        port = (await nursery.start(proxy))[0].socket.getsockname()[1]
+        for url in (f"http://127.0.0.1:{port}/team/orch/", f"{server.url}/api/v1"):
+            follower = orch.start("events", "--follow", "--url", url, "--json")
+            line = await trio.to_thread.run_sync(follower.stdout.readline)
+            assert json.loads(line) == orch.json("events")[0]
+        nursery.cancel_scope.cancel()

@@ -12,9 +12,10 @@ from orchestrator.actors.planner.gates import Gates
 from orchestrator.actors.planner.lines import Backlog, Lines
 from orchestrator.store.queries.heads import Size
 from orchestrator.store.queries.queues import Candidate, Queue
+from protocol.records import Renamable
 
 
-class Choice(Struct, frozen=True):
+class Choice(Renamable, frozen=True):
     """A job that has been chosen to start, or to be prefetched."""
 
     queue: Queue

@@ -22,7 +22,8 @@ from orchestrator.cli.output import terminal, wording
 from orchestrator.cli.output.progress import open_progress
 from orchestrator.operations.daemons.supervisor import ensure_supervisor
 from orchestrator.operations.recovery import resuming
-from orchestrator.operations.workflows import canceling, following, lending, starting, viewing
+from orchestrator.operations.slurm.canceling import cancel_and_release
+from orchestrator.operations.workflows import following, lending, starting, viewing
 from orchestrator.operations.workflows.starting import RunOptions, Submission
 from orchestrator.spec import programs, values
 from orchestrator.spec.schema import DynamicJobs, WorkflowSpec
@@ -46,7 +47,7 @@ def library(cli: CliContext) -> None:
         if submission:
             workflow_id = await _start(store, settings, request, submission)
         if request.verb == "cancel":
-            await _cancel(store, workflow_id)
+            await cancel_and_release(store, workflow_id)
         elif request.verb != "submit":
             await _wait(store, settings, request, workflow_id)
         terminal.show_json(
@@ -104,13 +105,6 @@ async def _submit_to_slurm(store: Store, live: LiveSettings, workflow_id: int, o
         plan = await slurm.submit(store, live.current(), workflow_id, choices, None)
         if notes := plan.rejections():
             raise WorkFailed(f"Slurm refused workflow {workflow_id}: {notes[0]}")
-
-
-async def _cancel(store: Store, workflow_id: int) -> None:
-    if (await canceling.cancel(store, workflow_id)).on_slurm:
-        from orchestrator.operations.slurm import slurm
-
-        await slurm.release(store, workflow_id)
 
 
 async def _wait(store: Store, settings: LiveSettings, request: Request, workflow_id: int) -> None:

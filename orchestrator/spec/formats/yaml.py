@@ -9,6 +9,7 @@ from config.text import remedy_for_pasting
 from orchestrator.spec.formats import TOO_DEEP
 from orchestrator.spec.limits import MAX_CHARACTERS, MAX_DEPTH, MAX_VALUES
 from orchestrator.spec.problems import Problems
+from orchestrator.spec.schema import SHELL_KEYS
 from orchestrator.spec.shell_syntax import is_unfinished
 from orchestrator.spec.tree import Items, Node, Scalar, Table, members
 from protocol import lazy
@@ -18,7 +19,7 @@ _Loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 # Tabs after spaces are left alone: they may be part of a command.
 _TAB_INDENT = lazy.regex(r"^\t+(?:-\t)?", re.MULTILINE)
 _COMMENT = lazy.regex(r"[ \t]+#(.?)")
-_SHELL_KEYS = ("command", "commands", "invocation_script", "recovery_script", "check")
+_SHELL_KEYS = {keys[-1] for keys in SHELL_KEYS}
 
 
 def parse(text: str, problems: Problems) -> Node:

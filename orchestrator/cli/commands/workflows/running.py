@@ -95,7 +95,7 @@ def run(cli: CliContext, dry_run: bool, this_host: bool = False, **request: Any)
     if not dry_run:
         # The actors load meanwhile, since opening the store is mostly a wait for SQLite.
         Thread(target=import_module, args=[f"{__package__}.attending"]).start()
-        return cli.with_store(run_here, runs_jobs=not nodes)
+        return cli.with_store(run_here, runs_jobs=not (nodes or options.inside))
 
     async def check_only(store: Store) -> Outline:
         await warn_if_edited(cli, store, chosen)

@@ -8,6 +8,7 @@ from orchestrator.cli.context import (
     workflow_argument,
 )
 from orchestrator.cli.output import wording
+from orchestrator.operations.slurm.canceling import cancel_and_release
 from orchestrator.operations.workflows import (
     canceling,
 )
@@ -42,11 +43,7 @@ async def cancel(
 
     Jobs that have `always: true` still run, in the background, unless --force is given.
     """
-    workflow = await canceling.cancel(store, workflow_id, job, force=force)
-    if workflow.on_slurm:
-        from orchestrator.operations.slurm import slurm
-
-        await slurm.release(store, workflow_id)
+    workflow = await cancel_and_release(store, workflow_id, job, force)
     lines = [f"{wording.title(workflow)}: {wording.counts(workflow)}."]
     if job is None and not force and not workflow.settled and not workflow.complete:
         again = f"{cli.orch_command} cancel {workflow_id} --force"

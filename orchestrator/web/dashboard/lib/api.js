@@ -54,7 +54,7 @@ export async function signIn(secret, refusal) {
   }
 }
 
-export function signOut(why = "") {
+function signOut(why = "") {
   localStorage.removeItem(KEY);
   signInProblem.set(why);
   session.set(null);

@@ -5,6 +5,7 @@ export const NOTHING = "–";
 export const count = (n) => n.toLocaleString();
 export const plural = (n, noun) => `${count(n)} ${noun}${n === 1 ? "" : "s"}`;
 export const label = (word) => word.replaceAll("_", " ");
+export const capitalized = (text) => text.replace(/^./, (first) => first.toUpperCase());
 
 export function duration(seconds) {
   if (seconds == null) return NOTHING;

@@ -94,6 +94,23 @@ export function useLive(path, { everyMs, keepsOld = false } = {}) {
   return state.path === path || keepsOld ? state : {};
 }
 
+/** Call `ask` once for each `key`, or not at all without one. A late answer to an earlier key is dropped. */
+export function useOnce(key, ask, { keepsOld = false } = {}) {
+  const [state, setState] = useState({});
+  useEffect(() => {
+    if (!key) return;
+    let show = setState;
+    ask().then(
+      (data) => show?.({ data, key }),
+      (error) => show?.({ error: error.message, key }),
+    );
+    return () => {
+      show = null;
+    };
+  }, [key]);
+  return state.key === key || keepsOld ? state : {};
+}
+
 function failure(error) {
   if (!(error instanceof Unreachable)) return { error: error.message };
   if (connection.value === "live") connection.set("doubted");

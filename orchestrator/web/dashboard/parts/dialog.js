@@ -1,4 +1,4 @@
-import { html, useLayoutEffect, useRef } from "../vendor/preact.js";
+import { html, useLayoutEffect, useRef, useState } from "../vendor/preact.js";
 import { Icon } from "./icon.js";
 
 /** The browser's own dialog keeps the focus inside it, closes on Escape, and gives the focus back. */
@@ -31,4 +31,12 @@ export function Dialog({ name, title = name, kind = "modal", onClose, children }
         ${children}
       </div>
     </dialog>`;
+}
+
+/** A button that opens `Content`, which draws a Dialog. It gets `close` and the other properties. */
+export function DialogButton({ name, kind, Content, ...given }) {
+  const [isOpen, setOpen] = useState(false);
+  return html`
+    <button type="button" class=${kind} onClick=${() => setOpen(true)}>${name}</button>
+    ${isOpen && html`<${Content} ...${given} close=${() => setOpen(false)} />`}`;
 }

@@ -1,6 +1,6 @@
 // The search box, the menus and the order of a list. All of them live in the address.
 
-import { label } from "../lib/format.js";
+import { capitalized, label } from "../lib/format.js";
 import { changed, go, route } from "../lib/router.js";
 import { useSignal } from "../lib/signal.js";
 import { html, useEffect, useRef, useState } from "../vendor/preact.js";
@@ -9,7 +9,6 @@ export const NO_MATCH = "Nothing matches. Clear a filter, or search for less.";
 
 // Any change returns a paged list to its first page.
 const narrowed = (changes) => changed({ ...changes, cursor: "", before: "" });
-const capitalized = (text) => text.replace(/^./, (first) => first.toUpperCase());
 
 /**
  * The choices that the address holds for a list, and the `sorting` for its Table. `sort` is the key

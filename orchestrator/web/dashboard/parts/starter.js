@@ -4,8 +4,8 @@ import { post } from "../lib/api.js";
 import { plural } from "../lib/format.js";
 import { useLive } from "../lib/live.js";
 import { go, runLink } from "../lib/router.js";
-import { html, useState } from "../vendor/preact.js";
-import { Dialog } from "./dialog.js";
+import { html } from "../vendor/preact.js";
+import { Dialog, DialogButton } from "./dialog.js";
 import { Form } from "./form.js";
 import { Empty } from "./layout.js";
 import { dollars } from "./runs.js";
@@ -42,12 +42,8 @@ function limitsOf(profile) {
   return `${access ?? ""}${budget ? `Its daily budget is ${budget}.` : "It has no daily budget."}`;
 }
 
-export function RunNow(chosen) {
-  const [isOpen, setOpen] = useState(false);
-  return html`
-    <button type="button" onClick=${() => setOpen(true)}>Run now</button>
-    ${isOpen && html`<${Starter} chosen=${chosen} close=${() => setOpen(false)} />`}`;
-}
+export const RunNow = (chosen) =>
+  html`<${DialogButton} name="Run now" Content=${Starter} chosen=${chosen} />`;
 
 function Starter({ chosen, close }) {
   const [profiles, prompts] = [useLive("profiles"), useLive("prompts")];

@@ -81,7 +81,7 @@ export function standing(workflow) {
 
 const BAR_ORDER = ["good", "bad", "warn", "busy", "quiet"];
 
-export function shares(counts) {
+function shares(counts) {
   const rank = ([status]) => BAR_ORDER.indexOf(lookOf(status).tone);
   return Object.entries(counts).sort((a, b) => rank(a) - rank(b));
 }

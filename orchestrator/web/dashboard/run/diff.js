@@ -2,27 +2,17 @@
 
 import { request } from "../lib/api.js";
 import { count, plural } from "../lib/format.js";
+import { useOnce } from "../lib/live.js";
 import { Empty, Loaded } from "../parts/layout.js";
-import { html, useEffect, useState } from "../vendor/preact.js";
+import { html, useState } from "../vendor/preact.js";
 
 const MOST_BYTES = 256 << 10;
 
 /** A diff makes the server run git, so it is read again only when the run moves on, or on request. */
 export function Diff({ run }) {
-  const [query, setQuery] = useState({});
   const [turn, setTurn] = useState(0);
-  useEffect(() => {
-    let isWanted = true;
-    request("GET", `jobs/${run.id}/diff?limit=${MOST_BYTES}`)
-      .then(
-        (data) => ({ data }),
-        (error) => ({ error: error.message }),
-      )
-      .then((found) => isWanted && setQuery(found));
-    return () => {
-      isWanted = false;
-    };
-  }, [run.status, run.attempt_id, turn]);
+  const read = () => request("GET", `jobs/${run.id}/diff?limit=${MOST_BYTES}`);
+  const query = useOnce(`${run.status} ${run.attempt_id} ${turn}`, read, { keepsOld: true });
   const again = html`<button type="button" onClick=${() => setTurn(turn + 1)}>Refresh</button>`;
   if (query.error) return html`<${Empty} text=${query.error} /><p class="centered">${again}</p>`;
   return html`<${Loaded} query=${query}>${(diff) => html`<${Changes} diff=${diff} again=${again} />`}<//>`;

@@ -2,7 +2,7 @@
 
 import { at, post } from "../lib/api.js";
 import { count, plural } from "../lib/format.js";
-import { Dialog } from "../parts/dialog.js";
+import { Dialog, DialogButton } from "../parts/dialog.js";
 import { Form } from "../parts/form.js";
 import { tell } from "../parts/toasts.js";
 import { html, useState } from "../vendor/preact.js";
@@ -13,13 +13,10 @@ const FIELDS = () => [
   { key: "to", name: "Last day", type: "date", required: true },
 ];
 
-export function Backfill({ schedule }) {
-  const [isOpen, setOpen] = useState(false);
-  if (schedule.at) return null;
-  return html`
-    <button type="button" onClick=${() => setOpen(true)}>Backfill</button>
-    ${isOpen && html`<${Days} schedule=${schedule} close=${() => setOpen(false)} />`}`;
-}
+export const Backfill = ({ schedule }) =>
+  schedule.at
+    ? null
+    : html`<${DialogButton} name="Backfill" Content=${Days} schedule=${schedule} />`;
 
 function Days({ schedule: { name, timezone }, close }) {
   const [plan, setPlan] = useState(null);

@@ -9,17 +9,9 @@ import { RUN_ORDERS, Runs } from "../parts/runs.js";
 import { namesOf } from "../parts/starter.js";
 import { html } from "../vendor/preact.js";
 
-const FILTERS = [
-  "status",
-  "trigger",
-  "profile",
-  "schedule",
-  "since",
-  "search",
-  "agent",
-  "prompt",
-  "workflow_id",
-];
+// Other views link to these. Each has a menu only while it is set.
+const LINKED = ["prompt", "workflow_id"];
+const FILTERS = ["status", "trigger", "profile", "schedule", "since", "search", "agent", ...LINKED];
 const STATUSES = [
   ...["failed,timeout,killed", "running", "queued", "retrying", "dispatched", "completed"],
   ...["failed", "timeout", "killed", "pending_failed", "canceled", "skipped"],
@@ -38,7 +30,7 @@ export function History({ query }) {
     schedule: namesOf(useLive("schedules")),
     agent: useLive("agents").data?.map((one) => one.agent_id) ?? [],
     since: ["1h", "24h", "7d", "30d"],
-    ...Object.fromEntries(FILTERS.slice(7).flatMap((key) => (query[key] ? [[key, []]] : []))),
+    ...Object.fromEntries(LINKED.flatMap((key) => (query[key] ? [[key, []]] : []))),
   };
   const empty = isFiltered
     ? "No run matches. Clear a filter, or search for less."

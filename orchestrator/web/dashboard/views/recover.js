@@ -2,12 +2,13 @@
 
 import { post } from "../lib/api.js";
 import { plural } from "../lib/format.js";
+import { useOnce } from "../lib/live.js";
 import { Action } from "../parts/action.js";
-import { Dialog } from "../parts/dialog.js";
+import { Dialog, DialogButton } from "../parts/dialog.js";
 import { Loaded, Words } from "../parts/layout.js";
 import { Badge } from "../parts/status.js";
 import { Table } from "../parts/table.js";
-import { html, useEffect, useState } from "../vendor/preact.js";
+import { html, useState } from "../vendor/preact.js";
 
 const COLUMNS = [
   ["Job", (one) => one.name, "clipped"],
@@ -22,27 +23,13 @@ const COLUMNS = [
   ],
 ];
 
-export function Recover({ path }) {
-  const [isOpen, setOpen] = useState(false);
-  return html`
-    <button type="button" onClick=${() => setOpen(true)}>Recover</button>
-    ${isOpen && html`<${DryRun} path=${`${path}/recover`} close=${() => setOpen(false)} />`}`;
-}
+export const Recover = ({ path }) =>
+  html`<${DialogButton} name="Recover" Content=${DryRun} path=${`${path}/recover`} />`;
 
 function DryRun({ path, close }) {
   const [retriesAll, setRetriesAll] = useState(false);
-  const [query, setQuery] = useState({});
-  useEffect(() => {
-    let show = setQuery;
-    show({});
-    post(path, { dry_run: true, retry_unknown: retriesAll }).then(
-      (data) => show?.({ data }),
-      (error) => show?.({ error: error.message }),
-    );
-    return () => {
-      show = null;
-    };
-  }, [retriesAll]);
+  const preview = () => post(path, { dry_run: true, retry_unknown: retriesAll });
+  const query = useOnce(`${path} ${retriesAll}`, preview);
 
   async function recover() {
     const done = await post(path, { retry_unknown: retriesAll });

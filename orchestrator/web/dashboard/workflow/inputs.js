@@ -16,7 +16,7 @@ const written = (value) =>
     ? value.join(", ")
     : asText(value);
 
-export const pairsOf = (inputs) =>
+const pairsOf = (inputs) =>
   Object.entries(inputs).map(([name, value]) => [
     name,
     SECRET_NAME.test(name) ? "••••••" : written(value),

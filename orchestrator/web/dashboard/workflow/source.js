@@ -2,13 +2,14 @@
 
 import { post, request } from "../lib/api.js";
 import { plural } from "../lib/format.js";
+import { useOnce } from "../lib/live.js";
 import { go, link } from "../lib/router.js";
 import { Action } from "../parts/action.js";
 import { Dialog } from "../parts/dialog.js";
 import { Form } from "../parts/form.js";
 import { Choices, Loaded, Problem, Words } from "../parts/layout.js";
 import { tell } from "../parts/toasts.js";
-import { html, useEffect, useState } from "../vendor/preact.js";
+import { html, useState } from "../vendor/preact.js";
 import { Code } from "./code.js";
 import { changedInputs, inputFields, inputValues } from "./inputs.js";
 
@@ -19,19 +20,7 @@ const NO_SOURCE =
 /** It is asked for once, so that a form does not change while someone fills it in. */
 export function useSource(id, fromFile = false) {
   const path = id && `workflows/${id}/source?from_file=${fromFile}`;
-  const [query, setQuery] = useState({});
-  useEffect(() => {
-    if (!path) return;
-    let show = setQuery;
-    request("GET", path).then(
-      (data) => show?.({ data, path }),
-      (error) => show?.({ error: error.message, path }),
-    );
-    return () => {
-      show = null;
-    };
-  }, [path]);
-  return query.path === path ? query : {};
+  return useOnce(path, () => request("GET", path));
 }
 
 /** The dialog keeps the workflow that it was opened for, even if a newer one takes its place. */

@@ -1,6 +1,6 @@
 // What a workflow's page says first: why it failed, or what it is waiting for.
 
-import { count, plural } from "../lib/format.js";
+import { capitalized, count, plural } from "../lib/format.js";
 import { useLive } from "../lib/live.js";
 import { link, runLink } from "../lib/router.js";
 import { Decide } from "../parts/approvals.js";
@@ -9,8 +9,7 @@ import { Preformatted, Words } from "../parts/layout.js";
 import { html } from "../vendor/preact.js";
 
 const MOST = 3;
-const sentence = (text) =>
-  text.replace(/^./, (first) => first.toUpperCase()).replace(/[^.?]$/, "$&.");
+const sentence = (text) => capitalized(text).replace(/[^.?]$/, "$&.");
 
 const Callout = ({ tone, icon = "alert", title, children }) => html`
   <section class="callout ${tone}" aria-label=${title}>

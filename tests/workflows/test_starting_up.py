@@ -1,0 +1,48 @@
+"""What `orch run` does to start quickly must change nothing else."""
+
+import re
+import subprocess
+import sys
+
+from orchestrator.worker import processes
+from protocol import lazy
+from tests.releases import surface
+from tests.support.orch import ORCH, wait_for
+from tests.support.specs import job
+
+
+def test_a_plain_run_loads_no_library_or_feature_that_it_does_not_use(orch):
+    command = [sys.executable, "-X", "importtime", ORCH, "run", orch.write([job("a")])]
+    done = subprocess.run(command, cwd=orch.folder, env=orch.env, capture_output=True, text=True)
+    loaded = set(re.findall(r"\| +([\w.]+)$", done.stderr, re.MULTILINE))
+    assert done.returncode == 0 and "orchestrator.actors.supervisor" in loaded
+    unused = {"tenacity", "tomllib", "csv", "difflib", "httpx", "rich", "regex", "statistics"}
+    assert not loaded & {*unused, "orchestrator.slurm", "orchestrator.actors.notices"}
+
+
+def test_every_lazy_regex_compiles():
+    def among(value):
+        if isinstance(value, tuple | list):
+            return [found for one in value for found in among(one)]
+        return [value] if isinstance(value, type(lazy.regex(""))) else []
+
+    found = [one for module, _ in surface.modules() for one in among(list(vars(module).values()))]
+    assert len(found) > 50
+    assert all(one.groups >= 0 for one in found)
+
+
+def test_one_job_needs_no_worker_besides_the_early_one(orch):
+    siblings = "cat /proc/$(cut -d' ' -f4 /proc/$PPID/stat)/task/*/children > all"
+    orch("run", orch.write([job("a", siblings)]))
+    assert len(orch.words("all")) == 1
+
+
+def test_the_early_worker_exits_if_another_process_supervises(orch):
+    orch("supervisor", "start")
+    run = orch.start(
+        "run", orch.write([job("a", "touch began; until [ -e go ]; do sleep 0.05; done")])
+    )
+    wait_for((orch.folder / "began").exists)
+    wait_for(lambda: not processes.descendants(run.pid))
+    (orch.folder / "go").touch()
+    assert run.wait() == 0 and not orch.home.joinpath("workers.log").read_text()
