@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import errno
 import os
+import signal
 from functools import cache
 
 from orchestrator.worker import ai_runs, steps
@@ -114,7 +115,16 @@ def _start(
 
         limits = launch.process_limits
         return fork_and_exec(program, arguments, variables, streams, limits, launch.pty)
-    return os.posix_spawn(program, arguments, variables, file_actions=actions, setpgroup=0)
+    return os.posix_spawn(
+        program, arguments, variables, file_actions=actions, setpgroup=0, setsigdef=_reset_signals()
+    )
+
+
+@cache
+def _reset_signals() -> list[int]:
+    """Return the signals that exec resets anyway. Naming each spares glibc a call to look it up."""
+    settable = signal.valid_signals() - {signal.SIGKILL, signal.SIGSTOP}
+    return [int(one) for one in settable if signal.getsignal(one) != signal.SIG_IGN]
 
 
 def variables_of(launch: Launch, environment: dict[bytes, bytes]) -> dict[bytes, bytes]:

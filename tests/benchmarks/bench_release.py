@@ -9,6 +9,8 @@ from tests.benchmarks.contenders import orch as run_jobs
 from tests.benchmarks.timing import in_turns, judge, median_ratio
 from tests.support.installation import LAST_RELEASE, Installation
 
+ROUNDS = 15  # The target is closer to 1 than one round is to the next.
+
 
 def run():
     print(f"{JOBS:,} `true` jobs, two at a time, against the release {LAST_RELEASE}")
@@ -26,5 +28,5 @@ def run():
             orch.program = new.program
             return run_jobs(orch, JOBS, "true")
 
-        share = median_ratio(*in_turns(release, checkout))
+        share = median_ratio(*in_turns(release, checkout, rounds=ROUNDS))
     return judge("share of the release's rate", share, least=0.97)

@@ -18,8 +18,8 @@ def in_turns(*ways, rounds=5):
     seconds = {way: [] for way in ways}
     # Nothing is deleted until the end: a file system is slow just after a mass deletion.
     with tempfile.TemporaryDirectory() as scratch:
-        for _ in range(rounds):
-            for way in ways:
+        for number in range(rounds):
+            for way in reversed(ways) if number % 2 else ways:  # So that none is always first.
                 work = way(Orch(Path(tempfile.mkdtemp(dir=scratch))))
                 began = time.perf_counter()
                 work()
