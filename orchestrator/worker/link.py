@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from protocol.messages import Launch
 
 BRIEF = 0.2
+CHUNK = 120 << 10  # For a larger read, malloc would map and unmap memory each time.
 _PREFETCH_LIFE = 0.5
 _GATHER = 0.03
 _GATHER_BYTES = 32_000
@@ -47,7 +48,7 @@ class Link:
         self.permit = ""  # Known once a launch has come.
         self._launch_class: type[Any] | None = None
         self._open = [descriptor]  # Empty once the supervisor is gone.
-        self._unread = b""
+        self._unread = bytearray()
         self._waiting: deque[tuple[Launch, Environment, float]] = deque()
         self._environment: Environment = {}
         self._takes_prefetched = False
@@ -107,12 +108,15 @@ class Link:
 
     def _read(self) -> None:
         try:
-            chunk = os.read(self._open[0], 1 << 18)
+            chunk = os.read(self._open[0], CHUNK)
         except ConnectionError:
             chunk = b""
         if not chunk:
             self._close()
-        *lines, self._unread = (self._unread + chunk).split(b"\n")
+        self._unread += chunk
+        if b"\n" not in chunk:
+            return
+        *lines, self._unread = self._unread.split(b"\n")
         for line in lines:
             if not line:
                 self._return_prefetched()
@@ -155,7 +159,7 @@ class Link:
         self._waiting.clear()
 
 
-def _decode(launch_class: type[Any], line: bytes) -> Launch:
+def _decode(launch_class: type[Any], line: bytearray) -> Launch:
     launch = launch_class()
     deque(map(setattr, repeat(launch), launch.__slots__, _parse(line.decode())[0]), maxlen=0)
     launch.exchange = launch.exchange and SimpleNamespace(**launch.exchange)

@@ -11,11 +11,12 @@ from pathlib import Path
 
 from tests.agents.test_persistent import calls, configure
 from tests.benchmarks.bench_agents import AGENT
-from tests.benchmarks.timing import in_turns, judge, running
+from tests.benchmarks.timing import in_turns, judge, median_ratio, running
 from tests.support.orch import Orch
 from tests.support.service import Server
 
-CALLS = 300
+ROUNDS = 5
+CALLS = 60  # In each round, with a start after each call.
 
 
 def slow_start(orch):
@@ -43,10 +44,12 @@ def over_http(orch):
         def start():
             subprocess.run(AGENT, input=b'{"request_id": "r"}', capture_output=True, check=True)
 
-        pairs = [(seconds(call), seconds(start)) for _ in range(CALLS)]
-    called, started = map(statistics.median, zip(*pairs, strict=True))
-    print(f"  a call {called * 1000:.1f} ms, a start {started * 1000:.1f} ms")
-    return called / started
+        rounds = [[(seconds(call), seconds(start)) for _ in range(CALLS)] for _ in range(ROUNDS)]
+    medians = [map(statistics.median, zip(*pairs, strict=True)) for pairs in rounds]
+    called, started = zip(*medians, strict=True)
+    for name, taken in (("a call", called), ("a start", started)):
+        print(f"  {name:12}", *(f"{one * 1000:6.1f} ms" for one in taken))
+    return median_ratio(called, started)
 
 
 def run():

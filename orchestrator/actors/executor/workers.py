@@ -21,6 +21,7 @@ from orchestrator.actors.executor.adoption import (
 )
 from orchestrator.actors.executor.booting import WorkerProcess, missing_installation, next_process
 from orchestrator.worker import processes
+from orchestrator.worker.link import CHUNK
 from orchestrator.worker.spool import Spool
 from protocol.messages import Launch, Message, Outcome, Pool, Stop
 
@@ -190,7 +191,7 @@ class LinkedWorker(Worker):
         while True:
             await trio.lowlevel.wait_readable(self._socket)
             try:
-                chunk = self._socket.recv(1 << 18)
+                chunk = self._socket.recv(CHUNK)
             except ConnectionError:
                 return
             if not chunk:

@@ -60,7 +60,7 @@ def queues_after(
         ORDER BY h.rank, h.job_id LIMIT :limit"""
     given = {"id": workflow_id, "rank": place[0], "job": place[1], "limit": limit}
     rows = db.execute(sql, given | size._asdict()).fetchall()
-    found = {one.id: one for one in queues.by_ids(db, (row[2] for row in rows))} if rows else {}
+    found = {one.id: one for one in queues.by_ids(db, (row[2] for row in rows))}
     return [((rank, job_id), found[queue_id]) for rank, job_id, queue_id in rows]
 
 

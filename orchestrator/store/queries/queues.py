@@ -79,7 +79,8 @@ def list_queues(db: Transaction, in_use: Iterable[int]) -> list[Queue]:
 
 
 def by_ids(db: Transaction, queue_ids: Iterable[int]) -> list[Queue]:
-    return read(db, "SELECT value FROM json_each(?)", (listed(queue_ids),))
+    wanted = list(queue_ids)
+    return read(db, "SELECT value FROM json_each(?)", (listed(wanted),)) if wanted else []
 
 
 def read(db: Transaction, chosen: str, parameters: Parameters = ()) -> list[Queue]:
