@@ -130,11 +130,13 @@ class CliContext(Struct, frozen=True):
         work: Callable[["Store"], Awaitable[T]],
         taking_over: Collection[str] = (),
         runs_jobs: bool = False,
+        meanwhile: Callable[[], object] | None = None,
     ) -> T:
         """Run the work with the store open, after an upgrade if the database needs one.
 
         `taking_over` names the kinds of older process that the upgrade may take from their
         terminal or service manager. With `runs_jobs`, a worker starts while the store is opening.
+        `meanwhile` is as for `open_store`.
         """
         from orchestrator.store.db.authors import author
         from orchestrator.store.db.database import open_store
@@ -148,7 +150,7 @@ class CliContext(Struct, frozen=True):
                     from orchestrator.actors.executor.booting import starting_early
 
                     await stack.enter_async_context(starting_early(self.home))
-                store = await stack.enter_async_context(open_store(self.home))
+                store = await stack.enter_async_context(open_store(self.home, meanwhile))
                 return await work(store)
 
         try:

@@ -75,9 +75,7 @@ async def starting_early(home: Home) -> AsyncIterator[None]:
     token = _early.set(offered)
     try:
         async with trio.open_nursery() as nursery:
-            with suppress(OSError):  # An executor will meet the same fault, and report it.
-                offered.append(await _started(home))
-                nursery.start_soon(_dismiss_later, offered)
+            nursery.start_soon(_offer, home, offered)
             yield
             nursery.cancel_scope.cancel()
     finally:
@@ -86,22 +84,18 @@ async def starting_early(home: Home) -> AsyncIterator[None]:
             worker.socket.close()
 
 
-async def _started(home: Home) -> WorkerProcess:
-    worker = WorkerProcess(home)
+async def _offer(home: Home, offered: list[WorkerProcess]) -> None:
+    """Start a worker and put it in the list. If it is still there after a while, dismiss it."""
     try:
-        await worker.start()
-    except BaseException:
-        worker.socket.close()
-        raise
-    return worker
-
-
-async def _dismiss_later(offered: list[WorkerProcess]) -> None:
+        worker = WorkerProcess(home)
+        process = await worker.start()
+    except OSError:  # An executor will meet the same fault, and report it.
+        return
+    offered.append(worker)
     await trio.sleep(_EARLY_PATIENCE_SECS)
     if offered:
-        worker = offered.pop()
-        worker.socket.close()
-        await (await worker.start()).wait()
+        offered.pop().socket.close()
+        await process.wait()
 
 
 def allow_many_workers() -> None:

@@ -15,7 +15,6 @@ from config.paths import expand_path
 from config.settings import Settings
 from config.withholding import restored, withheld
 from orchestrator.actors.machine import this_machine
-from orchestrator.actors.planner import caching
 from orchestrator.operations.common.folders import current_folder
 from orchestrator.operations.workflows import lending
 from orchestrator.spec.graph import Graph
@@ -150,6 +149,8 @@ async def dry_run(
     store: Store, settings: Settings, workflow: Submission | int, options: RunOptions
 ) -> Outline:
     """Make every check that `start` makes, see what the cache would give, and store nothing."""
+    from orchestrator.actors.planner import caching  # Starting a workflow needs no actor.
+
     found: caching.Fingerprints = {}
 
     def try_start(db: Transaction) -> Outline | dict[str, Fingerprint | None]:

@@ -191,9 +191,12 @@ class Store:
 
 @asynccontextmanager
 @trio.lowlevel.enable_ki_protection  # An unclosed connection would keep the process alive.
-async def open_store(home: Home) -> AsyncIterator[Store]:
+async def open_store(
+    home: Home, meanwhile: Callable[[], object] | None = None
+) -> AsyncIterator[Store]:
     """Open the home folder's database, creating or migrating it if need be.
 
+    `meanwhile` is called while SQLite does that on its own thread.
     Raises OlderOrchRunning if it needs a migration while an older orch is using it.
     """
     prepare_home(home)
@@ -208,7 +211,10 @@ async def open_store(home: Home) -> AsyncIterator[Store]:
             for connection, prepare in steps:
                 await store._outcome(connection.begin_opening())
                 opened.append(connection)
-                await store._outcome(connection.submit(prepare))
+                prepared = connection.submit(prepare)
+                if meanwhile and connection is store._writer:
+                    meanwhile()
+                await store._outcome(prepared)
             yield store
         finally:
             is_writer = len(opened) == len(steps) and not is_visitor

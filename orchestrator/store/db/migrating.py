@@ -45,6 +45,8 @@ def bring_up_to_date(db: sqlite3.Connection, home: Home) -> None:
             raise OlderOrchRunning(home, running)
         if not version:
             damage.check_is_new(home)
+            if not scalar(db, "PRAGMA page_count"):  # There is nothing for a journal to restore.
+                db.execute("PRAGMA journal_mode = memory")
             # A round touches some twenty pages, and writes each of them whole.
             db.execute("PRAGMA page_size = 1024")
             db.execute("PRAGMA auto_vacuum = INCREMENTAL")  # So that pruning can shrink the file.

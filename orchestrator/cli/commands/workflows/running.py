@@ -3,7 +3,6 @@
 import os
 from collections.abc import Iterator
 from importlib import import_module
-from threading import Thread
 from typing import Any
 
 import click
@@ -93,9 +92,11 @@ def run(cli: CliContext, dry_run: bool, this_host: bool = False, **request: Any)
         return await attending.run(cli, store, settings, chosen, options, nodes)
 
     if not dry_run:
-        # The actors load meanwhile, since opening the store is mostly a wait for SQLite.
-        Thread(target=import_module, args=[f"{__package__}.attending"]).start()
-        return cli.with_store(run_here, runs_jobs=not (nodes or options.inside))
+        return cli.with_store(
+            run_here,
+            runs_jobs=not (nodes or options.inside),
+            meanwhile=lambda: import_module(f"{__package__}.attending"),  # It loads the actors.
+        )
 
     async def check_only(store: Store) -> Outline:
         await warn_if_edited(cli, store, chosen)
