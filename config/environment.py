@@ -3,7 +3,7 @@
 import os
 import re
 import shutil
-import sysconfig
+import sys
 from collections.abc import Mapping
 
 from config import token
@@ -27,8 +27,16 @@ def for_jobs() -> dict[str, str]:
     }
     if not shutil.which("orch"):  # Jobs call `orch user-data`.
         path = environment.get("PATH", os.defpath)
-        environment["PATH"] = path + os.pathsep + sysconfig.get_path("scripts")
+        environment["PATH"] = path + os.pathsep + _scripts_folder()
     return environment
+
+
+def _scripts_folder() -> str:
+    if shutil.which("orch", path=(beside_python := os.path.dirname(sys.executable))):
+        return beside_python
+    import sysconfig  # It is slow to load, and a virtual environment does not need it.
+
+    return sysconfig.get_path("scripts")
 
 
 def for_others() -> dict[str, str]:

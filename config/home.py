@@ -3,16 +3,16 @@
 import errno
 import os
 import stat
-from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+
+from msgspec import Struct
 
 from config.syncing import make_folder
 from protocol.errors import InvalidInput
 
 
-@dataclass(frozen=True)
-class Home:
+class Home(Struct, frozen=True, dict=True):
     """The paths inside the home folder, which holds the database and all other state."""
 
     path: Path

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 #   "function(word)": "word"   A parameter has another name.
 #   "@Class": "dataclass"      The class was a dataclass, so `dataclasses` must still accept it.
 MOVED: dict[str, dict[str, str]] = {
+    "config.home": {"@Home": "dataclass"},
     "orchestrator.actors.adoption": {
         "*": "orchestrator.actors.executor.adoption",
         "enclosing_ticket": "orchestrator.actors.executor.adoption:enclosing_attempt",
@@ -326,6 +327,7 @@ MOVED: dict[str, dict[str, str]] = {
         "Report.spare": "prefetched",
         "Orders.open_lanes": "prefetch_queue_ids",
     },
+    "resilience.retry": {"@RetryPolicy": "dataclass"},
 }
 
 

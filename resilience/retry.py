@@ -1,7 +1,6 @@
 """Retry rules: which failures are retried, how often, and after how long a wait."""
 
 import re
-from dataclasses import dataclass
 from enum import Enum
 from typing import TYPE_CHECKING
 
@@ -18,8 +17,7 @@ if TYPE_CHECKING:  # tenacity is slow to import, and is needed only once somethi
 FOREVER = 2**63  # As a number of attempts.
 
 
-@dataclass(frozen=True)
-class RetryPolicy:
+class RetryPolicy(Struct, frozen=True):
     """A number of attempts with exponential backoff. tenacity's strategies do the arithmetic."""
 
     max_attempts: int

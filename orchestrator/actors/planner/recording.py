@@ -9,7 +9,6 @@ from orchestrator.actors.planner.ai_runs import with_report
 from orchestrator.actors.planner.decisions import after_attempt, after_check, as_recorded, describe
 from orchestrator.actors.planner.hosts import HostReview
 from orchestrator.recovery import sizing
-from orchestrator.spec import additions
 from orchestrator.spec.schema import Rule
 from orchestrator.store import cache, lifecycle
 from orchestrator.store.agents import health, plans
@@ -169,6 +168,8 @@ def _fallbacks(
 
 def _with_spawned(db: Transaction, attempt: OpenAttempt, outcome: Outcome, now: float) -> Outcome:
     """Add the jobs that the attempt spawned, or else return its outcome as a failure."""
+    from orchestrator.spec import additions  # Most workflows spawn nothing.
+
     try:
         if attempt.kind is WorkKind.HOOK:
             raise ValueError("an action or a recovery script cannot spawn jobs")

@@ -203,21 +203,25 @@ async def open_store(
     with ExitStack() as stack:
         claim, is_visitor = _claim(home, stack)
         store, opened = Store(home, claim, is_visitor), []
-        steps = (
-            (store._writer, store._set_up_visitor if is_visitor else store._set_up_writer),
-            (store._reader, partial(_set_up_reader, home=home)),
-        )
+        set_up_first = store._set_up_visitor if is_visitor else store._set_up_writer
+
+        def set_up_second(db: Transaction) -> None:
+            first.result()  # The reader must not look at a database that is being migrated.
+            _set_up_reader(db, home)
+
+        is_writer = False
         try:
-            for connection, prepare in steps:
+            for connection in (store._writer, store._reader):
                 await store._outcome(connection.begin_opening())
                 opened.append(connection)
-                prepared = connection.submit(prepare)
-                if meanwhile and connection is store._writer:
-                    meanwhile()
-                await store._outcome(prepared)
+            first = store._writer.submit(set_up_first)
+            second = store._reader.submit(set_up_second)
+            if meanwhile:
+                meanwhile()
+            await store._outcome(second)
+            is_writer = not is_visitor
             yield store
         finally:
-            is_writer = len(opened) == len(steps) and not is_visitor
             with keeping_space(home) if is_writer else nullcontext():
                 if opened and not is_visitor:
                     await store._outcome(store._writer.submit(lambda _: store._space.close()))

@@ -21,7 +21,6 @@ from orchestrator.cli.output import terminal, wording
 from orchestrator.cli.output.progress import open_progress
 from orchestrator.cli.output.summary import exit_code, summarise
 from orchestrator.operations.workflows import (
-    canceling,
     following,
     lending,
     starting,
@@ -143,6 +142,8 @@ async def interrupt_on(signals: AsyncIterator[int], store: Store, workflow_id: i
     """Pause the workflow at the first signal, and kill its jobs at the next."""
     is_repeated = False
     async for _ in signals:
+        from orchestrator.operations.workflows import canceling  # Lazy, to keep `run` quick.
+
         await canceling.interrupt(store, workflow_id, at_once=is_repeated)
         if not is_repeated:
             terminal.complain("Stopping the jobs. Press Ctrl-C again to kill them at once.")
