@@ -7,6 +7,7 @@ import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from functools import partial
+from importlib import import_module
 
 import trio
 from msgspec import structs
@@ -36,6 +37,9 @@ log = logging.getLogger(__name__)
 
 _STANDBY_POLL = 0.1
 _LEAVING_SECS = 5.0
+_BRIEF_RUN_SECS = 1.0
+# The actors import these only when they need them, to keep a brief run quick.
+_DEFERRED = ("tenacity", "tomllib", "orchestrator.actors.notices", "orchestrator.spec.additions")
 
 
 @asynccontextmanager
@@ -170,12 +174,21 @@ async def _run_term(
 
     async with trio.open_nursery() as nursery:
         nursery.start_soon(run_actors, nursery.cancel_scope)
+        nursery.start_soon(_load_deferred, 0 if term.duty is Duty.ALL else _BRIEF_RUN_SECS)
         try:
             await _answer_doorbell(store, executor.inbox)
         finally:
             actors.deadline = trio.current_time() + _LEAVING_SECS
             with suppress(trio.WouldBlock):
                 executor.inbox.send_nowait(Leave())
+
+
+async def _load_deferred(after_secs: float) -> None:
+    """Import what a failure will need, in case the installation is replaced or removed by then."""
+    await trio.sleep(after_secs)
+    for name in _DEFERRED:
+        with suppress(ImportError):
+            import_module(name)
 
 
 async def _claims(store: Store) -> dict[int, float]:

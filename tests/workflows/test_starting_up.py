@@ -1,21 +1,21 @@
 """What `orch run` does to start quickly must change nothing else."""
 
-import re
 import subprocess
 import sys
 
 from orchestrator.worker import processes
 from protocol import lazy
 from tests.releases import surface
-from tests.support.orch import ORCH, wait_for
+from tests.support.installation import Installation
+from tests.support.orch import wait_for
 from tests.support.specs import job
 
 
-def test_a_plain_run_loads_no_library_or_feature_that_it_does_not_use(orch):
-    command = [sys.executable, "-X", "importtime", ORCH, "run", orch.write([job("a")])]
-    done = subprocess.run(command, cwd=orch.folder, env=orch.env, capture_output=True, text=True)
-    loaded = set(re.findall(r"\| +([\w.]+)$", done.stderr, re.MULTILINE))
-    assert done.returncode == 0 and "orchestrator.actors.supervisor" in loaded
+def test_the_modules_of_a_run_import_no_library_or_feature_that_it_may_not_use():
+    modules = (f"orchestrator.cli.commands.workflows.{name}" for name in ("running", "attending"))
+    code = f"import sys, {', '.join(modules)}; print(*sys.modules)"
+    loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+    assert "orchestrator.actors.supervisor" in loaded
     unused = {"tenacity", "tomllib", "csv", "difflib", "httpx", "rich", "regex", "statistics"}
     assert not loaded & {*unused, "orchestrator.slurm", "orchestrator.actors.notices"}
 
@@ -46,3 +46,18 @@ def test_the_early_worker_exits_if_another_process_supervises(orch):
     wait_for(lambda: not processes.descendants(run.pid))
     (orch.folder / "go").touch()
     assert run.wait() == 0 and not orch.home.joinpath("workers.log").read_text()
+
+
+def test_a_supervisor_whose_installation_is_gone_still_records_a_jobs_end(orch, tmp_path):
+    installation, ours = Installation(tmp_path / "other"), orch.program
+    installation.install_this_checkout()
+    orch.program = installation.program
+    orch("supervisor", "start")
+    orch.program = ours
+    added = orch.write([job("b")], file="more.json")
+    waits = f"orch spawn {added}; touch began; until [ -e go ]; do sleep 0.05; done"
+    orch("submit", orch.write([job("a", waits)]))
+    wait_for((orch.folder / "began").exists)
+    installation.uninstall()
+    (orch.folder / "go").touch()
+    wait_for(lambda: orch.json("status", 1)["total"] == 2)

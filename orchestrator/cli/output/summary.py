@@ -3,7 +3,7 @@
 from orchestrator.cli.exits import Exit
 from orchestrator.cli.output import wording
 from orchestrator.log_files import stderr_lines
-from orchestrator.operations.workflows import viewing
+from orchestrator.operations.workflows import approvals, viewing
 from orchestrator.store.db.database import Store
 from orchestrator.store.queries.jobs import JobFilter
 from protocol.status import DEAD, FAILURES, Cause, JobStatus, WorkflowState, WorkKind
@@ -39,11 +39,7 @@ async def summarise(store: Store, workflow: WorkflowView, orch: str) -> list[str
     if (more := workflow.count(*FAILURES) - workflow.allowed_failures - len(failed)) > 0:
         lines += ["", f"...and {more:,} more."]
     lines += _paragraph(allowed, workflow.allowed_failures, "failed, which is allowed")
-    asking = []
-    if workflow.awaiting_approval:
-        from orchestrator.operations.workflows import approvals  # Lazy, to keep `run` quick.
-
-        asking = await approvals.waiting(store, workflow.id)
+    asking = await approvals.waiting(store, workflow.id) if workflow.awaiting_approval else []
     lines += _paragraph(asking[:_MOST_QUESTIONS], len(asking), "awaits approval")
     lines += ["", f"{wording.title(workflow)} {_ending(workflow)}: {wording.counts(workflow)}."]
     if exit_code(workflow) is Exit.INTERRUPTED:

@@ -13,6 +13,7 @@ from orchestrator.actors.notifier import is_caught_up
 from orchestrator.actors.planner.planner import Duty
 from orchestrator.actors.restarting import keep_running
 from orchestrator.actors.supervisor import open_supervisor
+from orchestrator.operations.daemons.supervisor import keep_one_running
 from orchestrator.operations.workflows import estimating, viewing
 from orchestrator.operations.workflows.stall_watch import watch_stalls
 from orchestrator.store.cluster import allocations
@@ -71,8 +72,6 @@ async def follow(
     async with attending(store, settings), trio.open_nursery() as nursery:
         # Only a background supervisor asks Slurm for nodes, and keeps a server up for them.
         if await store.read(allocations.are_automatic, workflow_id):
-            from orchestrator.operations.daemons.supervisor import keep_one_running
-
             nursery.start_soon(keep_one_running, store)
         workflow = (await relay(store, workflow_id, after, watcher))[0]
         nursery.cancel_scope.cancel()

@@ -8,24 +8,13 @@ import click
 import trio
 
 from config.loading import LiveSettings
-from orchestrator.cli.commands.workflows.requests import (
-    warn_if_edited,
-)
-from orchestrator.cli.context import (
-    CliContext,
-    optional_workflow_argument,
-    with_store,
-)
+from orchestrator.cli.commands.workflows.requests import warn_if_edited
+from orchestrator.cli.context import CliContext, optional_workflow_argument, with_store
 from orchestrator.cli.exits import Exit
 from orchestrator.cli.output import terminal, wording
 from orchestrator.cli.output.progress import open_progress
 from orchestrator.cli.output.summary import exit_code, summarise
-from orchestrator.operations.workflows import (
-    following,
-    lending,
-    starting,
-    viewing,
-)
+from orchestrator.operations.workflows import canceling, following, lending, starting, viewing
 from orchestrator.operations.workflows.starting import RunOptions, Submission
 from orchestrator.store.db.database import Store
 from protocol.status import RERUN_AS_FAILED, WorkflowState
@@ -142,8 +131,6 @@ async def interrupt_on(signals: AsyncIterator[int], store: Store, workflow_id: i
     """Pause the workflow at the first signal, and kill its jobs at the next."""
     is_repeated = False
     async for _ in signals:
-        from orchestrator.operations.workflows import canceling  # Lazy, to keep `run` quick.
-
         await canceling.interrupt(store, workflow_id, at_once=is_repeated)
         if not is_repeated:
             terminal.complain("Stopping the jobs. Press Ctrl-C again to kill them at once.")

@@ -17,18 +17,11 @@ from orchestrator.cli.commands.workflows.requests import (
     start_options,
     warn_if_edited,
 )
-from orchestrator.cli.context import (
-    CliContext,
-    slots_option,
-    with_context,
-    with_store,
-)
+from orchestrator.cli.context import CliContext, slots_option, with_context, with_store
 from orchestrator.cli.exits import Exit
 from orchestrator.cli.naming import FILE_OR_WORKFLOW
 from orchestrator.cli.output import wording
-from orchestrator.operations.workflows import (
-    starting,
-)
+from orchestrator.operations.workflows import starting
 from orchestrator.operations.workflows.checking import listable
 from orchestrator.operations.workflows.starting import Submission
 from orchestrator.store.db.database import Store

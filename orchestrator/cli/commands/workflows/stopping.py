@@ -2,16 +2,10 @@
 
 import click
 
-from orchestrator.cli.context import (
-    CliContext,
-    with_store,
-    workflow_argument,
-)
+from orchestrator.cli.context import CliContext, with_store, workflow_argument
 from orchestrator.cli.output import wording
 from orchestrator.operations.slurm.canceling import cancel_and_release
-from orchestrator.operations.workflows import (
-    canceling,
-)
+from orchestrator.operations.workflows import canceling
 from orchestrator.store.db.database import Store
 
 
