@@ -64,8 +64,6 @@ def pid_of(identity: str) -> int:
 
 def is_alive(identity: str) -> bool:
     pid = pid_of(identity)
-    if pid == os.getpid() and identity == own_identity():
-        return True
     # Without /proc, orch 0.1.0 wrote the local time and no boot id. Its workers may still run.
     return identify(pid) == identity or (
         identity.endswith("/") and identity == f"{pid}/{_start_time(pid, is_local=True)}/"

@@ -64,7 +64,7 @@ def test_without_proc_an_identity_is_the_same_in_every_zone(without_proc, monkey
     for zone in ("UTC0", "JST-9"):
         monkeypatch.setenv("TZ", zone)
         processes.boot_id.cache_clear()
-        found.add(processes.own_identity())
+        found.add(processes.identify(os.getpid()))
     assert len(found) == 1 and processes.boot_id()
 
 
@@ -73,7 +73,7 @@ def test_without_proc_a_reboot_is_seen(without_proc, monkeypatch, tmp_path):
     (sysctl := tmp_path / "sysctl").write_text("#!/bin/sh\necho first")
     sysctl.chmod(0o755)
     monkeypatch.setenv("PATH", str(tmp_path))
-    before = processes.own_identity()
+    before = processes.identify(os.getpid())
     assert processes.is_from_this_boot(before) and processes.is_alive(before)
     sysctl.write_text("#!/bin/sh\necho second")
     processes.boot_id.cache_clear()
