@@ -1,5 +1,6 @@
 """The `orch` entry point: finds the subcommand, and turns errors into messages and exit codes."""
 
+import errno
 import gc
 import os
 import sys
@@ -92,6 +93,12 @@ def main() -> None:
         sys.stdout.flush()
     except BrokenPipeError:  # The reader closed the pipe, as `head` does.
         terminal.discard(sys.stdout)
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+            raise
+        terminal.discard(sys.stdout)
+        terminal.complain(f"The output is incomplete: {error.strerror}. Free some space.")
+        code = Exit.FAILED
     sys.exit(code)
 
 

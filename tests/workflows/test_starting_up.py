@@ -1,7 +1,9 @@
-"""What `orch run` does to start quickly must change nothing else."""
+"""What `orch run` does to start and exit quickly must change nothing else."""
 
 import subprocess
 import sys
+
+import pytest
 
 from orchestrator.worker import processes
 from protocol import lazy
@@ -61,3 +63,10 @@ def test_a_supervisor_whose_installation_is_gone_still_records_a_jobs_end(orch, 
     installation.uninstall()
     (orch.folder / "go").touch()
     wait_for(lambda: orch.json("status", 1)["total"] == 2)
+
+
+@pytest.mark.parametrize("unbuffered", ["", "1"])
+def test_output_that_does_not_fit_its_disk_fails_without_a_traceback(orch, unbuffered):
+    with open("/dev/full", "w") as full:
+        env = orch.env | {"PYTHONUNBUFFERED": unbuffered}
+        assert "output is incomplete" in orch("list", "--json", stdout=full, env=env, code=1).stderr
