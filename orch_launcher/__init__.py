@@ -26,9 +26,10 @@ def main() -> None:
 
 
 def program() -> None:
-    """Run `main` as the whole of this process, which then exits without freeing each module.
+    """Run the `orch` console script: call `main`, and exit without the interpreter's teardown.
 
-    That would take a twentieth of a short run. Threads are still joined, and exit handlers run.
+    The teardown frees each module, and would take a twentieth of a short run. Threads are still
+    joined, and exit handlers still run.
     """
     exit_codes: list[int] = []
     atexit.register(_exit_at_once, exit_codes)  # It is registered first, so it runs last.

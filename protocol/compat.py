@@ -412,8 +412,6 @@ def _rename_member(module: ModuleType, path: str, new: str) -> None:
     read, write = (lambda self: getattr(self, new)), (lambda self, to: setattr(self, new, to))
     setattr(owner, old, property(read, write))
     owner.__renamed__ = getattr(owner, "__renamed__", {}) | {old: new}  # Renamable reads this.
-    if "__dataclass_params__" in vars(owner) and new in owner.__dataclass_fields__:
-        owner.__init__ = _accepting(owner.__init__, old, new)
 
 
 def _rename_parameter(module: ModuleType, path: str, new: str) -> None:

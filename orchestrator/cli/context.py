@@ -136,7 +136,7 @@ class CliContext(Struct, frozen=True):
 
         `taking_over` names the kinds of older process that the upgrade may take from their
         terminal or service manager. With `runs_jobs`, a worker starts while the store is opening.
-        `meanwhile` is as for `open_store`.
+        `meanwhile` is a function to call while SQLite sets the database up, such as a slow import.
         """
         from orchestrator.store.db.authors import author
         from orchestrator.store.db.database import open_store

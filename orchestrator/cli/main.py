@@ -1,6 +1,5 @@
 """The `orch` entry point: finds the subcommand, and turns errors into messages and exit codes."""
 
-import errno
 import gc
 import os
 import sys
@@ -94,7 +93,9 @@ def main() -> None:
     except BrokenPipeError:  # The reader closed the pipe, as `head` does.
         terminal.discard(sys.stdout)
     except OSError as error:
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+        from orchestrator.worker.logs import DISK_FULL  # Lazy, to keep `--help` quick.
+
+        if error.errno not in DISK_FULL:
             raise
         terminal.discard(sys.stdout)
         terminal.complain(f"The output is incomplete: {error.strerror}. Free some space.")

@@ -161,7 +161,9 @@ class Link:
 
 def _decode(launch_class: type[Any], line: bytearray) -> Launch:
     launch = launch_class()
-    deque(map(setattr, repeat(launch), launch.__slots__, _parse(line.decode())[0]), maxlen=0)
+    values = _parse(line.decode())[0]
+    # This sets each field to its value, with the loop in C because it runs for every job.
+    deque(map(setattr, repeat(launch), launch.__slots__, values), maxlen=0)
     launch.exchange = launch.exchange and SimpleNamespace(**launch.exchange)
     launch.pool = launch.pool and SimpleNamespace(**launch.pool)
     launch.share = launch.share and SimpleNamespace(**launch.share)

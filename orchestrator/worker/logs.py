@@ -177,10 +177,9 @@ class Logs:
     def close(self) -> None:
         """Close the logs. Processes that the command left running can still write to them."""
         self.read()
-        if self.descriptors:
-            with suppress(OSError):
-                if not os.fork():
-                    self._copy_until_the_end()
+        with suppress(OSError):
+            if self.descriptors and not os.fork():
+                self._copy_until_the_end()
         while self.descriptors:
             os.close(self.descriptors.pop())
         while self._files:

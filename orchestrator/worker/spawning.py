@@ -122,7 +122,10 @@ def _start(
 
 @cache
 def _reset_signals() -> list[int]:
-    """Return the signals that exec resets anyway. Naming each spares glibc a call to look it up."""
+    """Return the signals for `posix_spawn` to reset to their default: all that are not ignored.
+
+    It would reset them anyway, but naming them saves glibc one system call for each.
+    """
     settable = signal.valid_signals() - {signal.SIGKILL, signal.SIGSTOP}
     return [int(one) for one in settable if signal.getsignal(one) != signal.SIG_IGN]
 

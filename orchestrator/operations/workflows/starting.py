@@ -149,7 +149,7 @@ async def dry_run(
     store: Store, settings: Settings, workflow: Submission | int, options: RunOptions
 ) -> Outline:
     """Make every check that `start` makes, see what the cache would give, and store nothing."""
-    from orchestrator.actors.planner import caching  # Starting a workflow needs no actor.
+    from orchestrator.actors.planner import caching  # Lazy, to keep `run` quick.
 
     found: caching.Fingerprints = {}
 

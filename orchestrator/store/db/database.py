@@ -109,13 +109,16 @@ class Store:
         await self._outcome(self._writer.submit(partial(backup.copy, path=path)))
 
     def announce_lull(self) -> None:
-        """Say that the last of this process's jobs has been recorded as ended."""
+        """Wake the tasks that wait on `next_lull`, because no job is running here any more."""
         self._lull.set()
         self._lull = trio.Event()
 
     @property
     def next_lull(self) -> trio.Event:
-        """Return the event that the next lull sets. A task that polls can stop sleeping then."""
+        """Return an event that is set when this process's supervisor next runs out of jobs.
+
+        A task that polls for a workflow's end waits on this, and so sees that end at once.
+        """
         return self._lull
 
     @property
@@ -196,7 +199,7 @@ async def open_store(
 ) -> AsyncIterator[Store]:
     """Open the home folder's database, creating or migrating it if need be.
 
-    `meanwhile` is called while SQLite does that on its own thread.
+    `meanwhile` is a function to call on this thread while SQLite does that on its own.
     Raises OlderOrchRunning if it needs a migration while an older orch is using it.
     """
     prepare_home(home)

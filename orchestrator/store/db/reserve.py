@@ -1,12 +1,12 @@
 """Sets disk space aside, so that work can still be stopped and pruned when the disk is full."""
 
-import errno
 import os
 import shutil
 from contextlib import suppress
 from pathlib import Path
 
 from config.home import Home
+from orchestrator.worker.logs import DISK_FULL
 
 _LEAST = 2 << 20
 _MOST = 128 << 20
@@ -57,7 +57,7 @@ class Reserve:
                 os.posix_fallocate(descriptor, reached, min(_BLOCK, size - reached))
                 reached += _BLOCK
             except OSError as error:
-                is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+                is_full = error.errno in DISK_FULL
                 if not (is_full and self.release(_CHUNK, keep)):
                     return
 
